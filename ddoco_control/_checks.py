@@ -1,0 +1,121 @@
+"""Checks on what users pass in, and the warning for what is doubtful."""
+
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+MAX_FILE_BYTES = 500_000_000
+MAX_SAMPLES = 2_000_000
+MAX_SIGNALS = 100
+MAX_HANKEL_ROWS = 5_000
+
+
+class DesignWarning(UserWarning):
+    """Input that can be used, but whose result deserves a second look."""
+
+
+class MissingFileError(ValueError, FileNotFoundError):
+    """A path that leads nowhere: bad input like any other, and what Python users catch."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DesignWarning` that points at the user's line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("ddoco_control"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DesignWarning, stacklevel=level)
+
+
+def quoted(labels: Sequence[Any]) -> str:
+    return ", ".join(repr(str(label)) for label in labels)
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def real_array(value: Any, name: str) -> Array:
+    """Return `value` as a new array of floats; masked entries become NaN."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("complex values")
+        if np.ma.isMaskedArray(value):
+            return np.array(value.astype(float).filled(np.nan))
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must hold real numbers, in rows of equal length ({error})."
+        ) from None
+
+
+def sample(value: Any, labels: Sequence[str], name: str, *, lost: bool = False) -> Array:
+    """Return one value for each signal. With `lost`, NaN may stand for a missing reading."""
+    if value is None:
+        raise ValueError(f"`{name}` is missing. Give one value for each of {quoted(labels)}.")
+    array = real_array(value, name)
+    if array.size != len(labels) or array.squeeze().ndim > 1:
+        raise ValueError(
+            f"`{name}` has {array.size} values (shape {array.shape}), but {len(labels)} are "
+            f"expected. Give one for each of {quoted(labels)}."
+        )
+    array = array.ravel()
+    bad = np.isinf(array) if lost else ~np.isfinite(array)
+    if bad.any():
+        index = int(bad.argmax())
+        remedy = "Pass NaN for a lost reading." if lost else "Give a finite number."
+        raise ValueError(f"`{name}` is not finite for {labels[index]!r}: {array[index]}. {remedy}")
+    return array
+
+
+def per_signal(value: Any, labels: Sequence[str], name: str) -> Array:
+    """Return a setting for each signal; a number stands for all of them."""
+    array = real_array(value, name)
+    if array.ndim == 0:
+        return np.full(len(labels), array)
+    if array.shape != (len(labels),):
+        raise ValueError(
+            f"`{name}` has {array.size} values, but there are {len(labels)} signals. Give one "
+            f"number, or one for each of {quoted(labels)}."
+        )
+    return array
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number, at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number(value: Any, name: str, *, most: float = math.inf, zero_allowed: bool = False) -> float:
+    """Return a finite positive number."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        result = float(value)
+        if math.isfinite(result) and result <= most and (result > 0 or zero_allowed and not result):
+            return result
+    span = "0 or more" if zero_allowed else "above 0"
+    span += f", and at most {most:g}" if most < math.inf else ""
+    raise ValueError(f"`{name}` must be a finite number, {span}, not {value!r}.")
+
+
+def check_size(samples: int, signals: int) -> None:
+    if signals > MAX_SIGNALS:
+        raise ValueError(
+            f"{signals:,} signals are more than the limit of {MAX_SIGNALS}. Use fewer; or, if "
+            "time runs down the rows of an array, transpose it to (signal, time)."
+        )
+    if samples > MAX_SAMPLES:
+        raise ValueError(
+            f"The record has more samples than the limit of {MAX_SAMPLES:,} (2 million). "
+            "Use a part of it, or sample more slowly."
+        )

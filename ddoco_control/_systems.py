@@ -1,0 +1,92 @@
+"""Any python-control system as a sampled plant, and names that python-control accepts."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import control
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from ._checks import Array
+
+# Logged clocks jitter, so a record's period is only this close to the nominal one.
+_PERIOD_TOLERANCE = 0.01
+
+
+class SampledPlant(NamedTuple):
+    """A plant's two equations, as functions of (step, state, input)."""
+
+    update: Callable[[int, Array, Array], Array]
+    output: Callable[[int, Array, Array], Array]
+    states: int
+
+
+def check_period(found: Any, dt: float | bool, what: str) -> None:
+    """Refuse two sampling periods that are both stated, and differ."""
+    if found is True or found is None or dt is True:
+        return
+    if abs(found - dt) > _PERIOD_TOLERANCE * dt:
+        raise ValueError(
+            f"{what} has dt = {found:g}, but the record has dt = {dt:g}. Sample both at one rate."
+        )
+
+
+def sampled(plant: Any, dt: float | bool) -> Any:
+    """Check a plant against the record's period; a linear one becomes a discrete state space."""
+    if not isinstance(plant, control.InputOutputSystem):
+        raise ValueError(
+            f"The plant must be a python-control system, not a {type(plant).__name__}. "
+            "Make one with `control.ss`, `control.tf` or `control.nlsys`."
+        )
+    if isinstance(plant, control.TransferFunction):
+        plant = control.ss(plant)
+    if not plant.isctime(strict=True):
+        check_period(plant.dt, dt, "The plant")
+    elif dt is True:
+        raise ValueError(
+            "The plant is continuous, and no sampling period is known. Give `dt`, or use "
+            "`plant.sample(dt)`."
+        )
+    elif isinstance(plant, control.StateSpace):
+        return plant.sample(dt)
+    return plant
+
+
+def equations(plant: Any, dt: float | bool) -> SampledPlant:
+    """Return the plant's equations with the input held over each period."""
+    plant = sampled(plant, dt)
+    period = float(dt)
+    if isinstance(plant, control.StateSpace):
+        A, B, C, D = plant.A, plant.B, plant.C, plant.D
+        return SampledPlant(lambda _, x, u: A @ x + B @ u, lambda _, x, u: C @ x + D @ u, len(A))
+
+    def update(step: int, x: Array, u: Array) -> Array:
+        start = step * period
+        if not plant.isctime(strict=True):
+            return np.ravel(plant.dynamics(start, x, u))
+        span = (start, start + period)
+        solved = solve_ivp(plant.dynamics, span, x, "LSODA", args=(u,), rtol=1e-9, atol=1e-11)
+        if not solved.success:
+            raise ValueError(
+                f"The plant cannot be integrated at step {step}: {solved.message} Check its "
+                "equations at this state, or limit the inputs."
+            )
+        return solved.y[:, -1]
+
+    if plant.nstates is None:
+        raise ValueError("The plant does not say how many states it has. Pass it `states=`.")
+    return SampledPlant(
+        update, lambda k, x, u: np.ravel(plant.output(k * period, x, u)), plant.nstates
+    )
+
+
+def system_names(labels: Sequence[str]) -> list[str]:
+    """Return distinct signal names without the dots that python-control rejects."""
+    names: list[str] = []
+    for label in labels:
+        name = re.sub(r"\.", "_", label)
+        while name in names or (name != label and name in labels):
+            name += "_"
+        names.append(name)
+    return names
