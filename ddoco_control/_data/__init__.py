@@ -1,0 +1,1 @@
+"""Records, and the ways to come by one."""

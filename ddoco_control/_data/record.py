@@ -1,0 +1,205 @@
+"""One recorded experiment."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Array, check_size, frozen, number, quoted, real_array
+from .clock import period_of
+from .frames import signals_of
+from .table import Columns, Table
+
+
+class Record:
+    """The inputs and outputs of one experiment, sampled at a fixed rate.
+
+    Parameters
+    ----------
+    inputs, outputs : array_like, (signal, time)
+        In your own units. One signal may be 1-D. NaN marks a missing value.
+    dt : float or True
+        The sampling period; True if it is not known.
+    disturbances : array_like, (signal, time), optional
+        Inputs that are measured but cannot be set.
+    input_labels, output_labels, disturbance_labels : list of str, optional
+        The signals' names, for reports and plots.
+
+    Notes
+    -----
+    The arguments are the attributes; the arrays are read-only copies. ``len(record)`` is the
+    number of samples, and ``record[a:b]`` cuts it in time.
+    """
+
+    def __init__(
+        self,
+        inputs: ArrayLike,
+        outputs: ArrayLike,
+        dt: float | bool = True,
+        *,
+        disturbances: ArrayLike | None = None,
+        input_labels: Sequence[str] | None = None,
+        output_labels: Sequence[str] | None = None,
+        disturbance_labels: Sequence[str] | None = None,
+    ) -> None:
+        self.inputs = _series(inputs, "inputs")
+        self.outputs = _series(outputs, "outputs")
+        if not self.inputs.size or not self.outputs.size:
+            raise ValueError("The record is empty. Give at least one input and one output.")
+        if disturbances is None:
+            disturbances = np.empty((0, len(self)))
+        self.disturbances = _series(disturbances, "disturbances")
+        self._check_shapes()
+        self.dt = True if dt is True or dt is None else number(dt, "dt")
+        self.input_labels = _labels(input_labels, self.inputs, "input", "u")
+        self.output_labels = _labels(output_labels, self.outputs, "output", "y")
+        self.disturbance_labels = _labels(disturbance_labels, self.disturbances, "disturbance", "d")
+        self._check_values()
+
+    @classmethod
+    def from_response(cls, response: Any) -> "Record":
+        """Make a record of a python-control simulation.
+
+        Parameters
+        ----------
+        response : control.TimeResponseData
+            One trace, with its inputs, at evenly spaced times.
+
+        Returns
+        -------
+        Record
+        """
+        if getattr(response, "u", None) is None:
+            raise ValueError(
+                "The response holds no inputs. Use the result of `control.forced_response` or "
+                "`control.input_output_response`."
+            )
+        if response.ntraces > 1:
+            raise ValueError(
+                f"The response holds {response.ntraces} traces. Make a record of each experiment."
+            )
+        samples = len(response.t)
+        return cls(
+            response.u.reshape(-1, samples),
+            response.y.reshape(-1, samples),
+            period_of(response.t),
+            input_labels=response.input_labels,
+            output_labels=response.output_labels,
+        )
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        inputs: Columns,
+        outputs: Columns,
+        disturbances: Columns = (),
+        time: str | int | None = None,
+        dt: float | None = None,
+    ) -> "Record":
+        """Make a record of a table with one row for each sample.
+
+        Parameters
+        ----------
+        frame : pandas.DataFrame
+            Its index serves as the time column if it holds times.
+        inputs, outputs, disturbances, time, dt
+            As for `read_record`.
+
+        Returns
+        -------
+        Record
+        """
+        return cls(**signals_of(Table.of_frame(frame), inputs, outputs, disturbances, time, dt))
+
+    def __len__(self) -> int:
+        return int(self.inputs.shape[1])
+
+    def __getitem__(self, span: slice) -> "Record":
+        if not isinstance(span, slice) or span.step not in (None, 1):
+            raise ValueError(
+                "A record is cut with `record[a:b]`, without a step: skipping samples would "
+                "lose the inputs between them."
+            )
+        return Record(
+            self.inputs[:, span],
+            self.outputs[:, span],
+            self.dt,
+            disturbances=self.disturbances[:, span],
+            input_labels=self.input_labels,
+            output_labels=self.output_labels,
+            disturbance_labels=self.disturbance_labels,
+        )
+
+    def __repr__(self) -> str:
+        loads = f", disturbances={self.disturbance_labels}" if self.disturbance_labels else ""
+        return (
+            f"<Record: {len(self)} samples, dt={self.dt}, inputs={self.input_labels}, "
+            f"outputs={self.output_labels}{loads}>"
+        )
+
+    def _check_shapes(self) -> None:
+        named = {"inputs": self.inputs, "outputs": self.outputs, "disturbances": self.disturbances}
+        unequal = len({series.shape[1] for series in named.values()}) > 1
+        all_tall = min(len(self.inputs), len(self.outputs)) > max(len(self), 9)
+        for name, series in named.items():
+            if len(series) > series.shape[1] and (
+                unequal or all_tall and len(series) == len(self.outputs)
+            ):
+                raise ValueError(
+                    f"`{name}` has shape {series.shape}, so it looks transposed. Time series are "
+                    f"(signal, time): pass `{name}.T`."
+                )
+        if unequal:
+            lengths = ", ".join(f"{name} {s.shape[1]}" for name, s in named.items() if len(s))
+            raise ValueError(
+                f"The signals have unequal lengths ({lengths} samples). Cut them to the same span."
+            )
+        check_size(len(self), sum(map(len, named.values())))
+
+    def _check_values(self) -> None:
+        labels = labels_of(self)
+        repeated = sorted({label for label in labels if labels.count(label) > 1})
+        if repeated:
+            raise ValueError(f"{quoted(repeated)} names two signals. Use each name once.")
+        for label, row in zip(
+            labels, [*self.inputs, *self.disturbances, *self.outputs], strict=True
+        ):
+            if np.isinf(row).any():
+                raise ValueError(
+                    f"Signal {label!r} is infinite at sample {np.isinf(row).argmax()}. Correct it, "
+                    "or mark it as missing with NaN."
+                )
+
+
+def labels_of(record: Record) -> list[str]:
+    """Return the names of the rows of `stacked`."""
+    return [*record.input_labels, *record.disturbance_labels, *record.output_labels]
+
+
+def stacked(record: Record) -> Array:
+    """Return inputs, disturbances and outputs as one (signal, time) array."""
+    return np.vstack([record.inputs, record.disturbances, record.outputs])
+
+
+def _series(values: Any, name: str) -> Array:
+    shape = getattr(values, "shape", ())
+    check_size(max(shape, default=0), min(shape) if len(shape) == 2 else 1)
+    array = np.atleast_2d(real_array(values, name))
+    if array.ndim != 2:
+        raise ValueError(f"`{name}` has shape {array.shape}. Give a (signal, time) array.")
+    return frozen(array)
+
+
+def _labels(labels: Sequence[str] | None, series: Array, kind: str, letter: str) -> list[str]:
+    if labels is None:
+        return [f"{letter}[{index}]" for index in range(len(series))]
+    names = [labels] if isinstance(labels, str) else [str(label) for label in labels]
+    if len(names) != len(series):
+        raise ValueError(
+            f"`{kind}_labels` has {len(names)} names for {len(series)} signals. Give one for each "
+            "row; the arrays are (signal, time), so transpose them if time runs down."
+        )
+    return names
