@@ -1,0 +1,1 @@
+"""Costs of one sample, L(u, y)."""

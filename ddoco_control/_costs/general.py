@@ -1,0 +1,79 @@
+"""What the controller asks of any cost: its gradient, its curvature and its parameters."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Array, real_array
+from .quadratic import QuadraticCost, quadratic_form, retargeted
+from .symbolic import CasadiCost
+
+
+class Cost(Protocol):
+    """What the controller needs of a cost."""
+
+    def value(self, u: Array, y: Array) -> float:
+        """Return the cost of inputs `u` and outputs `y`."""
+
+    def gradient(self, u: Array, y: Array) -> ArrayLike:
+        """Return the derivatives with respect to `u`, then those with respect to `y`."""
+
+
+def is_quadratic(cost: Cost) -> bool:
+    return type(cost) is QuadraticCost or (type(cost) is CasadiCost and cost._compiled.quadratic)
+
+
+def expand(cost: Cost, z: Array, m: int, scale: Array) -> tuple[Array, Array]:
+    """Return a cost's gradient and Hessian at z = (u, y); `scale` is the signals' spread."""
+    if type(cost) is QuadraticCost:
+        hessian, slope = quadratic_form(cost, m, len(z) - m)
+        return hessian.dot(z) + slope, hessian
+    if type(cost) is CasadiCost:
+        _, gradient, hessian = cost._compiled.expand(z, m, cost._parameters)
+    else:
+        gradient, hessian = _differentiate(cost, z, m, scale)
+    if not math.isfinite(sum(gradient.tolist())):
+        raise ValueError(
+            f"The cost's gradient is not finite at u = {z[:m]}, y = {z[m:]}: {gradient}. Define "
+            "the cost there, or keep the loop away with `limits`."
+        )
+    if not math.isfinite(hessian.sum()):
+        hessian = np.where(np.isfinite(hessian), hessian, 0.0)
+    return gradient, hessian
+
+
+def _differentiate(cost: Cost, z: Array, m: int, scale: Array) -> tuple[Array, Array]:
+    """Return a user's gradient, and its differences as the Hessian."""
+    if not (callable(getattr(cost, "value", None)) and callable(getattr(cost, "gradient", None))):
+        raise ValueError(
+            f"A {type(cost).__name__} is not a cost. Give a QuadraticCost, a CasadiCost, or an "
+            "object with `value(u, y)` and `gradient(u, y)`."
+        )
+
+    def gradient_at(point: Array) -> Array:
+        gradient = real_array(cost.gradient(point[:m].copy(), point[m:].copy()), "gradient").ravel()
+        if len(gradient) != len(z):
+            raise ValueError(
+                f"The cost's gradient has {len(gradient)} entries, but needs {len(z)}: the "
+                f"derivatives for {m} inputs, then for {len(z) - m} outputs."
+            )
+        return gradient
+
+    gradient, steps = gradient_at(z), (z + 1e-4 * scale) - z
+    with np.errstate(all="ignore"):
+        hessian = (np.array([gradient_at(z + step) for step in np.diag(steps)]) - gradient) / steps[
+            :, None
+        ]
+        return gradient, (hessian + hessian.T) / 2
+
+
+def parametrised(cost: Cost, p: int) -> tuple[int, Callable[[Array], Cost]]:
+    """Return the number of a cost's parameters, and the cost as a function of them."""
+    if type(cost) is QuadraticCost:
+        return p, lambda values: retargeted(cost, values)
+    if type(cost) is CasadiCost and cost._compiled.sizes[2]:
+        return cost._compiled.sizes[2], cost.at
+    return 0, lambda _: cost

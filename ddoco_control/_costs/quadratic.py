@@ -1,0 +1,126 @@
+"""The quadratic cost."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Array, frozen
+from .terms import finite, flat
+
+
+class QuadraticCost:
+    """The cost ``½‖y - output_target‖²_Wy + ½‖u - input_target‖²_Wu + input_price·u``.
+
+    It is immutable. A number stands for all signals.
+
+    Parameters
+    ----------
+    output_weight, input_weight : float or array_like
+        ``Wy`` and ``Wu``: a number, a diagonal, or a positive semidefinite matrix.
+    output_target, input_target : float or array_like
+        The values at which each part is zero.
+    input_price : float or array_like
+        The cost of one unit of each input.
+    """
+
+    __slots__ = ("_terms", "_form")
+
+    def __init__(
+        self,
+        *,
+        output_weight: ArrayLike = 1.0,
+        input_weight: ArrayLike = 0.0,
+        output_target: ArrayLike = 0.0,
+        input_target: ArrayLike = 0.0,
+        input_price: ArrayLike = 0.0,
+    ) -> None:
+        self._terms = (
+            _weight(output_weight, "output_weight"),
+            _weight(input_weight, "input_weight"),
+            finite(output_target, "output_target"),
+            finite(input_target, "input_target"),
+            finite(input_price, "input_price"),
+        )
+        self._form: tuple[int, int, Array, Array] | None = None
+
+    output_weight = property(lambda self: self._terms[0], doc="The weight ``Wy``.")
+    input_weight = property(lambda self: self._terms[1], doc="The weight ``Wu``.")
+    output_target = property(lambda self: self._terms[2], doc="The outputs' setpoint.")
+    input_target = property(lambda self: self._terms[3], doc="The inputs' setpoint.")
+    input_price = property(lambda self: self._terms[4], doc="The inputs' linear cost.")
+
+    def value(self, u: ArrayLike, y: ArrayLike) -> float:
+        """Return the cost of inputs `u` and outputs `y`."""
+        u, y = flat(u), flat(y)
+        hessian, _ = quadratic_form(self, len(u), len(y))
+        error = np.concatenate([u - self.input_target, y - self.output_target])
+        return float(error @ hessian @ error / 2 + np.sum(self.input_price * u))
+
+    def gradient(self, u: ArrayLike, y: ArrayLike) -> Array:
+        """Return the derivatives with respect to `u`, then those with respect to `y`."""
+        u, y = flat(u), flat(y)
+        hessian, slope = quadratic_form(self, len(u), len(y))
+        return hessian @ np.concatenate([u, y]) + slope
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _quadratic_cost, (dict(zip(_TERMS, self._terms, strict=True)),)
+
+    def __repr__(self) -> str:
+        terms = (f"{n}={np.asarray(t).tolist()}" for n, t in zip(_TERMS, self._terms, strict=True))
+        return f"QuadraticCost({', '.join(terms)})"
+
+
+_TERMS = ("output_weight", "input_weight", "output_target", "input_target", "input_price")
+
+
+def _quadratic_cost(terms: dict[str, Any]) -> QuadraticCost:
+    return QuadraticCost(**terms)
+
+
+def quadratic_form(cost: QuadraticCost, m: int, p: int) -> tuple[Array, Array]:
+    """Return H and q such that the gradient at z = (u, y) is H z + q."""
+    form = cost._form
+    if form is None or form[0] != m or form[1] != p:
+        for name, term, size in zip(_TERMS, cost._terms, (p, m, p, m, m), strict=True):
+            if type(term) is not float and len(term) != size:
+                raise ValueError(
+                    f"The cost's `{name}` is for {len(term)} signals, but there are {size} "
+                    f"{name.split('_')[0]}s. Give a number, or a value for each."
+                )
+        output_weight, input_weight, output_target, input_target, price = cost._terms
+        hessian, target = np.zeros((m + p, m + p)), np.empty(m + p)
+        diagonal = hessian.ravel()[:: m + p + 1]
+        for weight, part in ((input_weight, slice(m)), (output_weight, slice(m, None))):
+            if type(weight) is float or weight.ndim == 1:
+                diagonal[part] = weight
+            else:
+                hessian[part, part] = weight
+        target[:m], target[m:] = input_target, output_target
+        slope = -hessian.dot(target)
+        if type(price) is not float or price:
+            slope[:m] += price
+        form = cost._form = m, p, hessian, slope
+    return form[2], form[3]
+
+
+def _weight(value: Any, name: str) -> Any:
+    weight = finite(value, name, 2)
+    if type(weight) is float or weight.ndim == 1:
+        least = weight if type(weight) is float else min(weight.tolist(), default=0.0)
+    elif weight.shape[0] == weight.shape[1]:
+        weight = frozen((weight + weight.T) / 2)  # only the symmetric part enters the cost
+        least = np.linalg.eigvalsh(weight)[0] + 1e-12 * np.abs(weight).max()
+    else:
+        raise ValueError(f"The cost's `{name}` has shape {weight.shape}. Give a square matrix.")
+    if least < 0:
+        raise ValueError(
+            f"The cost's `{name}` is negative in some direction, so the cost is not convex. Give "
+            "a positive semidefinite weight."
+        )
+    return weight
+
+
+def retargeted(cost: QuadraticCost, output_target: ArrayLike) -> QuadraticCost:
+    terms = dict(zip(_TERMS, cost._terms, strict=True))
+    return _quadratic_cost(terms | {"output_target": output_target})

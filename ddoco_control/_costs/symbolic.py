@@ -1,0 +1,118 @@
+"""Costs written in CasADi."""
+
+import contextlib
+from typing import Any
+
+import casadi
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._buffers import Buffered
+from .._checks import Array, frozen
+from .terms import finite, flat
+
+
+class CasadiCost:
+    """A convex cost written in CasADi, which also differentiates it.
+
+    Parameters
+    ----------
+    function : casadi.Function
+        From ``(u, y)`` or ``(u, y, parameters)`` to a scalar.
+    parameters : array_like, optional
+        The values of the third argument.
+    """
+
+    __slots__ = ("_compiled", "_parameters")
+
+    def __init__(self, function: casadi.Function, parameters: ArrayLike | None = None) -> None:
+        self._compiled = CompiledCost(function)
+        self._parameters = None if parameters is None else self._checked(parameters)
+
+    @property
+    def function(self) -> casadi.Function:
+        """The function as it was given."""
+        return self._compiled.function
+
+    @property
+    def parameters(self) -> Array | None:
+        """The values of the function's third argument."""
+        return self._parameters
+
+    def at(self, parameters: ArrayLike) -> "CasadiCost":
+        """Return the same cost at other parameters, with nothing rebuilt."""
+        other = object.__new__(CasadiCost)
+        other._compiled, other._parameters = self._compiled, self._checked(parameters)
+        return other
+
+    def value(self, u: ArrayLike, y: ArrayLike) -> float:
+        """Return the cost of inputs `u` and outputs `y`."""
+        return self._expand(u, y)[0]
+
+    def gradient(self, u: ArrayLike, y: ArrayLike) -> Array:
+        """Return the derivatives with respect to `u`, then those with respect to `y`."""
+        return self._expand(u, y)[1]
+
+    def _expand(self, u: ArrayLike, y: ArrayLike) -> tuple[float, Array, Array]:
+        u, y = flat(u), flat(y)
+        return self._compiled.expand(np.concatenate([u, y]), len(u), self._parameters)
+
+    def _checked(self, parameters: ArrayLike) -> Array:
+        values, size = finite(parameters, "parameters"), self._compiled.sizes[2]
+        values = frozen(np.array([values])) if type(values) is float else values
+        if len(values) != size:
+            raise ValueError(
+                f"The cost's function takes {size} parameters, but {len(values)} were given. "
+                "Give one value for each entry of its third argument."
+            )
+        return values
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CasadiCost, (self.function, self._parameters)
+
+    def __repr__(self) -> str:
+        values = None if self._parameters is None else self._parameters.tolist()
+        return f"CasadiCost({self.function.name()}, parameters={values})"
+
+
+class CompiledCost:
+    """A cost function with its gradient and Hessian, shared by all values of its parameters."""
+
+    def __init__(self, function: casadi.Function) -> None:
+        if not isinstance(function, casadi.Function) or not (
+            function.n_in() in (2, 3) and function.n_out() == 1 and function.numel_out(0) == 1
+        ):
+            raise ValueError(
+                "A CasadiCost needs a `casadi.Function` from (u, y) or (u, y, parameters) to one "
+                "scalar, such as casadi.Function('cost', [u, y], [casadi.sumsqr(y)])."
+            )
+        self.function = function
+        m, p, *rest = (function.numel_in(index) for index in range(function.n_in()))
+        self.sizes = m, p, sum(rest)
+        with contextlib.suppress(RuntimeError):  # scalar operations are faster, where they exist
+            function = function if function.is_a("SXFunction") else function.expand()
+        symbol = casadi.SX.sym if function.is_a("SXFunction") else casadi.MX.sym
+        z, parameters = symbol("z", m + p), symbol("parameters", sum(rest))
+        arguments = [z[:m], z[m:], parameters][: function.n_in()]
+        value = function(*(casadi.reshape(a, function.size_in(i)) for i, a in enumerate(arguments)))
+        hessian, gradient = casadi.hessian(value, z)
+        expansion = casadi.densify(casadi.vertcat(value, gradient, casadi.vec(hessian)))
+        self.expansion = casadi.Function("expansion", [z, parameters], [expansion])
+        # A kink, as in `fabs`, shows in the gradient and not in the Hessian.
+        smooth = isinstance(z, casadi.SX) and casadi.is_smooth(gradient)
+        self.quadratic = bool(smooth and not casadi.depends_on(hessian, z))
+        self.fixed_curvature = not casadi.depends_on(hessian, casadi.vertcat(z, parameters))
+        self._buffered = Buffered(self.expansion)
+
+    def expand(self, z: Array, m: int, parameters: Array | None) -> tuple[float, Array, Array]:
+        """Return the value, the gradient and the Hessian at z = (u, y)."""
+        size = len(z)
+        if (m, size - m) != self.sizes[:2]:
+            raise ValueError(
+                f"The cost's function takes {self.sizes[0]} inputs and {self.sizes[1]} outputs, "
+                f"but there are {m} and {size - m}. Give its arguments those sizes."
+            )
+        if parameters is None and self.sizes[2]:
+            raise ValueError("The cost's parameters have no values. Give them with `.at(...)`.")
+        result = self._buffered(z, parameters) if self.sizes[2] else self._buffered(z)
+        return float(result[0]), result[1 : size + 1], result[size + 1 :].reshape(size, size)

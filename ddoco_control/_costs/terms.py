@@ -1,0 +1,29 @@
+"""The numbers in a cost, checked quickly: a loop may build a new cost at every step."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Array, frozen, real_array
+
+
+def flat(values: ArrayLike) -> Array:
+    return np.asarray(values, dtype=float).ravel()
+
+
+def finite(value: Any, name: str, most_dimensions: int = 1) -> Any:
+    """Return a finite float, or a read-only array of them. Plain numbers take a short way."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    plain = type(value) is np.ndarray and value.dtype.kind == "f"
+    array = value.astype(float) if plain else real_array(value, name)
+    if array.ndim > 1 and array.size == max(array.shape):
+        array = array.ravel()
+    if array.ndim > most_dimensions or not math.isfinite(sum(array.ravel().tolist())):
+        raise ValueError(
+            f"The cost's `{name}` must be finite, with one number or one for each signal; "
+            f"it is {array.tolist()}."
+        )
+    return frozen(array) if array.ndim else float(array)
