@@ -1,0 +1,1 @@
+"""Simulation and checks against a true model, which the controller never sees."""

@@ -1,0 +1,220 @@
+"""The projected gradient step, which moves the target along the steady states."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._checks import Array, warn
+from .._costs.general import Cost, expand, is_quadratic
+from .limits import Bounds
+from .qp import Nearest, SolverFailure, Solvers, whiten
+
+MARGIN = 1e-4  # the target keeps this share of a signal's range from its limits
+GIVE = 1e-3  # an output limit yields by the square of this, beside the move that it resists
+FLAT, FLATTEST, NO_CURVATURE = 1e-4, 1e-9, 1e-6  # stand-ins where the cost has no curvature
+LONGEST_MOVE, SHORTEST_TESTED, HALVINGS = 1e4, 1e-7, 60  # moves are in spreads of the record
+
+
+class Metric(NamedTuple):
+    """The move is -gain @ gradient, and `whitening` measures its length for the projection."""
+
+    gain: Array
+    whitening: Array | None
+    flat: Array | None  # the directions without curvature, if any
+
+
+class Descent:
+    """Steps among the steady states z = anchor + basis @ move.
+
+    With a step size this is the paper's step. Without, it is Newton's: the same step in the
+    metric of the cost's curvature, which no choice of units changes.
+    """
+
+    def __init__(
+        self,
+        basis: Array,
+        scale: Array,
+        step_size: float | None = None,
+        bounds: Bounds | None = None,
+        margin: float = MARGIN,
+    ) -> None:
+        self.basis, self.scale, self.step_size = basis, scale, step_size
+        self._transposed, self._m = basis.T.copy(), basis.shape[1]
+        self.limited = np.flatnonzero(bounds.finite) if bounds else np.zeros(0, int)
+        if bounds and len(self.limited):
+            width = (bounds.high - bounds.low)[self.limited]
+            inset = margin * np.minimum(width, 10 * scale[self.limited])
+            self.low, self.high = (
+                bounds.low[self.limited] + inset,
+                bounds.high[self.limited] - inset,
+            )
+            self.rows = (basis / scale[:, None])[self.limited]
+            self.soft = np.eye(len(self.limited))[:, self.limited >= self._m]
+            self._solvers = Solvers()
+        self._key, self._warned = b"", False
+        if step_size is not None:
+            orthonormal, triangle = np.linalg.qr(basis)
+            self._orthonormal, inverse = orthonormal, np.linalg.inv(triangle)
+            self.projection = inverse @ orthonormal.T  # I - S†S, in the basis
+            self._adopt(Metric(step_size * self.projection, np.sqrt(step_size) * inverse, None))
+
+    def move(self, anchor: Array, cost: Cost, lead: Array | None = None) -> tuple[Array, Array]:
+        """Return the target's move, and the cost's curvature. `lead` is ẑ^μ less the anchor."""
+        gradient, hessian = expand(
+            cost, anchor if lead is None else anchor + lead, self._m, self.scale
+        )
+        metric = self.metric(hessian)
+        move = -metric.gain.dot(gradient)
+        if lead is not None:
+            move += self.projection @ lead
+        if self.step_size is None and not is_quadratic(cost):
+            return self._backtrack(anchor, cost, gradient, move), hessian
+        if len(self.limited):
+            return self._within_limits(anchor, move), hessian
+        if metric.flat is not None:
+            self._check_minimum(metric.flat, gradient, hessian, anchor)
+        return move, hessian
+
+    def metric(self, hessian: Array) -> Metric:
+        key = hessian.tobytes()
+        if key != self._key:
+            if self.step_size is None:
+                self._adopt(self._newton(hessian))
+            elif not self._warned:
+                self._check_step_size(hessian, self.step_size)
+            self._key = key
+        return self._metric
+
+    def _adopt(self, metric: Metric) -> None:
+        self._metric = metric
+        self._stages: list[Nearest] = []
+
+    def _newton(self, hessian: Array) -> Metric:
+        reduced = self._transposed.dot(hessian).dot(self.basis)
+        factor, gain, failed = lapack.dposv(reduced, self._transposed)
+        pivots = factor.diagonal().tolist()
+        if not failed and min(pivots) > 1e-3 * max(pivots):
+            return Metric(gain, whiten(reduced) if len(self.limited) else None, None)
+        # The square root keeps the precision that signals in very different units need, and its
+        # rows, each at unit length, tell a flat direction from a merely weak one.
+        root = square_root(hessian) @ self.basis
+        lengths = np.linalg.norm(root, axis=1, keepdims=True)
+        _, strengths, directions = np.linalg.svd(root / np.where(lengths > 0, lengths, 1.0))
+        curved, flat = np.split(directions.T, [int((strengths > 1e-8).sum())], axis=1)
+        _, roots, rotation = np.linalg.svd(root @ curved, full_matrices=False)
+        stand_in = (
+            max(FLAT * roots[-1] ** 2, FLATTEST * roots[0] ** 2) if len(roots) else NO_CURVATURE
+        )
+        whitening = np.hstack([curved @ rotation.T / roots, flat / np.sqrt(stand_in)])
+        return Metric(
+            whitening @ (self.basis @ whitening).T, whitening, flat if flat.size else None
+        )
+
+    def _backtrack(self, anchor: Array, cost: Cost, gradient: Array, newton: Array) -> Array:
+        """Halve Newton's step until the cost lies under its quadratic model, with some room."""
+        m, whitening = self._m, self._metric.whitening
+        longest = max(map(abs, newton.tolist()))
+        share, here = LONGEST_MOVE / max(longest, LONGEST_MOVE), None
+        for _ in range(HALVINGS):
+            move = (
+                self._within_limits(anchor, share * newton) if len(self.limited) else share * newton
+            )
+            if share * longest < SHORTEST_TESTED:
+                break
+            change = self.basis.dot(move)
+            there, slope = anchor + change, gradient.dot(change)
+            bend = -slope
+            if len(self.limited) and whitening is not None:
+                bend = np.sum(np.linalg.solve(whitening, move) ** 2) / share
+            with np.errstate(all="ignore"):
+                here = (
+                    float(cost.value(anchor[:m].copy(), anchor[m:].copy()))
+                    if here is None
+                    else here
+                )
+                if cost.value(there[:m], there[m:]) <= here + slope + 0.75 * bend + 1e-13 * abs(
+                    here
+                ):
+                    break
+            if not np.isfinite(here):
+                raise ValueError(
+                    f"The cost's value is not finite at z = {anchor}. Define it there."
+                )
+            share /= 2
+        return move
+
+    def _within_limits(self, anchor: Array, move: Array) -> Array:
+        """Project in the step's own metric; in any other the loop settles on the wrong point."""
+        values = (anchor + self.basis.dot(move))[self.limited]
+        low, high = self.low - values, self.high - values
+        if low.max() <= 0 <= high.min():
+            return move
+        whitening, scale = self._metric.whitening, self.scale[self.limited]
+        assert whitening is not None
+        if not self._stages:
+            rows = self.rows @ whitening
+            self._size = np.abs(
+                rows
+            ).max()  # makes the QP's tolerance independent of the cost's unit
+            self._stages = [self._solvers.nearest(rows / self._size)]
+            if self.soft.size:
+                sizes = np.linalg.norm(rows[self.limited >= self._m], axis=1) / self._size
+                give = GIVE * max(sizes.min(), GIVE)
+                self._stages.append(
+                    self._solvers.nearest(np.hstack([rows / self._size, give * self.soft]))
+                )
+        for stage in self._stages:
+            point = stage.solve(low / scale, high / scale)
+            if point is not None:
+                return move + whitening.dot(point[: self._m]) / self._size
+        raise SolverFailure("no target within the limits was found")
+
+    def _check_minimum(self, flat: Array, gradient: Array, hessian: Array, anchor: Array) -> None:
+        size = np.abs(gradient) + np.abs(hessian) @ (np.abs(anchor) + self.scale)
+        if np.abs(gradient @ self.basis @ flat).max() > 1e-7 * (size @ np.abs(self.basis)).max():
+            raise ValueError(
+                "The cost has no minimum: it falls without end along the steady states. Give the "
+                "inputs a weight, or `limits`."
+            )
+
+    def _check_step_size(self, hessian: Array, step_size: float) -> None:
+        if step_size * np.abs(hessian).sum(axis=1).max() <= 1:
+            return
+        extremes = np.linalg.eigvalsh(hessian)[[0, -1]]
+        steepest = np.linalg.eigvalsh(self._orthonormal.T @ hessian @ self._orthonormal)[-1]
+        largest = 2 / (max(extremes[0], 0.0) + max(extremes[1], 1e-300))
+        if step_size > largest * (1 + 1e-6) and step_size * steepest > 1:
+            effect = "diverges" if step_size * steepest >= 2 else "overshoots"
+            warn(
+                f"`step_size` = {step_size:g} is too large for this cost: the target {effect}. Use "
+                f"at most 2/(α + l) = {largest:.3g}, or None."
+            )
+            self._warned = True
+
+    def optimum(self, anchor: Array, cost: Cost) -> Array:
+        """Repeat the step until it stops; return the whole move."""
+        total = np.zeros(self._m)
+        for _ in range(500):
+            move = self.move(anchor + self.basis @ total, cost)[0]
+            total += move
+            exact = is_quadratic(cost) and self._metric.whitening is None
+            if exact or np.abs(move).max() <= 1e-10 * (1 + np.abs(total).max()):
+                return total
+        if np.abs(move).max() > 1e-5 or not np.isfinite(move).all():
+            raise ValueError(
+                "No best steady state was found: the cost may have no minimum, or not be smooth "
+                "and convex. Give the inputs a weight, or `limits`."
+            )
+        return total
+
+
+def square_root(hessian: Array) -> Array:
+    """Return R with RᵀR = hessian, made convex, and exact where the Hessian is diagonal."""
+    sizes = np.sqrt(np.abs(hessian.diagonal()))
+    if np.count_nonzero(hessian) == np.count_nonzero(sizes):
+        return np.diag(sizes)
+    divisor = np.where(sizes > 0, sizes, 1.0)
+    values, vectors = np.linalg.eigh(hessian / np.outer(divisor, divisor))
+    values = np.where(np.abs(values) > 1e-9, np.abs(values), 0.0)
+    return np.sqrt(values)[:, None] * vectors.T * sizes

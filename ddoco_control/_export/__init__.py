@@ -1,0 +1,1 @@
+"""Ways out of the Python loop: files, block diagrams and C."""
