@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_FLOAT = np.dtype(float)
+
 MAX_FILE_BYTES = 500_000_000
 MAX_SAMPLES = 2_000_000
 MAX_SIGNALS = 100
@@ -76,6 +78,23 @@ def sample(value: Any, labels: Sequence[str], name: str, *, lost: bool = False) 
         remedy = "Pass NaN for a lost reading." if lost else "Give a finite number."
         raise ValueError(f"`{name}` is not finite for {labels[index]!r}: {array[index]}. {remedy}")
     return array
+
+
+def measurement(value: Any, labels: Sequence[str], name: str) -> Array:
+    """Return one sample's readings, not always as a copy. The usual case takes a short way."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (len(labels),):
+        if math.isfinite(sum(value.tolist())):
+            return value
+    if not labels:
+        raise ValueError(
+            f"`{name}` was given, but the record has none. Leave it out, or record it."
+        )
+    return sample(value, labels, name, lost=True)
+
+
+def start_input(value: Any, labels: Sequence[str]) -> Array:
+    """Return the input to start from; a number stands for all of them."""
+    return sample([value] * len(labels) if np.isscalar(value) else value, labels, "input")
 
 
 def per_signal(value: Any, labels: Sequence[str], name: str) -> Array:

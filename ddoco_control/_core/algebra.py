@@ -14,7 +14,7 @@ from .qp import whiten
 
 Matrix = Any  # an array or a CasADi expression
 
-_LARGEST_FUSED = 200  # beyond this size a dense matrix is slower than the formulas
+LARGEST_FUSED = 200  # beyond this size a dense matrix is slower than the formulas
 
 
 class Algebra(NamedTuple):
@@ -22,7 +22,7 @@ class Algebra(NamedTuple):
     beside: Callable[..., Matrix]
     maximum: Callable[[Matrix, Matrix], Matrix]
     total: Callable[[Matrix], Matrix]  # of a vector
-    least: Callable[[Matrix], Matrix]
+    outer: Callable[[Matrix, Matrix], Matrix]
     diag: Callable[[Matrix], Matrix]
     blockwise: Callable[[Matrix, Array], Matrix]  # (I ⊗ H) @ P
     whiten: Callable[[Matrix], Matrix]
@@ -37,7 +37,7 @@ NUMPY = Algebra(
     lambda *parts: np.concatenate(parts, axis=1),
     np.maximum,
     np.add.reduce,
-    np.minimum.reduce,
+    np.outer,
     np.diag,
     _blockwise,
     whiten,
@@ -46,4 +46,4 @@ NUMPY = Algebra(
 
 def fused(linear: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
     """Return a linear function as one matrix product, where that is faster."""
-    return np.ascontiguousarray(linear(np.eye(size))).dot if size <= _LARGEST_FUSED else linear
+    return np.ascontiguousarray(linear(np.eye(size))).dot if size <= LARGEST_FUSED else linear

@@ -7,13 +7,16 @@ from scipy.linalg import lapack
 
 from .._checks import Array, warn
 from .._costs.general import Cost, expand, is_quadratic
+from .algebra import NUMPY, Algebra, Matrix
 from .limits import Bounds
-from .qp import Nearest, SolverFailure, Solvers, whiten
+from .qp import Solvers, whiten
+from .stages import Stage, StagedProblem, admitted, softened
 
 MARGIN = 1e-4  # the target keeps this share of a signal's range from its limits
-GIVE = 1e-3  # an output limit yields by the square of this, beside the move that it resists
+_GIVE = 1e-3
 FLAT, FLATTEST, NO_CURVATURE = 1e-4, 1e-9, 1e-6  # stand-ins where the cost has no curvature
 LONGEST_MOVE, SHORTEST_TESTED, HALVINGS = 1e4, 1e-7, 60  # moves are in spreads of the record
+ROOM, VALUE_ROUNDING = 0.75, 1e-13  # a quadratic bends by 0.5
 
 
 class Metric(NamedTuple):
@@ -43,14 +46,11 @@ class Descent:
         self._transposed, self._m = basis.T.copy(), basis.shape[1]
         self.limited = np.flatnonzero(bounds.finite) if bounds else np.zeros(0, int)
         if bounds and len(self.limited):
-            width = (bounds.high - bounds.low)[self.limited]
-            inset = margin * np.minimum(width, 10 * scale[self.limited])
-            self.low, self.high = (
-                bounds.low[self.limited] + inset,
-                bounds.high[self.limited] - inset,
-            )
-            self.rows = (basis / scale[:, None])[self.limited]
-            self.soft = np.eye(len(self.limited))[:, self.limited >= self._m]
+            low, high = (np.array(bounds[:2]) / scale)[:, self.limited]
+            inset = margin * np.minimum(high - low, 10.0)
+            self.low, self.high = low + inset, high - inset  # in spreads of each signal
+            self._rows = (basis / scale[:, None])[self.limited]
+            self._soft = np.eye(len(self.limited))[:, self.limited >= self._m]
             self._solvers = Solvers()
         self._key, self._warned = b"", False
         if step_size is not None:
@@ -88,7 +88,7 @@ class Descent:
 
     def _adopt(self, metric: Metric) -> None:
         self._metric = metric
-        self._stages: list[Nearest] = []
+        self._problem: StagedProblem | None = None
 
     def _newton(self, hessian: Array) -> Metric:
         reduced = self._transposed.dot(hessian).dot(self.basis)
@@ -144,31 +144,21 @@ class Descent:
             share /= 2
         return move
 
-    def _within_limits(self, anchor: Array, move: Array) -> Array:
+    def stages(self, whitening: Matrix, algebra: Algebra = NUMPY) -> list[Stage]:
         """Project in the step's own metric; in any other the loop settles on the wrong point."""
-        values = (anchor + self.basis.dot(move))[self.limited]
+        # The size is divided out so that the QP's tolerance does not depend on the cost's unit.
+        basis = whitening / algebra.total(algebra.diag(whitening.T @ whitening)) ** 0.5
+        hard, outputs = Stage(basis, self._rows @ basis), self._soft.shape[1]
+        return [hard, softened(hard, self._soft, outputs, _GIVE, algebra)] if outputs else [hard]
+
+    def _within_limits(self, anchor: Array, move: Array) -> Array:
+        values = ((anchor + self.basis.dot(move)) / self.scale)[self.limited]
         low, high = self.low - values, self.high - values
-        if low.max() <= 0 <= high.min():
+        if admitted(low, high):
             return move
-        whitening, scale = self._metric.whitening, self.scale[self.limited]
-        assert whitening is not None
-        if not self._stages:
-            rows = self.rows @ whitening
-            self._size = np.abs(
-                rows
-            ).max()  # makes the QP's tolerance independent of the cost's unit
-            self._stages = [self._solvers.nearest(rows / self._size)]
-            if self.soft.size:
-                sizes = np.linalg.norm(rows[self.limited >= self._m], axis=1) / self._size
-                give = GIVE * max(sizes.min(), GIVE)
-                self._stages.append(
-                    self._solvers.nearest(np.hstack([rows / self._size, give * self.soft]))
-                )
-        for stage in self._stages:
-            point = stage.solve(low / scale, high / scale)
-            if point is not None:
-                return move + whitening.dot(point[: self._m]) / self._size
-        raise SolverFailure("no target within the limits was found")
+        if self._problem is None:
+            self._problem = StagedProblem(self.stages(self._metric.whitening), self._solvers)
+        return move + self._problem.change(np.zeros(self._m), low, high)
 
     def _check_minimum(self, flat: Array, gradient: Array, hessian: Array, anchor: Array) -> None:
         size = np.abs(gradient) + np.abs(hessian) @ (np.abs(anchor) + self.scale)

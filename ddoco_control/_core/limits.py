@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, per_signal
+from .._report import shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,23 @@ class Bounds(NamedTuple):
         return np.minimum(np.maximum(self.low[:m], down), up), np.maximum(
             np.minimum(self.high[:m], up), down
         )
+
+    def start(self, u: Array) -> Array:
+        """Return the first input. Only a rate limit excuses one outside its limits."""
+        return np.where(
+            np.isfinite(self.rates), u, np.clip(u, self.low[: len(u)], self.high[: len(u)])
+        )
+
+    def describe(self, labels: Sequence[str]) -> str:
+        ranges = [
+            f"{shown(labels[i])}: {self.low[i]:g} to {self.high[i]:g}"
+            for i in np.flatnonzero(self.finite)
+        ]
+        rates = [
+            f"{shown(labels[i])}: {self.rates[i]:g} a step"
+            for i in np.flatnonzero(np.isfinite(self.rates))
+        ]
+        return ", ".join(ranges + rates)
 
     def as_limits(self) -> Limits:
         (low_u, low_y), (high_u, high_y) = (np.split(b.copy(), [len(self.rates)]) for b in self[:2])

@@ -68,12 +68,12 @@ class Nearest:
         self._solver = solver
         self._active: Array | None = None
 
-    def solve(self, low: Array, high: Array) -> Array | None:
+    def solve(self, low: Array, high: Array, reuse: bool = True) -> Array | None:
         """Return the nearest point, or None if there is none or the solver fails."""
         low, high = low / self._sizes, high / self._sizes
         if self._movable is not None:
             low, high = np.where(self._movable, low, -np.inf), np.where(self._movable, high, np.inf)
-        point = self._on_last_active_set(low, high)
+        point = self._on_last_active_set(low, high) if reuse else None
         if point is not None:
             return point
         self._active = None

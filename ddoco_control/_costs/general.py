@@ -22,6 +22,14 @@ class Cost(Protocol):
         """Return the derivatives with respect to `u`, then those with respect to `y`."""
 
 
+def check_is_cost(cost: object) -> None:
+    if not (callable(getattr(cost, "value", None)) and callable(getattr(cost, "gradient", None))):
+        raise ValueError(
+            f"A {type(cost).__name__} is not a cost. Give a QuadraticCost, a CasadiCost, or an "
+            "object with `value(u, y)` and `gradient(u, y)`."
+        )
+
+
 def is_quadratic(cost: Cost) -> bool:
     return type(cost) is QuadraticCost or (type(cost) is CasadiCost and cost._compiled.quadratic)
 
@@ -47,11 +55,7 @@ def expand(cost: Cost, z: Array, m: int, scale: Array) -> tuple[Array, Array]:
 
 def _differentiate(cost: Cost, z: Array, m: int, scale: Array) -> tuple[Array, Array]:
     """Return a user's gradient, and its differences as the Hessian."""
-    if not (callable(getattr(cost, "value", None)) and callable(getattr(cost, "gradient", None))):
-        raise ValueError(
-            f"A {type(cost).__name__} is not a cost. Give a QuadraticCost, a CasadiCost, or an "
-            "object with `value(u, y)` and `gradient(u, y)`."
-        )
+    check_is_cost(cost)
 
     def gradient_at(point: Array) -> Array:
         gradient = real_array(cost.gradient(point[:m].copy(), point[m:].copy()), "gradient").ravel()

@@ -99,7 +99,7 @@ class CompiledCost:
         expansion = casadi.densify(casadi.vertcat(value, gradient, casadi.vec(hessian)))
         self.expansion = casadi.Function("expansion", [z, parameters], [expansion])
         # A kink, as in `fabs`, shows in the gradient and not in the Hessian.
-        smooth = isinstance(z, casadi.SX) and casadi.is_smooth(gradient)
+        smooth = isinstance(z, casadi.SX) and gradient.is_smooth()
         self.quadratic = bool(smooth and not casadi.depends_on(hessian, z))
         self.fixed_curvature = not casadi.depends_on(hessian, casadi.vertcat(z, parameters))
         self._buffered = Buffered(self.expansion)

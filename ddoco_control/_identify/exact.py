@@ -10,6 +10,7 @@ from .dynamics import Dynamics, free_run, observability
 from .hankel import compress, flat, has_full_rank, window_count, windows
 
 _ROUNDING = 3e-13  # singular values below this, for each column, are floating-point noise
+_AMPLIFIED_ROUNDING = 1e-9  # and so are those below this, after a steep drop
 _CLEAR_GAP = 1e-5  # weakest mode that needs no free run to confirm the order
 _RUN_TOLERANCE = 1e-7
 _SPARE_COLUMNS = 3  # fewer could leave noise looking rank deficient by chance
@@ -52,7 +53,8 @@ def find_exact(
             starved = True
         if found is not None:
             states = len(found.dynamics.A)
-            clear = states == 0 or found.singular_values[states - 1] > _CLEAR_GAP * magnitude
+            weakest, left = np.append(1.0, found.singular_values)[states : states + 2] / magnitude
+            clear = weakest > _CLEAR_GAP and left < _ROUNDING
             if clear and columns == window_count(pieces, depth):
                 return found
             error = _run_error(found.dynamics, pieces)
@@ -79,6 +81,15 @@ def _compressed(
     return compress(blocks, len(pieces[0]) * depth + 1)
 
 
+def _rank(values: Array, magnitude: float) -> int | None:
+    """Return the place where the singular values drop to rounding error, if they do."""
+    drop = np.append(1.0, values[:-1]) / np.maximum(values, 1e-300)
+    ends = ((values < _ROUNDING * magnitude) & (drop > 10)) | (
+        (values < _AMPLIFIED_ROUNDING) & (drop > 1e3)
+    )
+    return int(ends.argmax()) if ends.any() else None
+
+
 def _realise(
     triangle: Array, inputs: int, depth: int, spare: int, magnitude: float
 ) -> Exact | None:
@@ -86,8 +97,8 @@ def _realise(
     outputs = (len(triangle) - known) // depth
     # What the inputs leave unexplained is the free response: its rank is the order.
     directions, values, _ = np.linalg.svd(triangle[known:, known:])
-    order = int((values > _ROUNDING * magnitude).sum())
-    if order > min(outputs * (depth - 1), spare):
+    order = _rank(values, magnitude)
+    if order is None or order > min(outputs * (depth - 1), spare):
         return None
     free, kernel = directions[:, :order], directions[:, order:].T
     A, _, _, strengths = np.linalg.lstsq(free[:-outputs], free[outputs:], rcond=None)

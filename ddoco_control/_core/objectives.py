@@ -1,0 +1,96 @@
+"""What the β-step minimises: the size of the correction, or with `replan` the plan's cost.
+
+Both have the form ½ cᵀ hessian c + cᵀ coupling g over a change c of a base plan, subject to
+terminal.rows @ c = required @ g, where g = of_plan @ v + of_state @ ξ. So c = gain @ g.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._identify.dynamics import observability, toeplitz
+from .algebra import NUMPY, Algebra, Matrix
+from .loop import Loop
+from .terminal import Terminal
+
+# With no input weight a replanned loop is deadbeat. The floor is this share of the curvature
+# that the input has through the steady-state outputs.
+_FLOOR, _NOISY_FLOOR, _NUMERICAL_FLOOR = 0.01, 0.02, 1e-8
+STALE = 0.4  # a change of the cost's curvature, beside its size, that calls for new gains
+
+
+class Tuning(NamedTuple):
+    gain: Matrix
+    hessian: Matrix  # of mean diagonal 1
+    coupling: Matrix
+
+
+class SmallestCorrection:
+    """The paper's rule: add to the shifted plan the correction of least ‖Qβ‖."""
+
+    replans = False
+
+    def __init__(self, terminal: Terminal, norm: Array | None) -> None:
+        """`norm` is the reduced Q; None weighs each scaled input alike."""
+        self.of_plan, self.of_state = terminal.of_plan, terminal.of_state
+        self.required = np.eye(len(terminal.rows))
+        gain, size = terminal.rows.T, terminal.rows.shape[1]
+        hessian = np.eye(size)
+        if norm is not None:
+            free = terminal.free
+            gain = gain - free @ np.linalg.lstsq(norm @ free, norm @ gain, rcond=1e-13)[0]
+            hessian = norm.T @ norm * (size / np.sum(norm**2))
+        self._tuning = Tuning(gain, hessian, np.zeros(gain.shape))
+
+    def tune(self, curvature: Matrix, algebra: Algebra = NUMPY) -> Tuning:
+        return self._tuning
+
+
+class Replanning:
+    """Replace the plan by the one nearest the target, measured in the cost's curvature."""
+
+    replans = True
+
+    def __init__(self, terminal: Terminal, loop: Loop, exact: bool) -> None:
+        kept, size, m = terminal.rows[terminal.kept], terminal.rows.shape[1], loop.m
+        self.of_plan = np.vstack([np.zeros((loop.n, size)), kept])
+        self.of_state = np.eye(len(self.of_plan), loop.n)
+        self.required = np.hstack([terminal.of_state, np.eye(len(terminal.rows))[:, terminal.kept]])
+        self._least, self._free, self._exact = terminal.rows.T @ self.required, terminal.free, exact
+        unforced = observability(loop.planned.A, loop.planned.C, size // m).reshape(
+            size // m * (m + loop.p), loop.n
+        )
+        self._forced = toeplitz(loop.planned, size // m)
+        self._predictions = np.hstack([self._forced, unforced @ self.of_state.T])
+        self._steady, self._inputs = loop.rest[1][:, :m], np.eye(m + loop.p, m)
+        self._spread = loop.scale[:m] ** 2
+
+    def floored(self, curvature: Matrix, algebra: Algebra = NUMPY) -> Matrix:
+        """Return the curvature with a floor under each input's weight."""
+        m, at_least = len(self._spread), algebra.maximum
+        own = algebra.diag(curvature)[:m] * self._spread
+        effect = algebra.diag(self._steady.T @ curvature @ self._steady)
+        floor = _FLOOR * effect * (own <= 0) if self._exact else _NOISY_FLOOR * effect
+        floor = at_least(floor, _NUMERICAL_FLOOR * algebra.total(at_least(effect, own)) + 1e-100)
+        raised = at_least(floor - own, 0.0) / self._spread
+        return curvature + self._inputs @ algebra.diag(raised) @ self._inputs.T
+
+    def tolerance(self, curvature: Matrix, algebra: Algebra = NUMPY) -> Matrix:
+        """Return how far each entry of the curvature may move before the gains are stale."""
+        sizes = algebra.maximum(algebra.diag(self.floored(curvature, algebra)), 0.0) ** 0.5
+        return STALE * algebra.outer(sizes, sizes)
+
+    def tune(self, curvature: Matrix, algebra: Algebra = NUMPY) -> Tuning:
+        size = self._forced.shape[1]
+        both = self._forced.T @ algebra.blockwise(
+            self.floored(curvature, algebra), self._predictions
+        )
+        both = both * (size / algebra.total(algebra.diag(both[:, :size])))
+        hessian, coupling = both[:, :size], both[:, size:]
+        along = self._free @ algebra.whiten(self._free.T @ hessian @ self._free)
+        gain = self._least - along @ (along.T @ (hessian @ self._least + coupling))
+        return Tuning(gain, hessian, coupling)
+
+
+Objective = SmallestCorrection | Replanning
