@@ -1,8 +1,51 @@
+"""From one recorded experiment to a controller that follows a changing cost.
+
+The names below are the whole public interface.
+"""
+
 from . import plants
+from ._analysis.model_check import ModelCheck, check_against_model
+from ._analysis.regret import RegretBound, regret_bound
+from ._analysis.response import ClosedLoopResponse
+from ._analysis.simulation import closed_loop_response
+from ._baseline import GradientFlowController
 from ._behavior import Behavior
 from ._checks import DesignWarning
+from ._controller import DataDrivenOCOController, load_controller
+from ._core.limits import Limits
+from ._core.weights import Weights
+from ._costs.quadratic import QuadraticCost
+from ._costs.symbolic import CasadiCost
 from ._data.experiment import collect, excitation
 from ._data.reading import read_record
 from ._data.record import Record
+from ._manifold import SteadyState, SteadyStateManifold
+from ._stabilizer import design_stabilizer
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Behavior",
+    "CasadiCost",
+    "ClosedLoopResponse",
+    "DataDrivenOCOController",
+    "DesignWarning",
+    "GradientFlowController",
+    "Limits",
+    "ModelCheck",
+    "QuadraticCost",
+    "Record",
+    "RegretBound",
+    "SteadyState",
+    "SteadyStateManifold",
+    "Weights",
+    "check_against_model",
+    "closed_loop_response",
+    "collect",
+    "design_stabilizer",
+    "excitation",
+    "load_controller",
+    "plants",
+    "read_record",
+    "regret_bound",
+]

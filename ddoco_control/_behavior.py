@@ -145,20 +145,24 @@ class Behavior:
             outputs=names[q:],
         )
 
-    def plot(self, *, ax: Any = None) -> control.ControlPlot:
+    def plot(self, *, ax: Any = None, time_unit: str | None = None) -> control.ControlPlot:
         """Plot each output against its fit, and the singular values behind the order.
 
         Parameters
         ----------
         ax : array of matplotlib axes, optional
             One for each output, and one for the singular values.
+        time_unit : str, optional
+            The name of `dt`'s unit, for the time axis.
 
         Returns
         -------
         control.ControlPlot
         """
         predicted = [self._predict(record) for record in self._records]
-        return plot_fit(self._records, predicted, self._evidence.singular_values, self.order, ax)
+        return plot_fit(
+            self._records, predicted, self._evidence.singular_values, self.order, ax, time_unit
+        )
 
     def _rows(self) -> list[_report.Row]:
         record, manifold = self._records[0], self.manifold

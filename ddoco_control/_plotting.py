@@ -1,5 +1,6 @@
 """Plots, in python-control's manner: they return a `ControlPlot` and draw on `ax` if given."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,15 +24,21 @@ def literal(label: str) -> str:
     return shown(label).replace("$", r"\$")
 
 
-def panels(ax: Any, count: int, what: str, *, shared: bool = True) -> Array:
-    """Return a column of axes: those given, or new ones."""
+def panels(
+    ax: Any, count: int, what: str, *, shared: bool = True, kind: str | None = None
+) -> Array:
+    """Return a column of axes: those given, those of a current figure of this kind, or new ones."""
     if ax is None:
-        import matplotlib.pyplot as plt
+        import matplotlib.pyplot as plt  # only now, so that importing the package needs no display
 
-        size = (9.0, min(1.0 + 1.5 * count, 40.0) if count > 1 else 3.5)
-        return plt.subplots(
-            count, squeeze=False, sharex=shared, figsize=size, layout="constrained"
-        )[1][:, 0]
+        figure = plt.gcf() if plt.get_fignums() else None
+        if figure and kind and figure.get_gid() == kind and len(figure.axes) == count:
+            return np.array(figure.axes, dtype=object)
+        if figure is None or figure.axes:
+            figure = plt.figure(figsize=(9.0, min(1.0 + 1.5 * count, 60.0) if count > 1 else 3.5))
+        figure.set_gid(kind)
+        figure.set_layout_engine("constrained")
+        return figure.subplots(count, squeeze=False, sharex=shared)[:, 0]
     axes = np.ravel(np.array(ax, dtype=object))
     if len(axes) != count:
         raise ValueError(f"`ax` has {len(axes)} axes, but this plot needs {count}: {what}.")
@@ -39,24 +46,34 @@ def panels(ax: Any, count: int, what: str, *, shared: bool = True) -> Array:
 
 
 def finish(
-    axes: Array, lines: Sequence[list[Any]], legends: Sequence[int] = (0,)
+    axes: Array, lines: Sequence[list[Any]], groups: Sequence[slice] = (slice(None),)
 ) -> control.ControlPlot:
-    drawn, legend = np.empty((2, len(axes), 1), dtype=object)
+    """Give each group of axes one legend, beside its first."""
+    drawn, legends = np.empty((2, len(axes), 1), dtype=object)
     for index, axis in enumerate(axes):
         axis.grid(True, alpha=0.3)
         drawn[index, 0] = lines[index]
-        # Named by hand, since Matplotlib would skip a label that begins with an underscore.
-        named = [line for line in axis.lines if not line.get_label().startswith("_child")]
-        if index in legends and named:
-            legend[index, 0] = axis.legend(named, ["?"] * len(named), **_LEGEND)
-            for text, line in zip(legend[index, 0].get_texts(), named, strict=True):
-                text.set_text(line.get_label())
+    for group in groups:
+        named = {line.get_label(): line for axis in axes[group] for line in axis.lines}
+        named = {label: line for label, line in named.items() if not label.startswith("_child")}
+        # The texts are set afterwards, since Matplotlib skips a label that begins with an underscore.
+        legend = axes[group][0].legend(named.values(), ["?"] * len(named), **_LEGEND)
+        for text, label in zip(legend.get_texts(), named, strict=True):
+            text.set_text(label)
+        legends[group][0, 0] = legend
     axes[0].figure.align_ylabels(axes)
-    return control.ControlPlot(drawn, axes[:, None], axes[0].figure, legend=legend)
+    return control.ControlPlot(drawn, axes[:, None], axes[0].figure, legend=legends)
 
 
-def time_label(dt: float | bool) -> str:
-    return "Time (samples)" if dt is True else f"Time (one sample = {dt:g})"
+def time_label(dt: float | bool, unit: str | None = None) -> str:
+    if dt is True:
+        return "Time (samples)"
+    return f"Time ({literal(unit)})" if unit else f"Time (in the unit of dt = {dt:g})"
+
+
+def axis_label(label: str) -> str:
+    """Return a signal's name, on two lines if one would run into the next panel."""
+    return literal(label) if len(label) <= 18 else "\n".join(map(literal, textwrap.wrap(label, 18)))
 
 
 def plot_fit(
@@ -65,6 +82,7 @@ def plot_fit(
     singular_values: Array,
     order: int,
     ax: Any,
+    time_unit: str | None,
 ) -> control.ControlPlot:
     first = records[0]
     what = "one for each output, and one for the singular values"
@@ -80,8 +98,8 @@ def plot_fit(
             axis.plot(time, y, color="0.6", label="record")
             + axis.plot(time, estimate, label="fit", lw=1)
         )
-        axis.set_ylabel(literal(label))
-    axes[-2].set_xlabel(time_label(first.dt))
+        axis.set_ylabel(axis_label(label))
+    axes[-2].set_xlabel(time_label(first.dt, time_unit))
     values = np.maximum(singular_values[: 2 * order + 10], 1e-17)
     marks = axes[-1].semilogy(np.arange(1, len(values) + 1), values, "o", ms=4)
     lines.append(
@@ -89,4 +107,4 @@ def plot_fit(
     )
     axes[-1].set(xlabel="State", ylabel="Singular value")
     axes[-1].xaxis.get_major_locator().set_params(integer=True)
-    return finish(axes, lines, (0, len(axes) - 1))
+    return finish(axes, lines, (slice(-1), slice(-1, None)))

@@ -53,6 +53,22 @@ def sampled(plant: Any, dt: float | bool) -> Any:
     return plant
 
 
+def check_signals(plant: Any, record: Any, *, unmeasured: bool = False) -> None:
+    """Refuse a plant whose signals are not the record's; it may have `unmeasured` further inputs."""
+    inputs, outputs = record.input_labels + record.disturbance_labels, record.output_labels
+    enough = plant.ninputs > len(inputs) if unmeasured else plant.ninputs == len(inputs)
+    reordered = any(
+        ours != theirs and sorted(ours) == sorted(theirs)
+        for ours, theirs in ((inputs, plant.input_labels), (outputs, plant.output_labels))
+    )
+    if not enough or plant.noutputs != len(outputs) or reordered:
+        raise ValueError(
+            f"The plant has the inputs {plant.input_labels} and outputs {plant.output_labels}, but the "
+            f"record has {inputs} and {outputs}. Give it the record's inputs, then one for each "
+            "disturbance, and the record's outputs, in that order."
+        )
+
+
 def equations(plant: Any, dt: float | bool) -> SampledPlant:
     """Return the plant's equations with the input held over each period."""
     plant = sampled(plant, dt)

@@ -1,0 +1,194 @@
+"""The data-driven results, held against a true model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import control
+import numpy as np
+import slycot
+from scipy.linalg import subspace_angles
+
+from .. import _report
+from .._behavior import Behavior
+from .._checks import Array
+from .._core.loop import Loop, controllability_index
+from .._data.experiment import excitation
+from .._identify.dynamics import Dynamics, states_of
+from .._systems import check_signals, sampled
+from .true_optimum import rest_directions
+
+_EXACT_TOLERANCE = 1e-6
+_NOISY_TOLERANCES = (0.01, 0.25)  # the range of a tolerance that follows the error bars
+_SIMULATED = 300
+
+
+@dataclass(frozen=True, repr=False)
+class ModelCheck:
+    """The result of `check_against_model`. Print it for each check and its tolerance.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether every check holds.
+    gain_error : float
+        The error of the steady-state gain, relative, in the 2-norm. NaN for an integrating plant.
+    subspace_angle : float
+        The largest angle between the two manifolds, in radians, with each signal scaled by its spread.
+    prediction_error : float
+        The worst output's relative error in a simulation from rest.
+    tolerance : float
+        What the gain error and the angle may be.
+    minimal_order, controllability_index : int
+        The true plant's.
+    """
+
+    passed: bool
+    gain_error: float
+    subspace_angle: float
+    prediction_error: float
+    tolerance: float
+    minimal_order: int
+    controllability_index: int
+    _rows: tuple[_report.Row, ...]
+
+    def _title(self) -> str:
+        return f"Check against the model: {'passed' if self.passed else 'FAILED'}"
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return _report.as_text(self._title(), self._rows)
+
+    def _repr_html_(self) -> str:
+        return _report.as_html(self._title(), self._rows)
+
+
+def check_against_model(controller: Any, plant: Any) -> ModelCheck:
+    """Compare what was learned from a record with a model, and check the paper's assumptions.
+
+    Parameters
+    ----------
+    controller : DataDrivenOCOController, GradientFlowController or Behavior
+        What was learned.
+    plant : control.StateSpace or control.TransferFunction
+        The model. Its inputs are the record's inputs, then its disturbances.
+
+    Returns
+    -------
+    ModelCheck
+        An exact record must agree to 1e-6. A noisy one must agree to three times its own error
+        bars, kept between 1 % and 25 %.
+    """
+    behavior = (
+        controller if isinstance(controller, Behavior) else getattr(controller, "behavior", None)
+    )
+    if behavior is None:
+        raise ValueError(
+            "The first argument must be a controller or a Behavior, and the second the plant."
+        )
+    model, manifold, m = behavior._model, behavior.manifold, len(behavior._records[0].inputs)
+    true, q = true_dynamics(behavior, plant), model.dynamics.B.shape[1]
+    scale, checks = manifold._scale, list[tuple[str, bool, str]]()
+
+    tolerance = predicted_tolerance = _EXACT_TOLERANCE
+    basis = "rounding, as the record is exact"
+    gain_error = scaled_error = np.nan
+    if not manifold._integrating and np.abs(np.linalg.eigvals(true.A) - 1).min(initial=1.0) > 1e-10:
+        units, gain = scale[m:, None] / scale[:m], true.rest()[1][:, :m]
+        gain_error = _relative(manifold.gain - gain * units, gain * units)
+        scaled_error = _relative(model.dynamics.rest()[1] - true.rest()[1], true.rest()[1])
+    if not behavior.exact:
+        bars = 0.0 if manifold._integrating else _relative(manifold.gain_std, manifold.gain)
+        tolerance = float(np.clip(3 * bars, *_NOISY_TOLERANCES))
+        predicted_tolerance = min(
+            max(2 * tolerance, behavior._evidence.noise.max()), 2 * _NOISY_TOLERANCES[1]
+        )
+        basis = "three error bars, within 1 to 25 %, as the record is noisy"
+    if not np.isnan(gain_error):
+        text = f"{gain_error:.2g}, and {scaled_error:.2g} with scaled signals"
+        checks.append(
+            ("gain error", gain_error <= tolerance and scaled_error <= predicted_tolerance, text)
+        )
+    angle = float(
+        subspace_angles(
+            manifold._basis / scale[:, None], rest_directions(true, np.ones(m))[1]
+        ).max()
+    )
+    checks.append(("subspace angle", angle <= predicted_tolerance, f"{angle:.2g} rad"))
+    prediction_error = _prediction_error(model.dynamics, true, q)
+    predicts = prediction_error <= predicted_tolerance
+    checks.append(("prediction error", predicts, f"{prediction_error:.2g}"))
+
+    stabilizer = getattr(getattr(controller, "_settings", None), "stabilizer", None)
+    radius = Loop(model._replace(dynamics=true), m, stabilizer).dynamics.radius
+    under = " under the stabilizer" if stabilizer else ""
+    checks.append(("stability", radius < 1 - 1e-10, f"largest pole magnitude {radius:.6g}{under}"))
+    least, order = minimal(true), getattr(controller, "order", behavior.order)
+    # States too faint to spoil a prediction need not be found.
+    checks.append(
+        (
+            "order",
+            order >= len(least.A) or predicts,
+            f"{order}; the plant's minimal order is {len(least.A)}",
+        )
+    )
+    index = controllability_index(least.A, least.B[:, :m])
+    if hasattr(controller, "horizon"):
+        text = f"{controller.horizon}; the plant's controllability index is {index}"
+        checks.append(("horizon", controller.horizon >= index, text))
+
+    rows = [(name, f"{'ok' if holds else 'FAILED'}: {text}") for name, holds, text in checks]
+    rows.append(
+        (
+            "tolerance",
+            f"{tolerance:.2g} on the gain ({basis}); {predicted_tolerance:.2g} on the rest",
+        )
+    )
+    passed = all(holds for _, holds, _ in checks)
+    return ModelCheck(
+        passed, gain_error, angle, prediction_error, tolerance, len(least.A), index, tuple(rows)
+    )
+
+
+def true_dynamics(behavior: Behavior, plant: Any) -> Dynamics:
+    """Return a linear plant, sampled, on the behavior's scaled signals."""
+    record = behavior._records[0]
+    plant = sampled(plant, record.dt)
+    if not isinstance(plant, control.StateSpace):
+        raise ValueError(
+            "The plant must be linear here. Use `plant.linearize(x, u)` at the operating point."
+        )
+    check_signals(plant, record)
+    into, out = np.split(behavior._model.scale, [plant.ninputs])
+    return Dynamics(plant.A, plant.B * into, plant.C / out[:, None], plant.D * into / out[:, None])
+
+
+def minimal(dynamics: Dynamics) -> Dynamics:
+    A, B, C, D = dynamics
+    if not len(A):
+        return dynamics
+    (p, m), n = D.shape, len(A)
+    # slycot wants room for the dual system, and overwrites its arguments.
+    wide, tall = np.pad(B, ((0, 0), (0, max(p - m, 0)))), np.pad(C, ((0, max(m - p, 0)), (0, 0)))
+    A, B, C, order = slycot.tb01pd(n, m, p, A.copy(), wide, tall, tol=1e-11)
+    return Dynamics(A[:order, :order], B[:order, :m], C[:p, :order], D)
+
+
+def _relative(error: Array, size: Array) -> float:
+    return float(np.linalg.norm(error, 2) / max(np.linalg.norm(size, 2), 1e-300))
+
+
+def _prediction_error(learned: Dynamics, true: Dynamics, inputs: int) -> float:
+    growth = np.log(max(learned.radius, true.radius, 1.0))
+    samples = int(np.clip(np.log(100.0) / max(growth, 1e-9), 10, _SIMULATED))
+    u = excitation(inputs, samples, hold=5, seed=0)
+    ours, theirs = (
+        C @ states_of(A, B, u, np.zeros(len(A)))[:, :-1] + D @ u for A, B, C, D in (learned, true)
+    )
+    return float(
+        (
+            np.linalg.norm(ours - theirs, axis=1)
+            / np.maximum(np.linalg.norm(theirs, axis=1), 1e-300)
+        ).max()
+    )

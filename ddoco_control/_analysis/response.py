@@ -1,0 +1,122 @@
+"""The result of a closed-loop run, and its plot."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import control
+import numpy as np
+import pandas as pd
+
+from .._checks import Array
+from .._costs.general import Cost
+from .._plotting import axis_label, finish, literal, panels, time_label
+
+
+class ClosedLoopResponse(control.TimeResponseData):
+    """A `control.TimeResponseData` of the true outputs, inputs and states, and more.
+
+    `closed_loop_response` makes it. Time series are (signal, time), even for one signal.
+
+    Attributes
+    ----------
+    measured_outputs : ndarray
+        What the controller was given.
+    noise_estimates : ndarray
+        The controller's ê for each sample; NaN for a controller that makes none.
+    costs : ndarray
+        Each sample's cost, at the true outputs.
+    optimal_inputs, optimal_outputs : ndarray
+        The plant's best steady state within the limits, for each sample's cost.
+    regret : ndarray
+        The cumulative cost above that of the best steady states.
+    solver_failures : int
+        The steps on which the controller's QP failed.
+    """
+
+    measured_outputs: Array
+    noise_estimates: Array
+    costs: Array
+    optimal_inputs: Array
+    optimal_outputs: Array
+    regret: Array
+    solver_failures: int
+    _controller: Any  # as it was at the start
+    _cost_functions: Sequence[Cost]
+    _dt: float | bool
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the time, the inputs, the true outputs, the cost and the regret as columns."""
+        signals = dict(zip(self.input_labels + self.output_labels, [*self.u, *self.y], strict=True))
+
+        def unused(name: str) -> str:
+            return unused(name + "_") if name in signals else name
+
+        ours = {unused("cost"): self.costs, unused("regret"): self.regret}
+        return pd.DataFrame({unused("time"): self.t} | signals | ours)
+
+    def plot(
+        self,
+        *,
+        ax: Any = None,
+        label: str | None = None,
+        time_unit: str | None = None,
+        **style: Any,
+    ) -> control.ControlPlot:
+        """Plot the outputs and inputs, with the optimal steady state and the limits.
+
+        Parameters
+        ----------
+        ax : array of matplotlib axes, optional
+            One for each output, then one for each input. As in python-control, a run is drawn over
+            the current figure if that shows the same signals.
+        label : str, optional
+            This run's name in the legend.
+        time_unit : str, optional
+            The name of `dt`'s unit, for the time axis.
+        **style
+            Matplotlib's line properties.
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        names, p = self.output_labels + self.input_labels, len(self.y)
+        axes = panels(ax, len(names), "one for each output and input", kind=repr(names))
+        runs = sum(line.get_gid() == "run" for line in axes[0].lines)
+        label = label or (f"run {runs + 1}" if runs else "closed loop")
+        style = (
+            {"color": f"C{runs}", "lw": 1.3} | style
+            if not {"c", "linewidth"} & set(style)
+            else style
+        )
+        limits, lines = self._controller.limits, []
+        bounds = np.hstack([limits.outputs, limits.inputs]) if limits else np.zeros((0, len(names)))
+        optimal = np.vstack([self.optimal_outputs, self.optimal_inputs])
+        for index, (axis, values) in enumerate(zip(axes, [*self.y, *self.u], strict=True)):
+            drawstyle = {"drawstyle": "default" if index < p else "steps-post"}
+            lines.append(
+                axis.plot(self.t, values, gid="run", label=literal(label), **drawstyle | style)
+            )
+            if not _is_drawn(axis, optimal[index]):
+                axis.plot(
+                    self.t,
+                    optimal[index],
+                    "k--",
+                    lw=1,
+                    drawstyle="steps-post",
+                    label="optimal steady state",
+                )
+            for bound in bounds[:, index]:
+                if np.isfinite(bound) and not _is_drawn(axis, np.full(2, bound)):
+                    axis.axhline(bound, color="tab:red", ls=":", lw=1.2, label="limit")
+            axis.set_ylabel(axis_label(names[index]))
+        axes[-1].set_xlabel(time_label(self._dt, time_unit))
+        return finish(axes, lines)
+
+
+def _is_drawn(axis: Any, values: Array) -> bool:
+    return any(
+        np.shape(line.get_ydata()) == values.shape and np.allclose(line.get_ydata(), values)
+        for line in axis.lines
+        if line.get_gid() != "run"
+    )

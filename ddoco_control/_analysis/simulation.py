@@ -1,0 +1,173 @@
+"""Closed-loop runs on python-control plants."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Array, per_signal, real_array, warn, whole_number
+from .._core.limits import bounds_of
+from .._core.qp import SolverFailure
+from .._costs.general import Cost, check_is_cost
+from .._progress import progress
+from .._systems import check_signals, equations, sampled
+from .response import ClosedLoopResponse
+from .true_optimum import TrueOptimum
+
+
+def closed_loop_response(
+    plant: Any,
+    controller: Any,
+    cost: Cost | Iterable[Cost],
+    steps: int | None = None,
+    *,
+    initial_state: ArrayLike = 0,
+    measurement_noise: ArrayLike | None = None,
+    process_noise: ArrayLike | None = None,
+    disturbances: ArrayLike | None = None,
+) -> ClosedLoopResponse:
+    """Run a copy of a controller on a plant.
+
+    Parameters
+    ----------
+    plant : control.InputOutputSystem
+        Its inputs are the record's inputs, then any disturbances. A continuous one is sampled at
+        the record's `dt`.
+    controller : DataDrivenOCOController or GradientFlowController
+        The run starts from its present state, and leaves it as it is.
+    cost : cost or sequence of costs
+        One cost, or one for each step.
+    steps : int, optional
+        By default the length of `cost`, or of a time series below.
+    initial_state : array_like
+        The plant's.
+    measurement_noise : array_like, (outputs, time), optional
+        Added to the readings; NaN loses one. One value for each signal is a constant, here and below.
+    process_noise : array_like, (inputs, time), optional
+        Added to the plant's inputs, unknown to the controller and to the optimal steady state.
+    disturbances : array_like, (disturbances, time), optional
+        The plant's further inputs. The controller measures them if its record has them.
+
+    Returns
+    -------
+    ClosedLoopResponse
+    """
+    if not hasattr(controller, "behavior"):
+        raise ValueError(
+            "The arguments are (plant, controller, cost): the second is not a controller."
+        )
+    record, manifold = controller.behavior._records[0], controller.manifold
+    plant = sampled(plant, record.dt)
+    m, p, measures = len(record.inputs), len(record.outputs), len(record.disturbances) > 0
+    check_signals(plant, record, unmeasured=disturbances is not None and not measures)
+    costs = _costs(
+        cost, steps, [measurement_noise, process_noise, disturbances], [p, m, plant.ninputs - m]
+    )
+    steps, dt = len(costs), record.dt if record.dt is not True else plant.dt or True
+    if measurement_noise is not None and np.ndim(measurement_noise) == 0 and measurement_noise:
+        warn(
+            "A single `measurement_noise` is a constant bias. For random noise give an (outputs, time) array."
+        )
+    errors = _series(measurement_noise, p, steps, "measurement_noise", lost=True)
+    pushes = _series(process_noise, m, steps, "process_noise")
+    resting = manifold.operating_disturbance if disturbances is None else disturbances
+    loads = _series(resting, plant.ninputs - m, steps, "disturbances")
+
+    update, output, order = equations(plant, dt)
+    x = per_signal(np.squeeze(initial_state), [f"x[{i}]" for i in range(order)], "initial_state")
+    running = copy.deepcopy(controller)
+    states, inputs, outputs = np.empty((order, steps)), np.empty((m, steps)), np.empty((p, steps))
+    estimates, values, u = np.full((p, steps), np.nan), np.empty(steps), running.input
+    for t in progress(range(steps), "Simulating"):
+        acting = np.append(u + pushes[:, t], loads[:, t])
+        states[:, t], inputs[:, t], y = x, u, output(t, x, acting)
+        if not np.isfinite(y).all():
+            raise ValueError(
+                f"The plant's outputs are not finite at step {t}. Check its equations and "
+                "`initial_state`, or limit the inputs."
+            )
+        outputs[:, t], x = y, update(t, x, acting)
+        u = running.step(y + errors[:, t], costs[t], disturbance=loads[:, t] if measures else None)
+        estimates[:, t] = getattr(running, "noise_estimate", np.nan)
+        values[t] = _value(costs[t], inputs[:, t], y)
+
+    time = np.arange(steps) * float(dt)
+    response = ClosedLoopResponse(
+        time, outputs, states if order else None, inputs, issiso=False, sysname=plant.name,
+        input_labels=record.input_labels, output_labels=record.output_labels,
+        state_labels=plant.state_labels if order else None,
+    )  # fmt: skip
+    response.measured_outputs, response.noise_estimates, response.costs = (
+        outputs + errors,
+        estimates,
+        values,
+    )
+    response.solver_failures = getattr(running, "solver_failures", 0) - getattr(
+        controller, "solver_failures", 0
+    )
+    response._controller, response._cost_functions, response._dt = (
+        copy.deepcopy(controller),
+        costs,
+        dt,
+    )
+    _add_optimum(response, plant, states, loads)
+    return response
+
+
+def _add_optimum(response: ClosedLoopResponse, plant: Any, states: Array, loads: Array) -> None:
+    controller, m, steps = response._controller, len(response.u), len(response.t)
+    bounds = bounds_of(controller.limits, response.input_labels, response.output_labels)
+    optimum = TrueOptimum(plant, controller.manifold._origin, controller.manifold._scale, m, bounds)
+    best, least = np.full((m + len(response.y), steps), np.nan), np.full(steps, np.nan)
+    try:
+        # Backwards, so that the search for each cost starts where the loop came nearest to it.
+        for t in progress(range(steps - 1, -1, -1), "Finding the optimal steady states"):
+            cost = response._cost_functions[t]
+            best[:, t] = optimum(cost, response.t[t], states[:, t], response.u[:, t], loads[:, t])
+            least[t] = _value(cost, best[:m, t], best[m:, t])
+    except (ValueError, SolverFailure) as error:
+        warn(
+            f"The optimal steady state was not found at step {t}, so it and the regret are NaN: {error}"
+        )
+    response.optimal_inputs, response.optimal_outputs = best[:m], best[m:]
+    response.regret = np.cumsum(response.costs - least)
+
+
+def _value(cost: Cost, u: Array, y: Array) -> float:
+    return np.asarray(cost.value(u.copy(), y.copy()), dtype=float).item()
+
+
+def _costs(cost: Any, steps: int | None, series: Sequence[Any], sizes: Sequence[int]) -> list[Cost]:
+    steps = None if steps is None else whole_number(steps, "steps")
+    if hasattr(cost, "gradient") or not isinstance(cost, Iterable):
+        check_is_cost(cost)
+        shapes = [(np.shape(values), size) for values, size in zip(series, sizes, strict=True)]
+        lengths = [shape[-1] for shape, size in shapes if shape and shape != (size,)]
+        if steps is None and not lengths:
+            raise ValueError(
+                "The run's length is not known. Give `steps`, or one cost for each step."
+            )
+        return [cost] * (steps or min(lengths))
+    costs = list(cost)
+    if not costs or (steps is not None and len(costs) < steps):
+        raise ValueError(
+            f"There are {len(costs)} costs for {steps or 'any'} steps. Give one for each step."
+        )
+    return costs[:steps]
+
+
+def _series(values: Any, signals: int, steps: int, name: str, *, lost: bool = False) -> Array:
+    series = real_array(0.0 if values is None else values, name)
+    if series.ndim == 0 or series.shape in ((signals,), (signals, 1)):
+        series = np.broadcast_to(series.reshape(-1, 1), (signals, steps))
+    series = np.atleast_2d(series)
+    if series.ndim != 2 or len(series) != signals or series.shape[1] < steps:
+        raise ValueError(
+            f"`{name}` has shape {np.shape(values)}, but needs (signal, time) = ({signals}, {steps}). "
+            "Transpose it if time runs down."
+        )
+    if (np.isinf(series) if lost else ~np.isfinite(series)).any():
+        raise ValueError(f"`{name}` has values that are not finite. Replace them.")
+    return series[:, :steps]

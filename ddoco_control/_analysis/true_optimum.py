@@ -1,0 +1,115 @@
+"""The best steady state of the simulated plant itself, against which regret is counted."""
+
+from typing import Any
+
+import control
+import numpy as np
+from scipy.linalg import null_space
+
+from .._checks import Array
+from .._core.descent import Descent
+from .._core.limits import Bounds
+from .._costs.general import Cost
+from .._identify.dynamics import Dynamics
+
+
+def rest_directions(dynamics: Dynamics, spread: Array) -> tuple[Array, Array]:
+    """Return a basis of the steady states: its states, and its z = (u, y)."""
+    (A, B, C, D), m = dynamics, len(spread)
+    if np.abs(np.linalg.eigvals(A) - 1).min(initial=1.0) > 1e-10:
+        inputs = np.diag(spread)
+        states = np.linalg.solve(np.eye(len(A)) - A, B[:, :m] @ inputs)
+    else:
+        states, inputs = np.split(
+            null_space(np.hstack([A - np.eye(len(A)), B[:, :m] * spread])), [len(A)]
+        )
+        inputs = spread[:, None] * inputs
+    signals = np.vstack([inputs, C @ states + D[:, :m] @ inputs])
+    if signals.shape[1] > m:  # modes at 1 that the signals do not show
+        kept = np.linalg.svd(signals)[2][:m].T
+        return states @ kept, signals @ kept
+    return states, signals
+
+
+class TrueOptimum:
+    """Linearises the plant at a steady state and optimises there, until that no longer moves."""
+
+    def __init__(
+        self, plant: Any, origin: Array, scale: Array, m: int, bounds: Bounds | None
+    ) -> None:
+        self._plant, self._origin, self._scale, self._m, self._bounds = (
+            plant,
+            origin,
+            scale,
+            m,
+            bounds,
+        )
+        self._linear = isinstance(plant, control.StateSpace)
+        if self._linear:
+            self._linearise(Dynamics(plant.A, plant.B, plant.C, plant.D))
+        self._last: tuple[Cost, bytes, Array] | None = None
+
+    def __call__(self, cost: Cost, time: float, x: Array, u: Array, load: Array) -> Array:
+        """Return the optimal z; the plant's present `x` and `u` are the first guess."""
+        if self._last is None or self._last[0] is not cost or self._last[1] != load.tobytes():
+            if self._linear:
+                x, u = np.zeros_like(x), self._origin[: self._m]
+            self._last = cost, load.tobytes(), self._search(cost, time, x, u, load)
+        return self._last[2]
+
+    def _linearise(self, dynamics: Dynamics) -> None:
+        A, B = dynamics.A, dynamics.B[:, : self._m]
+        self._dynamics = dynamics
+        self._states, basis = rest_directions(dynamics, self._scale[: self._m])
+        self._descent = Descent(basis, self._scale, None, self._bounds, margin=0.0)
+        # The input moves to reach a rest only where the state alone cannot.
+        integrating = np.linalg.matrix_rank(A - np.eye(len(A))) < len(A) if len(A) else False
+        self._to_rest = -np.linalg.pinv(np.hstack([A - np.eye(len(A)), B * integrating]))
+
+    def _equations(self, time: float, x: Array, inputs: Array) -> Array:
+        """Return the state's change, which is zero at rest, and the outputs."""
+        plant = self._plant
+        change = np.ravel(plant.dynamics(time, x, inputs)) - (
+            0 if plant.isctime(strict=True) else x
+        )
+        return np.append(change, plant.output(time, x, inputs))
+
+    def _search(self, cost: Cost, time: float, x: Array, u: Array, load: Array) -> Array:
+        n, m = len(x), self._m
+        for _ in range(50):
+            here = self._equations(time, x, np.append(u, load))
+            if not self._linear:
+                self._linearise(self._differences(time, x, u, load))
+            (_, _, C, D), rest = self._dynamics, self._to_rest @ here[:n]
+            anchor = np.append(u + rest[n:], here[n:] + C @ rest[:n] + D[:, :m] @ rest[n:])
+            move = self._descent.optimum(anchor, cost)
+            z, step = anchor + self._descent.basis @ move, rest[:n] + self._states @ move
+            settled = np.abs((z - np.append(u, here[n:])) / self._scale).max() < 1e-7
+            if self._linear or settled:
+                return z
+            share = 1.0
+            with np.errstate(all="ignore"):  # stay where the plant's equations are defined
+                while (
+                    share > 1e-3
+                    and not np.isfinite(
+                        self._equations(
+                            time, x + 1.1 * share * step, np.append(u + share * (z[:m] - u), load)
+                        )
+                    ).all()
+                ):
+                    share /= 2
+            x, u = x + share * step, u + share * (z[:m] - u)
+        raise ValueError("the search along the plant's steady states did not settle")
+
+    def _differences(self, time: float, x: Array, u: Array, load: Array) -> Dynamics:
+        n, point = len(x), np.append(x, u)
+        steps = 1e-6 * np.append(1 + np.abs(x), self._scale[: self._m])
+        ends = [
+            [
+                self._equations(time, at[:n], np.append(at[n:], load))
+                for at in (point + step, point - step)
+            ]
+            for step in np.diag(steps)
+        ]
+        slopes = np.array([up - down for up, down in ends]).T / (2 * steps)
+        return Dynamics(slopes[:n, :n] + np.eye(n), slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])

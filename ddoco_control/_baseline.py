@@ -1,0 +1,116 @@
+"""The baseline of the paper's second experiment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._behavior import Behavior
+from ._checks import Array, measurement, number, sample, start_input
+from ._core.algorithm import check_usable
+from ._core.limits import Limits, bounds_of
+from ._core.loop import Loop
+from ._costs.general import Cost, expand
+from ._data.record import Record
+from ._manifold import SteadyStateManifold
+
+
+class GradientFlowController:
+    """Gradient descent on the input, from the measured outputs and the record's steady-state gain.
+
+    The update is ``u ← u - η (∇ᵤL(u, ỹ) + Gᵀ ∇ᵧL(u, ỹ))``, after Bianchin, Vaquero, Cortés and
+    Dall'Anese, "Online stochastic optimization for unknown linear systems: data-driven synthesis
+    and controller analysis". It ignores the plant's dynamics, so η must be small.
+
+    Parameters
+    ----------
+    record : Record, list of Record, or Behavior
+        An experiment on a stable plant.
+    step_size : float
+        η.
+    order : int, optional
+        As for `Behavior`.
+    limits : Limits, optional
+        Input and rate limits, onto which each input is projected.
+    """
+
+    def __init__(
+        self,
+        record: Record | Sequence[Record] | Behavior,
+        *,
+        step_size: float,
+        order: int | None = None,
+        limits: Limits | None = None,
+    ) -> None:
+        self._step_size = number(step_size, "step_size")
+        self._behavior = behavior = (
+            record if isinstance(record, Behavior) else Behavior(record, order=order)
+        )
+        self._record = first = behavior._records[0]
+        loop = Loop(behavior._model, len(first.inputs))
+        loop.check_stable(sum(map(len, behavior._records)), behavior.exact)
+        self._gain, self._scale = behavior.manifold.gain, loop.scale
+        self._bounds = bounds_of(limits, first.input_labels, first.output_labels)
+        if self._bounds and self._bounds.finite[loop.m :].any():
+            raise ValueError(
+                "GradientFlowController cannot keep output limits. Leave them out, or use "
+                "DataDrivenOCOController."
+            )
+        self.reset()
+
+    @property
+    def input(self) -> Array:
+        """The input to apply now."""
+        return self._input.copy()
+
+    @property
+    def behavior(self) -> Behavior:
+        """What the record says about the plant."""
+        return self._behavior
+
+    @property
+    def manifold(self) -> SteadyStateManifold:
+        """The plant's steady states."""
+        return self._behavior.manifold
+
+    @property
+    def limits(self) -> Limits | None:
+        """The limits in force, with a value for each signal."""
+        return self._bounds.as_limits() if self._bounds else None
+
+    def reset(self, input: ArrayLike | None = None) -> Array:
+        """Start again from `input`, by default the operating point's, and return it."""
+        point = self.manifold.operating_point
+        u = point.inputs if input is None else start_input(input, self._record.input_labels)
+        self._reading = point.outputs + self._gain @ (u - point.inputs)
+        self._input = self._bounds.start(u) if self._bounds else u
+        return self.input
+
+    def step(
+        self,
+        y: ArrayLike,
+        cost: Cost,
+        *,
+        disturbance: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+    ) -> Array:
+        """Return the next input.
+
+        The arguments are those of `DataDrivenOCOController.step`. A lost reading is replaced by the
+        last one, and `disturbance` is not used: this method sees it through the outputs.
+        """
+        record = self._record
+        y = measurement(y, record.output_labels, "y")
+        y = np.where(np.isnan(y), self._reading, y)
+        u = self._input if applied is None else sample(applied, record.input_labels, "applied")
+        by_input, by_output = np.split(
+            expand(cost, np.append(u, y), len(u), self._scale)[0], [len(u)]
+        )
+        wanted = u - self._step_size * (by_input + self._gain.T @ by_output)
+        check_usable(wanted)
+        self._input = np.clip(wanted, *self._bounds.after(u)) if self._bounds else wanted
+        self._reading = y
+        return self.input
+
+    def __repr__(self) -> str:
+        return f"<GradientFlowController: step size {self._step_size:g}>"

@@ -1,0 +1,226 @@
+"""The `ddoco` command: a thin layer over the library."""
+
+import argparse
+import io
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import control
+import numpy as np
+from matplotlib.figure import Figure
+
+from . import __version__, _report
+from ._analysis.response import ClosedLoopResponse
+from ._analysis.simulation import closed_loop_response
+from ._behavior import Behavior
+from ._checks import Array, DesignWarning, per_signal
+from ._controller import DataDrivenOCOController
+from ._core.limits import Limits
+from ._costs.quadratic import QuadraticCost
+from ._data.reading import read_record
+from ._export.files import write_atomically
+from ._thermal_day import OUTDOORS, ThermalDay
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # so -inf and -1e3 are values
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="ddoco", description="From a recorded experiment to a controller.")
+    parser.add_argument("--version", action="version", version=f"ddoco-control {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,design}")
+
+    demo = commands.add_parser("demo", help="run the paper's thermal day")
+    demo.add_argument(
+        "--plot",
+        type=Path,
+        default=Path("thermal_day.png"),
+        metavar="FILE",
+        help="default: %(default)s",
+    )
+    demo.set_defaults(run=_demo)
+
+    design = commands.add_parser(
+        "design", help="design a controller from a log, and print its report"
+    )
+    add = design.add_argument
+    add("log", help="a text, .xlsx, .mat or .npz file")
+    columns: dict[str, Any] = {"nargs": "+", "type": _column, "metavar": "COLUMN"}
+    add("--inputs", required=True, help="by name, or by position from 0", **columns)
+    add("--outputs", required=True, **columns)
+    add("--disturbances", default=[], help="inputs that are measured but cannot be set", **columns)
+    add("--time", type=_column, metavar="COLUMN", help="the time column, if it is not evident")
+    add("--dt", type=float, help="the sampling period in seconds")
+    add("--order", type=int)
+    add("--horizon", type=int)
+    add("--replan", action="store_true", help="re-optimise the whole plan at each step")
+    add(
+        "--input-limits",
+        nargs="+",
+        type=float,
+        metavar="BOUND",
+        help="LOW HIGH for all inputs, or a pair for each",
+    )
+    add("--target", nargs="+", type=float, metavar="VALUE", help="run a what-if to these outputs")
+    add("--plot", type=Path, metavar="FILE", help="save the what-if, or else the fit")
+    add("--save", type=Path, metavar="FILE", help="save the controller, for load_controller")
+    add(
+        "--c-code",
+        type=Path,
+        metavar="FOLDER",
+        help="write ddoco.h and ddoco.c, which track a setpoint",
+    )
+    design.set_defaults(run=_design)
+    return parser
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a console's code page may lack a name's letters
+    try:
+        options = _parser().parse_args(arguments)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DesignWarning)
+            shown = options.run(options)
+    except (ValueError, OSError) as error:
+        print("ddoco: error:", " ".join(str(error).split()), file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        if message not in shown:
+            print("ddoco: warning:", message, file=sys.stderr)
+    return 0
+
+
+def _demo(options: argparse.Namespace) -> list[str]:
+    figure, axes = _figure(8, options.plot)
+    day = ThermalDay()
+    print(
+        "The paper's thermal day: five zones, three noisy sensors, one failing from 10:00 to 14:00."
+    )
+    for horizon in (10, 30):
+        response = day.run(day.controller(horizon))
+        print(
+            f"  horizon {horizon}: cost {response.costs.sum():.0f}, regret {response.regret[-1]:.1f}"
+        )
+        response.plot(ax=axes, label=f"horizon {horizon}", time_unit="h")
+    for index, axis in enumerate(axes):
+        axis.set_ylabel(f"{axis.get_ylabel()} ({'K' if index < 3 else 'heat flow'})")
+    figure.suptitle(f"The thermal day. Temperatures are above the outdoor {OUTDOORS:g} °C.")
+    _save(figure, options.plot)
+    return []
+
+
+def _design(options: argparse.Namespace) -> list[str]:
+    """Return the warnings that the report has already shown."""
+    record = read_record(
+        options.log, inputs=options.inputs, outputs=options.outputs,
+        disturbances=options.disturbances, time=options.time, dt=options.dt,
+    )  # fmt: skip
+    for path in (options.plot, options.save):
+        if path and path.exists() and path.samefile(Path(options.log).expanduser()):
+            raise ValueError(f"{str(path)!r} is the log itself. Choose another file to write.")
+    m, p, target = len(record.inputs), len(record.outputs), options.target
+    if target:
+        target = per_signal(
+            target[0] if len(target) == 1 else target, record.output_labels, "--target"
+        )
+    cost = QuadraticCost(output_target=0.0 if target is None else target)
+    figure, axes = _figure(
+        p + 1 if target is None else p + m, options.plot, shared=target is not None
+    )
+    controller = DataDrivenOCOController(
+        record, order=options.order, horizon=options.horizon, replan=options.replan,
+        limits=_limits(options.input_limits, m),
+    )  # fmt: skip
+    print(controller)
+    unit = None if record.dt is True else "s"
+    if target is not None:
+        response = _what_if(controller, cost)
+        rows = [
+            ("final outputs", _report.named(record.output_labels, response.y[:, -1])),
+            ("final inputs", _report.named(record.input_labels, response.u[:, -1])),
+            ("least inputs", _report.named(record.input_labels, response.u.min(axis=1))),
+            ("largest inputs", _report.named(record.input_labels, response.u.max(axis=1))),
+        ]
+        title = "What-if on the plant that the log implies, not a measurement"
+        print(_report.as_text(f"{title} ({len(response.t)} steps from the operating point)", rows))
+        if options.plot:
+            response.plot(ax=axes, label="what-if", time_unit=unit)
+            figure.suptitle(title)
+    elif options.plot:
+        controller.behavior.plot(ax=axes, time_unit=unit)
+    if options.plot:
+        _save(figure, options.plot)
+    if options.save:
+        controller.save(options.save)
+        print(f"Saved the controller to {options.save}")
+    if options.c_code:
+        print("Wrote {} and {}".format(*controller.generate_c(options.c_code, cost)))
+    return controller.behavior.notes
+
+
+def _limits(bounds: list[float] | None, inputs: int) -> Limits | None:
+    if bounds is None:
+        return None
+    if len(bounds) not in (2, 2 * inputs):
+        raise ValueError(
+            f"--input-limits has {len(bounds)} values. Give LOW HIGH for all inputs, or such a pair "
+            f"for each of the {inputs}."
+        )
+    low, high = np.broadcast_to(np.reshape(bounds, (-1, 2)), (inputs, 2)).T
+    return Limits(inputs=(low, high))
+
+
+def _what_if(controller: DataDrivenOCOController, cost: QuadraticCost) -> ClosedLoopResponse:
+    steps = 3 * controller.horizon + 50
+    return closed_loop_response(_implied_plant(controller.behavior), controller, cost, steps)
+
+
+def _implied_plant(behavior: Behavior) -> control.NonlinearIOSystem:
+    """Return the behavior's model in the log's own units, where `to_statespace` gives deviations."""
+    model, manifold = behavior.to_statespace(), behavior.manifold
+    inputs = np.append(manifold.operating_point.inputs, manifold.operating_disturbance)
+
+    def update(time: float, x: Array, u: Array, _parameters: Any) -> Array:
+        return model.dynamics(time, x, u - inputs)
+
+    def output(time: float, x: Array, u: Array, _parameters: Any) -> Array:
+        return model.output(time, x, u - inputs) + manifold.operating_point.outputs
+
+    sizes = {"inputs": model.input_labels, "outputs": model.output_labels, "states": model.nstates}
+    return control.nlsys(update, output, dt=model.dt, **sizes)
+
+
+def _figure(panels: int, path: Path | None, shared: bool = True) -> tuple[Figure, Any]:
+    """Make a figure without pyplot, so that no display is needed."""
+    figure = Figure(figsize=(9.0, 1.0 + 1.4 * panels), layout="constrained")
+    formats = figure.canvas.get_supported_filetypes()
+    if path and path.suffix[1:].lower() not in {"", *formats}:
+        raise ValueError(
+            f"A plot cannot be saved as {path.suffix}. End its name in .png, .svg or .pdf."
+        )
+    return figure, figure.subplots(panels, sharex=shared) if path else None
+
+
+def _save(figure: Figure, path: Path) -> None:
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix[1:].lower() or "png", dpi=110)
+    write_atomically({path: image.getvalue()})
+    print(f"Saved the plot to {path}")
