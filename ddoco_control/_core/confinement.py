@@ -83,6 +83,17 @@ class Confinement:
         self._end = np.vstack([weight * np.hstack([terminal.reach, -settled]), short * last])
         self._end_of_state = np.vstack([weight * terminal.drift, np.zeros((m, loop.n))])
 
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """The shape of each stage's rows."""
+        count, size = self.rows.shape
+        strict = (
+            [(count, self._terminal.free.shape[1] + self._equations.loop.m)]
+            if self._at_rest
+            else []
+        )
+        return [*strict, (count, size + self._soft.shape[1])]
+
     def values(self, s: Parts, algebra: Algebra = NUMPY) -> Matrix:
         """Return what `low` and `high` bound."""
         return self.rows @ s.plan + self._others @ algebra.stack(s.x, s.load, s.offset)

@@ -51,7 +51,9 @@ class Descent:
             self.low, self.high = low + inset, high - inset  # in spreads of each signal
             self._rows = (basis / scale[:, None])[self.limited]
             self._soft = np.eye(len(self.limited))[:, self.limited >= self._m]
-            self._solvers = Solvers()
+            self._solvers = Solvers(
+                {(len(self.limited), self._m + n) for n in (0, self._soft.shape[1])}
+            )
         self._key, self._warned = b"", False
         if step_size is not None:
             orthonormal, triangle = np.linalg.qr(basis)

@@ -23,7 +23,7 @@ class Planner:
     def __init__(
         self, equations: Equations, terminal: Terminal, solver: str, bounds: Bounds | None
     ) -> None:
-        self.equations, self.terminal, self.solvers = equations, terminal, Solvers()
+        self.equations, self.terminal = equations, terminal
         self.objective, self._layout = equations.objective, equations.layout
         self.confinement = None
         if bounds is not None:
@@ -33,6 +33,8 @@ class Planner:
                 lambda vector: confinement.values(split(vector)), self._layout.size
             )
         self.closed_form = bounds is None and solver == "pinv"
+        shapes = self.confinement.shapes if self.confinement else [terminal.rows.shape]
+        self.solvers = Solvers([] if self.closed_form else shapes)
         self._aim = fused(self._aim_stacked, self._layout.size + equations.loop.m)
         self._gains: dict[bytes, Gains] = {}
         self._fresh_enough: tuple[bytes, Array | None] = b"", None

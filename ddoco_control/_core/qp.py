@@ -4,6 +4,8 @@ Every QP here is brought to this form by whitening its Hessian beforehand. That 
 `daqp` away from the semidefinite Hessians on which it fails, and gives each QP a unique answer.
 """
 
+from collections.abc import Iterable
+
 import casadi
 import numpy as np
 from scipy.linalg import lapack
@@ -114,11 +116,10 @@ class Nearest:
 
 
 class Solvers(dict[tuple[int, ...], Solver]):
-    """The solvers of one controller, by the shape of their rows."""
+    """Solvers by the shape of their rows. They are built at design, so that no step waits for one."""
 
-    def __missing__(self, shape: tuple[int, ...]) -> Solver:
-        self[shape] = Solver(*shape)
-        return self[shape]
+    def __init__(self, shapes: Iterable[tuple[int, int]]) -> None:
+        super().__init__({shape: Solver(*shape) for shape in shapes})
 
     def nearest(self, rows: Array) -> Nearest:
         return Nearest(rows, self[rows.shape])
