@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-_FLOAT = np.dtype(float)
+FLOAT = np.dtype(float)
 
 MAX_FILE_BYTES = 500_000_000
 MAX_SAMPLES = 2_000_000
@@ -82,7 +82,7 @@ def sample(value: Any, labels: Sequence[str], name: str, *, lost: bool = False) 
 
 def measurement(value: Any, labels: Sequence[str], name: str) -> Array:
     """Return one sample's readings, not always as a copy. The usual case takes a short way."""
-    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (len(labels),):
+    if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (len(labels),):
         if math.isfinite(sum(value.tolist())):
             return value
     if not labels:

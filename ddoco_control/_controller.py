@@ -7,6 +7,7 @@ from typing import Any
 
 import control
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from . import _report
@@ -16,7 +17,7 @@ from ._core import starting
 from ._core.algorithm import Algorithm
 from ._core.design import Design, choose, too_short
 from ._core.limits import Limits
-from ._core.shortcut import Shortcut
+from ._core.runner import Runner
 from ._core.state import State
 from ._core.weights import Weights
 from ._costs.general import Cost
@@ -103,8 +104,12 @@ class DataDrivenOCOController:
             behavior._records[0],
         )
         self._algorithm = Algorithm(design)
-        self._shortcut = Shortcut(self._algorithm)
-        self._state = state or starting.at_rest(self._algorithm, None)
+        self._runner = Runner(self._algorithm, state or starting.at_rest(self._algorithm, None))
+        self._outputs_only = not self._record.disturbance_labels
+
+    @property
+    def _state(self) -> State:
+        return self._runner.state
 
     def step(
         self,
@@ -136,18 +141,21 @@ class DataDrivenOCOController:
         ValueError
             If an argument is unusable. The controller is then as it was.
         """
-        record, state = self._record, None
+        if type(y) is ndarray and disturbance is None and applied is None and self._outputs_only:
+            if (u := self._runner.quick_step(y.tolist(), cost)) is not None:
+                return u
+        record = self._record
         measured = measurement(y, record.output_labels, "y")
         if record.disturbance_labels or disturbance is not None:
-            measured = np.append(
-                measured, measurement(disturbance, record.disturbance_labels, "disturbance")
+            measured = np.concatenate(
+                (measured, measurement(disturbance, record.disturbance_labels, "disturbance"))
             )
-        if applied is None:
-            state = self._shortcut.step(self._state, measured, cost)
-        else:
-            applied = sample(applied, record.input_labels, "applied")
-        self._state = state = state or self._algorithm.step(self._state, measured, cost, applied)
-        return state.input.copy()
+        if applied is not None:
+            return self._runner.step(
+                measured, cost, sample(applied, record.input_labels, "applied")
+            )
+        u = self._runner.quick_step(measured.tolist(), cost)
+        return self._runner.step(measured, cost) if u is None else u
 
     def reset(
         self,
@@ -176,7 +184,7 @@ class DataDrivenOCOController:
             if regularization is not None:
                 raise ValueError("`regularization` applies to a start from `past`. Give that too.")
             u = None if input is None else start_input(input, self._record.input_labels)
-            self._state = starting.at_rest(self._algorithm, u)
+            self._runner.state = starting.at_rest(self._algorithm, u)
         elif input is not None:
             raise ValueError(
                 "Give `input` for a plant at rest, or `past` for a moving one, not both."
@@ -185,7 +193,7 @@ class DataDrivenOCOController:
             check_alike(past, self._record, "`past`")
             if regularization is not None:
                 regularization = number(regularization, "regularization", zero_allowed=True)
-            self._state = starting.from_past(self._algorithm, past, regularization)
+            self._runner.state = starting.from_past(self._algorithm, past, regularization)
         return self.input
 
     @property

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .qp import whiten
+from .qp import solve, whiten
 
 Matrix = Any  # an array or a CasADi expression
 
@@ -26,6 +26,7 @@ class Algebra(NamedTuple):
     diag: Callable[[Matrix], Matrix]
     blockwise: Callable[[Matrix, Array], Matrix]  # (I ⊗ H) @ P
     whiten: Callable[[Matrix], Matrix]
+    solve: Callable[[Matrix, Matrix], Matrix]  # with a positive definite matrix
 
 
 def _blockwise(block: Array, rows: Array) -> Array:
@@ -37,10 +38,11 @@ NUMPY = Algebra(
     lambda *parts: np.concatenate(parts, axis=1),
     np.maximum,
     np.add.reduce,
-    np.outer,
+    np.multiply.outer,
     np.diag,
     _blockwise,
     whiten,
+    solve,
 )
 
 

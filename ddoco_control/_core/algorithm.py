@@ -99,7 +99,7 @@ class Algorithm:
 
 
 def check_usable(u: Array) -> None:
-    if not sum(map(abs, u.tolist())) < RUNAWAY:
+    if not math.hypot(*u.tolist()) < RUNAWAY:
         raise ValueError(
             "The loop has diverged: the next input would not be a usable number. Use a smaller "
             "`step_size` or `feedback`, and check the cost and the readings."

@@ -43,7 +43,7 @@ class Descent:
         margin: float = MARGIN,
     ) -> None:
         self.basis, self.scale, self.step_size = basis, scale, step_size
-        self._transposed, self._m = basis.T.copy(), basis.shape[1]
+        self._transposed, self._m = basis.T, basis.shape[1]
         self.limited = np.flatnonzero(bounds.finite) if bounds else np.zeros(0, int)
         if bounds and len(self.limited):
             low, high = (np.array(bounds[:2]) / scale)[:, self.limited]

@@ -17,12 +17,11 @@ from .terminal import Terminal
 # With no input weight a replanned loop is deadbeat. The floor is this share of the curvature
 # that the input has through the steady-state outputs.
 _FLOOR, _NOISY_FLOOR, _NUMERICAL_FLOOR = 0.01, 0.02, 1e-8
-STALE = 0.4  # a change of the cost's curvature, beside its size, that calls for new gains
 
 
 class Tuning(NamedTuple):
     gain: Matrix
-    hessian: Matrix  # of mean diagonal 1
+    hessian: Matrix
     coupling: Matrix
 
 
@@ -41,10 +40,16 @@ class SmallestCorrection:
             free = terminal.free
             gain = gain - free @ np.linalg.lstsq(norm @ free, norm @ gain, rcond=1e-13)[0]
             hessian = norm.T @ norm * (size / np.sum(norm**2))
-        self._tuning = Tuning(gain, hessian, np.zeros(gain.shape))
+        self._gain, self._hessian = gain, hessian
 
-    def tune(self, curvature: Matrix, algebra: Algebra = NUMPY) -> Tuning:
-        return self._tuning
+    def floored(self, curvature: Matrix, algebra: Algebra = NUMPY) -> Matrix:
+        return curvature
+
+    def gain(self, floored: Matrix, algebra: Algebra = NUMPY) -> Matrix:
+        return self._gain
+
+    def quadratic(self, floored: Matrix, algebra: Algebra = NUMPY) -> tuple[Matrix, Matrix]:
+        return self._hessian, np.zeros(self._gain.shape)
 
 
 class Replanning:
@@ -61,8 +66,11 @@ class Replanning:
         unforced = observability(loop.planned.A, loop.planned.C, size // m).reshape(
             size // m * (m + loop.p), loop.n
         )
-        self._forced = toeplitz(loop.planned, size // m)
-        self._predictions = np.hstack([self._forced, unforced @ self.of_state.T])
+        forced, unforced = toeplitz(loop.planned, size // m), unforced @ self.of_state.T
+        # The predicted z at each planned sample: by the change and g, or by the free part and g.
+        self._predictions = np.hstack([forced, unforced])
+        self._by_unknown = np.hstack([forced @ self._free, forced @ self._least + unforced])
+        self._along_free = self._by_unknown[:, : self._free.shape[1]].T.copy()
         self._steady, self._inputs = loop.rest[1][:, :m], np.eye(m + loop.p, m)
         self._spread = loop.scale[:m] ** 2
 
@@ -76,21 +84,23 @@ class Replanning:
         raised = at_least(floor - own, 0.0) / self._spread
         return curvature + self._inputs @ algebra.diag(raised) @ self._inputs.T
 
-    def tolerance(self, curvature: Matrix, algebra: Algebra = NUMPY) -> Matrix:
-        """Return how far each entry of the curvature may move before the gains are stale."""
-        sizes = algebra.maximum(algebra.diag(self.floored(curvature, algebra)), 0.0) ** 0.5
-        return STALE * algebra.outer(sizes, sizes)
+    def gain(self, floored: Matrix, algebra: Algebra = NUMPY) -> Matrix:
+        count = self._free.shape[1]
+        both = self._along_free @ algebra.blockwise(floored, self._by_unknown)
+        return self._least - self._free @ algebra.solve(both[:, :count], both[:, count:])
 
-    def tune(self, curvature: Matrix, algebra: Algebra = NUMPY) -> Tuning:
-        size = self._forced.shape[1]
-        both = self._forced.T @ algebra.blockwise(
-            self.floored(curvature, algebra), self._predictions
-        )
+    def quadratic(self, floored: Matrix, algebra: Algebra = NUMPY) -> tuple[Matrix, Matrix]:
+        """Return the objective's Hessian, with a mean diagonal of 1, and its coupling."""
+        size = len(self._free)
+        both = self._predictions[:, :size].T @ algebra.blockwise(floored, self._predictions)
         both = both * (size / algebra.total(algebra.diag(both[:, :size])))
-        hessian, coupling = both[:, :size], both[:, size:]
-        along = self._free @ algebra.whiten(self._free.T @ hessian @ self._free)
-        gain = self._least - along @ (along.T @ (hessian @ self._least + coupling))
-        return Tuning(gain, hessian, coupling)
+        return both[:, :size], both[:, size:]
+
+
+def band(curvature: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> tuple[Matrix, Matrix]:
+    """Return the middle and the reach of the curvatures that gains still serve: half to double."""
+    sizes = algebra.maximum(algebra.diag(floored), 0.0) ** 0.5
+    return 1.25 * curvature, 0.75 * algebra.outer(sizes, sizes)
 
 
 Objective = SmallestCorrection | Replanning

@@ -11,7 +11,7 @@ from .confinement import Confinement
 from .descent import square_root
 from .equations import Equations
 from .limits import Bounds
-from .objectives import Replanning, Tuning
+from .objectives import Tuning, band
 from .qp import Nearest, SolverFailure, Solvers, whiten
 from .stages import StagedProblem, admitted
 from .terminal import Terminal
@@ -35,7 +35,7 @@ class Planner:
         self.closed_form = bounds is None and solver == "pinv"
         shapes = self.confinement.shapes if self.confinement else [terminal.rows.shape]
         self.solvers = Solvers([] if self.closed_form else shapes)
-        self._aim = fused(self._aim_stacked, self._layout.size + equations.loop.m)
+        self.aim = fused(self._aim_stacked, self._layout.size + equations.loop.m)
         self._gains: dict[bytes, Gains] = {}
         self._fresh_enough: tuple[bytes, Array | None] = b"", None
 
@@ -49,13 +49,12 @@ class Planner:
 
         Stale gains cost a little optimality in a transient, and never the steady state.
         """
-        if not isinstance(self.objective, Replanning):
+        if not self.objective.replans:
             return former
         key = latest.tobytes()
         if self._fresh_enough[1] is not former or self._fresh_enough[0] != key:
-            if not former.any() or np.count_nonzero(
-                np.abs(latest - former) > self.gains(former).tolerance
-            ):
+            middle, reach = self.gains(former).band
+            if np.count_nonzero(abs(latest - middle) > reach):
                 former = latest.copy()
             self._fresh_enough = key, former
         return former
@@ -71,12 +70,12 @@ class Planner:
     def steer(self, vector: Array, move: Array, curvature: Array, previous: Array) -> Array:
         """Return the state's vector with the new target and plan; `previous` is the last input."""
         gains, plan = self.gains(curvature), self._layout.spans.plan
-        aimed = self._aim(np.concatenate((vector, move)))
+        aimed = self.aim(np.concatenate((vector, move)))
         vector, gap = aimed[: self._layout.size], aimed[self._layout.size :]
         if self.confinement is None and not self.closed_form:
             vector[plan] += gains.solve(gap)
             return vector
-        vector[plan] += gains.tuning.gain.dot(gap)
+        vector[plan] += gains.gain.dot(gap)
         if self.confinement is not None:
             values, (low, high) = self._values(vector), self.confinement.range_after(previous)
             low, high = low - values, high - values
@@ -90,16 +89,24 @@ class Gains:
 
     def __init__(self, planner: Planner, curvature: Array) -> None:
         self._planner, self._curvature = planner, curvature
-        try:
-            self.tuning: Tuning = planner.objective.tune(curvature)
-        except SolverFailure:  # the cost is not convex here
-            root = square_root(curvature)
-            self.tuning = planner.objective.tune(root.T @ root)
+        self._floored = planner.objective.floored(curvature)
 
     @cached_property
-    def tolerance(self) -> Array:
-        assert isinstance(self._planner.objective, Replanning)
-        return self._planner.objective.tolerance(self._curvature)
+    def gain(self) -> Array:
+        try:
+            return self._planner.objective.gain(self._floored)
+        except SolverFailure:  # the cost is not convex here
+            root = square_root(self._floored)
+            self._floored = self._planner.objective.floored(root.T @ root)
+            return self._planner.objective.gain(self._floored)
+
+    @cached_property
+    def tuning(self) -> Tuning:
+        return Tuning(self.gain, *self._planner.objective.quadratic(self._floored))
+
+    @cached_property
+    def band(self) -> tuple[Array, Array]:
+        return band(self._curvature, self._floored)
 
     @cached_property
     def limited_problem(self) -> StagedProblem:
@@ -114,7 +121,7 @@ class Gains:
         def of_stacked(aimed: Array) -> Array:
             return confinement.slope(layout.split(aimed), aimed[layout.size :], self.tuning)
 
-        return fused(of_stacked, layout.size + self.tuning.gain.shape[1])
+        return fused(of_stacked, layout.size + self.gain.shape[1])
 
     @cached_property
     def _equality_problem(self) -> tuple[Array, Array, Nearest]:

@@ -32,6 +32,15 @@ def whiten(matrix: Array) -> Array:
     return lapack.dtrtri(factor)[0]
 
 
+def solve(matrix: Array, right: Array) -> Array:
+    if not matrix.size or not right.size:
+        return right
+    _, solution, failed = lapack.dposv(matrix, right)
+    if failed:
+        raise SolverFailure("the QP's Hessian is not positive definite")
+    return solution
+
+
 class Solver:
     """CasADi's QP solver for one size of problem, built once."""
 

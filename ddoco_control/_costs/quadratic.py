@@ -1,5 +1,6 @@
 """The quadratic cost."""
 
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -82,29 +83,45 @@ def quadratic_form(cost: QuadraticCost, m: int, p: int) -> tuple[Array, Array]:
     """Return H and q such that the gradient at z = (u, y) is H z + q."""
     form = cost._form
     if form is None or form[0] != m or form[1] != p:
-        for name, term, size in zip(_TERMS, cost._terms, (p, m, p, m, m), strict=True):
-            if type(term) is not float and len(term) != size:
-                raise ValueError(
-                    f"The cost's `{name}` is for {len(term)} signals, but there are {size} "
-                    f"{name.split('_')[0]}s. Give a number, or a value for each."
-                )
         output_weight, input_weight, output_target, input_target, price = cost._terms
-        hessian, target = np.zeros((m + p, m + p)), np.empty(m + p)
-        diagonal = hessian.ravel()[:: m + p + 1]
-        for weight, part in ((input_weight, slice(m)), (output_weight, slice(m, None))):
-            if type(weight) is float or weight.ndim == 1:
-                diagonal[part] = weight
-            else:
-                hessian[part, part] = weight
-        target[:m], target[m:] = input_target, output_target
-        slope = -hessian.dot(target)
-        if type(price) is not float or price:
+        plain = (
+            type(output_weight) is type(input_weight) is type(input_target) is type(price) is float
+        )
+        if not (plain and (type(output_target) is float or len(output_target) == p)):
+            _check_sizes(cost, m, p)
+        if plain:  # a loop may build a new cost at every step, so the usual one takes a short way
+            hessian, slope = np.zeros((m + p, m + p)), np.empty(m + p)
+            hessian.flat[:: m + p + 1] = [input_weight] * m + [output_weight] * p
+            slope[:m], slope[m:] = (
+                price - input_weight * input_target,
+                -output_weight * output_target,
+            )
+        else:
+            hessian, target = np.zeros((m + p, m + p)), np.empty(m + p)
+            hessian[:m, :m], hessian[m:, m:] = _matrix(input_weight, m), _matrix(output_weight, p)
+            target[:m], target[m:] = input_target, output_target
+            slope = -hessian.dot(target)
             slope[:m] += price
         form = cost._form = m, p, hessian, slope
     return form[2], form[3]
 
 
+def _check_sizes(cost: QuadraticCost, m: int, p: int) -> None:
+    for name, term, size in zip(_TERMS, cost._terms, (p, m, p, m, m), strict=True):
+        if type(term) is not float and len(term) != size:
+            raise ValueError(
+                f"The cost's `{name}` is for {len(term)} signals, but there are {size} "
+                f"{name.split('_')[0]}s. Give a number, or a value for each."
+            )
+
+
+def _matrix(weight: Any, size: int) -> Array:
+    return weight if type(weight) is not float and weight.ndim == 2 else weight * np.eye(size)
+
+
 def _weight(value: Any, name: str) -> Any:
+    if type(value) is float and 0.0 <= value < inf:
+        return value
     weight = finite(value, name, 2)
     if type(weight) is float or weight.ndim == 1:
         least = weight if type(weight) is float else min(weight.tolist(), default=0.0)

@@ -15,7 +15,7 @@ def flat(values: ArrayLike) -> Array:
 
 def finite(value: Any, name: str, most_dimensions: int = 1) -> Any:
     """Return a finite float, or a read-only array of them. Plain numbers take a short way."""
-    if isinstance(value, float) and math.isfinite(value):
+    if isinstance(value, (float, int)) and math.isfinite(value):
         return float(value)
     plain = type(value) is np.ndarray and value.dtype.kind == "f"
     array = value.astype(float) if plain else real_array(value, name)

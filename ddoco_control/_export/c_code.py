@@ -90,7 +90,7 @@ def _header(algorithm: Algorithm, kernels: Kernels, names: dict[str, str]) -> st
     if record.dt is not True:
         lines.append(f" * Call the step once in each sampling period, dt = {record.dt:g}.")
     signals = loop.m + loop.p
-    gains = f"  double curvature[{signals**2}];\n  double gains[{sizes['PLANNER_SIZE']}];\n"
+    gains = f"  double gains[{sizes['PLANNER_SIZE']}];\n"
     values = {
         "signals": "\n".join(lines),
         "inputs": loop.m,
@@ -174,13 +174,12 @@ def _tables(algorithm: Algorithm, state: State) -> dict[str, Array]:
 
 
 def _table(name: str, values: Array) -> str:
-    numbers = ", ".join(
-        repr(float(value)).replace("inf", "INFINITY") for value in values.ravel("F")
-    )
+    kind = "int" if values.dtype.kind == "i" else "double"
+    numbers = ", ".join(map(repr, values.ravel("F").tolist())).replace("inf", "INFINITY")
     body = textwrap.fill(
         numbers, 100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
     )
-    return f"static const double {name}[{values.size}] = {{\n{body}}};\n"
+    return f"static const {kind} {name}[{values.size}] = {{\n{body}}};\n"
 
 
 def _wrapper(name: str, function: casadi.Function) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Array
 from .._core.algebra import NUMPY, Algebra, Matrix
 from .._core.algorithm import Algorithm
-from .._core.objectives import Replanning, Tuning
+from .._core.objectives import Tuning, band
 from .._core.stages import Stage
 from .._costs.quadratic import QuadraticCost, quadratic_form
 from .._costs.symbolic import CasadiCost
@@ -30,6 +30,11 @@ def _c_routine(name: str, matrix: Any) -> Any:
     return routine(casadi.densify(matrix))
 
 
+def _solve(matrix: Any, right: Any) -> Any:
+    whitening = _c_routine("whiten", matrix)
+    return whitening @ (whitening.T @ right)
+
+
 CASADI = Algebra(
     casadi.vertcat,
     casadi.horzcat,
@@ -41,6 +46,7 @@ CASADI = Algebra(
         block @ casadi.reshape(casadi.DM(rows), block.shape[0], -1), *rows.shape
     ),
     lambda matrix: _c_routine("whiten", matrix),
+    _solve,
 )
 
 
@@ -57,6 +63,7 @@ class Kernels:
         varying = casadi.MX.sym("hessian", loop.m + loop.p, loop.m + loop.p)
         self._add_descent(hessian, varying)
         self._add_planner(hessian, varying, curvature)
+        self._add_linear_step()
 
     def _add(
         self, name: str, arguments: Sequence[Any], results: Sequence[Any], unroll: bool = True
@@ -151,9 +158,10 @@ class Kernels:
         planner, layout = self._algorithm.planner, self._algorithm.layout
         objective, confinement = planner.objective, planner.confinement
         algebra, matrices = NUMPY, {}
-        if hessian is None and isinstance(objective, Replanning):
-            algebra, tuning = CASADI, objective.tune(varying, CASADI)
-            matrices["TOLERANCE"] = objective.tolerance(varying, CASADI)
+        if hessian is None and objective.replans:
+            algebra, floored = CASADI, objective.floored(varying, CASADI)
+            tuning = Tuning(objective.gain(floored, CASADI), *objective.quadratic(floored, CASADI))
+            matrices["MIDDLE"], matrices["REACH"] = band(varying, floored, CASADI)
         else:
             tuning = planner.gains(
                 curvature if hessian is None else planner.curvature(curvature, hessian)
@@ -184,6 +192,32 @@ class Kernels:
             self._add(
                 "slope", [vector, gap, *given], [confinement.slope(s, gap, given, CASADI)], False
             )
+
+    def _add_linear_step(self) -> None:
+        """Where the gains are constant and nothing branches, fuse the usual step into one kernel."""
+        sizes, kernel = self.sizes, self.functions
+        branches = ("DESCENT_VARIES", "PLANNER_VARIES", "BACKTRACKS", "PLAN_LIMITS")
+        sizes["LIVE"] = 0
+        if any(sizes[name] for name in branches) or not kernel["gradient"].is_a("SXFunction"):
+            return
+        vector, measured = (casadi.SX.sym("x", kernel["observe"].size1_in(i)) for i in (0, 1))
+        parameters = casadi.SX.sym("parameters", sizes["PARAMETERS"])
+        shifted, anchor = kernel["observe"](vector, measured)
+        descent = self.tables["descent_table"].reshape(self._algorithm.loop.m, -1, order="F")
+        move = -descent @ kernel["gradient"](anchor, parameters)
+        planner = self.tables["planner_table"].reshape(kernel["steer"].size_in(2), order="F")
+        steered = kernel["steer"](shifted, move, planner)[0]
+        # With `replan` most of the plan is never read again, so it need not be kept up.
+        read = np.array(casadi.which_depends(steered, vector, 1, False))
+        read[self._algorithm.layout.spans.load] = True  # stands in for a lost reading
+        live = np.flatnonzero(read)
+        self._add(
+            "linear_step",
+            [vector, measured, parameters],
+            [kernel["input"](steered), steered[list(live)]],
+            False,
+        )
+        sizes["LIVE"], self.tables["live"] = len(live), live
 
     def _staged(self, owner: str, stages: list[Stage]) -> dict[str, Matrix]:
         self.sizes[f"{owner}_STAGES"] = len(stages)

@@ -15,7 +15,7 @@ static int within_limits(const double *anchor, const double *descent, double *mo
   copy(SIGNALS, anchor, z);
   add_product(SIGNALS, INPUTS, 1, steady_basis, move, z);
   for (int i = 0; i < TARGET_LIMITS; i++) {
-    int signal = (int)target_signal[i];
+    int signal = target_signal[i];
     low[i] = target_low[i] - z[signal] / scale[signal];
     high[i] = target_high[i] - z[signal] / scale[signal];
   }
@@ -155,9 +155,9 @@ static int advance(${name}_state *s, const double *measured, const double *param
   /* The beta-step. */
 #if PLANNER_VARIES
   WORK double fresh[PLANNER_SIZE];
-  int stale = all_below(SIGNALS * SIGNALS, s->curvature, 1e-300);
+  int stale = 0;
   for (int i = 0; i < SIGNALS * SIGNALS; i++)
-    stale |= fabs(hessian[i] - s->curvature[i]) > s->gains[PLANNER_TOLERANCE + i];
+    stale |= fabs(hessian[i] - s->gains[PLANNER_MIDDLE + i]) > s->gains[PLANNER_REACH + i];
   if (stale) run_tune_planner(hessian, fresh);
   const double *planner = stale ? fresh : s->gains;
   solved &= all_below(PLANNER_SIZE, planner, INFINITY);
@@ -174,10 +174,7 @@ static int advance(${name}_state *s, const double *measured, const double *param
   copy(VECTOR, vector, s->vector);
   copy(INPUTS, u, s->input);
 #if PLANNER_VARIES
-  if (stale && solved) {
-    copy(SIGNALS * SIGNALS, hessian, s->curvature);
-    copy(PLANNER_SIZE, fresh, s->gains);
-  }
+  if (stale && solved) copy(PLANNER_SIZE, fresh, s->gains);
 #endif
   if (s->starting) {
     add(MEASURED, -1, first, s->unseen);
@@ -194,8 +191,7 @@ void ${name}_init(${name}_state *s, double *u) {
   copy(MEASURED, start_unseen, s->unseen);
   copy(SIGNALS, start_lead, s->lead);
 #if PLANNER_VARIES
-  copy(SIGNALS * SIGNALS, start_curvature, s->curvature);
-  run_tune_planner(s->curvature, s->gains);
+  run_tune_planner(start_curvature, s->gains);
 #endif
   s->starting = 1;
   s->solver_failures = 0;
@@ -203,6 +199,18 @@ void ${name}_init(${name}_state *s, double *u) {
 }
 
 int ${name}_step(${name}_state *s, const double *measured, const double *parameters, double *u) {
+#if LIVE
+  if (!s->starting) { /* the usual step; a reading that is lost or infinite takes the long way */
+    double next[INPUTS], kept[LIVE];
+    run_linear_step(s->vector, measured, parameters, next, kept);
+    if (all_below(MEASURED, measured, INFINITY) & all_below(PARAMETERS, parameters, INFINITY) &
+        all_below(INPUTS, next, RUNAWAY)) {
+      for (int i = 0; i < LIVE; i++) s->vector[live[i]] = kept[i];
+      for (int i = 0; i < INPUTS; i++) u[i] = s->input[i] = next[i];
+      return ${NAME}_OK;
+    }
+  }
+#endif
   int status = advance(s, measured, parameters);
   copy(INPUTS, s->input, u);
   return status;

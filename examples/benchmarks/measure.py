@@ -34,17 +34,18 @@ def timed(function):
 
 
 def contender(name, limited, samples=400):
-    """Each figure is the median over repeats with a fresh controller, which removes the noise of
+    """Each figure is the least over repeats with a fresh controller, which removes the noise of
     the operating system and keeps the first step's own work."""
     set_up = (contenders.LIMITED if limited else contenders.FREE)[name]
     designs, steps, cost = [], [], 0.0
+    idle = Task(0, limited).run(lambda u, y, x, setpoint: u)[0].min()  # the clock's own time
     for seed in range(PLANTS):
         task, repeats, deadline = Task(seed, limited, samples), [], time.perf_counter() + 2
-        while len(repeats) < 3 or (len(repeats) < 25 and time.perf_counter() < deadline):
+        while len(repeats) < 2 or time.perf_counter() < deadline:
             design, step = timed(lambda task=task: set_up(task))
             seconds, spent = task.run(step)
-            repeats.append([design, *seconds])
-        design, *seconds = np.median(repeats, axis=0)
+            repeats.append([design, *(seconds - idle)])
+        design, *seconds = np.min(repeats, axis=0)
         designs.append(design), steps.extend(seconds)
         cost += spent
     return {

@@ -9,7 +9,7 @@ import ddoco_control as dd
 
 STATES, INPUTS, OUTPUTS = 5, 5, 3
 SAMPLES, HORIZON, INPUT_WEIGHT, LIMIT = 400, 10, 0.1, 0.5
-STEPS, EVERY, PLANTS = 200, 40, 3
+STEPS, EVERY, PLANTS = 1000, 40, 3
 PAST = 2  # samples that fix the state: the least, and so the fastest, for the peers
 
 

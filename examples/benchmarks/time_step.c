@@ -8,13 +8,18 @@
 
 int main(int argc, char **argv) {
   static ddoco_state state;
-  double setpoints[100], y[DDOCO_MEASURED] = {0}, u[DDOCO_INPUTS];
-  long every = atol(argv[1]), count = (argc - 2) / DDOCO_PARAMETERS, steps = 200000;
+  double setpoints[100], y[DDOCO_MEASURED] = {0}, u[DDOCO_INPUTS], least = 1;
+  long every = atol(argv[1]), count = (argc - 2) / DDOCO_PARAMETERS, jumps = 2000;
   for (int i = 2; i < argc && i < 102; i++) setpoints[i - 2] = atof(argv[i]);
   ddoco_init(&state, u);
-  clock_t start = clock();
-  for (long t = 0; t < steps; t++)
-    if (ddoco_step(&state, y, setpoints + t / every % count * DDOCO_PARAMETERS, u)) return 1;
-  printf("%g\n", (double)(clock() - start) / CLOCKS_PER_SEC / steps);
+  for (int repeat = 0; repeat < 20; repeat++) {
+    clock_t start = clock();
+    for (long jump = 0; jump < jumps; jump++)
+      for (long t = 0; t < every; t++)
+        if (ddoco_step(&state, y, setpoints + jump % count * DDOCO_PARAMETERS, u)) return 1;
+    double mean = (double)(clock() - start) / CLOCKS_PER_SEC / (jumps * every);
+    least = mean < least ? mean : least;
+  }
+  printf("%g\n", least);
   return 0;
 }
