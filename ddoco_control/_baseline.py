@@ -48,7 +48,7 @@ class GradientFlowController:
         )
         self._record = first = behavior._records[0]
         loop = Loop(behavior._model, len(first.inputs))
-        loop.check_stable(sum(map(len, behavior._records)), behavior.exact)
+        loop.check_stable(sum(map(len, behavior._records)), behavior._evidence)
         self._gain, self._scale = behavior.manifold.gain, loop.scale
         self._bounds = bounds_of(limits, first.input_labels, first.output_labels)
         if self._bounds and self._bounds.finite[loop.m :].any():

@@ -15,6 +15,7 @@ Array = NDArray[Any]
 
 FLOAT = np.dtype(float)
 
+RUNAWAY = 1e100  # no signal is this large, and its square is still a number
 MAX_FILE_BYTES = 500_000_000
 MAX_SAMPLES = 2_000_000
 MAX_SIGNALS = 100
@@ -43,7 +44,7 @@ def quoted(labels: Sequence[Any]) -> str:
 
 
 def frozen(array: Array) -> Array:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 
@@ -53,7 +54,7 @@ def real_array(value: Any, name: str) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("complex values")
         if np.ma.isMaskedArray(value):
-            return np.array(value.astype(float).filled(np.nan))
+            return np.array(np.ma.filled(value.astype(float), np.nan))
         return np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(
@@ -72,18 +73,21 @@ def sample(value: Any, labels: Sequence[str], name: str, *, lost: bool = False) 
             f"expected. Give one for each of {quoted(labels)}."
         )
     array = array.ravel()
-    bad = np.isinf(array) if lost else ~np.isfinite(array)
+    bad = np.abs(array) >= RUNAWAY if lost else ~(np.abs(array) < RUNAWAY)
     if bad.any():
         index = int(bad.argmax())
         remedy = "Pass NaN for a lost reading." if lost else "Give a finite number."
-        raise ValueError(f"`{name}` is not finite for {labels[index]!r}: {array[index]}. {remedy}")
+        raise ValueError(
+            f"`{name}` is not finite, or absurdly large, for {labels[index]!r}: {array[index]}. "
+            f"{remedy}"
+        )
     return array
 
 
 def measurement(value: Any, labels: Sequence[str], name: str) -> Array:
     """Return one sample's readings, not always as a copy. The usual case takes a short way."""
     if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (len(labels),):
-        if math.isfinite(sum(value.tolist())):
+        if math.hypot(*value.tolist()) < RUNAWAY:
             return value
     if not labels:
         raise ValueError(

@@ -102,7 +102,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    for message in dict.fromkeys(
+        str(warning.message) for warning in caught if warning.category is DesignWarning
+    ):
         if message not in shown:
             print("ddoco: warning:", message, file=sys.stderr)
     return 0
@@ -117,7 +119,8 @@ def _demo(options: argparse.Namespace) -> list[str]:
     for horizon in (10, 30):
         response = day.run(day.controller(horizon))
         print(
-            f"  horizon {horizon}: cost {response.costs.sum():.0f}, regret {response.regret[-1]:.1f}"
+            f"  horizon {horizon}: cost {response.costs.sum():.0f}, regret "
+            f"{response.regret[-1]:.1f}"
         )
         response.plot(ax=axes, label=f"horizon {horizon}", time_unit="h")
     for index, axis in enumerate(axes):
@@ -181,8 +184,8 @@ def _limits(bounds: list[float] | None, inputs: int) -> Limits | None:
         return None
     if len(bounds) not in (2, 2 * inputs):
         raise ValueError(
-            f"--input-limits has {len(bounds)} values. Give LOW HIGH for all inputs, or such a pair "
-            f"for each of the {inputs}."
+            f"--input-limits has {len(bounds)} values. Give LOW HIGH for all inputs, or such a "
+            f"pair for each of the {inputs}."
         )
     low, high = np.broadcast_to(np.reshape(bounds, (-1, 2)), (inputs, 2)).T
     return Limits(inputs=(low, high))
@@ -194,7 +197,7 @@ def _what_if(controller: DataDrivenOCOController, cost: QuadraticCost) -> Closed
 
 
 def _implied_plant(behavior: Behavior) -> control.NonlinearIOSystem:
-    """Return the behavior's model in the log's own units, where `to_statespace` gives deviations."""
+    """Return the behavior's model in the log's own units, and not in deviations."""
     model, manifold = behavior.to_statespace(), behavior.manifold
     inputs = np.append(manifold.operating_point.inputs, manifold.operating_disturbance)
 

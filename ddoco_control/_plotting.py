@@ -56,7 +56,7 @@ def finish(
     for group in groups:
         named = {line.get_label(): line for axis in axes[group] for line in axis.lines}
         named = {label: line for label, line in named.items() if not label.startswith("_child")}
-        # The texts are set afterwards, since Matplotlib skips a label that begins with an underscore.
+        # The texts are set afterwards, since Matplotlib skips labels that begin with an underscore.
         legend = axes[group][0].legend(named.values(), ["?"] * len(named), **_LEGEND)
         for text, label in zip(legend.get_texts(), named, strict=True):
             text.set_text(label)

@@ -54,7 +54,7 @@ def sampled(plant: Any, dt: float | bool) -> Any:
 
 
 def check_signals(plant: Any, record: Any, *, unmeasured: bool = False) -> None:
-    """Refuse a plant whose signals are not the record's; it may have `unmeasured` further inputs."""
+    """Refuse a plant whose signals are not the record's; it may have `unmeasured` inputs too."""
     inputs, outputs = record.input_labels + record.disturbance_labels, record.output_labels
     enough = plant.ninputs > len(inputs) if unmeasured else plant.ninputs == len(inputs)
     reordered = any(
@@ -63,9 +63,9 @@ def check_signals(plant: Any, record: Any, *, unmeasured: bool = False) -> None:
     )
     if not enough or plant.noutputs != len(outputs) or reordered:
         raise ValueError(
-            f"The plant has the inputs {plant.input_labels} and outputs {plant.output_labels}, but the "
-            f"record has {inputs} and {outputs}. Give it the record's inputs, then one for each "
-            "disturbance, and the record's outputs, in that order."
+            f"The plant has the inputs {plant.input_labels} and outputs {plant.output_labels}, "
+            f"but the record has {inputs} and {outputs}. Give it the record's inputs, then one "
+            "for each disturbance, and the record's outputs, in that order."
         )
 
 

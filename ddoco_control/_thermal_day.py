@@ -58,8 +58,12 @@ class ThermalDay:
         for noise in self.heat_noise.T[:_IDLE]:
             state = self.plant.A @ state + self.plant.B @ noise
         response = closed_loop_response(
-            self.plant, controller, self.costs[_IDLE:], initial_state=state,
-            measurement_noise=self.sensor_errors[:, _IDLE:], process_noise=self.heat_noise[:, _IDLE:],
-        )  # fmt: skip
+            self.plant,
+            controller,
+            self.costs[_IDLE:],
+            initial_state=state,
+            measurement_noise=self.sensor_errors[:, _IDLE:],
+            process_noise=self.heat_noise[:, _IDLE:],
+        )
         response.t = HOURS[_IDLE:]
         return response

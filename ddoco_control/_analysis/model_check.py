@@ -33,7 +33,8 @@ class ModelCheck:
     gain_error : float
         The error of the steady-state gain, relative, in the 2-norm. NaN for an integrating plant.
     subspace_angle : float
-        The largest angle between the two manifolds, in radians, with each signal scaled by its spread.
+        The largest angle between the two manifolds, in radians, with each signal scaled by its
+        spread.
     prediction_error : float
         The worst output's relative error in a simulation from rest.
     tolerance : float
@@ -176,7 +177,7 @@ def minimal(dynamics: Dynamics) -> Dynamics:
 
 
 def _relative(error: Array, size: Array) -> float:
-    return float(np.linalg.norm(error, 2) / max(np.linalg.norm(size, 2), 1e-300))
+    return float(np.linalg.norm(error, 2) / (np.linalg.norm(size, 2) + 1e-300))
 
 
 def _prediction_error(learned: Dynamics, true: Dynamics, inputs: int) -> float:

@@ -139,26 +139,12 @@ def regret_bound(
     )
     opening = response.regret[np.minimum(np.arange(len(path)), mu + n - 1)]
     bound = opening + C_zeta * path + C_e * E_0
-    values = (
-        response.regret[-1],
-        bound[-1],
-        path[-1],
-        E_0,
-        opening[-1],
-        C_zeta,
-        C_e,
-        C_beta,
-        C_1,
-        C_2,
-        kappa,
-        alpha,
-        smooth,
-        lipschitz,
-        c,
-        decay,
-    )
-    curves = (response.t, response.regret, bound, response._dt)
-    return RegretBound(*map(float, values), _curves=curves)  # type: ignore[misc]
+    return RegretBound(
+        regret=response.regret[-1], bound=bound[-1], path_length=path[-1], E_0=E_0,
+        C_mu=opening[-1], C_zeta=C_zeta, C_e=C_e, C_beta=C_beta, C_1=C_1, C_2=C_2, kappa=kappa,
+        alpha_z=alpha, l_z=smooth, L_z=lipschitz, c=c, decay=decay,
+        _curves=(response.t, response.regret, bound, response._dt),
+    )  # fmt: skip
 
 
 def _refuse(reason: str, remedy: str) -> None:

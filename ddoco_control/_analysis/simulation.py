@@ -1,6 +1,7 @@
 """Closed-loop runs on python-control plants."""
 
 import copy
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -44,7 +45,8 @@ def closed_loop_response(
     initial_state : array_like
         The plant's.
     measurement_noise : array_like, (outputs, time), optional
-        Added to the readings; NaN loses one. One value for each signal is a constant, here and below.
+        Added to the readings; NaN loses one. One value for each signal is a constant, here and
+        below.
     process_noise : array_like, (inputs, time), optional
         Added to the plant's inputs, unknown to the controller and to the optimal steady state.
     disturbances : array_like, (disturbances, time), optional
@@ -68,7 +70,8 @@ def closed_loop_response(
     steps, dt = len(costs), record.dt if record.dt is not True else plant.dt or True
     if measurement_noise is not None and np.ndim(measurement_noise) == 0 and measurement_noise:
         warn(
-            "A single `measurement_noise` is a constant bias. For random noise give an (outputs, time) array."
+            "A single `measurement_noise` is a constant bias. For random noise give an (outputs, "
+            "time) array."
         )
     errors = _series(measurement_noise, p, steps, "measurement_noise", lost=True)
     pushes = _series(process_noise, m, steps, "process_noise")
@@ -129,7 +132,8 @@ def _add_optimum(response: ClosedLoopResponse, plant: Any, states: Array, loads:
             least[t] = _value(cost, best[:m, t], best[m:, t])
     except (ValueError, SolverFailure) as error:
         warn(
-            f"The optimal steady state was not found at step {t}, so it and the regret are NaN: {error}"
+            f"The optimal steady state was not found at step {t}, so it and the regret are NaN: "
+            f"{error}"
         )
     response.optimal_inputs, response.optimal_outputs = best[:m], best[m:]
     response.regret = np.cumsum(response.costs - least)
@@ -150,12 +154,12 @@ def _costs(cost: Any, steps: int | None, series: Sequence[Any], sizes: Sequence[
                 "The run's length is not known. Give `steps`, or one cost for each step."
             )
         return [cost] * (steps or min(lengths))
-    costs = list(cost)
+    costs = list(itertools.islice(cost, steps))
     if not costs or (steps is not None and len(costs) < steps):
         raise ValueError(
             f"There are {len(costs)} costs for {steps or 'any'} steps. Give one for each step."
         )
-    return costs[:steps]
+    return costs
 
 
 def _series(values: Any, signals: int, steps: int, name: str, *, lost: bool = False) -> Array:
@@ -165,8 +169,8 @@ def _series(values: Any, signals: int, steps: int, name: str, *, lost: bool = Fa
     series = np.atleast_2d(series)
     if series.ndim != 2 or len(series) != signals or series.shape[1] < steps:
         raise ValueError(
-            f"`{name}` has shape {np.shape(values)}, but needs (signal, time) = ({signals}, {steps}). "
-            "Transpose it if time runs down."
+            f"`{name}` has shape {np.shape(values)}, but needs (signal, time) = ({signals}, "
+            f"{steps}). Transpose it if time runs down."
         )
     if (np.isinf(series) if lost else ~np.isfinite(series)).any():
         raise ValueError(f"`{name}` has values that are not finite. Replace them.")

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._checks import Array, warn
+from .._checks import RUNAWAY, Array, warn
 from .._costs.general import Cost
 from .algebra import fused
 from .descent import Descent
@@ -16,7 +16,6 @@ from .qp import SolverFailure
 from .state import Start, State, start_of
 from .weights import correction_norm
 
-RUNAWAY = 1e100
 _OVERRULED = 0.05  # an applied input this many spreads from the planned one ends the plan
 
 
@@ -66,7 +65,7 @@ class Algorithm:
         return np.concatenate([*parts, self.equations.target(parts)])
 
     def _safe_input(self, vector: Array, previous: Array) -> Array:
-        """Return the plan's first input. Whatever came before, it is finite and within its limits."""
+        """Return the plan's first input. It is finite and within its limits, come what may."""
         wanted = self.input_of.dot(vector)
         check_usable(wanted)
         if self.bounds is None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, number, real_array, warn, whole_number
+from .._checks import Array, number, real_array, warn
 from .._data.record import Record
 from .._identify.dynamics import Dynamics, Model
 from .._identify.hankel import check_rows, samples_needed
@@ -79,7 +79,8 @@ class Design:
             ("order", str(settings.order)),
             (
                 "horizon",
-                f"{settings.horizon} (peak input {self.terminal.peak:.2g} times a move of the target)",
+                f"{settings.horizon} (peak input {self.terminal.peak:.2g} times a move of the "
+                "target)",
             ),
             ("step size", step),
             (
@@ -123,12 +124,12 @@ def choose(
             stabilizer, len(record.inputs), len(record.outputs), record.dt
         )
     design = Design(records, model, evidence, stabilizer)
-    design.loop.check_stable(sum(map(len, records)), design.exact)
+    design.loop.check_stable(sum(map(len, records)), evidence)
     found = len(model.dynamics.A)
     if order is not None and (order < found or (order > found and not design.exact)):
         raise ValueError(
-            f"`order` = {order} does not fit the Behavior, whose order is {found}. Leave it out, or "
-            "pass it to `Behavior`."
+            f"`order` = {order} does not fit the Behavior, whose order is {found}. Leave it out, "
+            "or pass it to `Behavior`."
         )
     if feedback is None:
         feedback = 0.0 if design.exact else _NOISY_FEEDBACK
@@ -149,9 +150,9 @@ def choose(
     if peak > HUGE_PEAK:
         remedy = "Use a longer `horizon`" if horizon else "Record for longer"
         warn(
-            f"A horizon of {settings.horizon} is short beside the plant's time constants, and implies "
-            f"huge inputs: a move of the target asks for {peak:,.0f} times that move. {remedy}, or "
-            "sample more slowly."
+            f"A horizon of {settings.horizon} is short beside the plant's time constants, and "
+            f"implies huge inputs: a move of the target asks for {peak:,.0f} times that move. "
+            f"{remedy}, or sample more slowly."
         )
     return design
 
@@ -178,7 +179,7 @@ def _horizon(design: Design, order: int | None, horizon: int | None) -> int:
     loop, longest = design.loop, None
     index, q = max(loop.controllability_index, 1), loop.m + loop.loads
     if horizon is not None:
-        check_rows(loop.m * (whole_number(horizon, "horizon") + 1))
+        check_rows((q + loop.p) * (2 * design.lag + horizon + 1))
         if horizon < index:
             raise ValueError(
                 f"`horizon` = {horizon} is below the plant's controllability index, {index}, so no "

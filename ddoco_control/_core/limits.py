@@ -57,11 +57,11 @@ class Bounds(NamedTuple):
     def describe(self, labels: Sequence[str]) -> str:
         ranges = [
             f"{shown(labels[i])}: {self.low[i]:g} to {self.high[i]:g}"
-            for i in np.flatnonzero(self.finite)
+            for i in np.flatnonzero(self.finite).tolist()
         ]
         rates = [
             f"{shown(labels[i])}: {self.rates[i]:g} a step"
-            for i in np.flatnonzero(np.isfinite(self.rates))
+            for i in np.flatnonzero(np.isfinite(self.rates)).tolist()
         ]
         return ", ".join(ranges + rates)
 

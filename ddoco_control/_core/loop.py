@@ -10,6 +10,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from .._checks import Array
 from .._identify.dynamics import Dynamics, Model
+from .._identify.learning import Evidence
 from .._systems import check_period
 
 _EXACT_MARGIN = 1e-8  # a pole this near the unit circle is an integrator, up to rounding
@@ -66,9 +67,18 @@ class Loop:
     def controllability_index(self) -> int:
         return controllability_index(self.planned.A, self.planned.B, NEGLIGIBLE)
 
-    def check_stable(self, samples: int, exact: bool) -> None:
-        radius = self.dynamics.radius
-        margin = _EXACT_MARGIN if exact else 0.05 / samples
+    def check_stable(self, samples: int, evidence: Evidence) -> None:
+        radius, margin = self.dynamics.radius, _EXACT_MARGIN
+        if not evidence.exact and not len(self.stabilizer.A):
+            # A mode slower than the record is long counts as stable only if its gain is known.
+            margin = 1 / samples
+            if 1 - margin <= radius < 1 - margin / 20:
+                units = self.scale[self.m :, None] / self.scale[: self.m]
+                gain = self.rest[1][self.m :, : self.m] / self.scale[self.m :, None]
+                if 5 * np.linalg.norm(evidence.gain_std[:, : self.m] / units) < np.linalg.norm(
+                    gain
+                ):
+                    return
         if radius < 1 - margin:
             return
         if len(self.stabilizer.A):
@@ -77,10 +87,11 @@ class Loop:
                 f"{radius:.4g}). Its output is added to the input, so negative feedback needs its "
                 "own minus sign. Use `design_stabilizer(record)`."
             )
-        kind = "unstable" if radius > 1 + margin else "integrating, so not stable"
+        kind = "unstable" if radius > 1 + margin else "integrating, or too slow for this record"
         raise ValueError(
             f"The recorded plant is {kind}: it has a pole of magnitude {radius:.6g}. The method "
-            "needs a stable plant. Pass `stabilizer=design_stabilizer(record)`."
+            "needs a stable plant. Pass `stabilizer=design_stabilizer(record)`; or, if it is "
+            "stable, record for longer."
         )
 
 
@@ -92,7 +103,7 @@ def controllability_index(A: Array, B: Array, tolerance: float = 0.0) -> int:
 
 
 def stabilizer_dynamics(system: Any, m: int, p: int, dt: float | bool) -> Dynamics:
-    """Return a stabilizer with no feedthrough: an input cannot wait for its own sample's reading."""
+    """Return a stabilizer with no feedthrough: no input can wait for its own reading."""
     if not isinstance(system, control.StateSpace | control.TransferFunction):
         raise ValueError(
             "`stabilizer` must be a discrete python-control state space or transfer function. "

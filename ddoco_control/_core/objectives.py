@@ -14,9 +14,9 @@ from .algebra import NUMPY, Algebra, Matrix
 from .loop import Loop
 from .terminal import Terminal
 
-# With no input weight a replanned loop is deadbeat. The floor is this share of the curvature
-# that the input has through the steady-state outputs.
-_FLOOR, _NOISY_FLOOR, _NUMERICAL_FLOOR = 0.01, 0.02, 1e-8
+# With no input weight a replanned loop is deadbeat. The floors are shares of the curvature that
+# an input has through the steady-state outputs. A first move is about 1/√share of the target's.
+_FLOOR, _CAUTIOUS_FLOOR, _NUMERICAL_FLOOR = 0.01, 0.05, 1e-8
 
 
 class Tuning(NamedTuple):
@@ -58,15 +58,14 @@ class Replanning:
     replans = True
 
     def __init__(self, terminal: Terminal, loop: Loop, exact: bool) -> None:
-        kept, size, m = terminal.rows[terminal.kept], terminal.rows.shape[1], loop.m
-        self.of_plan = np.vstack([np.zeros((loop.n, size)), kept])
-        self.of_state = np.eye(len(self.of_plan), loop.n)
-        self.required = np.hstack([terminal.of_state, np.eye(len(terminal.rows))[:, terminal.kept]])
+        size, m = terminal.rows.shape[1], loop.m
+        self.of_plan, self.of_state = np.zeros((loop.n, size)), np.eye(loop.n)  # g is ξ itself
+        self.required = terminal.of_state
         self._least, self._free, self._exact = terminal.rows.T @ self.required, terminal.free, exact
         unforced = observability(loop.planned.A, loop.planned.C, size // m).reshape(
             size // m * (m + loop.p), loop.n
         )
-        forced, unforced = toeplitz(loop.planned, size // m), unforced @ self.of_state.T
+        forced = toeplitz(loop.planned, size // m)
         # The predicted z at each planned sample: by the change and g, or by the free part and g.
         self._predictions = np.hstack([forced, unforced])
         self._by_unknown = np.hstack([forced @ self._free, forced @ self._least + unforced])
@@ -79,7 +78,11 @@ class Replanning:
         m, at_least = len(self._spread), algebra.maximum
         own = algebra.diag(curvature)[:m] * self._spread
         effect = algebra.diag(self._steady.T @ curvature @ self._steady)
-        floor = _FLOOR * effect * (own <= 0) if self._exact else _NOISY_FLOOR * effect
+        effect = at_least(effect, algebra.total(effect) / m)  # an input may act only in passing
+        if self._exact:
+            floor = _FLOOR * effect * (own <= 0)
+        else:  # a fit errs most in fast moves, so even a stated weight is not taken on trust
+            floor = effect * at_least(_CAUTIOUS_FLOOR * (own <= 1e-4 * effect), _FLOOR)
         floor = at_least(floor, _NUMERICAL_FLOOR * algebra.total(at_least(effect, own)) + 1e-100)
         raised = at_least(floor - own, 0.0) / self._spread
         return curvature + self._inputs @ algebra.diag(raised) @ self._inputs.T
@@ -97,10 +100,10 @@ class Replanning:
         return both[:, :size], both[:, size:]
 
 
-def band(curvature: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> tuple[Matrix, Matrix]:
-    """Return the middle and the reach of the curvatures that gains still serve: half to double."""
+def yardstick(floored: Matrix, algebra: Algebra = NUMPY) -> Matrix:
+    """Return the size against which a change in each entry of a curvature is judged."""
     sizes = algebra.maximum(algebra.diag(floored), 0.0) ** 0.5
-    return 1.25 * curvature, 0.75 * algebra.outer(sizes, sizes)
+    return algebra.outer(sizes, sizes)
 
 
 Objective = SmallestCorrection | Replanning

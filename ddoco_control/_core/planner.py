@@ -11,11 +11,12 @@ from .confinement import Confinement
 from .descent import square_root
 from .equations import Equations
 from .limits import Bounds
-from .objectives import Tuning, band
+from .objectives import Tuning, yardstick
 from .qp import Nearest, SolverFailure, Solvers, whiten
 from .stages import StagedProblem, admitted
 from .terminal import Terminal
 
+FRESH, MODEST, PART_WAY = 2.0, 3.0, 0.6  # see `Planner.curvature`
 _REMEMBERED_GAINS = 8
 
 
@@ -45,19 +46,25 @@ class Planner:
         return np.concatenate([*parts, gap])
 
     def curvature(self, former: Array, latest: Array) -> Array:
-        """Keep the former curvature unless the latest differs materially.
+        """Keep the former curvature until the latest is half or double it.
 
-        Stale gains cost a little optimality in a transient, and never the steady state.
+        Stale gains cost a little optimality in a transient, and never the steady state. A modest
+        change is met part of the way, so that a weight that jitters soon needs no new gains.
         """
         if not self.objective.replans:
             return former
         key = latest.tobytes()
-        if self._fresh_enough[1] is not former or self._fresh_enough[0] != key:
-            middle, reach = self.gains(former).band
-            if np.count_nonzero(abs(latest - middle) > reach):
-                former = latest.copy()
+        if self._fresh_enough[1] is former and self._fresh_enough[0] == key:
+            return former
+        if not np.count_nonzero(former) and np.count_nonzero(latest):  # the first step
+            return latest.copy()
+        gains = self.gains(former)
+        if _within(latest, *gains.fresh):
             self._fresh_enough = key, former
-        return former
+            return former
+        if _within(latest, *gains.band(MODEST)):
+            return former + PART_WAY * (latest - former)
+        return latest.copy()
 
     def gains(self, curvature: Array) -> "Gains":
         key = curvature.tobytes()
@@ -84,6 +91,10 @@ class Planner:
         return vector
 
 
+def _within(curvature: Array, middle: Array, reach: Array) -> bool:
+    return not np.count_nonzero(abs(curvature - middle) > reach)
+
+
 class Gains:
     """Everything in the β-step that depends on the cost's curvature, made when first needed."""
 
@@ -104,9 +115,15 @@ class Gains:
     def tuning(self) -> Tuning:
         return Tuning(self.gain, *self._planner.objective.quadratic(self._floored))
 
+    def band(self, factor: float) -> tuple[Array, Array]:
+        """Return the middle and the reach of the curvatures within a factor of this one."""
+        return (factor + 1 / factor) / 2 * self._curvature, (factor - 1 / factor) / 2 * yardstick(
+            self._floored
+        )
+
     @cached_property
-    def band(self) -> tuple[Array, Array]:
-        return band(self._curvature, self._floored)
+    def fresh(self) -> tuple[Array, Array]:
+        return self.band(FRESH)
 
     @cached_property
     def limited_problem(self) -> StagedProblem:

@@ -125,7 +125,7 @@ class Nearest:
 
 
 class Solvers(dict[tuple[int, ...], Solver]):
-    """Solvers by the shape of their rows. They are built at design, so that no step waits for one."""
+    """Solvers by the shape of their rows, built at design so that no step waits for one."""
 
     def __init__(self, shapes: Iterable[tuple[int, int]]) -> None:
         super().__init__({shape: Solver(*shape) for shape in shapes})

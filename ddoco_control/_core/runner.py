@@ -8,16 +8,17 @@ target's move or, under a fused quadratic cost, that cost's slope, which the pro
 """
 
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
-from math import hypot, inf
+from math import hypot
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import RUNAWAY, Array
 from .._costs.general import Cost
 from .._costs.quadratic import QuadraticCost, quadratic_form
 from .algebra import LARGEST_FUSED
-from .algorithm import RUNAWAY, Algorithm
+from .algorithm import Algorithm
 from .state import State
 
 _NO_COST = object()
@@ -32,6 +33,12 @@ class _Step:
 
 class Runner:
     """Gives what `Algorithm.step` gives, to rounding."""
+
+    _state: State
+    _work: Array
+    _last_work: Array
+    _last_step: _Step | None  # set while the work vector is newer than `_state`
+    _cost: object  # the cost whose slope is in the work vector
 
     def __init__(self, algorithm: Algorithm, state: State) -> None:
         self._algorithm, self._signals = algorithm, (algorithm.loop.m, algorithm.loop.p)
@@ -63,7 +70,7 @@ class Runner:
         )
         self._move, self._slope = slice(readings, readings + m), slice(readings, first)
         self._kept, self._input = slice(first, -m - 1), slice(-m - 1, -1)
-        self._pack = struct.Struct(f"{readings}d").pack_into
+        self._pack: Callable[..., None] = struct.Struct(f"{readings}d").pack_into
 
     @property
     def state(self) -> State:
@@ -78,8 +85,8 @@ class Runner:
 
     @state.setter
     def state(self, state: State) -> None:
-        self._state, self._cost = state, _NO_COST  # the cost whose slope is in the work vector
-        self._last_step: _Step | None = None  # set while the work vector is newer than `_state`
+        self._state, self._cost = state, _NO_COST
+        self._last_step = None
         self._ready = self._usable and state.start is None
         if self._ready:
             self._work = self._last_work = self._work_of.dot(state.vector)
@@ -98,7 +105,7 @@ class Runner:
             self._pack(work, 0, *readings)  # which also tests their number and their type
         except (struct.error, TypeError):
             return None
-        if not hypot(*readings) < inf:
+        if not hypot(*readings) < RUNAWAY:
             return None
         step = self._fused if cost is self._cost or self._fuse(cost) else self._descend(cost)
         after = step.to_work.dot(work)
@@ -123,7 +130,7 @@ class Runner:
         return self._steering
 
     def _fuse(self, cost: Cost) -> bool:
-        """Get ready for one product, if the cost is quadratic and its weights were the last one's."""
+        """Get ready for one product, if the cost is quadratic with the last one's weights."""
         self._cost = _NO_COST
         if type(cost) is not QuadraticCost:
             return False
@@ -149,5 +156,5 @@ class Runner:
         to_state = steering.to_state.dot(substitute)
         to_work = self._work_of.dot(to_state)
         to_work[self._slope] = identity[self._slope]
-        self._fused = _Step(to_work, to_state, steering.curvature)
+        self._fused = _Step(np.asfortranarray(to_work), to_state, steering.curvature)
         self._fused_weights, self._has_flat_directions = self._weights, metric.flat is not None

@@ -11,7 +11,7 @@ from .qp import TOLERANCE, SolverFailure, Solvers
 
 
 class Stage(NamedTuple):
-    """The unknowns change by `basis @ s` and the limited values by `rows @ s`, at the price ½‖s‖²."""
+    """At the price ½‖s‖², the unknowns change by `basis @ s` and what is limited by `rows @ s`."""
 
     basis: Matrix
     rows: Matrix
@@ -41,7 +41,7 @@ class StagedProblem:
         self._stages = [(stage, solvers.nearest(stage.rows)) for stage in stages]
 
     def change(self, slope: Array, low: Array, high: Array) -> Array:
-        """Return the best change of a point, given the objective's slope and the bounds from there."""
+        """Return the best change of a point, given the slope there and bounds relative to it."""
         for stage, problem in self._stages:
             unlimited = -slope.dot(stage.basis)
             shift = stage.rows.dot(unlimited)

@@ -25,8 +25,8 @@ def at_rest(algorithm: Algorithm, u: Array | None) -> State:
         )
         if np.abs(per_unit @ held - wanted).max() > 1e-6 * (1 + np.abs(wanted).max()):
             raise ValueError(
-                f"The plant integrates, so it cannot rest under the input {u}. Start with `reset()`, "
-                "or from `past`."
+                f"The plant integrates, so it cannot rest under the input {u}. Start with "
+                "`reset()`, or from `past`."
             )
     x = resting @ held
     unseen = np.repeat([algorithm.design.settings.feedback > 0, True], [loop.p, loop.loads])
@@ -39,7 +39,7 @@ def at_rest(algorithm: Algorithm, u: Array | None) -> State:
 def from_past(algorithm: Algorithm, past: Record, regularization: float | None) -> State:
     """Start on a moving plant, holding its last input."""
     loop, design, m = algorithm.loop, algorithm.design, algorithm.loop.m
-    (A, B, C, D), settings = loop.dynamics, design.settings
+    (A, _, C, D), settings = loop.dynamics, design.settings
     needed = max(design.lag if regularization is None else settings.order, 1)
     if len(past) < needed:
         raise ValueError(

@@ -26,15 +26,11 @@ class Terminal:
         self.reach = loop.energy @ reachability(A, B, horizon)
         self.drift = loop.energy @ np.linalg.matrix_power(A, horizon)
         left, sizes, right = np.linalg.svd(self.reach, full_matrices=False)
-        count, chased = (int((sizes > share * sizes[:1]).sum()) for share in (NEGLIGIBLE, doubt))
-        chased = min(chased, count)
+        count = int((sizes > max(doubt, NEGLIGIBLE) * sizes[:1]).sum())
         self.rows = np.zeros((count + m, m * (horizon + 1)))
         self.rows[:count, :-m], self.rows[count:, -m:] = right[:count], np.eye(m)
-        self.kept = slice(chased, count)  # conditions that hold a plan's share as it is
-        self.of_plan = -self.rows
-        self.of_plan[self.kept] = 0.0
-        self.of_state = np.zeros((count + m, loop.n))
-        self.of_state[:chased] = -(left[:, :chased] / sizes[:chased]).T @ self.drift
+        self.of_plan, self.of_state = -self.rows, np.zeros((count + m, loop.n))
+        self.of_state[:count] = -(left[:, :count] / sizes[:count]).T @ self.drift
         # The gap that opens when the target of a plant at rest moves by one unit.
         self._held = np.tile(np.eye(m), (horizon + 1, 1))
         self.of_move = -self.of_plan @ self._held - self.of_state @ loop.rest[0][:, :m]

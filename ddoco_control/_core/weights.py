@@ -59,9 +59,9 @@ class Coefficients:
         needed = samples_needed(q, self.depth + order)
         if exact and not len(loop.stabilizer.A):
             raise ValueError(
-                f"The inputs are not persistently exciting of order {self.depth + order}, which this "
-                f"order and horizon need. Record at least {needed} samples with `excitation`, or use "
-                "a shorter `horizon`."
+                f"The inputs are not persistently exciting of order {self.depth + order}, which "
+                f"this order and horizon need. Record at least {needed} samples with "
+                "`excitation`, or use a shorter `horizon`."
             )
         # A fitted plant can be put through any experiment.
         length = max(sum(piece.shape[1] for piece in pieces), 3 * needed)
@@ -82,7 +82,7 @@ class Coefficients:
         return np.hstack([flat(block[:, :, :q]), block[:, 0, q:]])
 
     def _wanted(self) -> Array:
-        """Return [U; X] β for each unit change of the plan: a zero past, and the last input held."""
+        """Return [U; X] β for each unit change of the plan: a zero past, the last input held."""
         m, n, size = self._loop.m, self._order, self._loop.m * (self._horizon + 1)
         inputs = np.zeros((self.depth, m + self._loop.loads, size))
         inputs[n : n + self._horizon + 1, :m] = np.eye(size).reshape(-1, m, size)
@@ -103,9 +103,9 @@ class Coefficients:
             or not np.isfinite(Q).all()
         ):
             raise ValueError(
-                f"`weights` has shape {Q.shape}. The paper's Q is a finite matrix with a column for "
-                f"each of the N - 2n - μ = {len(columns)} columns of a persistently exciting record's "
-                "Hankel matrix. Give such a matrix, or `Weights(...)`."
+                f"`weights` has shape {Q.shape}. The paper's Q is a finite matrix with a column "
+                f"for each of the N - 2n - μ = {len(columns)} columns of a persistently exciting "
+                "record's Hankel matrix. Give such a matrix, or `Weights(...)`."
             )
         basis, triangle = np.linalg.qr(columns, mode="complete")
         seen, unseen = np.split(basis, [columns.shape[1]], axis=1)

@@ -48,7 +48,7 @@ def expand(cost: Cost, z: Array, m: int, scale: Array) -> tuple[Array, Array]:
             f"The cost's gradient is not finite at u = {z[:m]}, y = {z[m:]}: {gradient}. Define "
             "the cost there, or keep the loop away with `limits`."
         )
-    if not math.isfinite(hessian.sum()):
+    if not math.isfinite(sum(hessian.ravel().tolist())):
         hessian = np.where(np.isfinite(hessian), hessian, 0.0)
     return gradient, hessian
 

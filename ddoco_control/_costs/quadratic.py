@@ -1,5 +1,6 @@
 """The quadratic cost."""
 
+from functools import lru_cache
 from math import inf
 from typing import Any
 
@@ -90,8 +91,7 @@ def quadratic_form(cost: QuadraticCost, m: int, p: int) -> tuple[Array, Array]:
         if not (plain and (type(output_target) is float or len(output_target) == p)):
             _check_sizes(cost, m, p)
         if plain:  # a loop may build a new cost at every step, so the usual one takes a short way
-            hessian, slope = np.zeros((m + p, m + p)), np.empty(m + p)
-            hessian.flat[:: m + p + 1] = [input_weight] * m + [output_weight] * p
+            hessian, slope = _plain_hessian(input_weight, output_weight, m, p), np.empty(m + p)
             slope[:m], slope[m:] = (
                 price - input_weight * input_target,
                 -output_weight * output_target,
@@ -104,6 +104,14 @@ def quadratic_form(cost: QuadraticCost, m: int, p: int) -> tuple[Array, Array]:
             slope[:m] += price
         form = cost._form = m, p, hessian, slope
     return form[2], form[3]
+
+
+@lru_cache(maxsize=16)
+def _plain_hessian(input_weight: float, output_weight: float, m: int, p: int) -> Array:
+    hessian = np.zeros((m + p) ** 2)
+    hessian[:: m + p + 1] = output_weight
+    hessian[: m * (m + p) : m + p + 1] = input_weight
+    return hessian.reshape(m + p, m + p)
 
 
 def _check_sizes(cost: QuadraticCost, m: int, p: int) -> None:

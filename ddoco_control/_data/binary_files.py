@@ -32,7 +32,9 @@ def read_workbook(path: Path, wanted: Sequence[str]) -> Table:
     tables = {}
     with pd.ExcelFile(path, engine="openpyxl") as book:
         for sheet in book.sheet_names:
-            grid = book.parse(sheet, header=None, dtype=object).dropna(how="all")
+            grid = pd.read_excel(book, sheet_name=sheet, header=None, dtype=object).dropna(
+                how="all"
+            )
             if (table := _sheet_table(grid, wanted)) is not None:
                 tables[sheet] = table
     if not tables:
@@ -68,7 +70,11 @@ def _sheet_table(grid: Any, wanted: Sequence[str]) -> Table | None:
 
 
 def read_matlab(path: Path, _wanted: Sequence[str]) -> Table:
-    if scipy.io.matlab.matfile_version(str(path))[0] == 2:
+    try:
+        version = scipy.io.matlab.matfile_version(str(path))[0]
+    except ValueError as error:
+        raise scipy.io.matlab.MatReadError(error) from None
+    if version == 2:
         raise ValueError(f"{path.name} is a version 7.3 MAT-file. Save it with `save -v7`.")
     _check_shapes([shape for _, shape, _ in scipy.io.whosmat(path)], path.name)
     content = scipy.io.loadmat(path, simplify_cells=True)
@@ -133,7 +139,7 @@ def _array_table(content: Mapping[str, Any], file: str) -> Table:
             "samples. Cut them to the same span."
         )
     texts = [a for _, a in variables if a.ndim == 1 and a.dtype.kind in "UO"]
-    names, columns = [], []
+    names, columns = list[str](), list[Any]()
     for name, array in series:
         if length not in array.shape:
             continue

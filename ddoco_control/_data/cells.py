@@ -79,7 +79,8 @@ def numbers(column: Any, name: str, rows: Array, usual_marks: Callable[[], set[s
             raise ValueError(
                 f"Column {name!r}, row {rows[at]}: {text[at]!r} is ambiguous, since the mark may "
                 "be a decimal or a thousands separator. Save the file without thousands "
-                "separators, or read it with `pandas.read_csv(decimal=...)` and `Record.from_frame`."
+                "separators, or read it with `pandas.read_csv(decimal=...)` and "
+                "`Record.from_frame`."
             )
     mark = marks.pop()
     plain = text.str.replace(rf"[^\w+\-{mark}]", "", regex=True).str.replace(mark, ".")

@@ -49,8 +49,9 @@ def signals_of(
         values, dt = _on_grid(values, rows, clock._replace(seconds=clock.seconds[keep]), dt)
     elif len(rows) > 1 and (skips := np.diff(rows) > np.median(np.diff(rows))).any():
         warn(
-            f"Lines without values were passed over, the first before row {rows[skips.argmax() + 1]}. "
-            "With no time column, a gap there cannot be seen: if samples were lost, split the log."
+            "Lines without values were passed over, the first before row "
+            f"{rows[skips.argmax() + 1]}. With no time column, a gap there cannot be seen: if "
+            "samples were lost, split the log."
         )
     parts = np.split(values, np.cumsum([len(group) for group in groups[:2]]))
     arguments: dict[str, Any] = {"dt": dt or table.dt or True}
@@ -72,6 +73,10 @@ def _report_missing(values: Array, labels: list[str], rows: Array) -> None:
 def _on_grid(values: Array, rows: Array, clock: Clock, dt: float | None) -> tuple[Array, float]:
     """Put each sample in its place in time, with NaN where the log has a gap."""
     name, timed = f"Time (column {clock.name!r})", np.isfinite(clock.seconds)
+    if np.isinf(clock.seconds).any():
+        raise ValueError(
+            f"{name} is infinite at row {rows[np.isinf(clock.seconds).argmax()]}. Correct it."
+        )
     if not timed.all():
         warn(f"{name} is missing at row {rows[timed.argmin()]}. Rows without it are left out.")
         values, rows = values[:, timed], rows[timed]

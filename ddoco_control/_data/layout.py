@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .._checks import warn
 from .cells import is_missing, is_value
-from .table import plain, without_unit
+from .table import Table, plain, without_unit
 from .time_column import SECONDS_PER
 
 HEAD_ROWS = 300
@@ -78,6 +78,15 @@ def footer_rows(rows: Sequence[Sequence[Any]]) -> int:
             warn(f"The row {filled[0][:40]!r} at the end is taken for a summary, and left out.")
         count += 1
     return count
+
+
+def with_units_row_lifted(table: Table) -> Table:
+    """Take a frame's first row for its units, if that is what it holds."""
+    first = [column.iloc[0] for column in table.columns if len(column)]
+    if any(map(is_value, first)) or all(map(is_missing, first)) or not _are_units(first):
+        return table
+    columns = [column.iloc[1:] for column in table.columns]
+    return Table(table.names, columns, table.rows[1:], list(map(str, first)))
 
 
 def _are_units(row: Sequence[Any]) -> bool:

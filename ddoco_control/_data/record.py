@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._checks import Array, check_size, frozen, number, quoted, real_array
 from .clock import period_of
 from .frames import signals_of
+from .layout import with_units_row_lifted
 from .table import Columns, Table
 
 
@@ -112,7 +113,8 @@ class Record:
         -------
         Record
         """
-        return cls(**signals_of(Table.of_frame(frame), inputs, outputs, disturbances, time, dt))
+        table = with_units_row_lifted(Table.of_frame(frame))
+        return cls(**signals_of(table, inputs, outputs, disturbances, time, dt))
 
     def __len__(self) -> int:
         return int(self.inputs.shape[1])

@@ -44,7 +44,7 @@ def read_text(path: Path, wanted: Sequence[str]) -> Table:
         body = [(n, line) for n, line in above if not is_value(line)] + body
     head = [_split(line, delimiter) for _, line in body[:HEAD_ROWS]]
     layout = find_layout(head, wanted)
-    if layout is None:
+    if layout is None or len(head) - layout.first < 2:
         raise ValueError(
             f"{path.name} holds no table of numbers in its first {HEAD_ROWS} lines. A log needs "
             "one row for each sample, and at least two columns."
@@ -147,7 +147,8 @@ def _headings(row: int, line: str, delimiter: str, width: int, filled: int) -> l
         readings.insert(0, re.split(r"\s{2,}|\t", line.strip()))
         readings.append(re.findall(r"\S+(?: \d+\b)?(?: [(\[][^)\]]*[)\]])?", line))
         readings.append(_split(line, ","))
-        readings += [["", *names] for names in readings if line.startswith(" ")]
+        if line.startswith(" "):  # the first column may be an index with no heading
+            readings = [form for names in readings for form in (names, ["", *names])]
         readings = [
             [name.strip('" ') for name in names] for names in readings if len(names) == width
         ]
@@ -184,7 +185,6 @@ def _parse(body: list[tuple[int, str]], delimiter: str, width: int, filled: int)
         header=None,
         names=range(width),
         dtype=str if commas_in_cells else None,
-        float_precision="round_trip",
         skip_blank_lines=False,
         low_memory=False,
     )

@@ -109,7 +109,7 @@ def _clock_seconds(text: Any) -> Array:
 def _settle(readings: list[Array], name: str, example: str) -> Array:
     """Choose between day first and month first: the wrong one jumps by a month at midnight."""
     steps = [np.diff(reading) for reading in readings]
-    if len(readings) == 1 or np.allclose(*steps):
+    if len(readings) == 1 or np.allclose(steps[0], steps[1]):
         return readings[0]
     jumps = [np.abs(step).max() for step in steps]
     if np.isclose(*map(np.median, steps)) and min(jumps) < max(jumps) / 5:

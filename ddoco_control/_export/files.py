@@ -30,8 +30,8 @@ def write_atomically(files: Mapping[Path, bytes], *, make_folders: bool = False)
             os.replace(draft, path)
     except OSError as error:
         raise WriteError(
-            f"{str(path)!r} could not be written ({error.strerror or error}), and is as it was. Check "
-            "that its folder exists, can be written to, and has room."
+            f"{str(path)!r} could not be written ({error.strerror or error}), and is as it was. "
+            "Check that its folder exists, can be written to, and has room."
         ) from error
     finally:
         for draft in drafts.values():

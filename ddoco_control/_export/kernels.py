@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Array
 from .._core.algebra import NUMPY, Algebra, Matrix
 from .._core.algorithm import Algorithm
-from .._core.objectives import Tuning, band
+from .._core.objectives import Tuning, yardstick
 from .._core.stages import Stage
 from .._costs.quadratic import QuadraticCost, quadratic_form
 from .._costs.symbolic import CasadiCost
@@ -157,11 +157,11 @@ class Kernels:
     def _add_planner(self, hessian: Array | None, varying: Any, curvature: Array) -> None:
         planner, layout = self._algorithm.planner, self._algorithm.layout
         objective, confinement = planner.objective, planner.confinement
-        algebra, matrices = NUMPY, {}
+        algebra, matrices = NUMPY, dict[str, Matrix]()
         if hessian is None and objective.replans:
             algebra, floored = CASADI, objective.floored(varying, CASADI)
             tuning = Tuning(objective.gain(floored, CASADI), *objective.quadratic(floored, CASADI))
-            matrices["MIDDLE"], matrices["REACH"] = band(varying, floored, CASADI)
+            matrices |= {"CURVATURE": varying, "YARDSTICK": yardstick(floored, CASADI)}
         else:
             tuning = planner.gains(
                 curvature if hessian is None else planner.curvature(curvature, hessian)
@@ -183,7 +183,7 @@ class Kernels:
         steered = layout.join(s._replace(plan=s.plan + given.gain @ gap), CASADI)
         self._add("steer", [vector, move, given.gain], [steered, gap])
         self.sizes |= {
-            "GAPS": gap.shape[0],
+            "GAPS": max(gap.shape[0], 1),
             "PLAN_LIMITS": len(confinement.low) if confinement else 0,
         }
         if confinement:
@@ -194,7 +194,7 @@ class Kernels:
             )
 
     def _add_linear_step(self) -> None:
-        """Where the gains are constant and nothing branches, fuse the usual step into one kernel."""
+        """Fuse the usual step into one kernel, if the gains are constant and nothing branches."""
         sizes, kernel = self.sizes, self.functions
         branches = ("DESCENT_VARIES", "PLANNER_VARIES", "BACKTRACKS", "PLAN_LIMITS")
         sizes["LIVE"] = 0
@@ -221,7 +221,7 @@ class Kernels:
 
     def _staged(self, owner: str, stages: list[Stage]) -> dict[str, Matrix]:
         self.sizes[f"{owner}_STAGES"] = len(stages)
-        matrices = {}
+        matrices: dict[str, Matrix] = {}
         for name, stage in (("FIRST", stages[0]), ("LAST", stages[-1])):
             self.sizes[f"{owner}_{name}_SIZE"] = stage.basis.shape[1]
             if name == "LAST" or len(stages) > 1:

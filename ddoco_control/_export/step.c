@@ -90,6 +90,17 @@ static int plan_within_limits(const double *previous, const double *planner, con
 }
 #endif
 
+#if PLANNER_VARIES
+/* Whether a curvature is within a factor of the one for which the gains were made. */
+static int within_factor(double factor, const double *hessian, const double *gains) {
+  for (int i = 0; i < SIGNALS * SIGNALS; i++)
+    if (fabs(hessian[i] - (factor + 1 / factor) / 2 * gains[PLANNER_CURVATURE + i]) >
+        (factor - 1 / factor) / 2 * gains[PLANNER_YARDSTICK + i])
+      return 0;
+  return 1;
+}
+#endif
+
 /* The plan's first input. Whatever came before, it is within its limits, or refused. */
 static int safe_input(const double *previous, double *vector, double *u) {
   run_input(vector, u);
@@ -115,10 +126,10 @@ static int advance(${name}_state *s, const double *measured, const double *param
   if (!all_below(PARAMETERS, parameters, INFINITY)) return ${NAME}_REFUSED;
 
   /* The noise estimate and the alpha-step. */
-  if (s->starting || !all_below(MEASURED, measured, INFINITY)) {
+  if (s->starting || !all_below(MEASURED, measured, RUNAWAY)) {
     double known[MEASURED], seen[MEASURED], complete[MEASURED];
     for (int i = 0; i < MEASURED; i++) {
-      if (isinf(measured[i])) return ${NAME}_REFUSED;
+      if (fabs(measured[i]) >= RUNAWAY) return ${NAME}_REFUSED;
       seen[i] = !isnan(measured[i]);
       known[i] = seen[i] ? measured[i] : 0;
       first[i] = seen[i] * s->unseen[i];
@@ -155,9 +166,10 @@ static int advance(${name}_state *s, const double *measured, const double *param
   /* The beta-step. */
 #if PLANNER_VARIES
   WORK double fresh[PLANNER_SIZE];
-  int stale = 0;
-  for (int i = 0; i < SIGNALS * SIGNALS; i++)
-    stale |= fabs(hessian[i] - s->gains[PLANNER_MIDDLE + i]) > s->gains[PLANNER_REACH + i];
+  int stale = !within_factor(FRESH, hessian, s->gains);
+  if (stale && within_factor(MODEST, hessian, s->gains))
+    for (int i = 0; i < SIGNALS * SIGNALS; i++)
+      hessian[i] = PART_WAY * hessian[i] + (1 - PART_WAY) * s->gains[PLANNER_CURVATURE + i];
   if (stale) run_tune_planner(hessian, fresh);
   const double *planner = stale ? fresh : s->gains;
   solved &= all_below(PLANNER_SIZE, planner, INFINITY);
@@ -203,7 +215,7 @@ int ${name}_step(${name}_state *s, const double *measured, const double *paramet
   if (!s->starting) { /* the usual step; a reading that is lost or infinite takes the long way */
     double next[INPUTS], kept[LIVE];
     run_linear_step(s->vector, measured, parameters, next, kept);
-    if (all_below(MEASURED, measured, INFINITY) & all_below(PARAMETERS, parameters, INFINITY) &
+    if (all_below(MEASURED, measured, RUNAWAY) & all_below(PARAMETERS, parameters, INFINITY) &
         all_below(INPUTS, next, RUNAWAY)) {
       for (int i = 0; i < LIVE; i++) s->vector[live[i]] = kept[i];
       for (int i = 0; i < INPUTS; i++) u[i] = s->input[i] = next[i];

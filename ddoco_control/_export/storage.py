@@ -1,4 +1,4 @@
-"""The saved controller: a zip archive of plain arrays and one JSON header. See docs/deployment.md."""
+"""The saved controller: a zip of plain arrays and a JSON header; see docs/deployment.md."""
 
 import dataclasses
 import io
@@ -92,8 +92,8 @@ def from_bytes(data: bytes, name: str) -> tuple[Behavior, Design, State]:
                 raise _Refusal(foreign)
             if header["version"] > VERSION:
                 raise _Refusal(
-                    f"{name} has format version {header['version']}, from a newer release; this one "
-                    f"reads up to version {VERSION}. Upgrade ddoco-control."
+                    f"{name} has format version {header['version']}, from a newer release; this "
+                    f"one reads up to version {VERSION}. Upgrade ddoco-control."
                 )
             groups: dict[str, dict[str, Array]] = {}
             for member in set(archive.namelist()) - {_HEADER}:
@@ -126,7 +126,7 @@ def _check_size(size: int, name: str) -> None:
 
 
 def _rebuild(
-    header: dict[str, Any], groups: dict[str, dict[str, Array]]
+    header: dict[str, Any], groups: dict[str, dict[str, Any]]
 ) -> tuple[Behavior, Design, State]:
     if not all(
         np.isfinite(array).all()

@@ -51,19 +51,27 @@ def doubts(records: Sequence[Record], model: Model, evidence: Evidence) -> list[
     if evidence.exact or model.dynamics.radius >= 1:
         return []
     labels, q = labels_of(records[0]), model.dynamics.B.shape[1]
-    notes = []
+    m, notes = len(records[0].inputs), []
     gain, units = model.dynamics.rest()[1], model.scale[q:, None] / model.scale[:q]
     error = 2 * evidence.gain_std / units
     matters = np.abs(gain) + error >= _MATTERS * np.abs(gain).max(axis=1, keepdims=True)
     unsure = [
-        f"{labels[j]!r} to {labels[q + i]!r} ({gain[i, j] * units[i, j]:.3g} ± {evidence.gain_std[i, j]:.2g})"
+        f"{labels[j]!r} to {labels[q + i]!r} ({gain[i, j] * units[i, j]:.3g} ± "
+        f"{evidence.gain_std[i, j]:.2g})"
         for i, j in np.argwhere((np.abs(gain) < error) & matters)
     ]
     if unsure:
         more = f" and {len(unsure) - 6} more" if len(unsure) > 6 else ""
         notes.append(
-            f"The gain from {', from '.join(unsure[:6])}{more} is not distinguishable from zero: even "
-            "its sign is uncertain. Record for longer, with longer holds, or give `operating_point`."
+            f"The gain from {', from '.join(unsure[:6])}{more} is not distinguishable from zero: "
+            "even its sign is uncertain. Record for longer, with longer holds, or give "
+            "`operating_point`."
+        )
+    elif np.linalg.svd(gain[:, :m], compute_uv=False)[-1] < np.linalg.norm(error[:, :m], 2) / 2:
+        notes.append(
+            "The effect of one combination of the inputs is not distinguishable from zero, so "
+            "holding every output at a setpoint may take huge inputs. Give the cost an "
+            "`input_weight`, or use `limits`."
         )
     slowest, samples = time_constant(model), sum(map(len, records))
     if samples < _TIME_CONSTANTS * slowest:
@@ -79,8 +87,8 @@ def doubts(records: Sequence[Record], model: Model, evidence: Evidence) -> list[
             f"{labels[q + i]!r} {evidence.held_out_fit[i]:.0f} %" for i in np.flatnonzero(poor)
         )
         notes.append(
-            f"The fit predicts held-out samples poorly ({fits}). Noise, an unmeasured disturbance or "
-            "a nonlinearity is large beside the inputs' effect: record a designed experiment with "
-            "larger moves, or measure the disturbance."
+            f"The fit predicts held-out samples poorly ({fits}). Noise, an unmeasured disturbance "
+            "or a nonlinearity is large beside the inputs' effect: record a designed experiment "
+            "with larger moves, or measure the disturbance."
         )
     return notes

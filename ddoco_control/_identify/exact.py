@@ -118,7 +118,10 @@ def _realise(
         for k in range(depth)
     ]
     wanted = forced.transpose(1, 0, 2).reshape(-1, inputs)
-    B, D = np.split(np.linalg.lstsq(np.vstack(regressors), wanted, rcond=None)[0], [order])
+    solution = np.linalg.lstsq(np.vstack(regressors), wanted, rcond=None)[0]
+    if np.abs(np.vstack(regressors) @ solution - wanted).max() > 1e-6 * (1 + np.abs(wanted).max()):
+        return None  # the relation is not causal: a periodic input has mimicked one
+    B, D = np.split(solution, [order])
 
     # Lemma 1: steady states are the constant trajectories. S has one row for each output.
     S = np.hstack([-forced.sum(axis=1), per_sample.sum(axis=1)])

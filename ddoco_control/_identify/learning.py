@@ -48,8 +48,9 @@ def learn(
     exact = find_exact(pieces, q, order, magnitude)
     if exact is not None and order is not None and len(exact.dynamics.A) > order:
         notes.append(
-            f"The record is noise-free, with order {len(exact.dynamics.A)}, above `order` = {order}. "
-            "A smaller model is fitted, with some error. Leave `order` out to use the record as it is."
+            f"The record is noise-free, with order {len(exact.dynamics.A)}, above `order` = "
+            f"{order}. A smaller model is fitted, with some error. Leave `order` out to use the "
+            "record as it is."
         )
     elif exact is not None:
         centre = _exact_centre(exact, centre, scale, pinned is not None, magnitude)
@@ -110,8 +111,9 @@ def _largest_order(pieces: Sequence[Array], order: int | None, q: int, p: int) -
     orders = [order] if order else list(range(_LARGEST_CHOSEN_ORDER, 0, -1))
     if unknowns(orders[-1], q, p) > MAX_UNKNOWNS:
         raise ValueError(
-            f"The record is noisy, and a fit would have {unknowns(orders[-1], q, p):,} unknowns, over "
-            f"the limit of {MAX_UNKNOWNS:,}. Use a smaller `order`, or split the plant into parts."
+            f"The record is noisy, and a fit would have {unknowns(orders[-1], q, p):,} unknowns, "
+            f"over the limit of {MAX_UNKNOWNS:,}. Use a smaller `order`, or split the plant into "
+            "parts."
         )
     orders = [
         n

@@ -55,9 +55,9 @@ def fit_noisy(
     if order is None:
         fit, rival = _choose_order(problem, guides, largest)
     else:
-        fit = rival = _simplified(_fit_order(problem, guides, order, None))
+        fit = rival = _settled(_fit_order(problem, guides, order, None), guides)
     bias = _gain_change(fit, rival)
-    fit = _release_if_unstable(_reweighted(fit), guides)
+    fit = _reweighted(fit)
     earlier, measured, predicted = _held_out(fit, 2 / 3, 1.0, 20)
     # A gain that the last third overturns is no surer than that, whatever the residuals say.
     overturned = _gain_change(fit, earlier) / 2
@@ -129,6 +129,7 @@ def _fit_order(problem: Problem, guides: list[Subspace], order: int, smaller: Fi
     if smaller is None and not starts:
         smaller = _fit_order(problem, guides, order - 1, None)
     if smaller is not None:
+        smaller = Fit(problem, smaller.A, smaller.C, weights)
         while len(smaller.A) < order:
             smaller = _with_another_pole(smaller)
         starts.append(smaller)
@@ -155,13 +156,17 @@ def _choose_order(problem: Problem, guides: list[Subspace], largest: int) -> tup
     """Return the smallest fit whose held-out error is within chance of the best, and the best."""
     evident = min(guides[0].evident_order(), largest)
     orders = sorted({order for order in [*_ORDERS, evident] if 1 <= order <= largest})
+    if guides[0].is_clear():
+        orders = [evident]
     fits: list[Fit] = []
     scores: list[Array] = []
     chosen = 0
     for order in progress(orders, "Fitting orders"):
         if len(fits) - chosen > _PATIENCE and order > evident:
             break
-        fits.append(_simplified(_fit_order(problem, guides, order, fits[-1] if fits else None)))
+        fits.append(
+            _settled(_fit_order(problem, guides, order, fits[-1] if fits else None), guides)
+        )
         scores.append(_held_out_scores(fits[-1]))
         losses = np.array(scores) - min(scores, key=np.mean)
         chance = 2 * losses.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])
@@ -174,8 +179,7 @@ def _held_out_scores(fit: Fit) -> Array:
     folds = (_held_out(fit, k / _FOLDS, (k + 1) / _FOLDS, 8) for k in range(1, _FOLDS))
     errors = np.array([_mean_square(measured - predicted) for _, measured, predicted in folds])
     # A mode that follows a drift predicts a little better, and leaves the gain undetermined.
-    undetermined = np.linalg.norm(gain_std(fit)) > np.linalg.norm(fit.dynamics.rest()[1]) / 3
-    return np.log(errors + 1e-18).mean(axis=1) + _TWOFOLD * undetermined
+    return np.log(errors + 1e-18).mean(axis=1) + _TWOFOLD * _undetermined(fit)
 
 
 def _held_out(fit: Fit, start: float, stop: float, iterations: int) -> tuple[Fit, Array, Array]:
@@ -204,13 +208,22 @@ def _reweighted(fit: Fit) -> Fit:
     return refine(Fit(fit.problem, fit.A, fit.C, weights), 10)
 
 
-def _simplified(fit: Fit) -> Fit:
+def _settled(fit: Fit, guides: list[Subspace]) -> Fit:
     """Drop the feedthrough, and a mode as slow as the record, unless they earn their place."""
-    fit = _better(fit, _refit(fit, 10, feedthrough=False), fit.D.size)
-    if fit.dynamics.radius > fit.problem.radius**6:
-        quick = _refit(fit, 20, radius=fit.problem.radius**24)
-        fit = _better(fit, quick, sum(fit.D.shape))
-    return fit
+    fit, stable = _better(fit, _refit(fit, 10, feedthrough=False), fit.D.size), fit.problem.radius
+    if fit.dynamics.radius < stable**6:
+        return fit
+    quick = _refit(fit, 20, radius=stable**24)
+    only_a_drift = _undetermined(fit) and quick.loss < 1.5 * fit.loss
+    if only_a_drift or _better(fit, quick, sum(fit.D.shape)) is quick:
+        return quick
+    return _released(fit, guides) if fit.dynamics.radius > stable**2 else fit
+
+
+def _undetermined(fit: Fit) -> bool:
+    if fit.dynamics.radius >= 1:
+        return True
+    return bool(3 * np.linalg.norm(gain_std(fit)) > np.linalg.norm(fit.dynamics.rest()[1]))
 
 
 def _better(full: Fit, simple: Fit, extra_unknowns: int) -> Fit:
@@ -220,15 +233,10 @@ def _better(full: Fit, simple: Fit, extra_unknowns: int) -> Fit:
     return full if earned > extra_unknowns * np.log(samples) else simple
 
 
-def _release_if_unstable(fit: Fit, guides: list[Subspace]) -> Fit:
-    """Let the poles past the stable radius if that explains the record far better."""
-    guesses = [g.guess(len(fit.A)) for g in guides if len(fit.A) <= g.largest_order]
-    if fit.dynamics.radius < fit.problem.radius**2:
-        return fit
+def _released(fit: Fit, guides: list[Subspace]) -> Fit:
+    """Let a pole that presses against the stable radius go where it will."""
     longest = max(piece.shape[1] for piece in fit.problem.pieces)
     loose = fit.problem._replace(radius=float(np.exp(30 / longest)))
-    starts = [(fit.A, fit.C), *(in_blocks(*guess) for guess in guesses)]
-    free = min(
-        (refine(Fit(loose, *start, fit.weights), 30) for start in starts), key=lambda f: f.loss
-    )
-    return free if free.loss < fit.loss / 2 else fit
+    guesses = [in_blocks(*g.guess(len(fit.A))) for g in guides if len(fit.A) <= g.largest_order]
+    fits = (refine(Fit(loose, *start, fit.weights), 30) for start in [(fit.A, fit.C), *guesses])
+    return min(fits, key=lambda free: free.loss)

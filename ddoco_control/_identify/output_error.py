@@ -15,6 +15,7 @@ from scipy.linalg import block_diag, lapack
 from scipy.signal import lfilter
 
 from .._checks import Array
+from .._progress import progress
 from .dynamics import Dynamics
 
 _CACHED_NUMBERS = 5_000_000
@@ -222,7 +223,7 @@ class Fit:
 def refine(fit: Fit, iterations: int) -> Fit:
     """Improve a fit until a step gains less than chance would."""
     damping = 1e-4
-    for _ in range(iterations):
+    for _ in progress(range(iterations), "Refining the fit"):
         normal = fit.linearise()
         for _attempt in range(8):
             trial = fit.moved(normal, damping)

@@ -105,9 +105,11 @@ def spread_of(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]:
 
 def is_exciting(pieces: Sequence[Array], inputs: int, order: int) -> bool:
     """Say whether the inputs are persistently exciting of the given order (Definition 1)."""
-    rows, moving = inputs * order, [piece[:inputs] for piece in pieces]
+    rows, moving = inputs * order + 1, [piece[:inputs] for piece in pieces]
     for most in (2 * rows + 500, None):
-        if has_full_rank(compress(map(flat, windows(moving, order, most)), rows)[0]):
+        # The row of ones discounts a constant part, which the offsets take up.
+        blocks = (np.insert(flat(block), 0, 1.0, axis=1) for block in windows(moving, order, most))
+        if has_full_rank(compress(blocks, rows)[0]):
             return True
         if window_count(pieces, order) <= (most or 0):
             break

@@ -47,6 +47,12 @@ class Subspace:
         values = self.singular_values[: self.largest_order + 1]
         return int(np.flatnonzero(np.append(True, values[:-1] > 3 * values[1:]))[-1])
 
+    def is_clear(self) -> bool:
+        """Say whether the noise is so faint, as rounding is, that the evident order is certain."""
+        order = self.evident_order()
+        weakest, noise = np.append(np.inf, self.singular_values)[order : order + 2]
+        return bool(order and noise < 1e-5 and weakest > 1e3 * noise)
+
 
 def _bridged(piece: Array) -> Array:
     """Interpolate lost readings. Only the first guess sees these values; the fit does not."""
