@@ -38,9 +38,12 @@ def with_noise(record, level, seed=0, offsets=(0.0, 0.0)):
     noise = np.random.default_rng([seed, 2]).normal(size=record.outputs.shape)
     outputs = record.outputs + level * record.outputs.std(axis=1, keepdims=True) * noise
     return dd.Record(
-        record.inputs + offsets[0], outputs + offsets[1], record.dt,
-        input_labels=record.input_labels, output_labels=record.output_labels,
-    )  # fmt: skip
+        record.inputs + offsets[0],
+        outputs + offsets[1],
+        record.dt,
+        input_labels=record.input_labels,
+        output_labels=record.output_labels,
+    )
 
 
 def with_load(record, loads=1):
@@ -90,9 +93,14 @@ def best_input(gain, cost, inputs=(-np.inf, np.inf), outputs=None):
             }
         ]
     found = minimize(
-        lambda u: cost.value(u, gain @ u), np.zeros(m), jac=lambda u: steady.T @ cost.gradient(u, gain @ u),
-        method="SLSQP", bounds=[inputs] * m, constraints=rows, options={"ftol": 1e-15, "maxiter": 500},
-    )  # fmt: skip
+        lambda u: cost.value(u, gain @ u),
+        np.zeros(m),
+        jac=lambda u: steady.T @ cost.gradient(u, gain @ u),
+        method="SLSQP",
+        bounds=[inputs] * m,
+        constraints=rows,
+        options={"ftol": 1e-15, "maxiter": 500},
+    )
     return found.x
 
 

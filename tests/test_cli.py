@@ -1,0 +1,70 @@
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ddoco_control as dd
+from ddoco_control._cli import main
+
+from .helpers import random_plant, with_noise
+
+DESIGN = ["design", "log.csv", "--inputs", "a", "b", "--outputs", "y", "--disturbances", "load"]
+
+
+@pytest.fixture(autouse=True)
+def _log(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    record = with_noise(
+        dd.collect(random_plant(0, 2, 3, 1, radius=0.7), 400, hold=3, seed=0), 0.01, offsets=(5, 20)
+    )
+    table = pd.DataFrame(
+        np.vstack([record.inputs, record.outputs]).T, columns=["a", "b", "load", "y"]
+    )
+    table.rename_axis("t").to_csv("log.csv")
+
+
+def test_the_demo_prints_costs_and_saves_its_plot(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-m", "ddoco_control", "demo"], capture_output=True, text=True
+    )
+    found = re.findall(r"horizon (\d+): cost (\d+), regret (\d+)", done.stdout)
+    assert done.returncode == 0 and not done.stderr and [row[0] for row in found] == ["10", "30"]
+    assert all(0 < int(regret) < 0.15 * int(cost) for _, cost, regret in found)
+    assert (tmp_path / "thermal_day.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_design_with_every_option(tmp_path, capsys):
+    options = "--target 20.2 --input-limits -inf 6 4 6 --replan"
+    options += " --plot run.svg --save saved.ddoco --c-code c"
+    assert main([*DESIGN, *options.split()]) == 0
+    assert re.search(r"What-if.*\n +final outputs +y: 20.2\n", capsys.readouterr().out)
+    controller = dd.load_controller("saved.ddoco")
+    assert np.array(controller.limits.inputs).tolist() == [[-np.inf, 4], [6, 6]]
+    assert (
+        "measured[1]: load" in (tmp_path / "c" / "ddoco.h").read_text()
+        and (tmp_path / "run.svg").exists()
+    )
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ([], "required"),
+        (["design", "none.csv", *DESIGN[2:]], "no file"),
+        ([*DESIGN, "--outputs", "z"], "no column 'z'"),
+        ([*DESIGN, "--target", "1", "2"], "--target"),
+        ([*DESIGN, "--input-limits", "1"], "LOW HIGH"),
+        ([*DESIGN, "--input-limits", "9", "1"], "contradict"),
+        ([*DESIGN, "--plot", "nowhere/fit.png"], "could not be written"),
+        ([*DESIGN, "--plot", "fit.doc"], "cannot be saved"),
+        ([*DESIGN, "--save", "log.csv"], "the log itself"),
+        ([*DESIGN, "--c-code", "log.csv"], "could not be written"),
+    ],
+)
+def test_an_error_is_one_line_and_status_2(capsys, arguments, message):
+    assert main(arguments) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line

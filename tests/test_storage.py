@@ -1,0 +1,143 @@
+import copy
+import json
+import multiprocessing
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ddoco_control as dd
+
+from . import studies
+from .helpers import doubts_ignored, random_plant, with_load, with_noise
+
+DATA = Path(__file__).with_name("data")
+RECORD = dd.collect(random_plant(0, 3, 3, 2, radius=0.8), 200, seed=0)
+UNSTABLE = dd.collect(studies.UNSTABLE["pole at 1.03"], 150, seed=0)
+OPTIONS = {
+    "defaults": {},
+    "paper": {
+        "order": 4,
+        "horizon": 6,
+        "step_size": 0.3,
+        "weights": dd.Weights(1, 2, 3),
+        "solver": "casadi",
+    },
+    "matrix": {"order": 3, "horizon": 6, "weights": np.diag(np.linspace(1, 2, 188))},
+    "replan": {"replan": True, "feedback": 0.2},
+    "everything": {
+        "record": [
+            with_load(with_noise(RECORD, 0.01, offsets=(0.1, 1)))[span]
+            for span in (slice(90), slice(110, None))
+        ],
+        "order": 3,
+        "replan": True,
+        "limits": dd.Limits((-0.5, [0.5, np.inf]), 0.2, (-3, 3)),
+    },
+    "stabilizer": {
+        "record": UNSTABLE,
+        "stabilizer": dd.design_stabilizer(UNSTABLE),
+        "feedback": 0.1,
+    },
+}
+
+
+def drive(controller, first, steps):
+    """Feed readings and costs that depend on the step's number alone."""
+    record, inputs = controller.behavior.records[0], []
+    for t in range(first, first + steps):
+        y = np.sin(t / 3 + np.arange(len(record.outputs)))
+        y[0] = np.nan if t % 7 == 0 else y[0]
+        cost = dd.QuadraticCost(
+            output_target=2.0 * (t // 12 % 2) - 0.5, input_weight=0.3 + 0.2 * np.sin(t // 4)
+        )
+        inputs.append(
+            controller.step(
+                y, cost, disturbance=np.cos(t / 5) if len(record.disturbances) else None
+            )
+        )
+    return np.array(inputs)
+
+
+def through_a_file(controller, folder):
+    controller.save(folder / "saved")
+    return dd.load_controller(folder / "saved")
+
+
+@pytest.mark.parametrize("steps_before", [0, 1, 15])
+@pytest.mark.parametrize("name", OPTIONS)
+def test_a_controller_in_mid_move_goes_on_as_if_never_stopped(tmp_path, name, steps_before):
+    with doubts_ignored():
+        controller = dd.DataDrivenOCOController(**{"record": RECORD} | OPTIONS[name])
+    drive(controller, 0, steps_before)
+    twins = [
+        through_a_file(controller, tmp_path),
+        pickle.loads(pickle.dumps(controller)),
+        copy.deepcopy(controller),
+    ]
+    assert all(str(twin) == str(controller) for twin in twins)
+    expected = drive(controller, steps_before, 40)
+    for twin in twins:
+        assert drive(twin, steps_before, 40) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["paper", "everything", "stabilizer"])
+def test_a_version_1_file_opens_for_ever(name):
+    """The files were saved after `drive(controller, 0, 15)`. Never write them again."""
+    expected = json.loads((DATA / "version_1_next_inputs.json").read_text())[name]
+    assert drive(dd.load_controller(DATA / f"version_1_{name}.ddoco"), 15, 10) == pytest.approx(
+        np.array(expected), abs=1e-9
+    )
+
+
+def test_a_sweep_runs_in_other_processes():
+    controllers = [
+        dd.DataDrivenOCOController(RECORD, horizon=h, limits=dd.Limits((-0.5, 0.5))) for h in (5, 9)
+    ]
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        results = pool.starmap(drive, [(controller, 0, 20) for controller in controllers])
+    for controller, result in zip(controllers, results, strict=True):
+        assert result == pytest.approx(drive(controller, 0, 20), abs=1e-9)
+
+
+def test_the_file_is_plain_arrays_and_json(tmp_path):
+    dd.DataDrivenOCOController(RECORD).save(tmp_path / "saved")
+    with np.load(tmp_path / "saved", allow_pickle=False) as archive:
+        assert json.loads(archive["header.json"])["version"] == 1
+        assert all(archive[name].dtype == float for name in archive.files if name != "header.json")
+
+
+def test_a_cut_damaged_foreign_or_newer_file_is_refused(tmp_path):
+    whole, path = (DATA / "version_1_paper.ddoco").read_bytes(), tmp_path / "bad.npz"
+
+    def refused(content, message):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            dd.load_controller(path)
+
+    for length in (0, 3, len(whole) // 2, len(whole) - 1):
+        refused(whole[:length], "cut short or damaged")
+    at = whole.index(b"record0/inputs") + 500
+    refused(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :], "damaged")
+    refused(pickle.dumps(RECORD), "not a saved controller")
+    np.savez(path, x=np.ones(3))
+    refused(path.read_bytes(), "not a saved controller")
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(
+            "header.json", json.dumps({"format": "ddoco-control controller", "version": 2})
+        )
+    refused(path.read_bytes(), "version 2, from a newer release")
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "saved").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(ValueError, match="No space left.*as it was"):
+        dd.DataDrivenOCOController(RECORD).save(tmp_path / "saved")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("saved", "old")]
