@@ -131,16 +131,16 @@ def deepctools(task):
     return step
 
 
-def direct_data_driven_mpc(task):
+def direct_data_driven_mpc(task, past=PAST + 1):  # at PAST its solver fails on one of the plants
     from direct_data_driven_mpc.lti_data_driven_mpc_controller import LTIDataDrivenMPCController
 
     peer = LTIDataDrivenMPCController(
-        n=PAST, m=INPUTS, p=OUTPUTS, u_d=task.record.inputs.T, y_d=task.record.outputs.T, L=HORIZON,
+        n=past, m=INPUTS, p=OUTPUTS, u_d=task.record.inputs.T, y_d=task.record.outputs.T, L=HORIZON,
         Q=np.eye(OUTPUTS * HORIZON), R=INPUT_WEIGHT * np.eye(INPUTS * HORIZON),
         u_s=np.zeros((INPUTS, 1)), y_s=np.zeros((OUTPUTS, 1)), use_terminal_constraints=False,
         U=np.tile([-LIMIT, LIMIT], (INPUTS, 1)) if task.limited else None,
     )  # fmt: skip
-    peer.set_past_input_output_data(np.zeros((INPUTS * PAST, 1)), np.zeros((OUTPUTS * PAST, 1)))
+    peer.set_past_input_output_data(np.zeros((INPUTS * past, 1)), np.zeros((OUTPUTS * past, 1)))
     last = None
 
     def step(u, y, x, setpoint):

@@ -50,6 +50,7 @@ def contender(name, limited, samples=400):
         cost += spent
     return {
         "mean": np.mean(steps),
+        "median": np.median(steps),
         "worst": max(steps),
         "design": np.mean(designs),
         "memory": peak_megabytes(),
@@ -117,9 +118,13 @@ def building(zones, limited):
         spent, u = timed(lambda y=y, cost=cost: controller.step(y, cost))
         seconds.append(spent)
     return {
-        "mean": np.mean(seconds), "worst": max(seconds), "design": design, "memory": peak_megabytes(),
-        "samples": len(record), "failures": controller.solver_failures,
-    }  # fmt: skip
+        "mean": np.mean(seconds),
+        "worst": max(seconds),
+        "design": design,
+        "memory": peak_megabytes(),
+        "samples": len(record),
+        "failures": controller.solver_failures,
+    }
 
 
 if __name__ == "__main__":

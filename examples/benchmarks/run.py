@@ -43,7 +43,9 @@ def seconds(value):
 
 def table(title, results, columns):
     """Print results as Markdown, and return those that exist."""
-    forms = {"mean": seconds, "worst": seconds, "design": seconds, "memory": "{:.0f} MB".format}
+    forms = dict.fromkeys(("mean", "median", "worst", "design"), seconds) | {
+        "memory": "{:.0f} MB".format
+    }
     print(f"\n| {title} | " + " | ".join(columns.values()) + " |\n|" + "---|" * (len(columns) + 1))
     for name, result in results.items():
         cells = (
@@ -69,21 +71,76 @@ def targets(free, limited, long_record, designs, compiled):
         return free[f"ddoco-control, {name}"]["mean"] / free[OURS]["mean"]
 
     ratios = [
-        ("Free step: do-dpc's over ours", lambda: free["do-dpc"]["mean"] / free[OURS]["mean"], ">=", 2),
-        ("Limited step: fastest peer's over ours", lambda: fastest(limited, "mean")["mean"] / limited[OURS]["mean"], ">=", 30),
-        ("Limited cost: ours over that peer's", lambda: limited[OURS]["cost"] / fastest(limited, "mean")["cost"], "<=", 1.05),
-        ("Our worst limited step over that peer's mean", lambda: limited[OURS]["worst"] / fastest(limited, "mean")["mean"], "<=", 1),
-        ("New weight each step, over the free step", lambda: over_free("new weight each step"), "<=", 10),
-        ("Random weight each step, over the free step", lambda: over_free("random weight each step"), "<=", 10),
+        (
+            "Free step: do-dpc's over ours",
+            lambda: free["do-dpc"]["mean"] / free[OURS]["mean"],
+            ">=",
+            2,
+        ),
+        (
+            "Limited step: fastest peer's over ours",
+            lambda: fastest(limited, "mean")["mean"] / limited[OURS]["mean"],
+            ">=",
+            30,
+        ),
+        (
+            "Limited cost: ours over that peer's",
+            lambda: limited[OURS]["cost"] / fastest(limited, "mean")["cost"],
+            "<=",
+            1.05,
+        ),
+        (
+            "Our worst limited step over that peer's mean",
+            lambda: limited[OURS]["worst"] / fastest(limited, "mean")["mean"],
+            "<=",
+            1,
+        ),
+        (
+            "New weight each step, over the free step",
+            lambda: over_free("new weight each step"),
+            "<=",
+            10,
+        ),
+        (
+            "Random weight each step, over the free step",
+            lambda: over_free("random weight each step"),
+            "<=",
+            10,
+        ),
         ("CasadiCost, over the free step", lambda: over_free("CasadiCost"), "<=", 10),
-        ("Step on a record 100 times as long", lambda: long_record["mean"] / free[OURS]["mean"], "<=", 1.3),
-        ("Design: ours over the fastest peer's", lambda: free[OURS]["design"] / fastest(free, "design")["design"], "<=", 1),
+        (
+            "Step on a record 100 times as long",
+            lambda: long_record["mean"] / free[OURS]["mean"],
+            "<=",
+            1.3,
+        ),
+        (
+            "Design: ours over the fastest peer's",
+            lambda: free[OURS]["design"] / fastest(free, "design")["design"],
+            "<=",
+            1,
+        ),
         ("Design time at 10 times the samples, exact", lambda: growth("exact"), "<=", 12),
         ("Design time at 10 times the samples, noisy", lambda: growth("noisy"), "<=", 12),
-        ("Design memory over (20 records + 200 MB)", lambda: max(d["memory"] / (20 * d["record"] + 200) for d in designs.values()), "<=", 1),
-        ("Noisy design, in do-mpc's steps", lambda: designs["noisy, 1,000"]["design"] / free["do-mpc"]["mean"], "<=", 100),
-        ("Free step: do-dpc's over generated C", lambda: free["do-dpc"]["mean"] / compiled["free"]["mean"], ">=", 20),
-    ]  # fmt: skip
+        (
+            "Design memory over (20 records + 200 MB)",
+            lambda: max(d["memory"] / (20 * d["record"] + 200) for d in designs.values()),
+            "<=",
+            1,
+        ),
+        (
+            "Noisy design, in do-mpc's steps",
+            lambda: designs["noisy, 1,000"]["design"] / free["do-mpc"]["mean"],
+            "<=",
+            100,
+        ),
+        (
+            "Free step: do-dpc's over generated C",
+            lambda: free["do-dpc"]["mean"] / compiled["free"]["mean"],
+            ">=",
+            20,
+        ),
+    ]
     print("\n| Ratio | Measured | Goal | Met |\n|---|---|---|---|")
     for name, ratio, sense, goal in ratios:
         try:
@@ -131,7 +188,7 @@ def main():
         "design": "Design",
         "memory": "Peak memory",
     }
-    columns = timing | {"cost": "Cost"}
+    columns = {"mean": "Mean step", "median": "Median step"} | timing | {"cost": "Cost"}
     free = table("Free", {name: measure("contender", name, False) for name in FREE}, columns)
     long_record = measure("contender", OURS, False, 40_000)
     limited = table(
