@@ -98,10 +98,10 @@ def equations(plant: Any, dt: float | bool) -> SampledPlant:
 
 
 def system_names(labels: Sequence[str]) -> list[str]:
-    """Return distinct signal names without the dots that python-control rejects."""
+    """Return distinct names without what python-control reads as a path, a sign or a range."""
     names: list[str] = []
     for label in labels:
-        name = re.sub(r"\.", "_", label)
+        name = re.sub(r"^-|\.|(?<=[\[\d]):(?=\d*\]$)", "_", label) or "_"
         while name in names or (name != label and name in labels):
             name += "_"
         names.append(name)

@@ -300,3 +300,15 @@ def test_a_block_starts_as_the_controller_stands_and_takes_a_casadi_costs_parame
         controller.step(g[:2], cost.at(g[3]), disturbance=g[2]) for g in given.T[:-1]
     ]
     assert np.ravel(outputs) == pytest.approx(np.ravel(expected), abs=1e-9)
+
+
+def test_blocks_connect_whatever_their_signals_are_called():
+    names = {"input_labels": ["Heater 1 (%)", "-flow[0:2]"], "output_labels": ["T [°C]", "TIC.PV"]}
+    controller = dd.DataDrivenOCOController(dd.Record(RECORD.inputs, RECORD.outputs, 1.0, **names))
+    model, block = controller.behavior.to_statespace(), controller.to_iosys(dd.QuadraticCost())
+    loop = control.interconnect(
+        [model, block], inputs=["r[0]", "r[1]"], outputs=model.output_labels
+    )
+    assert control.input_output_response(loop, np.arange(40.0), 1.0).outputs[
+        :, -1
+    ] == pytest.approx(1)

@@ -1,3 +1,4 @@
+import math
 import pickle
 
 import casadi
@@ -123,6 +124,19 @@ def test_a_cost_that_the_user_changes_in_place_is_followed():
     cost.weight, cost.target = 100.0, -3.0
     controller.step(Y, cost)
     assert controller.target.outputs == pytest.approx(-3)
+
+
+def test_a_trial_step_outside_the_costs_domain_is_halved():
+    class Barrier:
+        def value(self, u, y):
+            return sum(20 * x - math.log(1 + x) for x in u)
+
+        def gradient(self, u, y):
+            return np.append(20 - 1 / (1 + u), 0 * y)
+
+    assert run(PLANT, dd.DataDrivenOCOController(BEHAVIOR), [Barrier()] * 40)[0][
+        :, -1
+    ] == pytest.approx(-0.95)
 
 
 def test_a_price_with_no_weight_needs_limits():

@@ -73,6 +73,9 @@ SPELLINGS = {
     "trailing delimiter": csv().replace("\n", ",\n"),
     "aligned": frame().to_string(**_ALIGN),
     "aligned with an index": frame().to_string(col_space=14),
+    "aligned, with a unit for the time alone": with_line(
+        frame(SECONDS / 60).to_string(**_ALIGN), 1, "     min"
+    ),
     "aligned decimal commas": frame().to_string(decimal=",", **_ALIGN),
     "aligned timestamps": frame(STAMPS).to_string(**_ALIGN),
     "single spaces, quoted names": csv(sep=" "),

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._checks import Array, per_signal, real_array, warn, whole_number
 from .._core.limits import bounds_of
 from .._core.qp import SolverFailure
-from .._costs.general import Cost, check_is_cost
+from .._costs.general import Cost, check_is_cost, value_at
 from .._progress import progress
 from .._systems import check_signals, equations, sampled
 from .response import ClosedLoopResponse
@@ -94,7 +94,7 @@ def closed_loop_response(
         outputs[:, t], x = y, update(t, x, acting)
         u = running.step(y + errors[:, t], costs[t], disturbance=loads[:, t] if measures else None)
         estimates[:, t] = getattr(running, "noise_estimate", np.nan)
-        values[t] = _value(costs[t], inputs[:, t], y)
+        values[t] = value_at(costs[t], np.append(inputs[:, t], y), m)
 
     time = np.arange(steps) * float(dt)
     response = ClosedLoopResponse(
@@ -129,7 +129,7 @@ def _add_optimum(response: ClosedLoopResponse, plant: Any, states: Array, loads:
         for t in progress(range(steps - 1, -1, -1), "Finding the optimal steady states"):
             cost = response._cost_functions[t]
             best[:, t] = optimum(cost, response.t[t], states[:, t], response.u[:, t], loads[:, t])
-            least[t] = _value(cost, best[:m, t], best[m:, t])
+            least[t] = value_at(cost, best[:, t], m)
     except (ValueError, SolverFailure) as error:
         warn(
             f"The optimal steady state was not found at step {t}, so it and the regret are NaN: "
@@ -137,10 +137,6 @@ def _add_optimum(response: ClosedLoopResponse, plant: Any, states: Array, loads:
         )
     response.optimal_inputs, response.optimal_outputs = best[:m], best[m:]
     response.regret = np.cumsum(response.costs - least)
-
-
-def _value(cost: Cost, u: Array, y: Array) -> float:
-    return np.asarray(cost.value(u.copy(), y.copy()), dtype=float).item()
 
 
 def _costs(cost: Any, steps: int | None, series: Sequence[Any], sizes: Sequence[int]) -> list[Cost]:

@@ -1,12 +1,13 @@
 """The projected gradient step, which moves the target along the steady states."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from .._checks import Array, warn
-from .._costs.general import Cost, expand, is_quadratic
+from .._costs.general import Cost, expand, is_quadratic, value_at
 from .algebra import NUMPY, Algebra, Matrix
 from .limits import Bounds
 from .qp import Solvers, whiten
@@ -115,34 +116,28 @@ class Descent:
 
     def _backtrack(self, anchor: Array, cost: Cost, gradient: Array, newton: Array) -> Array:
         """Halve Newton's step until the cost lies under its quadratic model, with some room."""
-        m, whitening = self._m, self._metric.whitening
-        longest = max(map(abs, newton.tolist()))
-        share, here = LONGEST_MOVE / max(longest, LONGEST_MOVE), None
+        longest, here = max(map(abs, newton.tolist())), value_at(cost, anchor, self._m)
+        if not math.isfinite(here):
+            raise ValueError(f"The cost's value is not finite at z = {anchor}. Define it there.")
+        share, whitening = LONGEST_MOVE / max(longest, LONGEST_MOVE), self._metric.whitening
         for _ in range(HALVINGS):
-            move = (
-                self._within_limits(anchor, share * newton) if len(self.limited) else share * newton
-            )
+            move = share * newton
+            if len(self.limited):
+                move = self._within_limits(anchor, move)
             if share * longest < SHORTEST_TESTED:
                 break
             change = self.basis.dot(move)
-            there, slope = anchor + change, gradient.dot(change)
+            slope = gradient.dot(change)
             bend = -slope
             if len(self.limited) and whitening is not None:
                 bend = np.sum(np.linalg.solve(whitening, move) ** 2) / share
-            with np.errstate(all="ignore"):
-                here = (
-                    float(cost.value(anchor[:m].copy(), anchor[m:].copy()))
-                    if here is None
-                    else here
-                )
-                if cost.value(there[:m], there[m:]) <= here + slope + 0.75 * bend + 1e-13 * abs(
-                    here
-                ):
-                    break
-            if not np.isfinite(here):
-                raise ValueError(
-                    f"The cost's value is not finite at z = {anchor}. Define it there."
-                )
+            try:
+                with np.errstate(all="ignore"):
+                    there = value_at(cost, anchor + change, self._m)
+            except (OverflowError, ValueError):  # a trial point may lie outside the cost's domain
+                there = math.inf
+            if there <= here + slope + ROOM * bend + VALUE_ROUNDING * abs(here):
+                break
             share /= 2
         return move
 

@@ -66,36 +66,25 @@ class Design:
     def rows(self) -> list[Row]:
         """Describe every setting in force."""
         settings, record = self.settings, self.records[0]
-        weights = (
-            "each input by its spread in the record"
-            if settings.weights is None
-            else str(settings.weights)
-        )
-        if isinstance(settings.weights, np.ndarray):
+        weights, states = str(settings.weights), len(self.loop.stabilizer.A)
+        if settings.replan:
+            weights = "not used, since `replan` weighs by the cost"
+        elif settings.weights is None:
+            weights = "each input by its spread in the record"
+        elif isinstance(settings.weights, np.ndarray):
             weights = "the given {} by {} matrix".format(*settings.weights.shape)
         step = f"{settings.step_size:g}" if settings.step_size else "scaled by the cost's curvature"
-        states = len(self.loop.stabilizer.A)
+        peak = f"peak input {self.terminal.peak:.2g} times a move of the target"
+        labels = record.input_labels + record.output_labels
         return [
             ("order", str(settings.order)),
-            (
-                "horizon",
-                f"{settings.horizon} (peak input {self.terminal.peak:.2g} times a move of the "
-                "target)",
-            ),
+            ("horizon", f"{settings.horizon} ({peak})"),
             ("step size", step),
-            (
-                "weights",
-                "not used, since `replan` weighs by the cost" if settings.replan else weights,
-            ),
+            ("weights", weights),
             ("replan", "yes" if settings.replan else "no"),
             ("solver", settings.solver),
             ("feedback", f"{settings.feedback:.3g}"),
-            (
-                "limits",
-                settings.bounds.describe(record.input_labels + record.output_labels)
-                if settings.bounds
-                else "none",
-            ),
+            ("limits", settings.bounds.describe(labels) if settings.bounds else "none"),
             ("stabilizer", f"{states} states" if states else "none"),
         ]
 
@@ -118,7 +107,7 @@ def choose(
     """Check the options, and fill in those left at None."""
     record = records[0]
     bounds = bounds_of(limits, record.input_labels, record.output_labels)
-    _check_combination(solver, bounds, replan, weights, stabilizer)
+    _check_combination(solver, bounds, replan, stabilizer)
     if stabilizer is not None:
         stabilizer = stabilizer_dynamics(
             stabilizer, len(record.inputs), len(record.outputs), record.dt
@@ -133,13 +122,13 @@ def choose(
         )
     if feedback is None:
         feedback = 0.0 if design.exact else _NOISY_FEEDBACK
+    if weights is not None and not isinstance(weights, Weights):
+        weights = real_array(weights, "weights")
     settings = Settings(
         order=order or found,
         horizon=_horizon(design, order, horizon),
         step_size=None if step_size is None else number(step_size, "step_size"),
-        weights=weights
-        if weights is None or isinstance(weights, Weights)
-        else real_array(weights, "weights"),
+        weights=weights,
         solver=solver or ("pinv" if bounds is None else "casadi"),
         feedback=number(feedback, "feedback", most=1.0, zero_allowed=True),
         bounds=bounds,
@@ -157,9 +146,7 @@ def choose(
     return design
 
 
-def _check_combination(
-    solver: Any, bounds: Bounds | None, replan: Any, weights: Any, stabilizer: Any
-) -> None:
+def _check_combination(solver: Any, bounds: Bounds | None, replan: Any, stabilizer: Any) -> None:
     if solver not in (None, "pinv", "casadi"):
         raise ValueError(f"`solver` must be 'pinv', 'casadi' or None, not {solver!r}.")
     if not isinstance(replan, bool | np.bool_):

@@ -34,6 +34,12 @@ def is_quadratic(cost: Cost) -> bool:
     return type(cost) is QuadraticCost or (type(cost) is CasadiCost and cost._compiled.quadratic)
 
 
+def value_at(cost: Cost, z: Array, m: int) -> float:
+    if type(cost) is CasadiCost:
+        return cost._compiled.expand(z, m, cost._parameters)[0]
+    return np.asarray(cost.value(z[:m].copy(), z[m:].copy()), dtype=float).item()
+
+
 def expand(cost: Cost, z: Array, m: int, scale: Array) -> tuple[Array, Array]:
     """Return a cost's gradient and Hessian at z = (u, y); `scale` is the signals' spread."""
     if type(cost) is QuadraticCost:

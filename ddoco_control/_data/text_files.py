@@ -15,6 +15,7 @@ from .._checks import MAX_SAMPLES, check_size, warn
 from .cells import is_number, is_value
 from .layout import HEAD_ROWS, find_layout, footer_rows
 from .table import Table
+from .time_column import SECONDS_PER
 from .timestamps import CLOCK, DATE
 
 _ALIGNED = " "
@@ -55,8 +56,11 @@ def read_text(path: Path, wanted: Sequence[str]) -> Table:
     if layout.heading is not None:
         names = _headings(*body[layout.heading], delimiter, width, filled)
         width = len(names)
-    if layout.units is not None and (delimiter != _ALIGNED or len(head[layout.units]) == width):
+    if layout.units is not None:
         units = head[layout.units]
+        if delimiter == _ALIGNED and len(units) != width:
+            # Blanks hide which unit is whose, but only the time's is ever used.
+            units = [unit for unit in units if unit.strip("[]()") in SECONDS_PER][:1] * width
     repeats = {line for _, line in body[: layout.first]}
     body = [(n, line) for n, line in body[layout.first :] if line not in repeats]
     del body[len(body) - footer_rows([_split(line, delimiter) for _, line in body[-20:]]) :]

@@ -131,9 +131,10 @@ def deepctools(task):
     return step
 
 
-def direct_data_driven_mpc(task, past=PAST + 1):  # at PAST its solver fails on one of the plants
+def direct_data_driven_mpc(task):
     from direct_data_driven_mpc.lti_data_driven_mpc_controller import LTIDataDrivenMPCController
 
+    past = PAST if task.limited else PAST + 1  # the shortest at which its solver does not fail
     peer = LTIDataDrivenMPCController(
         n=past, m=INPUTS, p=OUTPUTS, u_d=task.record.inputs.T, y_d=task.record.outputs.T, L=HORIZON,
         Q=np.eye(OUTPUTS * HORIZON), R=INPUT_WEIGHT * np.eye(INPUTS * HORIZON),
