@@ -142,7 +142,7 @@ class DataDrivenOCOController:
             If an argument is unusable. The controller is then as it was.
         """
         if type(y) is ndarray and disturbance is None and applied is None and self._outputs_only:
-            if (u := self._runner.quick_step(y.tolist(), cost)) is not None:
+            if (u := self._runner.quick_step(y, cost)) is not None:
                 return u
         record = self._record
         measured = measurement(y, record.output_labels, "y")
@@ -154,7 +154,7 @@ class DataDrivenOCOController:
             return self._runner.step(
                 measured, cost, sample(applied, record.input_labels, "applied")
             )
-        u = self._runner.quick_step(measured.tolist(), cost)
+        u = self._runner.quick_step(measured, cost)
         return self._runner.step(measured, cost) if u is None else u
 
     def reset(

@@ -1,7 +1,7 @@
 """The projected gradient step, which moves the target along the steady states."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,8 +20,9 @@ LONGEST_MOVE, SHORTEST_TESTED, HALVINGS = 1e4, 1e-7, 60  # moves are in spreads 
 ROOM, VALUE_ROUNDING = 0.75, 1e-13  # a quadratic bends by 0.5
 
 
-class Metric(NamedTuple):
-    """The move is -gain @ gradient, and `whitening` measures its length for the projection."""
+@dataclass(slots=True)
+class Metric:
+    """The move is gain @ gradient, and `whitening` measures its length for the projection."""
 
     gain: Array
     whitening: Array | None
@@ -44,7 +45,7 @@ class Descent:
         margin: float = MARGIN,
     ) -> None:
         self.basis, self.scale, self.step_size = basis, scale, step_size
-        self._transposed, self._m = basis.T, basis.shape[1]
+        self._transposed, self._downhill, self._m = basis.T, -basis.T, basis.shape[1]
         self.limited = np.flatnonzero(bounds.finite) if bounds else np.zeros(0, int)
         if bounds and len(self.limited):
             low, high = (np.array(bounds[:2]) / scale)[:, self.limited]
@@ -60,7 +61,7 @@ class Descent:
             orthonormal, triangle = np.linalg.qr(basis)
             self._orthonormal, inverse = orthonormal, np.linalg.inv(triangle)
             self.projection = inverse @ orthonormal.T  # I - S†S, in the basis
-            self._adopt(Metric(step_size * self.projection, np.sqrt(step_size) * inverse, None))
+            self._adopt(Metric(-step_size * self.projection, np.sqrt(step_size) * inverse, None))
 
     def move(self, anchor: Array, cost: Cost, lead: Array | None = None) -> tuple[Array, Array]:
         """Return the target's move, and the cost's curvature. `lead` is ẑ^μ less the anchor."""
@@ -68,7 +69,7 @@ class Descent:
             cost, anchor if lead is None else anchor + lead, self._m, self.scale
         )
         metric = self.metric(hessian)
-        move = -metric.gain.dot(gradient)
+        move = metric.gain.dot(gradient)
         if lead is not None:
             move += self.projection @ lead
         if self.step_size is None and not is_quadratic(cost):
@@ -95,9 +96,9 @@ class Descent:
 
     def _newton(self, hessian: Array) -> Metric:
         reduced = self._transposed.dot(hessian).dot(self.basis)
-        factor, gain, failed = lapack.dposv(reduced, self._transposed)
-        pivots = factor.diagonal().tolist()
-        if not failed and min(pivots) > 1e-3 * max(pivots):
+        factor, gain, failed = lapack.dposv(reduced, self._downhill)
+        pivots = sorted(factor.diagonal().tolist())
+        if not failed and pivots[0] > 1e-3 * pivots[-1]:
             return Metric(gain, whiten(reduced) if len(self.limited) else None, None)
         # The square root keeps the precision that signals in very different units need, and its
         # rows, each at unit length, tell a flat direction from a merely weak one.
@@ -111,7 +112,7 @@ class Descent:
         )
         whitening = np.hstack([curved @ rotation.T / roots, flat / np.sqrt(stand_in)])
         return Metric(
-            whitening @ (self.basis @ whitening).T, whitening, flat if flat.size else None
+            -whitening @ (self.basis @ whitening).T, whitening, flat if flat.size else None
         )
 
     def _backtrack(self, anchor: Array, cost: Cost, gradient: Array, newton: Array) -> Array:

@@ -53,11 +53,12 @@ class Planner:
         """
         if not self.objective.replans:
             return former
-        key = latest.tobytes()
-        if self._fresh_enough[1] is former and self._fresh_enough[0] == key:
+        key, (seen, served) = latest.tobytes(), self._fresh_enough
+        if served is former and seen == key:
             return former
-        if not np.count_nonzero(former) and np.count_nonzero(latest):  # the first step
-            return latest.copy()
+        if served is not former and not former.any() and latest.any():  # the first step
+            self._fresh_enough = key, (former := latest.copy())
+            return former
         gains = self.gains(former)
         if _within(latest, *gains.fresh):
             self._fresh_enough = key, former
@@ -92,7 +93,7 @@ class Planner:
 
 
 def _within(curvature: Array, middle: Array, reach: Array) -> bool:
-    return not np.count_nonzero(abs(curvature - middle) > reach)
+    return 1 not in (abs(curvature - middle) > reach).tobytes()  # `.any()` takes ten times as long
 
 
 class Gains:

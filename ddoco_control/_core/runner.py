@@ -7,8 +7,6 @@ The matrices act on a work vector [readings, drive, live state, input, check]. T
 target's move or, under a fused quadratic cost, that cost's slope, which the product carries on.
 """
 
-import struct
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import hypot
 
@@ -58,7 +56,9 @@ class Runner:
         aimed = algorithm.planner.aim(np.vstack([observed[:size], given[readings : readings + m]]))
         linear = np.vstack([aimed, observed[size:]])
         # With `replan` most of the plan is never read again, so it need not be kept up.
-        self._live = np.flatnonzero(linear[:, first:].any(axis=0))
+        read = np.array(linear[:, first:].any(axis=0))
+        read[algorithm.layout.spans.offset] &= algorithm.design.settings.feedback > 0  # else zero
+        self._live = np.flatnonzero(read)
         linear = np.hstack(
             [linear[:, :first], linear[:, first + self._live], np.zeros((len(linear), m + 1))]
         )
@@ -70,7 +70,7 @@ class Runner:
         )
         self._move, self._slope = slice(readings, readings + m), slice(readings, first)
         self._kept, self._input = slice(first, -m - 1), slice(-m - 1, -1)
-        self._pack: Callable[..., None] = struct.Struct(f"{readings}d").pack_into
+        self._readings = slice(0, readings)
 
     @property
     def state(self) -> State:
@@ -87,8 +87,9 @@ class Runner:
     def state(self, state: State) -> None:
         self._state, self._cost = state, _NO_COST
         self._last_step = None
-        self._ready = self._usable and state.start is None
-        if self._ready:
+        self._expected = -1  # the number of readings that the quick step takes; none for now
+        if self._usable and state.start is None:
+            self._expected = self._readings.stop
             self._work = self._last_work = self._work_of.dot(state.vector)
 
     def step(self, measured: Array, cost: Cost, applied: Array | None = None) -> Array:
@@ -96,20 +97,19 @@ class Runner:
         self.state = self._algorithm.step(self.state, measured, cost, applied)
         return self._state.input.copy()
 
-    def quick_step(self, readings: list[float], cost: Cost) -> Array | None:
+    def quick_step(self, measured: Array, cost: Cost) -> Array | None:
         """Take the usual step, and return the next input; or do nothing, and return None."""
-        if not self._ready:
+        values = measured.tolist()
+        try:  # one call finds lost, infinite, complex and nested readings
+            if len(values) != self._expected or not hypot(*values) < RUNAWAY:
+                return None
+        except TypeError:
             return None
         work = self._work
-        try:
-            self._pack(work, 0, *readings)  # which also tests their number and their type
-        except (struct.error, TypeError):
-            return None
-        if not hypot(*readings) < RUNAWAY:
-            return None
+        work[self._readings] = measured
         step = self._fused if cost is self._cost or self._fuse(cost) else self._descend(cost)
         after = step.to_work.dot(work)
-        if not -RUNAWAY < after.item(-1) < RUNAWAY:
+        if not abs(after.item(-1)) < RUNAWAY:
             return None
         self._work, self._last_work, self._last_step = after, work, step
         return after[self._input].copy()
@@ -150,7 +150,7 @@ class Runner:
 
     def _substitute_move(self, steering: _Step, hessian: Array) -> None:
         metric, identity = self._algorithm.descent.metric(hessian), np.eye(len(self._work))
-        move = -metric.gain.dot(hessian.dot(self._ahead) + identity[self._slope])
+        move = metric.gain.dot(hessian.dot(self._ahead) + identity[self._slope])
         substitute = identity.copy()
         substitute[self._move] = move
         to_state = steering.to_state.dot(substitute)

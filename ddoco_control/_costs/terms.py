@@ -21,7 +21,9 @@ def finite(value: Any, name: str, most_dimensions: int = 1) -> Any:
     array = value.astype(float) if plain else real_array(value, name)
     if array.ndim > 1 and array.size == max(array.shape):
         array = array.ravel()
-    if array.ndim > most_dimensions or not math.isfinite(sum(array.ravel().tolist())):
+    if array.ndim > most_dimensions or not math.isfinite(
+        sum(array.tolist() if array.ndim == 1 else array.flat)
+    ):
         raise ValueError(
             f"The cost's `{name}` must be finite, with one number or one for each signal; "
             f"it is {array.tolist()}."

@@ -136,11 +136,10 @@ class Kernels:
         algebra = CASADI if hessian is None and descent.step_size is None else NUMPY
         if algebra is CASADI:
             whitening = _c_routine("whiten_flat", descent.basis.T @ varying @ descent.basis)
-            gain = whitening @ (descent.basis @ whitening).T
+            gain = -whitening @ (descent.basis @ whitening).T
         else:
-            gain, whitening, _ = descent.metric(
-                np.zeros((signals, signals)) if hessian is None else hessian
-            )
+            metric = descent.metric(np.zeros((signals, signals)) if hessian is None else hessian)
+            gain, whitening = metric.gain, metric.whitening
         matrices = {"GAIN": gain}
         if len(descent.limited):
             inverse = np.linalg.inv if algebra is NUMPY else lambda square: casadi.inv(square, "qr")
@@ -204,7 +203,7 @@ class Kernels:
         parameters = casadi.SX.sym("parameters", sizes["PARAMETERS"])
         shifted, anchor = kernel["observe"](vector, measured)
         descent = self.tables["descent_table"].reshape(self._algorithm.loop.m, -1, order="F")
-        move = -descent @ kernel["gradient"](anchor, parameters)
+        move = descent @ kernel["gradient"](anchor, parameters)
         planner = self.tables["planner_table"].reshape(kernel["steer"].size_in(2), order="F")
         steered = kernel["steer"](shifted, move, planner)[0]
         # With `replan` most of the plan is never read again, so it need not be kept up.

@@ -155,7 +155,7 @@ static int advance(${name}_state *s, const double *measured, const double *param
 #else
   const double *descent = descent_table;
 #endif
-  add_product(INPUTS, SIGNALS, -1, descent + DESCENT_GAIN, gradient, move);
+  add_product(INPUTS, SIGNALS, 1, descent + DESCENT_GAIN, gradient, move);
   if (s->starting) add_product(INPUTS, SIGNALS, 1, lead_projection, s->lead, move);
 #if BACKTRACKS
   int solved = backtrack(anchor, parameters, gradient, descent, move);
