@@ -93,7 +93,7 @@ class Planner:
 
 
 def _within(curvature: Array, middle: Array, reach: Array) -> bool:
-    return 1 not in (abs(curvature - middle) > reach).tobytes()  # `.any()` takes ten times as long
+    return not (abs(curvature - middle) > reach).any()
 
 
 class Gains:

@@ -134,14 +134,13 @@ def deepctools(task):
 def direct_data_driven_mpc(task):
     from direct_data_driven_mpc.lti_data_driven_mpc_controller import LTIDataDrivenMPCController
 
-    past = PAST if task.limited else PAST + 1  # the shortest at which its solver does not fail
     peer = LTIDataDrivenMPCController(
-        n=past, m=INPUTS, p=OUTPUTS, u_d=task.record.inputs.T, y_d=task.record.outputs.T, L=HORIZON,
+        n=PAST, m=INPUTS, p=OUTPUTS, u_d=task.record.inputs.T, y_d=task.record.outputs.T, L=HORIZON,
         Q=np.eye(OUTPUTS * HORIZON), R=INPUT_WEIGHT * np.eye(INPUTS * HORIZON),
         u_s=np.zeros((INPUTS, 1)), y_s=np.zeros((OUTPUTS, 1)), use_terminal_constraints=False,
         U=np.tile([-LIMIT, LIMIT], (INPUTS, 1)) if task.limited else None,
     )  # fmt: skip
-    peer.set_past_input_output_data(np.zeros((INPUTS * past, 1)), np.zeros((OUTPUTS * past, 1)))
+    peer.set_past_input_output_data(np.zeros((INPUTS * PAST, 1)), np.zeros((OUTPUTS * PAST, 1)))
     last = None
 
     def step(u, y, x, setpoint):
@@ -150,7 +149,10 @@ def direct_data_driven_mpc(task):
             last = setpoint
             peer.set_input_output_setpoints(np.zeros((INPUTS, 1)), setpoint[:, None])
         peer.store_input_output_measurement(u[:, None], y[:, None])
-        peer.update_and_solve_data_driven_mpc()
+        try:
+            peer.update_and_solve_data_driven_mpc()
+        except ValueError:  # its solver gives up now and then; follow the last plan
+            return peer.get_optimal_control_input_at_step(1)
         return peer.get_optimal_control_input_at_step(0)
 
     return step

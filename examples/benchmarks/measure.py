@@ -16,7 +16,7 @@ import contenders
 import control
 import numpy as np
 from scipy.signal import dlsim
-from task import EVERY, HORIZON, INPUT_WEIGHT, PLANTS, Task
+from task import EVERY, HORIZON, INPUT_WEIGHT, PLANTS, SAMPLES, Task
 
 import ddoco_control as dd
 
@@ -33,14 +33,14 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def contender(name, limited, samples=400):
+def contender(name, limited):
     """Each figure is the least over repeats with a fresh controller, which removes the noise of
     the operating system and keeps the first step's own work."""
     set_up = (contenders.LIMITED if limited else contenders.FREE)[name]
     designs, steps, cost = [], [], 0.0
     idle = Task(0, limited).run(lambda u, y, x, setpoint: u)[0].min()  # the clock's own time
     for seed in range(PLANTS):
-        task, repeats, deadline = Task(seed, limited, samples), [], time.perf_counter() + 2
+        task, repeats, deadline = Task(seed, limited), [], time.perf_counter() + 2
         while len(repeats) < 2 or time.perf_counter() < deadline:
             design, step = timed(lambda task=task: set_up(task))
             seconds, spent = task.run(step)
@@ -56,6 +56,14 @@ def contender(name, limited, samples=400):
         "memory": peak_megabytes(),
         "cost": cost,
     }
+
+
+def long_record():
+    """The two take turns, since a shared machine's speed drifts by more than they could differ."""
+    tasks = Task(0, False), Task(0, False, 100 * SAMPLES)
+    runs = [[task.run(contenders.ours(task))[0] for task in tasks] for _ in range(50)]
+    short, long = np.min(runs, axis=0).mean(axis=1)
+    return {"ratio": long / short}
 
 
 def thermal_design(samples, noisy):
@@ -132,7 +140,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable()
     with contextlib.redirect_stdout(io.StringIO()):
-        result = {f.__name__: f for f in (contender, thermal_design, generated_c, building)}[
-            function
-        ](*arguments)
+        result = {
+            f.__name__: f for f in (contender, long_record, thermal_design, generated_c, building)
+        }[function](*arguments)
     print(json.dumps(result))

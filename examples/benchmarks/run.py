@@ -110,7 +110,7 @@ def targets(free, limited, long_record, designs, compiled):
         ("CasadiCost, over the free step", lambda: over_free("CasadiCost"), "<=", 10),
         (
             "Step on a record 100 times as long",
-            lambda: long_record["mean"] / free[OURS]["mean"],
+            lambda: long_record["ratio"],
             "<=",
             1.3,
         ),
@@ -190,7 +190,7 @@ def main():
     }
     columns = {"mean": "Mean step", "median": "Median step"} | timing | {"cost": "Cost"}
     free = table("Free", {name: measure("contender", name, False) for name in FREE}, columns)
-    long_record = measure("contender", OURS, False, 40_000)
+    long_record = measure("long_record")
     limited = table(
         "With limits", {name: measure("contender", name, True) for name in LIMITED}, columns
     )
