@@ -1,0 +1,102 @@
+"""The notebooks, the scripts, and the code in the README and the docs all run."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from ddoco_control._cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def _away_from_the_checkout(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def python(*arguments):
+    environment = os.environ | {"PYTHONUTF8": "1", "MPLBACKEND": "Agg"}
+    done = subprocess.run(
+        [sys.executable, *arguments], capture_output=True, encoding="utf-8", env=environment
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_a_pages_code_runs_without_a_warning(page):
+    assert not python("-c", "\n".join(blocks(page, "python"))).stderr
+
+
+def test_the_readmes_loop_reaches_its_setpoint():
+    last_line = python("-c", blocks(PAGES[0], "python")[0]).stdout.splitlines()[-1]
+    assert list(map(float, last_line.split())) == pytest.approx([45, 35], abs=0.7)
+
+
+def test_the_documented_design_command_runs():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [shlex.split(line)[1:] for line in lines if line.startswith("ddoco design")]
+    assert commands and all(main(command) == 0 for command in commands)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
+def test_a_lab_runs_and_draws(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+
+
+@pytest.mark.parametrize("script", ["horizon_and_noise", "comparison"])
+def test_the_paper_page_quotes_what_its_scripts_print(script, tmp_path):
+    printed = python(f"examples/paper/{script}.py").stdout
+    page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
+    figures = re.findall(r"\d+\.\d+|\d{4}", printed)
+    assert len(figures) >= 8 and [figure for figure in figures if figure not in page] == []
+    assert list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize("script", ["paper/regret_bound", "changing_price"])
+def test_a_script_saves_its_plot(script, tmp_path):
+    assert not python(f"examples/{script}.py").stderr
+    assert (tmp_path / f"{Path(script).name}.png").exists()
+
+
+def test_the_heater_board_script(logs):
+    assert "offset" in python("examples/heater_board.py", logs / "tclab_random.txt").stdout
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_the_c_example_reaches_its_setpoint():
+    python("examples/c/generate.py")
+    subprocess.run(
+        ["cc", "-I.", "examples/c/main.c", "ddoco.c", "-lm", "-o", "heaters"], check=True
+    )
+    assert (
+        "600 s: 27.00 17.00 K"
+        in subprocess.run(["./heaters"], capture_output=True, text=True).stdout
+    )
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the benchmark reads memory the Unix way")
+def test_the_benchmark_measures():
+    assert (
+        '"failures": 0' in python("examples/benchmarks/measure.py", '["building", 5, true]').stdout
+    )
