@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/run
 	$(BIN)/ddoco demo
 
+# The matrices are small, so BLAS threads only slow the tests.
 test: .venv/test
-	$(BIN)/python -m pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ import ddoco_control as dd
 from ddoco_control._cli import main
 
 from . import studies
+from .helpers import with_noise
 
 
 @pytest.mark.parametrize("name, dt", [("tclab_random.txt", 3.0), ("tclab_steps.txt", 1.0)])
@@ -21,6 +22,18 @@ def test_the_two_heater_logs_have_their_negative_cross_gains_flagged(logs, name,
     assert "record is short" in notes and np.any(gain < 0)
     for output, heater in np.argwhere(gain < 0) + 1:
         assert f"'Heater {heater}' to 'Temperature {output}'" in notes
+
+
+def test_the_order_of_the_short_log_does_not_hang_on_rounding(logs):
+    record = dd.read_record(logs / "tclab_random.txt", inputs=[1, 2], outputs=[3, 4])
+    with pytest.warns(dd.DesignWarning):
+        assert len({dd.Behavior(with_noise(record, 1e-9, seed)).order for seed in range(6)}) == 1
+
+
+def test_a_spare_state_does_not_make_the_board_unstable(logs):
+    record = dd.read_record(logs / "tclab_random.txt", inputs=[1, 2], outputs=[3, 4])
+    with pytest.warns(dd.DesignWarning):
+        assert np.abs(dd.Behavior(record, order=5).to_statespace().poles()).max() < 1
 
 
 def test_the_sine_log_is_refused_for_q2_and_works_with_q1(logs):

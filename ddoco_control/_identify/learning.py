@@ -13,7 +13,7 @@ from .hankel import check_rows, samples_needed
 from .noisy import MAX_UNKNOWNS, fit_noisy, unknowns
 from .screening import ShortRecordError, is_exciting, pieces_of, spread_of
 
-_LARGEST_CHOSEN_ORDER = 24
+_LARGEST_CHOSEN_ORDER, _READINGS_PER_UNKNOWN = 24, 10
 
 
 class Evidence(NamedTuple):
@@ -122,6 +122,10 @@ def _largest_order(pieces: Sequence[Array], order: int | None, q: int, p: int) -
     ]
     if not orders:
         raise _too_short(samples, order, q, p)
+    # Held-out blocks cannot judge an order that has too few readings for each unknown.
+    orders = [
+        n for n in orders if _READINGS_PER_UNKNOWN * unknowns(n, q, p) <= samples * p
+    ] or orders[-1:]
     for candidate in orders:
         depth = 2 * -(-candidate // p) + 1
         if is_exciting(pieces, q, depth):

@@ -19,6 +19,7 @@ _PATIENCE = 3  # orders tried past the best one
 _SEARCH_SAMPLES, _SEARCH_PIECES = 8_000, 12
 _LONGEST_PIECE = 50_000
 _FOLDS = 5
+_FORECAST = (2 / 3, 1.0, 20)  # the span held out, and the iterations of its refit
 _TWOFOLD = np.log(4.0)  # twice the error, as the logarithm of a mean square
 
 
@@ -58,7 +59,7 @@ def fit_noisy(
         fit = rival = _settled(_fit_order(problem, guides, order, None), guides)
     bias = _gain_change(fit, rival)
     fit = _reweighted(fit)
-    earlier, measured, predicted = _held_out(fit, 2 / 3, 1.0, 20)
+    earlier, measured, predicted = _held_out(fit, *_FORECAST)
     # A gain that the last third overturns is no surer than that, whatever the residuals say.
     overturned = _gain_change(fit, earlier) / 2
     if problem.pieces is not pieces:
@@ -153,13 +154,14 @@ def _with_another_pole(fit: Fit) -> Fit:
 
 
 def _choose_order(problem: Problem, guides: list[Subspace], largest: int) -> tuple[Fit, Fit]:
-    """Return the smallest fit whose held-out error is within chance of the best, and the best."""
+    """Return the smallest fit that none beats on held-out samples beyond chance, and the best."""
     evident = min(guides[0].evident_order(), largest)
     orders = sorted({order for order in [*_ORDERS, evident] if 1 <= order <= largest})
     if guides[0].is_clear():
         orders = [evident]
     fits: list[Fit] = []
     scores: list[Array] = []
+    forecasts: list[float] = []
     chosen = 0
     for order in progress(orders, "Fitting orders"):
         if len(fits) - chosen > _PATIENCE and order > evident:
@@ -167,19 +169,28 @@ def _choose_order(problem: Problem, guides: list[Subspace], largest: int) -> tup
         fits.append(
             _settled(_fit_order(problem, guides, order, fits[-1] if fits else None), guides)
         )
-        scores.append(_held_out_scores(fits[-1]))
-        losses = np.array(scores) - min(scores, key=np.mean)
-        chance = 2 * losses.std(axis=1, ddof=1) / np.sqrt(losses.shape[1])
-        chosen = int((losses.mean(axis=1) <= np.minimum(chance, _TWOFOLD)).argmax())
+        # A short block has samples on both sides to hold a fit in place, which flatters high
+        # orders. One that forecasts the last third far worse than a smaller one pays for it.
+        forecasts.append(_log_error(fits[-1], *_FORECAST))
+        overfitting = max(forecasts[-1] - min(forecasts) - _TWOFOLD, 0.0)
+        scores.append(_held_out_scores(fits[-1]) + overfitting)
+        losses = np.array(scores)[:, None] - np.array(scores)  # order, rival, block
+        chance = 2 * losses.std(axis=2, ddof=1) / np.sqrt(losses.shape[2])
+        chosen = int((losses.mean(axis=2) <= np.minimum(chance, _TWOFOLD)).all(axis=1).argmax())
     return fits[chosen], fits[int(np.mean(scores, axis=1).argmin())]
 
 
 def _held_out_scores(fit: Fit) -> Array:
     """Return the log error on each block held out in turn, bar the one with the initial state."""
-    folds = (_held_out(fit, k / _FOLDS, (k + 1) / _FOLDS, 8) for k in range(1, _FOLDS))
-    errors = np.array([_mean_square(measured - predicted) for _, measured, predicted in folds])
+    errors = [_log_error(fit, k / _FOLDS, (k + 1) / _FOLDS, 8) for k in range(1, _FOLDS)]
     # A mode that follows a drift predicts a little better, and leaves the gain undetermined.
-    return np.log(errors + 1e-18).mean(axis=1) + _TWOFOLD * _undetermined(fit)
+    drifts = fit.problem.radius < 1 and _undetermined(fit)
+    return np.array(errors) + _TWOFOLD * drifts
+
+
+def _log_error(fit: Fit, start: float, stop: float, iterations: int) -> float:
+    _, measured, predicted = _held_out(fit, start, stop, iterations)
+    return float(np.log(_mean_square(measured - predicted) + 1e-18).mean())
 
 
 def _held_out(fit: Fit, start: float, stop: float, iterations: int) -> tuple[Fit, Array, Array]:
@@ -217,7 +228,11 @@ def _settled(fit: Fit, guides: list[Subspace]) -> Fit:
     only_a_drift = _undetermined(fit) and quick.loss < 1.5 * fit.loss
     if only_a_drift or _better(fit, quick, sum(fit.D.shape)) is quick:
         return quick
-    return _released(fit, guides) if fit.dynamics.radius > stable**2 else fit
+    if fit.dynamics.radius < stable**2:
+        return fit
+    # A spare state can follow a nonlinearity out of the stable region. That is no unstable plant.
+    free, slow = _released(fit, guides), _refit(fit, 20, radius=stable**4)
+    return slow if slow.loss < 1.5 * free.loss else free
 
 
 def _undetermined(fit: Fit) -> bool:
