@@ -144,6 +144,14 @@ def test_a_nearly_singular_gain_is_flagged():
         dd.Behavior(with_noise(dd.collect(plant, 400, hold=3, seed=0), 0.05))
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_record_of_under_three_time_constants_is_never_taken_on_trust(seed):
+    plant = dd.plants.heater_board()
+    with doubts_ignored():
+        behavior = dd.Behavior(with_noise(dd.collect(plant, 120, hold=10, seed=seed), 0.02, seed))
+    assert any("short" in note for note in behavior.notes)
+
+
 def test_each_doubt_is_voiced():
     short = with_noise(dd.collect(dd.plants.heater_board(), 120, hold=10, seed=0), 0.02)
     drowned = with_noise(dd.collect(random_plant(1, 1, 1, 1), 300, seed=0), 1.5)

@@ -48,8 +48,13 @@ def missing_values(records: Sequence[Record]) -> list[str]:
 
 
 def doubts(records: Sequence[Record], model: Model, evidence: Evidence) -> list[str]:
-    if evidence.exact or model.dynamics.radius >= 1:
+    if evidence.exact:
         return []
+    if model.dynamics.radius >= 1:
+        return [
+            "The fit is unstable or integrating, so its gain has no error bars. If the plant is "
+            "stable, the record is too short beside its slowest time constant: record for longer."
+        ]
     labels, q = labels_of(records[0]), model.dynamics.B.shape[1]
     m, notes = len(records[0].inputs), []
     gain, units = model.dynamics.rest()[1], model.scale[q:, None] / model.scale[:q]

@@ -122,10 +122,10 @@ def _largest_order(pieces: Sequence[Array], order: int | None, q: int, p: int) -
     ]
     if not orders:
         raise _too_short(samples, order, q, p)
-    # Held-out blocks cannot judge an order that has too few readings for each unknown.
-    orders = [
-        n for n in orders if _READINGS_PER_UNKNOWN * unknowns(n, q, p) <= samples * p
-    ] or orders[-1:]
+    # Held-out blocks cannot judge an order that has too few readings for each unknown. Two states
+    # for each output are tried all the same, since too low an order misleads as badly.
+    judged = [n for n in orders if _READINGS_PER_UNKNOWN * unknowns(n, q, p) <= samples * p]
+    orders = [n for n in orders if order or n in judged or n <= 2 * p]
     for candidate in orders:
         depth = 2 * -(-candidate // p) + 1
         if is_exciting(pieces, q, depth):
