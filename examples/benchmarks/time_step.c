@@ -12,7 +12,7 @@ int main(int argc, char **argv) {
   long every = atol(argv[1]), count = (argc - 2) / DDOCO_PARAMETERS, jumps = 2000;
   for (int i = 2; i < argc && i < 102; i++) setpoints[i - 2] = atof(argv[i]);
   ddoco_init(&state, u);
-  for (int repeat = 0; repeat < 20; repeat++) {
+  while (clock() < 6 * CLOCKS_PER_SEC) { /* as long as the others, to outlast a slow spell */
     clock_t start = clock();
     for (long jump = 0; jump < jumps; jump++)
       for (long t = 0; t < every; t++)
