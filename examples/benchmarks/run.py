@@ -172,7 +172,7 @@ def chart(free, limited, compiled):
         axis.bar_label(bars, [seconds(means[name]) for name in names], padding=3)
         axis.set(
             xscale="log",
-            xlim=(1e-7, 0.3),
+            xlim=(1e-8, 0.3),
             title="No limits" if kind == "free" else "Inputs limited to ±0.5",
         )
     axis.set_xlabel("Mean step (s)")
