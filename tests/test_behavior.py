@@ -114,6 +114,13 @@ def test_measured_disturbances_are_learned():
     assert np.hstack([manifold.gain, manifold.disturbance_gain]) == pytest.approx(GAIN)
 
 
+def test_a_disturbances_gain_has_the_error_bars_that_it_would_have_as_an_input():
+    noisy = with_noise(RECORD, 0.05)
+    as_input, as_load = (dd.Behavior(r, order=4).manifold for r in (noisy, with_load(noisy)))
+    assert as_load.disturbance_gain_std == pytest.approx(as_input.gain_std[:, 1:])
+    assert np.all(np.abs(as_load.disturbance_gain - GAIN[:, 1:]) < 4 * as_load.disturbance_gain_std)
+
+
 def test_a_known_operating_point_improves_a_short_record():
     plant, errors = dd.plants.heater_board(), []
     for seed in range(5):

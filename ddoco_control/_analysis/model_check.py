@@ -95,7 +95,7 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     tolerance = predicted_tolerance = _EXACT_TOLERANCE
     basis = "rounding, as the record is exact"
     gain_error = scaled_error = np.nan
-    if not manifold._integrating and np.abs(np.linalg.eigvals(true.A) - 1).min(initial=1.0) > 1e-10:
+    if not manifold._integrating and not true.integrates:
         units, gain = scale[m:, None] / scale[:m], true.rest()[1][:, :m]
         gain_error = _relative(manifold.gain - gain * units, gain * units)
         scaled_error = _relative(model.dynamics.rest()[1] - true.rest()[1], true.rest()[1])

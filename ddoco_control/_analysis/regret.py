@@ -12,7 +12,7 @@ from .._controller import DataDrivenOCOController
 from .._core.design import Design
 from .._core.weights import Weights
 from .._costs.general import expand
-from .._identify.dynamics import Dynamics, free_run, observability
+from .._identify.dynamics import Dynamics, free_run, observability, spectral_radius
 from .._identify.hankel import compress, flat, windows
 from .._plotting import finish, literal, panels, time_label
 from .._systems import sampled
@@ -263,7 +263,7 @@ def _decay_bound(A: Array) -> tuple[float, float]:
     """Return the c and λ with ‖Aᵗ‖ ≤ c λᵗ that make c / (1 - λ) least, among a few."""
     if not len(A):
         return 1.0, 0.0
-    radius, found = float(np.abs(np.linalg.eigvals(A)).max()), []
+    radius, found = spectral_radius(A), []
     for decay in radius + (1 - radius) * np.array([0.1, 0.3, 0.6]):
         # Once a power of A/λ has norm at most 1, no later one exceeds those before it.
         power, c = A / decay, 1.0

@@ -16,7 +16,7 @@ from .._identify.dynamics import Dynamics
 def rest_directions(dynamics: Dynamics, spread: Array) -> tuple[Array, Array]:
     """Return a basis of the steady states: its states, and its z = (u, y)."""
     (A, B, C, D), m = dynamics, len(spread)
-    if np.abs(np.linalg.eigvals(A) - 1).min(initial=1.0) > 1e-10:
+    if not dynamics.integrates:
         inputs = np.diag(spread)
         states = np.linalg.solve(np.eye(len(A)) - A, B[:, :m] @ inputs)
     else:

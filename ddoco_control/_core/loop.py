@@ -57,10 +57,7 @@ class Loop:
         if not self.n:
             return np.zeros((0, 0))
         seen = self.dynamics.C / self.scale[:, None]
-        method = "direct" if self.n < 10 else "bilinear"
-        values, vectors = np.linalg.eigh(
-            solve_discrete_lyapunov(self.dynamics.A.T, seen.T @ seen, method)
-        )
+        values, vectors = np.linalg.eigh(solve_discrete_lyapunov(self.dynamics.A.T, seen.T @ seen))
         return np.sqrt(np.maximum(values, 1e-14 * values[-1]))[:, None] * vectors.T
 
     @cached_property

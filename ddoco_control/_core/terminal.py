@@ -32,8 +32,8 @@ class Terminal:
         self.of_plan, self.of_state = -self.rows, np.zeros((count + m, loop.n))
         self.of_state[:count] = -(left[:, :count] / sizes[:count]).T @ self.drift
         # The gap that opens when the target of a plant at rest moves by one unit.
-        self._held = np.tile(np.eye(m), (horizon + 1, 1))
-        self.of_move = -self.of_plan @ self._held - self.of_state @ loop.rest[0][:, :m]
+        held = np.tile(np.eye(m), (horizon + 1, 1))
+        self.of_move = -self.of_plan @ held - self.of_state @ loop.rest[0][:, :m]
 
     @cached_property
     def free(self) -> Array:

@@ -24,6 +24,11 @@ class Dynamics(NamedTuple):
     def radius(self) -> float:
         return spectral_radius(self.A)
 
+    @property
+    def integrates(self) -> bool:
+        """Whether a pole lies at 1, so that `rest` has no answer."""
+        return bool(np.abs(np.linalg.eigvals(self.A) - 1).min(initial=1.0) <= 1e-10)
+
     def rest(self) -> tuple[Array, Array]:
         """Return the steady state and the steady output for each unit input."""
         states = np.linalg.solve(np.eye(len(self.A)) - self.A, self.B)

@@ -41,11 +41,7 @@ def fit_noisy(
     pieces: Sequence[Array], inputs: int, order: int | None, largest: int, offset: bool
 ) -> Fitted:
     """Fit the given order, or else the one up to `largest` that best predicts held-out samples."""
-    pieces = [
-        part
-        for piece in pieces
-        for part in np.array_split(piece, -(-piece.shape[1] // _LONGEST_PIECE), axis=1)
-    ]
+    pieces = _cut(pieces, _LONGEST_PIECE)
     whole = Problem(pieces, inputs, True, offset, _stable_radius(pieces))
     problem = whole._replace(pieces=_liveliest(pieces, inputs))
     outputs = len(pieces[0]) - inputs
@@ -63,8 +59,7 @@ def fit_noisy(
     # A gain that the last third overturns is no surer than that, whatever the residuals say.
     overturned = _gain_change(fit, earlier) / 2
     if problem.pieces is not pieces:
-        longest = max(piece.shape[1] for piece in pieces)
-        radius = min(max(fit.problem.radius, whole.radius), np.exp(30 / longest))
+        radius = min(max(fit.problem.radius, whole.radius), _loose_radius(pieces))
         searched = fit.counts.sum()
         fit = _refit(fit, 8, pieces=pieces, radius=radius)
         overturned *= np.sqrt(searched / fit.counts.sum())
@@ -91,15 +86,25 @@ def _stable_radius(pieces: Sequence[Array]) -> float:
     return float(np.exp(-0.5 / sum(piece.shape[1] for piece in pieces)))
 
 
+def _loose_radius(pieces: Sequence[Array]) -> float:
+    """Faster growth over a piece would leave its first samples lost in rounding."""
+    return float(np.exp(30 / max(piece.shape[1] for piece in pieces)))
+
+
+def _cut(pieces: Sequence[Array], longest: int) -> list[Array]:
+    """Return the pieces, each cut evenly into parts of at most `longest` samples."""
+    return [
+        part
+        for piece in pieces
+        for part in np.array_split(piece, -(-piece.shape[1] // longest), axis=1)
+    ]
+
+
 def _liveliest(pieces: list[Array], inputs: int) -> list[Array]:
     """Return the part of a long record on which to search: where the inputs move most."""
     if len(pieces) <= _SEARCH_PIECES and sum(p.shape[1] for p in pieces) <= _SEARCH_SAMPLES:
         return pieces
-    parts = [
-        part
-        for piece in pieces
-        for part in np.array_split(piece, -(-piece.shape[1] // _SEARCH_SAMPLES), axis=1)
-    ]
+    parts = _cut(pieces, _SEARCH_SAMPLES)
     motion = np.array([part[:inputs].var(axis=1) * part.shape[1] for part in parts])
     motion *= np.array([np.isfinite(part[inputs:]).mean() for part in parts])[:, None]
     chosen: list[int] = []
@@ -250,8 +255,7 @@ def _better(full: Fit, simple: Fit, extra_unknowns: int) -> Fit:
 
 def _released(fit: Fit, guides: list[Subspace]) -> Fit:
     """Let a pole that presses against the stable radius go where it will."""
-    longest = max(piece.shape[1] for piece in fit.problem.pieces)
-    loose = fit.problem._replace(radius=float(np.exp(30 / longest)))
+    loose = fit.problem._replace(radius=_loose_radius(fit.problem.pieces))
     guesses = [in_blocks(*g.guess(len(fit.A))) for g in guides if len(fit.A) <= g.largest_order]
     fits = (refine(Fit(loose, *start, fit.weights), 30) for start in [(fit.A, fit.C), *guesses])
     return min(fits, key=lambda free: free.loss)
