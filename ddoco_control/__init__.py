@@ -3,7 +3,9 @@
 The names below are the whole public interface.
 """
 
+from . import _moved as _moved
 from . import plants
+from ._analysis.margins import Margins, check_margins
 from ._analysis.model_check import ModelCheck, check_against_model
 from ._analysis.regret import RegretBound, regret_bound
 from ._analysis.response import ClosedLoopResponse
@@ -11,9 +13,9 @@ from ._analysis.simulation import closed_loop_response
 from ._baseline import GradientFlowController
 from ._behavior import Behavior
 from ._checks import DesignWarning
+from ._control.limits import Limits
+from ._control.weights import Weights
 from ._controller import DataDrivenOCOController, load_controller
-from ._core.limits import Limits
-from ._core.weights import Weights
 from ._costs.quadratic import QuadraticCost
 from ._costs.symbolic import CasadiCost
 from ._data.experiment import collect, excitation
@@ -32,6 +34,7 @@ __all__ = [
     "DesignWarning",
     "GradientFlowController",
     "Limits",
+    "Margins",
     "ModelCheck",
     "QuadraticCost",
     "Record",
@@ -40,6 +43,7 @@ __all__ = [
     "SteadyStateManifold",
     "Weights",
     "check_against_model",
+    "check_margins",
     "closed_loop_response",
     "collect",
     "design_stabilizer",

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from ._behavior import Behavior
 from ._checks import Array, measurement, number, sample, start_input
-from ._core.algorithm import check_usable
-from ._core.limits import Limits, bounds_of
-from ._core.loop import Loop
+from ._control.algorithm import check_usable
+from ._control.limits import Limits, bounds_of
+from ._control.prediction import check_stable
 from ._costs.general import Cost, expand
 from ._data.record import Record
 from ._manifold import SteadyStateManifold
@@ -46,12 +46,12 @@ class GradientFlowController:
         self._behavior = behavior = (
             record if isinstance(record, Behavior) else Behavior(record, order=order)
         )
-        self._record = first = behavior._records[0]
-        loop = Loop(behavior._model, len(first.inputs))
-        loop.check_stable(sum(map(len, behavior._records)), behavior._evidence)
-        self._gain, self._scale = behavior.manifold.gain, loop.scale
+        self._record = first = behavior.records[0]
+        model = behavior.identification.model
+        check_stable(behavior.identification)
+        self._gain, self._scale = behavior.manifold.gain, model.scale[model.z]
         self._bounds = bounds_of(limits, first.input_labels, first.output_labels)
-        if self._bounds and self._bounds.finite[loop.m :].any():
+        if self._bounds and self._bounds.finite[model.m :].any():
             raise ValueError(
                 "GradientFlowController cannot keep output limits. Leave them out, or use "
                 "DataDrivenOCOController."

@@ -18,8 +18,8 @@ from ._analysis.response import ClosedLoopResponse
 from ._analysis.simulation import closed_loop_response
 from ._behavior import Behavior
 from ._checks import Array, DesignWarning, per_signal
+from ._control.limits import Limits
 from ._controller import DataDrivenOCOController
-from ._core.limits import Limits
 from ._costs.quadratic import QuadraticCost
 from ._data.reading import read_record
 from ._export.files import write_atomically

@@ -11,21 +11,24 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from . import _report
-from ._behavior import Behavior
-from ._checks import Array, measurement, number, sample, start_input, whole_number
-from ._core import starting
-from ._core.algorithm import Algorithm
-from ._core.design import Design, choose, too_short
-from ._core.limits import Limits
-from ._core.runner import Runner
-from ._core.state import State
-from ._core.weights import Weights
+from ._behavior import Behavior, describe
+from ._checks import Array, measurement, number, sample, start_input, warn, whole_number
+from ._control import starting
+from ._control.algorithm import Algorithm
+from ._control.limits import Limits
+from ._control.linear import linear_form
+from ._control.options import Options, design_for, too_short
+from ._control.runners import NOT_TAKEN, runner_for
+from ._control.state import AugmentedState
+from ._control.weights import Weights
 from ._costs.general import Cost
 from ._data.record import Record
 from ._export import block_diagram, c_code, storage
 from ._export.files import write_atomically
+from ._export.storage import Snapshot
 from ._identify.screening import ShortRecordError, check_alike, experiments
 from ._manifold import SteadyState, SteadyStateManifold
+from ._runtime.packing import REFUSED, SOLVER_FAILED
 
 
 class DataDrivenOCOController:
@@ -44,9 +47,9 @@ class DataDrivenOCOController:
         The paper's μ: the steps in which a plan comes to rest. By default the shortest that needs
         no large inputs.
     step_size : float, optional
-        The paper's γ. By default the step is scaled by the cost's curvature.
+        The paper's γ. By default the step is scaled by the cost's Hessian.
     weights : Weights or array_like, optional
-        The paper's Q. By default each input is weighed by its spread in the record.
+        The paper's Q. By default each input is weighed by its standard deviation in the record.
     solver : {"pinv", "casadi"}, optional
         The β-step in closed form, or as a QP. Limits need the QP.
     feedback : float, optional
@@ -55,7 +58,7 @@ class DataDrivenOCOController:
     limits : Limits, optional
         Limits on inputs, rates and outputs.
     replan : bool
-        Re-optimise the whole plan under the cost's curvature, where the paper adds the smallest
+        Re-optimise the whole plan under the cost's Hessian, where the paper adds the smallest
         correction. `weights` then plays no part.
     stabilizer : control.StateSpace or control.TransferFunction, optional
         From the outputs' deviations to an input that is added to the plan's. One with feedthrough
@@ -76,40 +79,35 @@ class DataDrivenOCOController:
         replan: bool = False,
         stabilizer: Any = None,
     ) -> None:
+        if isinstance(record, Snapshot):  # a copy, or a saved controller
+            self._behavior = Behavior(record.design.found)
+            self._adopt(record)
+            return
         order = None if order is None else whole_number(order, "order")
         horizon = None if horizon is None else whole_number(horizon, "horizon")
-        behavior = record if isinstance(record, Behavior) else _learn(record, order, horizon)
-        design = choose(
-            behavior._records,
-            behavior._model,
-            behavior._evidence,
-            order=order,
-            horizon=horizon,
-            step_size=step_size,
-            weights=weights,
-            solver=solver,
-            feedback=feedback,
-            limits=limits,
-            replan=replan,
-            stabilizer=stabilizer,
+        self._behavior = record if isinstance(record, Behavior) else _learn(record, order, horizon)
+        options = Options(
+            order, horizon, step_size, weights, solver, feedback, limits, replan, stabilizer
         )
-        if limits is not None:
-            behavior.manifold._check_reach(design.settings.bounds)
-        self._assemble(behavior, design)
+        design = design_for(self._behavior.identification, options)
+        self._adopt(Snapshot(design, starting.at_rest(design, None)))
 
-    def _assemble(self, behavior: Behavior, design: Design, state: State | None = None) -> None:
-        self._behavior, self._settings, self._record = (
-            behavior,
-            design.settings,
-            behavior._records[0],
-        )
-        self._algorithm = Algorithm(design)
-        self._runner = Runner(self._algorithm, state or starting.at_rest(self._algorithm, None))
-        self._outputs_only = not self._record.disturbance_labels
+    def _adopt(self, snapshot: Snapshot) -> None:
+        self._runner = runner_for(Algorithm(snapshot.design), snapshot.state)
+        self._design, self._settings = snapshot.design, snapshot.design.settings
+        self._record, self._quick_step = snapshot.design.record, self._runner.quick_step
 
     @property
-    def _state(self) -> State:
-        return self._runner.state
+    def snapshot(self) -> Snapshot:
+        """For the package's own use: it may change in any release.
+
+        :meta private:
+        """
+        return Snapshot(self._design, self._runner.state)
+
+    @property
+    def _parts(self) -> AugmentedState:
+        return self._design.equations.layout.split(self._runner.state.vector)
 
     def step(
         self,
@@ -141,21 +139,25 @@ class DataDrivenOCOController:
         ValueError
             If an argument is unusable. The controller is then as it was.
         """
-        if type(y) is ndarray and disturbance is None and applied is None and self._outputs_only:
-            if (u := self._runner.quick_step(y, cost)) is not None:
-                return u
-        record = self._record
-        measured = measurement(y, record.output_labels, "y")
-        if record.disturbance_labels or disturbance is not None:
-            measured = np.concatenate(
-                (measured, measurement(disturbance, record.disturbance_labels, "disturbance"))
+        outcome = self._quick_step(y, cost, disturbance, applied)
+        if type(outcome) is ndarray:
+            return outcome
+        if outcome == NOT_TAKEN or outcome & REFUSED:
+            record = self._record
+            measured = measurement(y, record.output_labels, "y")
+            if record.disturbance_labels or disturbance is not None:
+                known = measurement(disturbance, record.disturbance_labels, "disturbance")
+                measured = np.concatenate((measured, known))
+            acted = None if applied is None else sample(applied, record.input_labels, "applied")
+            outcome = self._runner.step(measured, cost, acted)
+            if not isinstance(outcome, int):
+                return outcome
+        if outcome & SOLVER_FAILED:
+            warn(
+                "The QP solver failed, so the controller follows its last feasible plan. "
+                "`controller.solver_failures` counts these steps."
             )
-        if applied is not None:
-            return self._runner.step(
-                measured, cost, sample(applied, record.input_labels, "applied")
-            )
-        u = self._runner.quick_step(measured, cost)
-        return self._runner.step(measured, cost) if u is None else u
+        return self.input
 
     def reset(
         self,
@@ -184,7 +186,7 @@ class DataDrivenOCOController:
             if regularization is not None:
                 raise ValueError("`regularization` applies to a start from `past`. Give that too.")
             u = None if input is None else start_input(input, self._record.input_labels)
-            self._runner.state = starting.at_rest(self._algorithm, u)
+            self._runner.state = starting.at_rest(self._design, u)
         elif input is not None:
             raise ValueError(
                 "Give `input` for a plant at rest, or `past` for a moving one, not both."
@@ -193,30 +195,30 @@ class DataDrivenOCOController:
             check_alike(past, self._record, "`past`")
             if regularization is not None:
                 regularization = number(regularization, "regularization", zero_allowed=True)
-            self._runner.state = starting.from_past(self._algorithm, past, regularization)
+            self._runner.state = starting.from_past(self._design, past, regularization)
         return self.input
 
     @property
     def input(self) -> Array:
         """The input to apply now."""
-        return self._state.input.copy()
+        return self._parts.input.copy()
 
     @property
     def target(self) -> SteadyState:
         """The steady state that the plan leads to: the paper's zˢ."""
-        algorithm = self._algorithm
-        z = algorithm.equations.target(algorithm.layout.split(self._state.vector))
-        return SteadyState(z[: algorithm.loop.m], z[algorithm.loop.m :])
+        equations = self._design.equations
+        z = equations.target @ self._runner.state.vector[: equations.layout.linear]
+        return SteadyState(*np.split(z, [self._design.prediction.m]))
 
     @property
     def noise_estimate(self) -> Array:
         """The latest reading less its prediction: the paper's ê."""
-        return self._state.vector[self._algorithm.layout.spans.noise].copy()
+        return self._parts.noise.copy()
 
     @property
     def solver_failures(self) -> int:
         """The steps since the last reset on which the QP failed, and the last plan was followed."""
-        return self._state.failures
+        return int(self._parts.failures[0])
 
     @property
     def behavior(self) -> Behavior:
@@ -240,7 +242,7 @@ class DataDrivenOCOController:
 
     @property
     def step_size(self) -> float | None:
-        """The paper's γ, or None for the step scaled by curvature."""
+        """The paper's γ, or None for the step scaled by the Hessian."""
         return self._settings.step_size
 
     @property
@@ -269,7 +271,32 @@ class DataDrivenOCOController:
             From the outputs, the disturbances and ``r[i]`` to the inputs. Its zero state is the
             controller as it is now.
         """
-        return block_diagram.block(Algorithm(self._algorithm.design), self._state, cost, name)
+        return block_diagram.block(Algorithm(self._design), self._runner.state, cost, name)
+
+    def to_statespace(self, cost: Cost, *, name: str | None = None) -> control.StateSpace:
+        """Return the running controller, away from its limits, as a linear system.
+
+        Parameters
+        ----------
+        cost : QuadraticCost, CasadiCost or your own
+            One that is not quadratic is expanded at its best steady state.
+        name : str, optional
+            The system's name.
+
+        Returns
+        -------
+        control.StateSpace
+            Minimal and in deviations, with the signals of `to_iosys`. It carries its own minus
+            sign, so close the loop with `control.interconnect`, or with ``sign=1``.
+
+        See Also
+        --------
+        check_margins : The margins of that loop.
+        """
+        form = linear_form(Algorithm(self._design), self._runner.state, cost)
+        readings = len(self._record.outputs) + len(self._record.disturbances)
+        names = block_diagram.signal_names(self._record, form.B.shape[1] - readings)
+        return control.ss(*form, self._record.dt, name=name, **names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the design and the running state, for `load_controller`.
@@ -279,7 +306,7 @@ class DataDrivenOCOController:
         path : str or path
             If the write fails, a file already there is left as it was.
         """
-        write_atomically({Path(path): self._saved()})
+        write_atomically({Path(path): storage.to_bytes(*self.snapshot)})
 
     def generate_c(
         self, folder: str | os.PathLike[str], cost: Cost, name: str = "ddoco"
@@ -299,30 +326,25 @@ class DataDrivenOCOController:
         -------
         header, source : path
         """
-        return c_code.generate(self._algorithm, self._state, cost, Path(folder), name)
-
-    def _saved(self) -> bytes:
-        return storage.to_bytes(self._behavior, self._algorithm, self._state)
+        return c_code.generate(
+            Algorithm(self._design), self._runner.state, cost, Path(folder), name
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle holds the versioned file, so that it too opens in later releases.
-        return _restored, (self._saved(),)
+        return _restored, (storage.to_bytes(*self.snapshot),)
 
     def __copy__(self) -> "DataDrivenOCOController":
-        return _assembled(self._behavior, self._algorithm.design, self._state)
+        return _resumed(self.snapshot)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DataDrivenOCOController":
         return self.__copy__()  # the parts that are shared never change
 
     def _rows(self) -> list[_report.Row]:
-        rows = self._behavior._rows()
-        doubts = [row for row in rows if row[0] == "warning"]
-        failures = (
-            [("solver failures", str(self.solver_failures))]
-            if self._settings.solver == "casadi"
-            else []
-        )
-        return rows[: len(rows) - len(doubts)] + self._algorithm.design.rows() + failures + doubts
+        rows = describe(self._behavior) + self._design.rows()
+        if self._settings.bounds or self._settings.solver == "casadi":
+            rows.append(("solver failures", str(self.solver_failures)))
+        return rows + [("warning", note) for note in self._behavior.notes]
 
     def __repr__(self) -> str:
         return _report.as_text("DataDrivenOCOController", self._rows())
@@ -348,18 +370,16 @@ def load_controller(path: str | os.PathLike[str]) -> DataDrivenOCOController:
     ValueError
         If the file is cut, damaged, of another kind, or from a newer release.
     """
-    return _assembled(*storage.read(Path(path)))
+    return _resumed(storage.read(Path(path)))
 
 
 def _restored(data: bytes) -> DataDrivenOCOController:
     """Pickles name this function, so it must stay where it is."""
-    return _assembled(*storage.from_bytes(data, "The pickle"))
+    return _resumed(storage.from_bytes(data, "The pickle"))
 
 
-def _assembled(behavior: Behavior, design: Design, state: State) -> DataDrivenOCOController:
-    controller = object.__new__(DataDrivenOCOController)
-    controller._assemble(behavior, design, state)
-    return controller
+def _resumed(snapshot: Any) -> DataDrivenOCOController:
+    return DataDrivenOCOController(snapshot)
 
 
 def _learn(record: Record | Sequence[Record], order: int | None, horizon: int | None) -> Behavior:

@@ -1,19 +1,17 @@
 """The steady states of a plant, as a record shows them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import null_space
-from scipy.optimize import linprog
 
-from ._checks import Array, quoted, sample
-from ._core.descent import Descent
-from ._core.limits import Bounds, Limits, bounds_of
-from ._core.qp import SolverFailure
+from ._checks import Array, sample
+from ._control.limits import Limits, bounds_of, check_reach
+from ._control.target import TargetOptimiser
 from ._costs.general import Cost
 from ._data.record import Record
-from ._identify.dynamics import Model
+from ._model.model import Model
+from ._solvers.qp import SolverFailure
 
 
 class SteadyState(NamedTuple):
@@ -32,21 +30,11 @@ class SteadyStateManifold:
 
     def __init__(self, model: Model, gain_std: Array, record: Record) -> None:
         self._record, self._gain_std = record, gain_std
-        m, q = len(record.inputs), model.dynamics.B.shape[1]
-        own = np.r_[:m, q : len(model.centre)]
-        self._m, self._origin, self._scale = m, model.centre[own], model.scale[own]
-        self._load = model.centre[m:q]
-        self._relation = relation = model.relation[:, own]
-        self._integrating = (
-            np.linalg.svd(relation[:, m:], compute_uv=False)[-1] < 1e-10 * np.abs(relation).max()
-        )
-        per_load = -model.relation[:, m:q] / model.scale[m:q]
-        if self._integrating:
-            basis, shift = null_space(relation), np.linalg.pinv(relation) @ per_load
-        else:
-            gains = np.linalg.solve(relation[:, m:], np.hstack([-relation[:, :m], per_load]))
-            basis, shift = np.hsplit(np.vstack([np.eye(m, q), gains]), [m])
-        self._basis, self._shift = self._scale[:, None] * basis, self._scale[:, None] * shift
+        # Released pickles hold these attributes, so their names stay.
+        m, q, signals = model.m, model.q, model.scale[model.z, None] * model.steady.signals
+        self._m, self._origin, self._scale = m, model.centre[model.z], model.scale[model.z]
+        self._load, self._integrating = model.centre[m:q], model.dynamics.integrates
+        self._basis, self._shift = signals[:, :m], signals[:, m:] / model.scale[m:q]
 
     @property
     def matrix(self) -> Array:
@@ -115,35 +103,15 @@ class SteadyStateManifold:
             load = sample(disturbance, record.disturbance_labels, "disturbance")
             anchor = anchor + self._shift @ (load - self._load)
         bounds = bounds_of(limits, record.input_labels, record.output_labels)
-        self._check_reach(bounds, anchor if disturbance is not None else None)
+        check_reach(bounds, anchor, self._basis, self._scale, record.output_labels)
+        optimiser = TargetOptimiser(self._basis, self._scale, None, bounds, margin=0.0)
         try:
-            move = Descent(self._basis, self._scale, None, bounds, margin=0.0).optimum(anchor, cost)
+            move = optimiser.optimum(anchor, cost, bounds)
         except SolverFailure as failure:
             raise ValueError(
                 f"No optimum: {failure}. Check the cost's and limits' sizes."
             ) from None
         return self._split(anchor + self._basis @ move)
-
-    def _check_reach(self, bounds: Bounds | None, anchor: Array | None = None) -> None:
-        """Refuse limits that leave no steady state, naming the outputs that cannot comply."""
-        m, p = self._m, len(self._origin) - self._m
-        if bounds is None or not bounds.finite[m:].any():
-            return
-        anchor = self._origin if anchor is None else anchor
-        basis, yielding = self._basis / self._scale[:, None], np.eye(m + p)[:, m:]
-        rows = np.block([[basis, -yielding], [-basis, -yielding]])
-        room = np.append(bounds.high - anchor, anchor - bounds.low) / np.tile(self._scale, 2)
-        finite = np.isfinite(room)
-        free: Any = [(None, None)] * m + [(0, None)] * p
-        least = linprog(np.r_[np.zeros(m), np.ones(p)], rows[finite], room[finite], bounds=free)
-        excess = least.x[m:] if least.success else bounds.finite[m:]
-        if names := [
-            n for n, e in zip(self._record.output_labels, excess, strict=True) if e > 1e-7
-        ]:
-            raise ValueError(
-                f"The limits leave no steady state: output {quoted(names)} cannot rest within its "
-                "limits while the other signals keep theirs. Widen the limits."
-            )
 
     def _split(self, z: Array) -> SteadyState:
         return SteadyState(z[: self._m], z[self._m :])

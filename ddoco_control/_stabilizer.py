@@ -9,7 +9,7 @@ from scipy.linalg import solve_discrete_are
 from ._behavior import Behavior
 from ._checks import Array
 from ._data.record import Record, labels_of
-from ._identify.dynamics import spectral_radius
+from ._model.dynamics import spectral_radius
 from ._systems import system_names
 
 # Poles are placed inside this radius if they can be, so that an error dies out in a few dozen
@@ -37,11 +37,8 @@ def design_stabilizer(
         controller's `stabilizer`.
     """
     behavior = record if isinstance(record, Behavior) else Behavior(record, order=order)
-    first, (A, B, C, D), scale = (
-        behavior._records[0],
-        behavior._model.dynamics,
-        behavior._model.scale,
-    )
+    first, model = behavior.records[0], behavior.identification.model
+    (A, B, C, D), scale = model.dynamics, model.scale
     m, p = len(first.inputs), len(first.outputs)
     B, D = B[:, :m], D[:, :m]
     for decay in _DECAY:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ._analysis.response import ClosedLoopResponse
 from ._analysis.simulation import closed_loop_response
+from ._control.weights import Weights
 from ._controller import DataDrivenOCOController
-from ._core.weights import Weights
 from ._costs.quadratic import QuadraticCost
 from ._data.experiment import collect
 from .plants import thermal_zones

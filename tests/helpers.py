@@ -10,6 +10,15 @@ from scipy.optimize import lsq_linear, minimize
 
 import ddoco_control as dd
 
+SANITIZED = [
+    "cc",
+    "-std=c99",
+    "-O1",
+    "-g",
+    "-fsanitize=address,undefined",
+    "-fno-sanitize-recover=all",
+]
+
 
 def random_plant(seed, states=4, inputs=2, outputs=2, *, feedthrough=False, radius=None):
     random = np.random.default_rng(seed)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddoco_control as dd
-from ddoco_control._core import qp
+from ddoco_control._solvers import qp
 
 from . import studies
 from .helpers import (
@@ -78,7 +78,7 @@ def _raises(self, rows, low, high):
 @either_rule
 def test_a_failing_solver_leaves_the_last_feasible_plan(monkeypatch, broken, replan):
     controller = dd.DataDrivenOCOController(
-        BEHAVIOR, limits=dd.Limits((-1, 1), 0.1), replan=replan, horizon=12
+        BEHAVIOR, limits=dd.Limits((-1, 1), 0.1), replan=replan, horizon=12, solver="casadi"
     )
     first = controller.step([0, 0], dd.QuadraticCost(output_target=gain_of(PLANT) @ [0.5, -0.5]))
     monkeypatch.setattr(qp.Solver, "solve", broken)
@@ -178,7 +178,7 @@ def test_replanning_follows_a_change_of_weights():
 
 def test_the_qp_is_built_once(monkeypatch):
     controller = dd.DataDrivenOCOController(
-        BEHAVIOR, limits=dd.Limits((-1, 1), 0.1, (-2, 2)), replan=True
+        BEHAVIOR, limits=dd.Limits((-1, 1), 0.1, (-2, 2)), replan=True, solver="casadi"
     )
     monkeypatch.setattr(qp.casadi, "conic", None)
     inputs, _ = run(

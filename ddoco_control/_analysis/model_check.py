@@ -1,21 +1,21 @@
 """The data-driven results, held against a true model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import control
 import numpy as np
-import slycot
 from scipy.linalg import subspace_angles
 
 from .. import _report
 from .._behavior import Behavior
 from .._checks import Array
-from .._core.loop import Loop, controllability_index
+from .._control.prediction import PredictionModel
+from .._controller import DataDrivenOCOController
 from .._data.experiment import excitation
-from .._identify.dynamics import Dynamics, states_of
+from .._model.dynamics import Dynamics, controllability_index, minimal, states_of
+from .._model.steady import steady_states
 from .._systems import check_signals, sampled
-from .true_optimum import rest_directions
 
 _EXACT_TOLERANCE = 1e-6
 _NOISY_TOLERANCES = (0.01, 0.25)  # the range of a tolerance that follows the error bars
@@ -34,7 +34,7 @@ class ModelCheck:
         The error of the steady-state gain, relative, in the 2-norm. NaN for an integrating plant.
     subspace_angle : float
         The largest angle between the two manifolds, in radians, with each signal scaled by its
-        spread.
+        standard deviation.
     prediction_error : float
         The worst output's relative error in a simulation from rest.
     tolerance : float
@@ -88,22 +88,22 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
         raise ValueError(
             "The first argument must be a controller or a Behavior, and the second the plant."
         )
-    model, manifold, m = behavior._model, behavior.manifold, len(behavior._records[0].inputs)
-    true, q = true_dynamics(behavior, plant), model.dynamics.B.shape[1]
-    scale, checks = manifold._scale, list[tuple[str, bool, str]]()
+    (_, model, statistics, _), manifold = behavior.identification, behavior.manifold
+    true, m, q = true_dynamics(behavior, plant), model.m, model.q
+    checks, integrates = list[tuple[str, bool, str]](), model.dynamics.integrates
 
     tolerance = predicted_tolerance = _EXACT_TOLERANCE
     basis = "rounding, as the record is exact"
     gain_error = scaled_error = np.nan
-    if not manifold._integrating and not true.integrates:
-        units, gain = scale[m:, None] / scale[:m], true.rest()[1][:, :m]
+    if not integrates and not true.integrates:
+        units, gain = model.gain_units[:, :m], true.rest()[1][:, :m]
         gain_error = _relative(manifold.gain - gain * units, gain * units)
         scaled_error = _relative(model.dynamics.rest()[1] - true.rest()[1], true.rest()[1])
     if not behavior.exact:
-        bars = 0.0 if manifold._integrating else _relative(manifold.gain_std, manifold.gain)
+        bars = 0.0 if integrates else _relative(manifold.gain_std, manifold.gain)
         tolerance = float(np.clip(3 * bars, *_NOISY_TOLERANCES))
         predicted_tolerance = min(
-            max(2 * tolerance, behavior._evidence.noise.max()), 2 * _NOISY_TOLERANCES[1]
+            max(2 * tolerance, statistics.noise.max()), 2 * _NOISY_TOLERANCES[1]
         )
         basis = "three error bars, within 1 to 25 %, as the record is noisy"
     if not np.isnan(gain_error):
@@ -111,18 +111,17 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
         checks.append(
             ("gain error", gain_error <= tolerance and scaled_error <= predicted_tolerance, text)
         )
-    angle = float(
-        subspace_angles(
-            manifold._basis / scale[:, None], rest_directions(true, np.ones(m))[1]
-        ).max()
-    )
+    bases = model.steady.signals[:, :m], steady_states(true, m).signals[:, :m]
+    angle = float(subspace_angles(*bases).max())
     checks.append(("subspace angle", angle <= predicted_tolerance, f"{angle:.2g} rad"))
     prediction_error = _prediction_error(model.dynamics, true, q)
     predicts = prediction_error <= predicted_tolerance
     checks.append(("prediction error", predicts, f"{prediction_error:.2g}"))
 
-    stabilizer = getattr(getattr(controller, "_settings", None), "stabilizer", None)
-    radius = Loop(model._replace(dynamics=true), m, stabilizer).dynamics.radius
+    stabilizer = None
+    if isinstance(controller, DataDrivenOCOController):
+        stabilizer = controller.snapshot.design.settings.stabilizer
+    radius = PredictionModel(replace(model, dynamics=true), stabilizer).dynamics.radius
     under = " under the stabilizer" if stabilizer else ""
     checks.append(("stability", radius < 1 - 1e-10, f"largest pole magnitude {radius:.6g}{under}"))
     least, order = minimal(true), getattr(controller, "order", behavior.order)
@@ -154,26 +153,14 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
 
 def true_dynamics(behavior: Behavior, plant: Any) -> Dynamics:
     """Return a linear plant, sampled, on the behavior's scaled signals."""
-    record = behavior._records[0]
+    record = behavior.records[0]
     plant = sampled(plant, record.dt)
     if not isinstance(plant, control.StateSpace):
         raise ValueError(
             "The plant must be linear here. Use `plant.linearize(x, u)` at the operating point."
         )
     check_signals(plant, record)
-    into, out = np.split(behavior._model.scale, [plant.ninputs])
-    return Dynamics(plant.A, plant.B * into, plant.C / out[:, None], plant.D * into / out[:, None])
-
-
-def minimal(dynamics: Dynamics) -> Dynamics:
-    A, B, C, D = dynamics
-    if not len(A):
-        return dynamics
-    (p, m), n = D.shape, len(A)
-    # slycot wants room for the dual system, and overwrites its arguments.
-    wide, tall = np.pad(B, ((0, 0), (0, max(p - m, 0)))), np.pad(C, ((0, max(m - p, 0)), (0, 0)))
-    A, B, C, order = slycot.tb01pd(n, m, p, A.copy(), wide, tall, tol=1e-11)
-    return Dynamics(A[:order, :order], B[:order, :m], C[:p, :order], D)
+    return behavior.identification.model.scaled_dynamics(Dynamics(*control.ssdata(plant)))
 
 
 def _relative(error: Array, size: Array) -> float:

@@ -8,15 +8,15 @@ import numpy as np
 
 from .. import _report
 from .._checks import Array
+from .._control.design import Design
+from .._control.weights import Weights
 from .._controller import DataDrivenOCOController
-from .._core.design import Design
-from .._core.weights import Weights
 from .._costs.general import expand
-from .._identify.dynamics import Dynamics, free_run, observability, spectral_radius
 from .._identify.hankel import compress, flat, windows
+from .._model.dynamics import Dynamics, free_run, minimal, observability, spectral_radius
 from .._plotting import finish, literal, panels, time_label
 from .._systems import sampled
-from .model_check import check_against_model, minimal, true_dynamics
+from .model_check import check_against_model, true_dynamics
 from .response import ClosedLoopResponse
 
 
@@ -106,7 +106,7 @@ def regret_bound(
         With the reason, if the theorem does not cover the run.
     """
     _check_covered(response, controller, plant)
-    design, ran = controller._algorithm.design, response._controller
+    design, ran = controller.snapshot.design, response.origin.controller
     n, mu, gamma = controller.order, controller.horizon, float(controller.step_size or 0)
     visited = np.vstack([response.u, response.y])
     optimal = np.vstack([response.optimal_inputs, response.optimal_outputs])
@@ -124,7 +124,7 @@ def regret_bound(
     C_beta = weighted_inverse * np.sqrt(n + 1) * (1 + kappa) / (1 - kappa)
     C_2 = C_1 * planned_inputs * (mu + 1) * C_beta
     C_zeta = lipschitz * (planned_inputs * (mu + 1) * C_beta + C_2 + 1 / (1 - kappa) + mu + 1)
-    plant = sampled(plant, design.records[0].dt)
+    plant = sampled(plant, design.record.dt)
     true = Dynamics(plant.A, plant.B, plant.C, plant.D)
     A, _, C, _ = least if len((least := minimal(true)).A) < len(true.A) else true
     c, decay = _decay_bound(A)
@@ -143,7 +143,7 @@ def regret_bound(
         regret=response.regret[-1], bound=bound[-1], path_length=path[-1], E_0=E_0,
         C_mu=opening[-1], C_zeta=C_zeta, C_e=C_e, C_beta=C_beta, C_1=C_1, C_2=C_2, kappa=kappa,
         alpha_z=alpha, l_z=smooth, L_z=lipschitz, c=c, decay=decay,
-        _curves=(response.t, response.regret, bound, response._dt),
+        _curves=(response.t, response.regret, bound, response.origin.dt),
     )  # fmt: skip
 
 
@@ -154,12 +154,13 @@ def _refuse(reason: str, remedy: str) -> None:
 def _check_covered(response: Any, controller: Any, plant: Any) -> None:
     if not isinstance(response, ClosedLoopResponse):
         raise ValueError("The first argument must be the result of `closed_loop_response`.")
-    ran = response._controller
+    ran = response.origin.controller
     if not isinstance(controller, DataDrivenOCOController) or not isinstance(
         ran, DataDrivenOCOController
     ):
         _refuse("it is about Algorithm 1", "Run a DataDrivenOCOController")
-    settings, record = controller._settings, controller._record
+    design = controller.snapshot.design
+    settings, record = design.settings, design.record
     if not controller.behavior.exact:
         _refuse("the record is noisy", "Use an exact, noise-free record")
     extensions = {
@@ -170,23 +171,16 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
         _refuse(f"it uses {' and '.join(used)}, which the paper does not have", "Run without")
     if settings.step_size is None:
         _refuse("the step is scaled by curvature", "Give a `step_size`, the paper's γ")
-    same_record = np.array_equal(record.outputs, ran._record.outputs)
-    if (
-        not same_record
-        or not all(
-            np.array_equal(a, b) for a, b in zip(settings[:4], ran._settings[:4], strict=True)
-        )
-        or settings[5:] != ran._settings[5:]
-    ):
+    theirs, state = ran.snapshot
+    same = zip(settings._replace(solver=None), theirs.settings._replace(solver=None), strict=True)
+    if not all(np.array_equal(*pair) for pair in [(record.outputs, theirs.record.outputs), *same]):
         _refuse("another controller made it", "Pass the one that was run")
-    moving = np.concatenate(
-        ran._algorithm.equations.from_target(ran._algorithm.layout.split(ran._state.vector))
-    )
-    if np.abs(moving).max() > 1e-9:
+    errors = np.vstack([theirs.equations.plan_error, theirs.equations.state_error])
+    if np.abs(errors @ state.vector[: errors.shape[1]]).max() > 1e-9:
         _refuse("the controller did not start at rest", "Call `reset()` before the run")
     if not check_against_model(controller, plant).passed:
         _refuse("the plant is not the recorded one", "See `check_against_model`")
-    model = controller.behavior._model
+    model = design.found.model
     signals = np.vstack([response.u, response.y]) / model.scale[:, None]
     unexplained = (
         free_run(true_dynamics(controller.behavior, plant), signals) - signals[len(response.u) :]
@@ -202,8 +196,8 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
 
 def _first_errors(response: ClosedLoopResponse, n: int) -> Array:
     """Return ê - e over the first n samples, by replaying them with the true outputs."""
-    replay, errors = response._controller.__copy__(), []
-    for y, cost in zip(response.y.T[:n], response._cost_functions, strict=False):
+    replay, errors = response.origin.controller.__copy__(), []
+    for y, cost in zip(response.y.T[:n], response.origin.costs, strict=False):
         replay.step(y, cost)
         errors.append(replay.noise_estimate)
     return np.array(errors)
@@ -214,8 +208,8 @@ def _cost_constants(
 ) -> tuple[float, float, float]:
     least, most, steepest = np.inf, 0.0, 0.0
     for path in paths:
-        for cost, z in zip(response._cost_functions, path.T, strict=True):
-            gradient, hessian = expand(cost, z, design.loop.m, design.loop.scale)
+        for cost, z in zip(response.origin.costs, path.T, strict=True):
+            gradient, hessian = expand(cost, z, design.prediction.m, design.prediction.scale)
             curvatures = np.linalg.eigvalsh(hessian)
             least, most = min(least, curvatures[0]), max(most, curvatures[-1])
             steepest = max(steepest, float(np.linalg.norm(gradient)))
@@ -224,9 +218,11 @@ def _cost_constants(
 
 def _hankel_norms(design: Design) -> tuple[float, float, float]:
     """Return ‖Q̃‖, ‖U^{n+1:n+μ+1}‖ and ‖Y^{n+μ+1} H_α†‖, with each rank counted."""
-    loop, (n, mu, _, weights, *_) = design.loop, design.settings
-    m, signals, depth = loop.m, loop.m + loop.p, 2 * n + mu + 1
-    blocks = map(flat, windows([piece * loop.scale[:, None] for piece in design.pieces()], depth))
+    prediction, (n, mu, _, weights, *_) = design.prediction, design.settings
+    m, signals, depth = prediction.m, prediction.m + prediction.p, 2 * n + mu + 1
+    blocks = map(
+        flat, windows([piece * prediction.scale[:, None] for piece in design.pieces()], depth)
+    )
     if isinstance(weights, np.ndarray):
         hankel = np.vstack(list(blocks)).T
     else:  # other weights see β through H alone, or through its length, so H may be compressed
@@ -242,17 +238,17 @@ def _hankel_norms(design: Design) -> tuple[float, float, float]:
         return right[:rank].T / sizes[:rank] @ left[:, :rank].T, right[rank:].T
 
     if weights is None:
-        Q = rows(U / loop.scale[:m, None])
+        Q = rows(U / prediction.scale[:m, None])
     elif isinstance(weights, Weights):
         Q = rows(weights.beta * np.eye(columns), weights.inputs * U, weights.outputs * Y)
     else:
         Q = weights
     beta, free = inverse(
-        rows(U[:n], U[n + mu :], Y[:n], Y[n + mu : -1]), m * (2 * n + 1) + 2 * loop.n
+        rows(U[:n], U[n + mu :], Y[:n], Y[n + mu : -1]), m * (2 * n + 1) + 2 * prediction.n
     )
     kept = int((np.linalg.svd(Q @ free, compute_uv=False) > 1e-10 * np.linalg.norm(Q, 2)).sum())
     beta = beta - free @ inverse(Q @ free, kept)[0] @ Q @ beta
-    ahead = Y[n + mu] @ inverse(rows(U, Y[:n]), m * depth + loop.n)[0]
+    ahead = Y[n + mu] @ inverse(rows(U, Y[:n]), m * depth + prediction.n)[0]
     first, second, third = (
         float(np.linalg.norm(x, 2)) for x in (beta, rows(U[n : n + mu + 1]), ahead)
     )

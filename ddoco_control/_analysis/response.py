@@ -1,7 +1,7 @@
 """The result of a closed-loop run, and its plot."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import control
 import numpy as np
@@ -10,6 +10,14 @@ import pandas as pd
 from .._checks import Array
 from .._costs.general import Cost
 from .._plotting import axis_label, finish, literal, panels, time_label
+
+
+class Origin(NamedTuple):
+    """What a run was made from."""
+
+    controller: Any  # as it was at the start
+    costs: Sequence[Cost]
+    dt: float | bool
 
 
 class ClosedLoopResponse(control.TimeResponseData):
@@ -40,9 +48,19 @@ class ClosedLoopResponse(control.TimeResponseData):
     optimal_outputs: Array
     regret: Array
     solver_failures: int
-    _controller: Any  # as it was at the start
-    _cost_functions: Sequence[Cost]
-    _dt: float | bool
+
+    @property
+    def origin(self) -> Origin:
+        """For the package's own use: it may change in any release.
+
+        :meta private:
+        """
+        return Origin(self._controller, self._cost_functions, self._dt)
+
+    @origin.setter
+    def origin(self, origin: Origin) -> None:
+        # Released pickles hold these attributes, so their names stay.
+        self._controller, self._cost_functions, self._dt = origin
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the time, the inputs, the true outputs, the cost and the regret as columns."""

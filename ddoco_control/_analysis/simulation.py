@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, per_signal, real_array, warn, whole_number
-from .._core.limits import bounds_of
-from .._core.qp import SolverFailure
+from .._control.limits import bounds_of
 from .._costs.general import Cost, check_is_cost, value_at
 from .._progress import progress
+from .._solvers.qp import SolverFailure
 from .._systems import check_signals, equations, sampled
-from .response import ClosedLoopResponse
+from .response import ClosedLoopResponse, Origin
 from .true_optimum import TrueOptimum
 
 
@@ -60,7 +60,7 @@ def closed_loop_response(
         raise ValueError(
             "The arguments are (plant, controller, cost): the second is not a controller."
         )
-    record, manifold = controller.behavior._records[0], controller.manifold
+    record, manifold = controller.behavior.records[0], controller.manifold
     plant = sampled(plant, record.dt)
     m, p, measures = len(record.inputs), len(record.outputs), len(record.disturbances) > 0
     check_signals(plant, record, unmeasured=disturbances is not None and not measures)
@@ -110,24 +110,21 @@ def closed_loop_response(
     response.solver_failures = getattr(running, "solver_failures", 0) - getattr(
         controller, "solver_failures", 0
     )
-    response._controller, response._cost_functions, response._dt = (
-        copy.deepcopy(controller),
-        costs,
-        dt,
-    )
+    response.origin = Origin(copy.deepcopy(controller), costs, dt)
     _add_optimum(response, plant, states, loads)
     return response
 
 
 def _add_optimum(response: ClosedLoopResponse, plant: Any, states: Array, loads: Array) -> None:
-    controller, m, steps = response._controller, len(response.u), len(response.t)
+    controller, m, steps = response.origin.controller, len(response.u), len(response.t)
     bounds = bounds_of(controller.limits, response.input_labels, response.output_labels)
-    optimum = TrueOptimum(plant, controller.manifold._origin, controller.manifold._scale, m, bounds)
+    model = controller.behavior.identification.model
+    optimum = TrueOptimum(plant, model.centre[model.z], model.scale[model.z], m, bounds)
     best, least = np.full((m + len(response.y), steps), np.nan), np.full(steps, np.nan)
     try:
         # Backwards, so that the search for each cost starts where the loop came nearest to it.
         for t in progress(range(steps - 1, -1, -1), "Finding the optimal steady states"):
-            cost = response._cost_functions[t]
+            cost = response.origin.costs[t]
             best[:, t] = optimum(cost, response.t[t], states[:, t], response.u[:, t], loads[:, t])
             least[t] = value_at(cost, best[:, t], m)
     except (ValueError, SolverFailure) as error:

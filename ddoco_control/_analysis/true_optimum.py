@@ -4,31 +4,13 @@ from typing import Any
 
 import control
 import numpy as np
-from scipy.linalg import null_space
 
 from .._checks import Array
-from .._core.descent import Descent
-from .._core.limits import Bounds
+from .._control.limits import Bounds
+from .._control.target import TargetOptimiser
 from .._costs.general import Cost
-from .._identify.dynamics import Dynamics
-
-
-def rest_directions(dynamics: Dynamics, spread: Array) -> tuple[Array, Array]:
-    """Return a basis of the steady states: its states, and its z = (u, y)."""
-    (A, B, C, D), m = dynamics, len(spread)
-    if not dynamics.integrates:
-        inputs = np.diag(spread)
-        states = np.linalg.solve(np.eye(len(A)) - A, B[:, :m] @ inputs)
-    else:
-        states, inputs = np.split(
-            null_space(np.hstack([A - np.eye(len(A)), B[:, :m] * spread])), [len(A)]
-        )
-        inputs = spread[:, None] * inputs
-    signals = np.vstack([inputs, C @ states + D[:, :m] @ inputs])
-    if signals.shape[1] > m:  # modes at 1 that the signals do not show
-        kept = np.linalg.svd(signals)[2][:m].T
-        return states @ kept, signals @ kept
-    return states, signals
+from .._model.dynamics import Dynamics
+from .._model.steady import steady_states
 
 
 class TrueOptimum:
@@ -58,13 +40,14 @@ class TrueOptimum:
         return self._last[2]
 
     def _linearise(self, dynamics: Dynamics) -> None:
-        A, B = dynamics.A, dynamics.B[:, : self._m]
-        self._dynamics = dynamics
-        self._states, basis = rest_directions(dynamics, self._scale[: self._m])
-        self._descent = Descent(basis, self._scale, None, self._bounds, margin=0.0)
+        A, B, m = dynamics.A, dynamics.B[:, : self._m], self._m
+        self._dynamics, (inputs, outputs) = dynamics, np.split(self._scale, [m])
+        scaled = Dynamics(A, B, dynamics.C, dynamics.D[:, :m]).in_units(1 / inputs, 1 / outputs)
+        self._states, signals = steady_states(scaled, m)
+        basis = self._scale[:, None] * signals
+        self._optimiser = TargetOptimiser(basis, self._scale, None, self._bounds, margin=0.0)
         # The input moves to reach a rest only where the state alone cannot.
-        integrating = np.linalg.matrix_rank(A - np.eye(len(A))) < len(A) if len(A) else False
-        self._to_rest = -np.linalg.pinv(np.hstack([A - np.eye(len(A)), B * integrating]))
+        self._to_rest = -np.linalg.pinv(np.hstack([A - np.eye(len(A)), B * dynamics.integrates]))
 
     def _equations(self, time: float, x: Array, inputs: Array) -> Array:
         """Return the state's change, which is zero at rest, and the outputs."""
@@ -82,8 +65,8 @@ class TrueOptimum:
                 self._linearise(self._differences(time, x, u, load))
             (_, _, C, D), rest = self._dynamics, self._to_rest @ here[:n]
             anchor = np.append(u + rest[n:], here[n:] + C @ rest[:n] + D[:, :m] @ rest[n:])
-            move = self._descent.optimum(anchor, cost)
-            z, step = anchor + self._descent.basis @ move, rest[:n] + self._states @ move
+            move = self._optimiser.optimum(anchor, cost, self._bounds)
+            z, step = anchor + self._optimiser.basis @ move, rest[:n] + self._states @ move
             settled = np.abs((z - np.append(u, here[n:])) / self._scale).max() < 1e-7
             if self._linear or settled:
                 return z

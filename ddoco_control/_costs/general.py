@@ -1,4 +1,4 @@
-"""What the controller asks of any cost: its gradient, its curvature and its parameters."""
+"""What the controller asks of any cost: its gradient, its Hessian and its parameters."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, real_array
-from .quadratic import QuadraticCost, quadratic_form, retargeted
+from .quadratic import QuadraticCost, retargeted
 from .symbolic import CasadiCost
 
 
@@ -31,22 +31,22 @@ def check_is_cost(cost: object) -> None:
 
 
 def is_quadratic(cost: Cost) -> bool:
-    return type(cost) is QuadraticCost or (type(cost) is CasadiCost and cost._compiled.quadratic)
+    return type(cost) is QuadraticCost or (type(cost) is CasadiCost and cost.compiled.quadratic)
 
 
 def value_at(cost: Cost, z: Array, m: int) -> float:
     if type(cost) is CasadiCost:
-        return cost._compiled.expand(z, m, cost._parameters)[0]
+        return cost.compiled.expand(z, m, cost.parameters)[0]
     return np.asarray(cost.value(z[:m].copy(), z[m:].copy()), dtype=float).item()
 
 
 def expand(cost: Cost, z: Array, m: int, scale: Array) -> tuple[Array, Array]:
-    """Return a cost's gradient and Hessian at z = (u, y); `scale` is the signals' spread."""
+    """Return a cost's gradient and Hessian at z = (u, y); `scale` sizes its differences."""
     if type(cost) is QuadraticCost:
-        hessian, slope = quadratic_form(cost, m, len(z) - m)
-        return hessian.dot(z) + slope, hessian
+        hessian, linear = cost.form(m, len(z) - m)
+        return hessian.dot(z) + linear, hessian
     if type(cost) is CasadiCost:
-        _, gradient, hessian = cost._compiled.expand(z, m, cost._parameters)
+        _, gradient, hessian = cost.compiled.expand(z, m, cost.parameters)
     else:
         gradient, hessian = _differentiate(cost, z, m, scale)
     if not math.isfinite(sum(gradient.tolist())):
@@ -84,6 +84,25 @@ def parametrised(cost: Cost, p: int) -> tuple[int, Callable[[Array], Cost]]:
     """Return the number of a cost's parameters, and the cost as a function of them."""
     if type(cost) is QuadraticCost:
         return p, lambda values: retargeted(cost, values)
-    if type(cost) is CasadiCost and cost._compiled.sizes[2]:
-        return cost._compiled.sizes[2], cost.at
+    if type(cost) is CasadiCost and cost.compiled.sizes[2]:
+        return cost.compiled.sizes[2], cost.at
     return 0, lambda _: cost
+
+
+def gradient_per_parameter(cost: Cost, z: Array, m: int) -> Array:
+    """Return the derivative of a cost's gradient with respect to its parameters."""
+    if type(cost) is QuadraticCost:
+        return -cost.form(m, len(z) - m)[0][:, m:]
+    if type(cost) is CasadiCost and cost.compiled.sizes[2]:
+        return np.array(cost.compiled.per_parameter(z, cost.parameters))
+    return np.zeros((len(z), 0))
+
+
+def fixed_hessian(cost: Cost, m: int, p: int) -> Array | None:
+    """Return a cost's Hessian, if it is the same everywhere and for all parameters."""
+    if type(cost) is QuadraticCost:
+        return cost.form(m, p)[0]
+    if type(cost) is CasadiCost:  # expanding it also checks its sizes
+        hessian = cost.compiled.expand(np.zeros(m + p), m, np.zeros(cost.compiled.sizes[2]))[2]
+        return hessian if cost.compiled.fixed_hessian else None
+    return None

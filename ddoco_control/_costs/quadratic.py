@@ -55,15 +55,52 @@ class QuadraticCost:
     def value(self, u: ArrayLike, y: ArrayLike) -> float:
         """Return the cost of inputs `u` and outputs `y`."""
         u, y = flat(u), flat(y)
-        hessian, _ = quadratic_form(self, len(u), len(y))
+        hessian, _ = self.form(len(u), len(y))
         error = np.concatenate([u - self.input_target, y - self.output_target])
         return float(error @ hessian @ error / 2 + np.sum(self.input_price * u))
 
     def gradient(self, u: ArrayLike, y: ArrayLike) -> Array:
         """Return the derivatives with respect to `u`, then those with respect to `y`."""
         u, y = flat(u), flat(y)
-        hessian, slope = quadratic_form(self, len(u), len(y))
-        return hessian @ np.concatenate([u, y]) + slope
+        hessian, linear = self.form(len(u), len(y))
+        return hessian @ np.concatenate([u, y]) + linear
+
+    def form(self, m: int, p: int) -> tuple[Array, Array]:
+        """Return H and q such that the gradient at z = (u, y) is H z + q. For the package's use.
+
+        :meta private:
+        """
+        form = self._form
+        if form is None or form[0] != m or form[1] != p:
+            output_weight, input_weight, output_target, input_target, price = self._terms
+            plain = (
+                type(output_weight)
+                is type(input_weight)
+                is type(input_target)
+                is type(price)
+                is float
+            )
+            if not (plain and (type(output_target) is float or len(output_target) == p)):
+                _check_sizes(self._terms, m, p)
+            if (
+                plain
+            ):  # a loop may build a new cost at every step, so the usual one takes a short way
+                hessian, linear = _plain_hessian(input_weight, output_weight, m, p), np.empty(m + p)
+                linear[:m], linear[m:] = (
+                    price - input_weight * input_target,
+                    -output_weight * output_target,
+                )
+            else:
+                hessian, target = np.zeros((m + p, m + p)), np.empty(m + p)
+                hessian[:m, :m], hessian[m:, m:] = (
+                    _matrix(input_weight, m),
+                    _matrix(output_weight, p),
+                )
+                target[:m], target[m:] = input_target, output_target
+                linear = -hessian.dot(target)
+                linear[:m] += price
+            form = self._form = m, p, hessian, linear
+        return form[2], form[3]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _quadratic_cost, (dict(zip(_TERMS, self._terms, strict=True)),)
@@ -80,32 +117,6 @@ def _quadratic_cost(terms: dict[str, Any]) -> QuadraticCost:
     return QuadraticCost(**terms)
 
 
-def quadratic_form(cost: QuadraticCost, m: int, p: int) -> tuple[Array, Array]:
-    """Return H and q such that the gradient at z = (u, y) is H z + q."""
-    form = cost._form
-    if form is None or form[0] != m or form[1] != p:
-        output_weight, input_weight, output_target, input_target, price = cost._terms
-        plain = (
-            type(output_weight) is type(input_weight) is type(input_target) is type(price) is float
-        )
-        if not (plain and (type(output_target) is float or len(output_target) == p)):
-            _check_sizes(cost, m, p)
-        if plain:  # a loop may build a new cost at every step, so the usual one takes a short way
-            hessian, slope = _plain_hessian(input_weight, output_weight, m, p), np.empty(m + p)
-            slope[:m], slope[m:] = (
-                price - input_weight * input_target,
-                -output_weight * output_target,
-            )
-        else:
-            hessian, target = np.zeros((m + p, m + p)), np.empty(m + p)
-            hessian[:m, :m], hessian[m:, m:] = _matrix(input_weight, m), _matrix(output_weight, p)
-            target[:m], target[m:] = input_target, output_target
-            slope = -hessian.dot(target)
-            slope[:m] += price
-        form = cost._form = m, p, hessian, slope
-    return form[2], form[3]
-
-
 @lru_cache(maxsize=16)
 def _plain_hessian(input_weight: float, output_weight: float, m: int, p: int) -> Array:
     hessian = np.zeros((m + p) ** 2)
@@ -114,8 +125,8 @@ def _plain_hessian(input_weight: float, output_weight: float, m: int, p: int) ->
     return hessian.reshape(m + p, m + p)
 
 
-def _check_sizes(cost: QuadraticCost, m: int, p: int) -> None:
-    for name, term, size in zip(_TERMS, cost._terms, (p, m, p, m, m), strict=True):
+def _check_sizes(terms: tuple[Any, ...], m: int, p: int) -> None:
+    for name, term, size in zip(_TERMS, terms, (p, m, p, m, m), strict=True):
         if type(term) is not float and len(term) != size:
             raise ValueError(
                 f"The cost's `{name}` is for {len(term)} signals, but there are {size} "
@@ -147,5 +158,5 @@ def _weight(value: Any, name: str) -> Any:
 
 
 def retargeted(cost: QuadraticCost, output_target: ArrayLike) -> QuadraticCost:
-    terms = dict(zip(_TERMS, cost._terms, strict=True))
+    terms = {name: getattr(cost, name) for name in _TERMS}
     return _quadratic_cost(terms | {"output_target": output_target})

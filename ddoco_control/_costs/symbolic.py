@@ -7,8 +7,8 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._buffers import Buffered
 from .._checks import Array, frozen
+from .._solvers.buffers import Buffered
 from .terms import finite, flat
 
 
@@ -26,7 +26,7 @@ class CasadiCost:
     __slots__ = ("_compiled", "_parameters")
 
     def __init__(self, function: casadi.Function, parameters: ArrayLike | None = None) -> None:
-        self._compiled = CompiledCost(function)
+        self._compiled = function if type(function) is CompiledCost else CompiledCost(function)
         self._parameters = None if parameters is None else self._checked(parameters)
 
     @property
@@ -39,11 +39,17 @@ class CasadiCost:
         """The values of the function's third argument."""
         return self._parameters
 
+    @property
+    def compiled(self) -> "CompiledCost":
+        """For the package's own use: it may change in any release.
+
+        :meta private:
+        """
+        return self._compiled
+
     def at(self, parameters: ArrayLike) -> "CasadiCost":
         """Return the same cost at other parameters, with nothing rebuilt."""
-        other = object.__new__(CasadiCost)
-        other._compiled, other._parameters = self._compiled, self._checked(parameters)
-        return other
+        return CasadiCost(self._compiled, parameters)
 
     def value(self, u: ArrayLike, y: ArrayLike) -> float:
         """Return the cost of inputs `u` and outputs `y`."""
@@ -98,10 +104,12 @@ class CompiledCost:
         hessian, gradient = casadi.hessian(value, z)
         expansion = casadi.densify(casadi.vertcat(value, gradient, casadi.vec(hessian)))
         self.expansion = casadi.Function("expansion", [z, parameters], [expansion])
+        mixed = casadi.jacobian(gradient, parameters)
+        self.per_parameter = casadi.Function("per_parameter", [z, parameters], [mixed])
         # A kink, as in `fabs`, shows in the gradient and not in the Hessian.
         smooth = isinstance(z, casadi.SX) and gradient.is_smooth()
         self.quadratic = bool(smooth and not casadi.depends_on(hessian, z))
-        self.fixed_curvature = not casadi.depends_on(hessian, casadi.vertcat(z, parameters))
+        self.fixed_hessian = not casadi.depends_on(hessian, casadi.vertcat(z, parameters))
         self._buffered = Buffered(self.expansion)
 
     def expand(self, z: Array, m: int, parameters: Array | None) -> tuple[float, Array, Array]:

@@ -6,46 +6,97 @@ import control
 import numpy as np
 
 from .._checks import Array, measurement
-from .._core.algorithm import Algorithm
-from .._core.state import State, flatten, unflatten
-from .._costs.general import Cost, expand, parametrised
+from .._control.algorithm import Algorithm
+from .._control.state import State
+from .._costs.general import Cost, expand, fixed_hessian, parametrised
+from .._data.record import Record
 from .._systems import system_names
+
+
+def signal_names(record: Record, parameters: int) -> dict[str, list[str]]:
+    """Return the controller's inputs and outputs, as python-control's systems take them."""
+    given = [*record.output_labels, *record.disturbance_labels]
+    names = system_names([*record.input_labels, *given, *(f"r[{i}]" for i in range(parameters))])
+    return {"inputs": names[len(record.inputs) :], "outputs": names[: len(record.inputs)]}
+
+
+class Block:
+    """The step as a function of the state's change since the block was made.
+
+    `control.linearize` perturbs every state, and must find the running law even in a block that
+    has not started. So flags are no states. The first update follows the running law, and what
+    starting adds to that is kept in states of its own, which count once `started` is set.
+    """
+
+    def __init__(self, algorithm: Algorithm, state: State, cost: Cost) -> None:
+        prediction, spans, record = (
+            algorithm.prediction,
+            algorithm.layout.spans,
+            algorithm.design.record,
+        )
+        self._algorithm, self._first = algorithm, state
+        self.parameters, self._cost_at = parametrised(cost, prediction.p)
+        if not self.parameters:  # fail here, and not in the middle of a simulation
+            expand(cost, prediction.origin, prediction.m, prediction.scale)
+        self._labels = record.output_labels + record.disturbance_labels
+        self._running, self._hessian = (
+            state.vector.copy(),
+            fixed_hessian(cost, prediction.m, prediction.p),
+        )
+        self._running[spans.unseen], self._running[spans.drift] = 0.0, 0.0
+        self._starts = not np.array_equal(self._running, state.vector)
+        self._live = np.r_[
+            : spans.disturbance.start, spans.target.start : spans.plan.stop, spans.input
+        ]
+        self._origin = self._running[self._live]
+        if self._hessian is not None or not algorithm.planner.objective.replans:
+            latest = state.hessian if self._hessian is None else self._hessian
+            self._hessian = algorithm.planner.hessian_for(state.hessian, latest)
+        else:
+            self._origin = np.append(self._origin, state.hessian)
+        self.size = len(self._origin) + self._starts * (len(self._origin) + 1)
+
+    def _now(self, x: Array) -> tuple[Array, bool]:
+        """Return the values of the live states, and whether the block has started."""
+        count, started = len(self._origin), not self._starts or x[-1] > 0.5
+        return self._origin + x[:count] + (x[count:-1] if self._starts and started else 0), started
+
+    def _step(self, values: Array, rest: Array, given: Array) -> Array:
+        vector, count, readings = rest.copy(), len(self._live), len(self._labels)
+        vector[self._live], hessian = values[:count], self._hessian
+        if hessian is None:
+            hessian = values[count:].reshape(self._first.hessian.shape)
+        measured, cost = (
+            measurement(given[:readings], self._labels, "y"),
+            self._cost_at(given[readings:]),
+        )
+        after = self._algorithm.step(State(vector, hessian), measured, cost)
+        return np.append(after.vector[self._live], after.hessian)[: len(values)] - self._origin
+
+    # python-control calls these at will, so both are pure, and the output reads the state alone.
+    def update(self, _time: float, x: Array, given: Array, _parameters: Any) -> Array:
+        values, started = self._now(x)
+        running = self._step(values, self._running, given)
+        if not self._starts:
+            return running
+        first = running if started else self._step(values, self._first.vector, given)
+        return np.concatenate([running, first - running, [1.0]])
+
+    def output(self, _time: float, x: Array, _given: Array, _parameters: Any) -> Array:
+        s, m = self._algorithm.layout.split(self._running), self._algorithm.prediction.m
+        u = self._now(x)[0][: len(self._live)][-m:]
+        inside, rounding = (
+            np.clip(u, s.low[:m], s.high[:m]),
+            1e-12 * self._algorithm.prediction.scale[:m],
+        )
+        return np.where(np.abs(inside - u) < rounding, inside, u)
 
 
 def block(
     algorithm: Algorithm, state: State, cost: Cost, name: str | None
 ) -> control.NonlinearIOSystem:
-    loop, record, bounds = algorithm.loop, algorithm.design.records[0], algorithm.bounds
-    count, cost_at = parametrised(cost, loop.p)
-    if not count:  # fail here, and not in the middle of a simulation
-        expand(cost, loop.origin, loop.m, loop.scale)
-    readings = record.output_labels + record.disturbance_labels
-    names = system_names([*record.input_labels, *readings, *(f"r[{i}]" for i in range(count))])
-    origin = flatten(state, loop)
-
-    # python-control calls these at will, so both are pure, and the output reads the state alone.
-    def update(_time: float, x: Array, given: Array, _parameters: Any) -> Array:
-        measured = measurement(given[: len(readings)], readings, "y")
-        now = unflatten(origin + x, algorithm.layout, loop)
-        return (
-            flatten(algorithm.step(now, measured, cost_at(given[len(readings) :])), loop) - origin
-        )
-
-    def output(_time: float, x: Array, _given: Array, _parameters: Any) -> Array:
-        u = origin[: loop.m] + x[: loop.m]
-        if bounds is None:
-            return u
-        inside = np.clip(u, bounds.low[: loop.m], bounds.high[: loop.m])
-        return np.where(
-            np.abs(inside - u) < 1e-12 * loop.scale[: loop.m], inside, u
-        )  # rounding only
-
+    ours, record = Block(algorithm, state, cost), algorithm.design.record
+    names = signal_names(record, ours.parameters)
     return control.nlsys(
-        update,
-        output,
-        inputs=names[loop.m :],
-        outputs=names[: loop.m],
-        states=len(origin),
-        dt=record.dt,
-        name=name,
+        ours.update, ours.output, states=ours.size, dt=record.dt, name=name, **names
     )

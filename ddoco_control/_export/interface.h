@@ -25,11 +25,8 @@ enum {
 /* All that changes while the controller runs. Copy it to keep a checkpoint. */
 typedef struct {
   double input[$inputs];
-  double vector[$vector];
-  double unseen[$measured];
-  double lead[$signal_count];
-$gains  int starting;
   long solver_failures;
+$members
 } ${name}_state;
 
 /* Start as the Python controller stood, and write the input to apply now to u. */

@@ -1,61 +1,55 @@
 """The saved controller: a zip of plain arrays and a JSON header; see docs/deployment.md."""
 
-import dataclasses
 import io
 import json
 import zipfile
 import zlib
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._behavior import Behavior
-from .._checks import Array, MissingFileError
-from .._core.algorithm import Algorithm
-from .._core.design import Design, Settings
-from .._core.limits import Bounds
-from .._core.state import Layout, Parts, Start, State, start_of
-from .._core.weights import Weights
-from .._data.record import Record
-from .._identify.dynamics import Dynamics, Model
-from .._identify.learning import Evidence
+from .._checks import MissingFileError
+from .._control.design import Design, Settings
+from .._control.limits import Bounds
+from .._control.state import State
+from .._control.weights import Weights
+from .._identify.identification import Groups, from_plain, to_plain
+from .._model.dynamics import Dynamics
+from . import version_1
 
-FORMAT, VERSION = "ddoco-control controller", 1
+FORMAT, VERSION = "ddoco-control controller", 2
 _HEADER = "header.json"
 _MOST_BYTES = 4_000_000_000  # twice the largest record
-_SERIES = ("inputs", "outputs", "disturbances")
-_LABELS = ("input_labels", "output_labels", "disturbance_labels")
 _PLAIN_SETTINGS = ("order", "horizon", "step_size", "solver", "feedback", "replan")
+# The state's parts, written out so that renaming one in the code cannot change the format.
+_STATE = (
+    "x", "estimate", "disturbance", "target", "plan", "noise", "one", "input", "readings", "unseen",
+    "state_unknown", "drift", "failures", "low", "high", "rates",
+)  # fmt: skip
 
 
-def to_bytes(behavior: Behavior, algorithm: Algorithm, state: State) -> bytes:
-    settings, model, records = algorithm.design.settings, behavior._model, behavior._records
-    groups: dict[str, Mapping[str, Any]] = {
-        "model": model.dynamics._asdict() | {k: getattr(model, k) for k in Model._fields[1:]},
-        "evidence": behavior._evidence._asdict(),
-        "state": algorithm.layout.split(state.vector)._asdict()
-        | {"input": state.input, "curvature": state.curvature},
-        "start": start_of(state, algorithm.loop)._asdict(),
-        "limits": settings.bounds._asdict() if settings.bounds else {},
-        "stabilizer": settings.stabilizer._asdict() if settings.stabilizer else {},
+class Snapshot(NamedTuple):
+    """All that makes a controller."""
+
+    design: Design
+    state: State
+
+
+def to_bytes(design: Design, state: State) -> bytes:
+    settings, (header, groups) = design.settings, to_plain(design.found)
+    parts = design.equations.layout.split(state.vector)
+    groups |= {
+        "state": dict(zip(_STATE, parts, strict=True)) | {"hessian": state.hessian},
+        "limits": dict(zip(("low", "high", "rates"), settings.bounds or (), strict=False)),
+        "stabilizer": dict(zip("ABCD", settings.stabilizer or (), strict=False)),
         "weights": {"Q": settings.weights} if isinstance(settings.weights, np.ndarray) else {},
     }
-    for index, record in enumerate(records):
-        groups[f"record{index}"] = {name: getattr(record, name) for name in _SERIES}
-    header = {
+    header |= {
         "format": FORMAT,
         "version": VERSION,
-        "records": [
-            {name: getattr(record, name) for name in ("dt", *_LABELS)} for record in records
-        ],
-        "notes": behavior._notes,
         "settings": {name: getattr(settings, name) for name in _PLAIN_SETTINGS},
-        "weights": dataclasses.asdict(settings.weights)
-        if isinstance(settings.weights, Weights)
-        else None,
-        "solver_failures": state.failures,
+        "weights": vars(settings.weights) if isinstance(settings.weights, Weights) else None,
     }
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
@@ -67,7 +61,7 @@ def to_bytes(behavior: Behavior, algorithm: Algorithm, state: State) -> bytes:
     return buffer.getvalue()
 
 
-def read(path: Path) -> tuple[Behavior, Design, State]:
+def read(path: Path) -> Snapshot:
     try:
         _check_size(path.stat().st_size, path.name)
         return from_bytes(path.read_bytes(), path.name)
@@ -79,7 +73,7 @@ def read(path: Path) -> tuple[Behavior, Design, State]:
         ) from None
 
 
-def from_bytes(data: bytes, name: str) -> tuple[Behavior, Design, State]:
+def from_bytes(data: bytes, name: str) -> Snapshot:
     foreign = f"{name} is not a saved controller. Give a file written by `controller.save`."
     damaged = f"{name} is cut short or damaged ({{}}). Restore it from a copy, or design again."
     if data[:2] != b"PK"[: len(data)]:
@@ -95,7 +89,7 @@ def from_bytes(data: bytes, name: str) -> tuple[Behavior, Design, State]:
                     f"{name} has format version {header['version']}, from a newer release; this "
                     f"one reads up to version {VERSION}. Upgrade ddoco-control."
                 )
-            groups: dict[str, dict[str, Array]] = {}
+            groups: Groups = {}
             for member in set(archive.namelist()) - {_HEADER}:
                 group, key = member.removesuffix(".npy").split("/")
                 array = np.load(io.BytesIO(archive.read(member)), allow_pickle=False)
@@ -125,39 +119,26 @@ def _check_size(size: int, name: str) -> None:
         raise _Refusal(f"{name} is too large to be a saved controller. Check the path.")
 
 
-def _rebuild(
-    header: dict[str, Any], groups: dict[str, dict[str, Any]]
-) -> tuple[Behavior, Design, State]:
-    if not all(
-        np.isfinite(array).all()
-        for group in ("model", "state", "start")
-        for array in groups[group].values()
-    ):
-        raise ValueError("it holds values that are not finite")
-    records = [Record(**groups[f"record{i}"], **rest) for i, rest in enumerate(header["records"])]
-    saved = groups["model"]
-    model = Model(
-        Dynamics(*(saved[k] for k in Dynamics._fields)), *(saved[k] for k in Model._fields[1:])
-    )
-    evidence = Evidence(bool(groups["evidence"].pop("exact")), **groups["evidence"])
-    behavior = object.__new__(Behavior)
-    behavior._keep(records, model, evidence, header["notes"])
+def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
+    limits, stabilizer, saved = groups.get("limits"), groups.get("stabilizer"), groups["state"]
     settings = Settings(
         weights=Weights(**header["weights"])
         if header["weights"]
         else groups.get("weights", {}).get("Q"),
-        bounds=Bounds(**groups["limits"]) if "limits" in groups else None,
-        stabilizer=Dynamics(**groups["stabilizer"]) if "stabilizer" in groups else None,
+        bounds=Bounds(limits["low"], limits["high"], limits["rates"]) if limits else None,
+        stabilizer=Dynamics(*(stabilizer[name] for name in "ABCD")) if stabilizer else None,
         **header["settings"],
     )
-    design = Design(records, model, evidence, settings.stabilizer).adopt(settings)
-    saved, start = groups["state"], groups["start"]
-    vector = np.concatenate([saved[part] for part in Parts._fields])
-    if len(vector) != Layout(design.loop, settings.horizon).size:
+    if header["version"] == 1:
+        design = Design(from_plain(header, groups), version_1.settings(settings))
+        state = version_1.state(design, header, groups)
+    else:
+        design = Design(from_plain(header, groups), settings)
+        state = State(np.concatenate([saved[part] for part in _STATE]), saved["hessian"])
+    layout = design.equations.layout
+    if (
+        len(state.vector) != layout.size
+        or not np.isfinite(state.vector[: layout.spans.low.start]).all()
+    ):
         raise ValueError("its state does not fit its design")
-    pending = Start(start["unseen"], float(start["state_unknown"]), start["lead"]).pending()
-    return (
-        behavior,
-        design,
-        State(vector, saved["input"], saved["curvature"], pending, header["solver_failures"]),
-    )
+    return Snapshot(design, state)

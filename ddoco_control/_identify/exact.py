@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import MAX_HANKEL_ROWS, Array
-from .dynamics import Dynamics, free_run, observability
+from .._model.dynamics import Dynamics, free_run, observability
 from .hankel import compress, flat, has_full_rank, window_count, windows
 
 _ROUNDING = 3e-13  # singular values below this, for each column, are floating-point noise

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._checks import Array
+from .._model.dynamics import Dynamics, fit_percent
 from .._progress import progress
-from .dynamics import Dynamics, fit_percent
 from .output_error import Fit, Problem, in_blocks, refine
 from .subspace import Subspace
 from .uncertainty import gain_std, independent_samples
@@ -43,7 +43,7 @@ def fit_noisy(
     """Fit the given order, or else the one up to `largest` that best predicts held-out samples."""
     pieces = _cut(pieces, _LONGEST_PIECE)
     whole = Problem(pieces, inputs, True, offset, _stable_radius(pieces))
-    problem = whole._replace(pieces=_liveliest(pieces, inputs))
+    problem = whole._replace(pieces=_most_exciting(pieces, inputs))
     outputs = len(pieces[0]) - inputs
     guides = [
         Subspace(problem.pieces, inputs, max(depth, 2 * (order or 0) // outputs + 2))
@@ -100,7 +100,7 @@ def _cut(pieces: Sequence[Array], longest: int) -> list[Array]:
     ]
 
 
-def _liveliest(pieces: list[Array], inputs: int) -> list[Array]:
+def _most_exciting(pieces: list[Array], inputs: int) -> list[Array]:
     """Return the part of a long record on which to search: where the inputs move most."""
     if len(pieces) <= _SEARCH_PIECES and sum(p.shape[1] for p in pieces) <= _SEARCH_SAMPLES:
         return pieces

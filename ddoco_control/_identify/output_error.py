@@ -15,8 +15,8 @@ from scipy.linalg import block_diag, lapack
 from scipy.signal import lfilter
 
 from .._checks import Array
+from .._model.dynamics import Dynamics
 from .._progress import progress
-from .dynamics import Dynamics
 
 _CACHED_NUMBERS = 5_000_000
 

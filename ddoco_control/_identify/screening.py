@@ -71,11 +71,11 @@ def pieces_of(records: Sequence[Record]) -> list[Array]:
     ]
 
 
-def spread_of(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]:
+def mean_and_std(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]:
     """Return each signal's mean and standard deviation, refusing those that cannot be learned."""
     m, q = len(record.inputs), len(record.inputs) + len(record.disturbances)
     labels, signals = labels_of(record), np.hstack(pieces)
-    mean, spread = np.zeros((2, len(signals)))
+    mean, std = np.zeros((2, len(signals)))
     for index, row in enumerate(signals):
         row = row[np.isfinite(row)]
         if not len(row) or row.max() - row.min() <= 1e-13 * abs(row[0]):
@@ -91,8 +91,8 @@ def spread_of(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]:
                 f"of `{kind.lower()}s`, or {remedy}."
             )
         mean[index], size = row.mean(), np.abs(row).max()
-        spread[index] = size * (row / size).std()
-    inputs = (signals[:q] - mean[:q, None]) / spread[:q, None]
+        std[index] = size * (row / size).std()
+    inputs = (signals[:q] - mean[:q, None]) / std[:q, None]
     strengths, directions = np.linalg.eigh(inputs @ inputs.T / inputs.shape[1])
     if strengths[0] < 1e-6 and inputs.shape[1] > q:
         names = [labels[i] for i in np.flatnonzero(np.abs(directions[:, 0]) > 0.01)]
@@ -100,7 +100,7 @@ def spread_of(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]:
             f"Inputs {quoted(names)} move together in this record, so their effects cannot be told "
             f"apart. Leave one out, or record again with `excitation({m}, 400)`."
         )
-    return mean, spread
+    return mean, std
 
 
 def is_exciting(pieces: Sequence[Array], inputs: int, order: int) -> bool:

@@ -23,9 +23,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::ddoco_control.DesignWarning")
 def test_every_name_is_there_and_takes_the_same_calls():
     now = scenarios.interface()
     for name, before in RELEASED["names"].items():
-        if name == "SteadyStateManifold":  # only a Behavior makes one
-            assert name in now
-            continue
         before = [one for one in before if not one[0].startswith("_")]
         after = [one for one in now[name] if not one[0].startswith("_")]
         assert all(argument in after for argument in before), name

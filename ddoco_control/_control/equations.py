@@ -1,0 +1,64 @@
+"""The linear maps of the step, derived once for NumPy, C, the block and the linear form."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array
+from .._model.dynamics import observability, toeplitz
+from .estimator import Estimator, Shift
+from .prediction import PredictionModel
+from .state import Layout
+
+
+class Equations:
+    """Each attribute is a matrix, to be applied to the linear part of the state's vector.
+
+    Attributes
+    ----------
+    output : Y^{n+1}(α + β), this sample's predicted reading.
+    expected_noise : what the estimator expects of ê, which stands in for a lost reading.
+    advance : the α-step, which gives the next `x` and `estimate`.
+    target : zˢ, which is also the next ẑ^μ, since every plan ends at rest there.
+    input : u_t = U^{n+1}(α + β).
+    plan_error, state_error : the plan and the state, less their values at rest at the target.
+    """
+
+    def __init__(self, prediction: PredictionModel, estimator: Estimator, horizon: int) -> None:
+        self.prediction, self.estimator, self.horizon = prediction, estimator, horizon
+        self.layout = Layout(prediction, len(estimator.F), horizon)
+        self.parts = s = self.layout.split(np.eye(self.layout.linear))
+        (A, B, C, D), m = prediction.dynamics, prediction.m
+        self.origin = prediction.origin[:, None] @ s.one
+        acting, resting = (np.vstack([w, s.disturbance]) for w in (s.plan[:m], s.target))
+        z = self.origin + C @ s.x + D @ acting
+        self.output, self.input = z[m:], z[:m] + estimator.feedback @ s.estimate
+        self.expected_noise = estimator.present[m:] @ s.estimate
+        self.advance = np.vstack(
+            [A @ s.x + B @ acting, estimator.F @ s.estimate + estimator.G @ s.noise]
+        )
+        self.target = self.origin + prediction.rest[1] @ resting + estimator.steady @ s.estimate
+        self.plan_error = s.plan - np.tile(s.target, (horizon + 1, 1))
+        self.state_error = s.x - prediction.rest[0] @ resting
+        self.first_reading = [self._placed(shift) for shift in estimator.first_reading]
+        self.first_disturbance = self._placed(estimator.first_disturbance)
+
+    def _placed(self, shift: Shift) -> Array:
+        """Return the change of the vector for each unit cause."""
+        s, held = self.parts, np.tile(shift.held, (self.horizon + 1, 1))
+        moved = s.x.T @ shift.x + s.estimate.T @ shift.estimate
+        return moved + s.target.T @ shift.held + s.plan.T @ held
+
+    @cached_property
+    def forecast(self) -> Array:
+        """z less the origin at each planned sample, and then at rest under the last input."""
+        prediction, estimator, s = self.prediction, self.estimator, self.parts
+        (A, _, C, _), m, depth = prediction.dynamics, prediction.m, self.horizon + 1
+        forced = toeplitz(prediction.dynamics, depth).reshape(depth, len(C), depth, -1)
+        spans, planned = self.layout.spans, np.zeros((depth, len(C), self.layout.linear))
+        planned[..., spans.x] = observability(A, C, depth)
+        planned[..., spans.estimate] = observability(estimator.coasting, estimator.present, depth)
+        planned[..., spans.plan] = forced[..., :m].reshape(depth, len(C), -1)
+        planned[..., spans.disturbance] = forced[..., m:].sum(axis=2)
+        at_rest = prediction.rest[1] @ np.vstack([s.plan[-m:], s.disturbance])
+        return np.concatenate([planned, [at_rest + estimator.steady @ s.estimate]])

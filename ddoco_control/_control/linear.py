@@ -1,0 +1,61 @@
+"""The running controller, away from its limits, as a linear system."""
+
+import numpy as np
+
+from .._checks import Array
+from .._costs.general import Cost, expand, gradient_per_parameter
+from .._model.dynamics import Dynamics, minimal
+from .._solvers.qp import SolverFailure
+from .algorithm import Algorithm
+from .state import State
+from .target import TargetOptimiser
+
+
+def linear_form(algorithm: Algorithm, state: State, cost: Cost) -> Dynamics:
+    """Return a minimal system from outputs, disturbances and the cost's parameters to inputs."""
+    prediction, equations, planner = algorithm.prediction, algorithm.equations, algorithm.planner
+    m, p, q, size = prediction.m, prediction.p, prediction.disturbances, algorithm.layout.linear
+    spans, scale = algorithm.layout.spans, prediction.scale
+    z = _settling_point(algorithm, state, cost)
+    hessian, per_parameter = expand(cost, z, m, scale)[1], gradient_per_parameter(cost, z, m)
+
+    # The step, applied to every unit state and every unit signal at once.
+    s, y, d, r = np.split(np.eye(size + p + q + per_parameter.shape[1]), np.cumsum([size, p, q]))
+    s[spans.one], s[spans.disturbance] = 0.0, d / prediction.disturbance_scale[:, None]
+    s[spans.noise] = y - equations.output @ s
+    s[: len(equations.advance)] = equations.advance @ s
+    s[spans.plan][:-m] = s[spans.plan][m:].copy()
+    gradient = hessian @ equations.target @ s + per_parameter @ r
+    s[spans.target] += algorithm.optimiser.metric(hessian).gain @ gradient
+    change = planner.gains(planner.hessian_for(state.hessian, hessian)).gain @ planner.residual @ s
+    if planner.objective.replans:
+        s[spans.plan] = np.tile(s[spans.target], (equations.horizon + 1, 1))
+    s[spans.plan] += change
+
+    # Which states count is judged on scaled signals, and on the paths that reach an input.
+    A, B, C = s[:, :size], s[:, size:], equations.input / scale[:m, None]
+    units = np.append(np.append(scale[m:], prediction.disturbance_scale), np.zeros(len(r)))
+    units[p + q :] = 1 / np.maximum(np.abs(B[spans.target, p + q :]).max(axis=0), 1e-100)
+    kept = _reached(A, B.any(axis=1)) & _reached(A.T, C.any(axis=0))
+    sizes = np.ones(size)
+    sizes[spans.estimate] = np.maximum(np.abs(B[spans.estimate] * units).max(axis=1), 1e-3)
+    A, B, C = A * sizes / sizes[:, None], B * units / sizes[:, None], C * sizes
+    least = minimal(Dynamics(A[kept][:, kept], B[kept], C[:, kept], np.zeros((m, len(units)))))
+    return least.in_units(units, scale[:m])
+
+
+def _settling_point(algorithm: Algorithm, state: State, cost: Cost) -> Array:
+    """Return the best steady state, where a cost that is not quadratic is expanded."""
+    z = algorithm.equations.target @ state.vector[: algorithm.layout.linear]
+    basis, scale = algorithm.optimiser.basis, algorithm.prediction.scale
+    try:
+        return z + basis @ TargetOptimiser(basis, scale).optimum(z, cost, None)
+    except (ValueError, SolverFailure):  # it has none; a fault in the cost itself shows next
+        return z
+
+
+def _reached(A: Array, start: Array) -> Array:
+    """Return which states any path leads to."""
+    while not np.array_equal(start, more := start | A[:, start].any(axis=1)):
+        start = more
+    return start

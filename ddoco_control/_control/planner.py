@@ -1,0 +1,174 @@
+"""The β-step: steer the plan to the new target, in closed form or through CasADi's QP."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array
+from .._solvers.algebra import NUMPY, Algebra, Matrix, square_root
+from .._solvers.limited import LimitedProblem, Qp, feasible
+from .._solvers.qp import Nearest, SolverFailure, Solvers, whiten
+from .constraints import Constraints
+from .equations import Equations
+from .limits import Bounds
+from .objectives import Objective
+from .terminal import Terminal
+
+FRESH, MODEST, PART_WAY = 2.0, 3.0, 0.6  # see `Planner.hessian_for`
+_REMEMBERED_GAINS = 8
+
+
+class Planner:
+    """plan = base + gain @ g, where g = `residual` @ state; then a QP, if that breaks a limit.
+
+    The base is the shifted plan, as in the paper, or with `replan` the target's input held.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        terminal: Terminal,
+        objective: Objective,
+        constraints: Constraints | None,
+        solver: str,
+    ) -> None:
+        self.terminal, self.objective, self.constraints = terminal, objective, constraints
+        self._layout, self._depth = equations.layout, equations.horizon + 1
+        self.residual, self.required = objective.residual, objective.required
+        if constraints is not None:
+            # The terminal residual of the base plan, as a function of g, which may have to grow.
+            self.end = constraints.end_of_state
+            if not objective.replans:
+                end = constraints.end @ equations.plan_error
+                end = end + constraints.end_of_state @ equations.state_error
+                self.residual = np.vstack([self.residual, end])
+                self.end = np.eye(len(self.residual))[-len(end) :]
+        self._by_qp = solver == "casadi" and constraints is None
+        shapes = constraints.shapes if constraints else [terminal.rows.shape]
+        self.solvers = Solvers(shapes if solver == "casadi" else [])
+        self._gains: dict[bytes, Gains] = {}
+        self._fresh_enough: tuple[bytes, Array | None] = b"", None
+
+    def steer(self, vector: Array, hessian: Array, bounds: Bounds) -> None:
+        """Change the plan in a state whose target has moved."""
+        gains, spans = self.gains(hessian), self._layout.spans
+        s, plan = vector[: self._layout.linear], vector[spans.plan]
+        g = self.residual.dot(s)
+        if self.objective.replans:
+            plan.reshape(self._depth, -1)[:] = s[spans.target]
+        plan += gains.solve(g) if self._by_qp else gains.gain.dot(g)
+        if self.constraints is not None:
+            values = self.constraints.values.dot(s)
+            low, high = self.constraints.range_after(vector[spans.input], bounds)
+            if not feasible(low - values, high - values):
+                plan += gains.problem.change(gains.gradient.dot(g), low - values, high - values)
+
+    def hessian_for(self, former: Array, latest: Array) -> Array:
+        """Keep the former Hessian of the cost until the latest is half or double it.
+
+        Stale gains cost a little optimality in a transient, and never the steady state. A modest
+        change is met part of the way, so that a weight that jitters soon needs no new gains.
+        """
+        if not self.objective.replans:
+            return former
+        key, (seen, served) = latest.tobytes(), self._fresh_enough
+        if served is former and seen == key:
+            return former
+        if served is not former and not former.any() and latest.any():  # the first step
+            self._fresh_enough = key, (former := latest.copy())
+            return former
+        gains = self.gains(former)
+        if _within(latest, *gains.fresh):
+            self._fresh_enough = key, former
+            return former
+        if _within(latest, *gains.band(MODEST)):
+            return former + PART_WAY * (latest - former)
+        return latest.copy()
+
+    def gains(self, hessian: Array) -> "Gains":
+        key = hessian.tobytes()
+        if key not in self._gains:
+            if len(self._gains) >= _REMEMBERED_GAINS:
+                del self._gains[next(iter(self._gains))]
+            self._gains[key] = Gains(self, hessian)
+        return self._gains[key]
+
+
+def _within(hessian: Array, middle: Array, reach: Array) -> bool:
+    return not (abs(hessian - middle) > reach).any()
+
+
+class Gains:
+    """All in the β-step that depends on the cost's Hessian, which may be a CasADi symbol."""
+
+    def __init__(self, planner: Planner, hessian: Matrix, algebra: Algebra = NUMPY) -> None:
+        self._planner, self.hessian, self.algebra = planner, hessian, algebra
+        objective = planner.objective
+        self._floored = objective.floored(hessian, algebra)
+        try:
+            gain = objective.gain(self._floored, algebra)
+        except SolverFailure:  # the cost is not convex here
+            root = square_root(hessian)
+            self._floored = objective.floored(root.T @ root)
+            gain = objective.gain(self._floored)
+        self.gain = self._widened(gain)
+
+    def _widened(self, matrix: Matrix) -> Matrix:
+        """Add zeros for the entries of g that only the QP reads."""
+        more = len(self._planner.residual) - matrix.shape[1]
+        return self.algebra.beside(matrix, np.zeros((matrix.shape[0], more))) if more else matrix
+
+    @cached_property
+    def _quadratic(self) -> tuple[Matrix, Matrix]:
+        hessian, coupling = self._planner.objective.quadratic(self._floored, self.algebra)
+        return hessian, self._widened(coupling)
+
+    @cached_property
+    def sizes(self) -> Matrix:
+        """The size against which a change in each entry of the Hessian is judged."""
+        roots = self.algebra.maximum(self.algebra.diag(self._floored), 0.0) ** 0.5
+        return self.algebra.outer(roots, roots)
+
+    def band(self, factor: float) -> tuple[Array, Array]:
+        """Return the middle and the reach of the Hessians within a factor of this one."""
+        return (factor + 1 / factor) / 2 * self.hessian, (factor - 1 / factor) / 2 * self.sizes
+
+    @cached_property
+    def fresh(self) -> tuple[Array, Array]:
+        return self.band(FRESH)
+
+    @cached_property
+    def qps(self) -> list[Qp]:
+        constraints = self._planner.constraints
+        return constraints.qps(self._quadratic[0], self.algebra) if constraints else []
+
+    @cached_property
+    def gradient(self) -> Matrix:
+        """The gradient of the QP's objective at the closed-form plan, for each unit of g."""
+        (hessian, coupling), constraints = self._quadratic, self._planner.constraints
+        assert constraints is not None
+        end = constraints.end @ self.gain + self._planner.end
+        return hessian @ self.gain + coupling + constraints.end.T @ end
+
+    @cached_property
+    def problem(self) -> LimitedProblem:
+        return LimitedProblem(self.qps, self._planner.solvers)
+
+    @cached_property
+    def _equality_problem(self) -> tuple[Array, Array, Nearest]:
+        # The terminal rows are constant on the feasible set, and make the Hessian definite.
+        rows = self._planner.terminal.rows
+        basis = whiten(self._quadratic[0] + rows.T @ rows)
+        conditions, mixing = np.linalg.qr((rows @ basis).T)
+        return basis, np.linalg.inv(mixing.T), self._planner.solvers.nearest(conditions.T)
+
+    def solve(self, g: Array) -> Array:
+        """Return the change of the plan from the QP with the terminal condition alone."""
+        basis, unmix, problem = self._equality_problem
+        unconstrained = -basis @ (basis.T @ (self._quadratic[1] @ g))
+        wanted = unmix @ (self._planner.required @ g - self._planner.terminal.rows @ unconstrained)
+        size = np.abs(wanted).max() or 1.0  # the solver's tolerance is absolute
+        point = problem.solve(wanted / size, wanted / size, reuse=False)
+        if point is None:
+            raise SolverFailure("the QP for the correction has no answer")
+        return unconstrained + size * (basis @ point)

@@ -1,0 +1,117 @@
+"""The plant as the planner sees it: under its stabilizer, if it has one."""
+
+from functools import cached_property
+from typing import Any
+
+import control
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+
+from .._checks import Array
+from .._identify.identification import Identification
+from .._model.dynamics import AT_ONE, Dynamics, controllability_index
+from .._model.model import Model
+from .._systems import check_period
+
+NEGLIGIBLE = 1e-9  # beside the strongest direction in which the inputs reach the state
+
+
+class PredictionModel:
+    """x⁺ = A x + B w + E d, and z = (u, y) = origin + C x + D w + F d.
+
+    The planned input w and the measured disturbance d are scaled deviations; z is in the user's
+    units. Without a stabilizer u is w, unscaled. With one, u also holds the stabilizer's output.
+    """
+
+    def __init__(self, model: Model, stabilizer: Dynamics | None = None) -> None:
+        (A, B, C, D), m, q, scale = model.dynamics, model.m, model.q, model.scale
+        self.m, self.p, self.disturbances = m, model.p, q - m
+        self.origin, self.scale = model.centre[model.z], scale[model.z]
+        self.disturbance_origin, self.disturbance_scale = model.centre[m:q], scale[m:q]
+        added = np.zeros((m, len(A)))
+        if stabilizer is not None:
+            sensed, out = stabilizer.B * scale[q:], stabilizer.C / scale[:m, None]
+            A = np.block(
+                [[A, B[:, :m] @ out], [sensed @ C, stabilizer.A + sensed @ D[:, :m] @ out]]
+            )
+            B, C = np.vstack([B, sensed @ D]), np.hstack([C, D[:, :m] @ out])
+            added = np.hstack([added, out])
+        units = self.scale[:, None]
+        self.dynamics = Dynamics(
+            A, B, units * np.vstack([added, C]), units * np.vstack([np.eye(m, q), D])
+        )
+        self.planned = self.dynamics._replace(B=B[:, :m], D=self.dynamics.D[:, :m])  # of w alone
+        self.n = len(A)
+
+    @cached_property
+    def rest(self) -> tuple[Array, Array]:
+        """The steady state and the steady z for each unit of (w, d)."""
+        return self.dynamics.rest()
+
+    @cached_property
+    def energy(self) -> Array:
+        """W such that ‖W x‖² is the energy of the scaled free response from x; A shrinks it."""
+        if not self.n:
+            return np.zeros((0, 0))
+        seen = self.dynamics.C / self.scale[:, None]
+        values, vectors = np.linalg.eigh(solve_discrete_lyapunov(self.dynamics.A.T, seen.T @ seen))
+        return np.sqrt(np.maximum(values, 1e-14 * values[-1]))[:, None] * vectors.T
+
+    @cached_property
+    def controllability_index(self) -> int:
+        return controllability_index(self.planned.A, self.planned.B, NEGLIGIBLE)
+
+
+def instability(found: Identification) -> str | None:
+    """Say in what way the recorded plant is not stable, if it is not."""
+    model, radius, margin = found.model, found.model.dynamics.radius, AT_ONE
+    if not found.statistics.exact:
+        # A mode slower than the record is long counts as stable only if its gain is known.
+        margin = 1 / sum(map(len, found.records))
+        if 1 - margin <= radius < 1 - margin / 20:
+            error = (found.statistics.gain_std / model.gain_units)[:, : model.m]
+            if 5 * np.linalg.norm(error) < np.linalg.norm(model.dynamics.rest()[1][:, : model.m]):
+                return None
+    if radius < 1 - margin:
+        return None
+    kind = "unstable" if radius > 1 + margin else "integrating, or too slow for this record"
+    return f"The recorded plant is {kind}: it has a pole of magnitude {radius:.6g}."
+
+
+def check_stable(found: Identification, stabilizer: Dynamics | None = None) -> None:
+    """Refuse a plant that is not stable, under its stabilizer if it has one."""
+    if stabilizer is None:
+        if reason := instability(found):
+            raise ValueError(
+                f"{reason} The method needs a stable plant. Pass "
+                "`stabilizer=design_stabilizer(record)`; or, if it is stable, record for longer."
+            )
+    elif (radius := PredictionModel(found.model, stabilizer).dynamics.radius) >= 1 - AT_ONE:
+        raise ValueError(
+            f"The `stabilizer` leaves the recorded plant unstable (a pole of magnitude "
+            f"{radius:.4g}). Its output is added to the input, so negative feedback needs its "
+            "own minus sign. Use `design_stabilizer(record)`."
+        )
+
+
+def stabilizer_dynamics(system: Any, m: int, p: int, dt: float | bool) -> Dynamics:
+    """Return a stabilizer with no feedthrough: no input can wait for its own reading."""
+    if not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise ValueError(
+            "`stabilizer` must be a discrete python-control state space or transfer function. "
+            "Use `design_stabilizer(record)`."
+        )
+    system = control.ss(system)
+    if (system.ninputs, system.noutputs) != (p, m):
+        raise ValueError(
+            f"`stabilizer` has {system.ninputs} inputs and {system.noutputs} outputs. It needs "
+            f"{p}, for the plant's outputs, and {m}, for its inputs."
+        )
+    if system.nstates and system.isctime(strict=True):
+        raise ValueError("`stabilizer` is continuous. Sample it at the record's `dt`.")
+    check_period(system.dt or None, dt, "`stabilizer`")
+    A, B, C, D = (np.array(matrix) for matrix in (system.A, system.B, system.C, system.D))
+    if D.any() or not len(A):
+        A = np.block([[A, np.zeros((len(A), m))], [C, np.zeros((m, m))]])
+        B, C = np.vstack([B, D]), np.eye(m, len(A), len(A) - m)
+    return Dynamics(A, B, C, np.zeros((m, p)))

@@ -1,0 +1,70 @@
+"""The terminal condition: after μ steps the plan rests at its target. It also sets the horizon."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array
+from .._identify.identification import Identification
+from .._model.dynamics import reachability
+from .prediction import NEGLIGIBLE, PredictionModel
+
+GENTLE_PEAK = 2.0  # of the input, for a unit move of the target, at the default horizon
+HUGE_PEAK = 25.0
+_LARGEST_TOLERANCE = 0.01
+_SHORTEST_DEFAULT, _LONGEST_DEFAULT, _LARGEST_DEFAULT_PLAN = 5, 200, 600
+
+
+class Terminal:
+    """The plan v (μ + 1 inputs) and state ξ, both less their target, must obey `rows @ change = g`.
+
+    The terminal residual is g = `of_state @ ξ - rows @ v`: the paper's g_t, with one row for each
+    independent condition. A direction that the inputs reach more weakly than `tolerance` is not
+    chased, since its input would be huge and the fit cannot vouch for it; it decays by itself.
+    """
+
+    def __init__(self, prediction: PredictionModel, horizon: int, tolerance: float) -> None:
+        (A, B, _, _), m = prediction.planned, prediction.m
+        self.reach = prediction.energy @ reachability(A, B, horizon)
+        self.drift = prediction.energy @ np.linalg.matrix_power(A, horizon)
+        left, sizes, right = np.linalg.svd(self.reach, full_matrices=False)
+        count = int((sizes > max(tolerance, NEGLIGIBLE) * sizes[:1]).sum())
+        self.rows = np.zeros((count + m, m * (horizon + 1)))
+        self.rows[:count, :-m], self.rows[count:, -m:] = right[:count], np.eye(m)
+        self.of_state = np.zeros((count + m, prediction.n))
+        self.of_state[:count] = -(left[:, :count] / sizes[:count]).T @ self.drift
+        # The residual that opens when the target of a plant at rest moves by one unit.
+        held = np.tile(np.eye(m), (horizon + 1, 1))
+        self.of_move = self.rows @ held - self.of_state @ prediction.rest[0][:, :m]
+
+    @cached_property
+    def free(self) -> Array:
+        """An orthonormal basis of the changes that leave the plan's end as it is."""
+        return np.linalg.qr(self.rows.T, mode="complete")[0][:, len(self.rows) :]
+
+    @property
+    def peak(self) -> float:
+        """The largest input in the least correction for a unit move of one input's target."""
+        return float(np.abs(self.rows.T @ self.of_move).max())
+
+
+def rank_tolerance(found: Identification) -> float:
+    """Return how weakly the inputs may reach a direction for the fit to vouch for it."""
+    return min(float(found.statistics.noise.max()) / 2, _LARGEST_TOLERANCE)
+
+
+def gentle_horizon(
+    prediction: PredictionModel, tolerance: float, longest: int | None = None
+) -> int:
+    """Return the shortest horizon, on a coarse grid, that moves the plant without large inputs."""
+    shortest = max(prediction.controllability_index, 1)
+    limit = min(
+        _LONGEST_DEFAULT,
+        max(_LARGEST_DEFAULT_PLAN // prediction.m, 30),
+        longest or _LONGEST_DEFAULT,
+    )
+    limit = max(limit, shortest)
+    horizon = min(max(shortest, _SHORTEST_DEFAULT), limit)
+    while horizon < limit and Terminal(prediction, horizon, tolerance).peak > GENTLE_PEAK:
+        horizon = min(round(1.25 * horizon + 0.5), limit)
+    return horizon

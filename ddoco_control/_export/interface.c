@@ -1,0 +1,128 @@
+/* The public functions: the kernel, on this controller's tables and this cost. */
+
+#if TARGET_VARIES
+#define TARGET_MATRICES target_gains
+#else
+#define TARGET_MATRICES target_table
+#endif
+
+#if BACKTRACKS
+/* Halve Newton's step until the cost lies under its quadratic model, with some room. */
+static int backtrack(const Tables *t, Gains gains, const real *parameters, const real *gradient,
+                     real *work) {
+  real newton[INPUTS], longest = 0, here, there, *move = ARRAY(MOVE);
+  copy(INPUTS, move, newton);
+  for (int i = 0; i < INPUTS; i++) longest = larger(longest, magnitude(newton[i]));
+  real share = LONGEST_MOVE / larger(longest, LONGEST_MOVE);
+  run_value(ARRAY(ANCHOR), parameters, &here);
+  for (int halving = 0; halving < HALVINGS; halving++, share /= 2) {
+    real z[SIGNALS] = {0}, whitened[INPUTS] = {0};
+    for (int i = 0; i < INPUTS; i++) move[i] = share * newton[i];
+    if (!limit_move(t, gains, work)) return 0;
+    if (share * longest < SHORTEST_TESTED) break;
+    add_product(SIGNALS, INPUTS, t->basis, move, z);
+    add_product(INPUTS, INPUTS, gains.matrices - INPUTS * INPUTS, move, whitened);
+    const real slope = dot(SIGNALS, gradient, z);
+    const real bend = t->target_qp.rows ? dot(INPUTS, whitened, whitened) / share : -slope;
+    add(SIGNALS, 1, ARRAY(ANCHOR), z);
+    run_value(z, parameters, &there);
+    if (there <= here + slope + ROOM * bend + 430 * ROUNDING * magnitude(here)) break;
+  }
+  return 1;
+}
+#endif
+
+#if PLANNER_VARIES
+/* Whether a Hessian is within a factor of the one for which the gains were made. */
+static int within_factor(real factor, const real *hessian, const real *gains) {
+  for (int i = 0; i < SIGNALS * SIGNALS; i++)
+    if (magnitude(hessian[i] - (factor + 1 / factor) / 2 * gains[i]) >
+        (factor - 1 / factor) / 2 * gains[SIGNALS * SIGNALS + i])
+      return 0;
+  return 1;
+}
+#endif
+
+/* Returns the step's bits. */
+static int advance(${name}_state *s, const real *measured, const real *parameters,
+                   const real *applied) {
+  const Tables *t = &tables;
+  WORK real work[WORK_SIZE];
+#if TARGET_VARIES
+  WORK real target_gains[TARGET_SIZE];
+#endif
+  /* The inverse of the target's whitening stands before its matrices. */
+  const Gains target = {TARGET_MATRICES + INPUTS * INPUTS, s->target_active, s->target_factors};
+#if PLANNER_VARIES
+  Gains planner = {s->gains + 2 * SIGNALS * SIGNALS, s->plan_active, s->plan_factors};
+#else
+  const Gains planner = {planner_table, s->plan_active, s->plan_factors};
+#endif
+  real gradient[SIGNALS];
+  if (!all_below(PARAMETERS, parameters, UNBOUNDED)) return STEP_REFUSED;
+#if QUADRATIC
+  copy(SIGNALS, cost_linear, gradient);
+  add_product(SIGNALS, PARAMETERS, cost_per_parameter, parameters, gradient);
+  return quadratic_step(t, target, planner, &cost_hessian, gradient, measured, applied, s->vector,
+                        work);
+#else
+  real z[SIGNALS];
+  if (!estimate(t, s->vector, measured, applied, work)) return STEP_REFUSED;
+  look_ahead(t, z, work);
+  run_gradient(z, parameters, gradient);
+#if TARGET_VARIES || PLANNER_VARIES
+  WORK real hessian[SIGNALS * SIGNALS];
+  run_hessian(z, parameters, hessian);
+  for (int i = 0; i < SIGNALS * SIGNALS; i++) hessian[i] = isfinite(hessian[i]) ? hessian[i] : 0;
+#endif
+#if TARGET_VARIES
+  run_target_gains(hessian, target_gains);
+#endif
+  if (!descend(t, target, gradient, work)) return STEP_REFUSED;
+#if TARGET_VARIES
+  forget(t->target_qp, target);
+#endif
+#if BACKTRACKS
+  int solved = backtrack(t, target, parameters, gradient, work);
+#else
+  int solved = limit_move(t, target, work);
+#endif
+#if PLANNER_VARIES
+  if (!within_factor(FRESH, hessian, s->gains)) {
+    WORK real fresh[PLANNER_SIZE];
+    if (within_factor(MODEST, hessian, s->gains))
+      for (int i = 0; i < SIGNALS * SIGNALS; i++)
+        hessian[i] = PART_WAY * hessian[i] + (1 - PART_WAY) * s->gains[i];
+    run_planner_gains(hessian, fresh);
+    planner.matrices = fresh + 2 * SIGNALS * SIGNALS;
+    forget(t->plan_qp, planner);
+    const int bits = plan(t, planner, solved && all_below(PLANNER_SIZE, fresh, UNBOUNDED), s->vector, work);
+    if (bits & (STEP_SOLVER_FAILED | STEP_REFUSED)) forget(t->plan_qp, planner);
+    else copy(PLANNER_SIZE, fresh, s->gains);
+    return bits;
+  }
+#endif
+  return plan(t, planner, solved, s->vector, work);
+#endif
+}
+
+static void publish(${name}_state *s, real *u) {
+  for (int i = 0; i < INPUTS; i++) u[i] = s->input[i] = s->vector[tables.at_input + i];
+  s->solver_failures = (long)s->vector[tables.at_failures];
+}
+
+void ${name}_init(${name}_state *s, real *u) {
+  copy(tables.size, start_vector, s->vector);
+  forget(tables.target_qp, (Gains){0, s->target_active, 0});
+  forget(tables.plan_qp, (Gains){0, s->plan_active, 0});
+#if PLANNER_VARIES
+  run_planner_gains(start_hessian, s->gains);
+#endif
+  publish(s, u);
+}
+
+int ${name}_step(${name}_state *s, const real *measured, const real *parameters, real *u) {
+  const int bits = advance(s, measured, parameters, 0);
+  publish(s, u);
+  return bits & (STEP_SOLVER_FAILED | STEP_REFUSED);
+}

@@ -1,0 +1,1 @@
+"""The scaled state-space model of a plant, and its steady states."""

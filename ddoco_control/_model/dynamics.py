@@ -1,0 +1,156 @@
+"""Linear dynamics as plain arrays, and runs of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import slycot
+from scipy.linalg import schur
+from scipy.signal import lfilter
+
+from .._checks import Array
+
+AT_ONE = 1e-8  # a pole this near the unit circle lies on it, up to rounding
+# An initial state is judged on this many numbers at most, which bounds the memory.
+_MOST_REGRESSORS = 2_000_000
+
+
+class Dynamics(NamedTuple):
+    """x⁺ = A x + B u, y = C x + D u."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @property
+    def radius(self) -> float:
+        return spectral_radius(self.A)
+
+    @property
+    def integrates(self) -> bool:
+        """Whether a pole lies at 1, so that `rest` has no answer."""
+        sizes = np.linalg.svd(np.eye(len(self.A)) - self.A, compute_uv=False)
+        return bool(sizes.min(initial=1.0) <= AT_ONE / 10)
+
+    def in_units(self, inputs: Array, outputs: Array) -> "Dynamics":
+        """Return the dynamics of signals that are these multiples of its own."""
+        A, B, C, D = self
+        return Dynamics(A.copy(), B / inputs, outputs[:, None] * C, outputs[:, None] * D / inputs)
+
+    def rest(self) -> tuple[Array, Array]:
+        """Return the steady state and the steady output for each unit input."""
+        states = np.linalg.solve(np.eye(len(self.A)) - self.A, self.B)
+        return states, self.C @ states + self.D
+
+
+def spectral_radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def observability(A: Array, C: Array, depth: int) -> Array:
+    """Return C Aᵏ for k < depth, as a (depth, output, state) array."""
+    blocks, power = C[None], A
+    while len(blocks) < depth:
+        blocks = np.concatenate([blocks, blocks[: depth - len(blocks)] @ power])
+        power = power @ power
+    return blocks[:depth]
+
+
+def reachability(A: Array, B: Array, depth: int) -> Array:
+    """Return the map from `depth` stacked inputs to the state after them."""
+    return observability(A.T, B.T, depth)[::-1].reshape(depth * B.shape[1], len(A)).T
+
+
+def toeplitz(dynamics: Dynamics, depth: int) -> Array:
+    """Return the map from `depth` stacked inputs to as many outputs, from a zero state."""
+    A, B, C, D = dynamics
+    impulse = np.concatenate([D[None], observability(A, C, depth) @ B])
+    impulse[-1] = 0.0
+    lag = np.subtract.outer(np.arange(depth), np.arange(depth))
+    blocks = impulse[np.where(lag < 0, -1, lag)]
+    return blocks.transpose(0, 2, 1, 3).reshape(depth * len(C), depth * B.shape[1])
+
+
+def states_of(A: Array, B: Array, inputs: Array, start: Array) -> Array:
+    """Return the states at every sample and after the last, with no Python loop over time."""
+    states = np.empty((len(A), inputs.shape[1] + 1))
+    if not len(A):
+        return states
+    triangle, basis = schur(A, output="complex")
+    states[:, 0], block = start, 50_000
+    for first in range(0, inputs.shape[1], block):
+        drive = np.column_stack([states[:, first], B @ inputs[:, first : first + block]])
+        modes = basis.conj().T @ drive
+        for row in reversed(range(len(A))):
+            modes[row, 1:] += triangle[row, row + 1 :] @ modes[row + 1 :, :-1]
+            modes[row] = lfilter([1.0], [1.0, -triangle[row, row]], modes[row])
+        states[:, first : first + modes.shape[1]] = (basis @ modes).real
+    return states
+
+
+def best_states(dynamics: Dynamics, inputs: Array, outputs: Array) -> Array:
+    """Return the states of the free run that is nearest to the outputs, which may hold NaN."""
+    A, B, C, D = dynamics
+    head = min(inputs.shape[1], max(len(A), _MOST_REGRESSORS // max(C.size, 1)))
+    forced = states_of(A, B, inputs[:, :head], np.zeros(len(A)))[:, :-1]
+    unexplained = (outputs[:, :head] - C @ forced - D @ inputs[:, :head]).T
+    seen = np.isfinite(unexplained)
+    start = np.linalg.lstsq(observability(A, C, head)[seen], unexplained[seen], rcond=None)[0]
+    return states_of(A, B, inputs, start)
+
+
+def free_run(dynamics: Dynamics, signals: Array) -> Array:
+    """Return the outputs that the dynamics give for a piece of (inputs, outputs)."""
+    inputs, outputs = np.split(signals, [dynamics.B.shape[1]])
+    # An unstable run amplifies rounding, so it starts afresh after growing a millionfold.
+    growth = np.log(max(dynamics.radius, 1.0)) * signals.shape[1]
+    parts = min(int(growth / np.log(1e6)) + 1, signals.shape[1])
+    runs = [
+        dynamics.C @ best_states(dynamics, u, y)[:, :-1] + dynamics.D @ u
+        for u, y in zip(
+            np.array_split(inputs, parts, 1), np.array_split(outputs, parts, 1), strict=True
+        )
+    ]
+    return np.hstack(runs)
+
+
+def fit_percent(measured: Array, predicted: Array) -> Array:
+    """Return 100 (1 - ‖y - ŷ‖ / ‖y - mean y‖) for each row; NaN for one that never moves."""
+    fits = np.full(len(measured), np.nan)
+    for row, (y, estimate) in enumerate(zip(measured, predicted, strict=True)):
+        seen = np.isfinite(y)
+        if seen.any() and np.ptp(y[seen]) > 0:
+            error = np.linalg.norm((y - estimate)[seen])
+            fits[row] = 100 * (1 - error / np.linalg.norm(y[seen] - y[seen].mean()))
+    return fits
+
+
+def controllability_index(A: Array, B: Array, tolerance: float = 0.0) -> int:
+    if not len(A):
+        return 0
+    # slycot overwrites its arguments.
+    return int(slycot.ab01nd(len(A), B.shape[1], A.copy(), B.copy(), tol=tolerance)[3])
+
+
+def minimal(dynamics: Dynamics, tolerance: float = 1e-11) -> Dynamics:
+    A, B, C, D = dynamics
+    if not len(A):
+        return dynamics
+    (p, m), n = D.shape, len(A)
+    # slycot wants room for the dual system, and overwrites its arguments.
+    wide, tall = np.pad(B, ((0, 0), (0, max(p - m, 0)))), np.pad(C, ((0, max(m - p, 0)), (0, 0)))
+    A, B, C, order = slycot.tb01pd(n, m, p, A.copy(), wide, tall, tol=tolerance)
+    return Dynamics(A[:order, :order], B[:order, :m], C[:p, :order], D)
+
+
+def response(dynamics: Dynamics, frequencies: Array) -> Array:
+    """Return C (zI - A)⁻¹ B + D as (frequency, output, input), in radians a sample."""
+    A, B, C, D = dynamics
+    if not len(A):
+        return np.tile(D.astype(complex), (len(frequencies), 1, 1))
+    (triangle, basis), z = schur(A, output="complex"), np.exp(1j * frequencies)[:, None]
+    modes = np.tile((basis.conj().T @ B)[:, None, :], (1, len(z), 1))
+    for row in reversed(range(len(A))):
+        modes[row] += np.tensordot(triangle[row, row + 1 :], modes[row + 1 :], 1)
+        modes[row] /= z - triangle[row, row]
+    return np.tensordot(C @ basis, modes, 1).transpose(1, 0, 2) + D

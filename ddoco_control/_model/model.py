@@ -1,0 +1,68 @@
+"""A plant's dynamics together with its units and its operating point."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array
+from .dynamics import Dynamics, observability
+from .steady import SteadyStates, steady_states
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """x⁺ = A x + B (u, d), y = C x + D (u, d), on signals less `centre` and over `scale`.
+
+    Signals come in the order inputs u, measured disturbances d, outputs y.
+    """
+
+    dynamics: Dynamics
+    centre: Array  # a steady state, in the user's units
+    scale: Array  # each signal's standard deviation in the record
+    m: int  # the number of inputs
+
+    @property
+    def q(self) -> int:
+        """The number of inputs and measured disturbances."""
+        return self.dynamics.B.shape[1]
+
+    @property
+    def p(self) -> int:
+        return len(self.dynamics.C)
+
+    @property
+    def z(self) -> Array:
+        """Where the paper's z = (u, y) lies among the signals."""
+        return np.r_[: self.m, self.q : self.q + self.p]
+
+    @property
+    def gain_units(self) -> Array:
+        """What turns a scaled gain into the user's units."""
+        return self.scale[self.q :, None] / self.scale[: self.q]
+
+    @cached_property
+    def steady(self) -> SteadyStates:
+        return steady_states(self.dynamics, self.m)
+
+    @cached_property
+    def lag(self) -> int:
+        """How many samples fix the state: the observability index."""
+        A, _, C, _ = self.dynamics
+        powers = observability(A, C, len(A))
+        for lag in range(-(-len(A) // len(C)), len(A)):
+            seen = powers[:lag].reshape(-1, len(A))
+            if np.linalg.matrix_rank(seen, 1e-9 * np.abs(powers).max()) == len(A):
+                return lag
+        return len(A)
+
+    def scaled(self, signals: Array) -> Array:
+        return (signals - self.centre[:, None]) / self.scale[:, None]
+
+    def unscaled_dynamics(self) -> Dynamics:
+        """Return the dynamics of deviations in the user's units."""
+        return self.dynamics.in_units(self.scale[: self.q], self.scale[self.q :])
+
+    def scaled_dynamics(self, dynamics: Dynamics) -> Dynamics:
+        """Return another plant's dynamics on this model's scaled signals."""
+        return dynamics.in_units(1 / self.scale[: self.q], 1 / self.scale[self.q :])

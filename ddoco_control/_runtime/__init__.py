@@ -1,0 +1,1 @@
+"""The tables of the step in the form that C reads, and the kernel that runs them."""

@@ -1,0 +1,77 @@
+/* The kernel's types. Define SINGLE_PRECISION first to compute in floats. */
+
+#include <math.h>
+
+#ifdef SINGLE_PRECISION
+typedef float real;
+#define RUNAWAY 1e18f /* no signal is this large, and its square is still a number */
+#define ROUNDING 1.2e-7f
+#define TOLERANCE 2e-6f /* a smaller violation of a bound is none */
+#define ACCEPTED 2e-4f  /* the largest that is put down to rounding, beside the answer's size */
+#define LARGEST 100     /* but the size counts up to this only */
+#define SUSPECT 1e-2f   /* a pivot this small may be rounding error */
+#define DEPENDENT 5e-7f /* and is, below this share of its row's mix, squared */
+#define RETURN_SLACK 1e-4f
+#define root sqrtf
+#define magnitude fabsf
+#else
+typedef double real;
+#define RUNAWAY 1e100
+#define ROUNDING 2.3e-16
+#define TOLERANCE 1e-10
+#define ACCEPTED 1e-7
+#define LARGEST 1e4
+#define SUSPECT 1e-4
+#define DEPENDENT 1e-14
+#define RETURN_SLACK 1e-7
+#define root sqrt
+#define magnitude fabs
+#endif
+
+#define UNBOUNDED ((real)INFINITY)
+#define OVERRULED ((real)0.05)
+#define WIDEST 10
+
+/* What a step reports, as bits. */
+enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2 };
+
+/* A matrix without its zeros: blocks of (row, column, rows, columns), each stored by columns. */
+typedef struct {
+  int count;
+  const int *blocks;
+  const real *values;
+} Sparse;
+
+/* The sizes of a QP under limits. `forms` are tried in turn: hard, and then soft. */
+typedef struct {
+  int forms, rows, unknowns, residuals;
+  int capacity; /* of its active set */
+  int direct;   /* whether the first rows are the unknowns themselves */
+} Shape;
+
+/* All that a design fixes. The names are those of the Python classes. */
+typedef struct {
+  int m, p, q, depth; /* inputs, outputs, measured disturbances, and samples in the plan */
+  int size, span;     /* of the state, and of each array of the work space */
+  int advanced, residuals, replans, projects;
+  int limited_inputs, rated_inputs, limited_outputs;
+  int at_disturbance, at_target, at_plan, at_noise, at_input, at_readings, at_unseen;
+  int at_state_unknown, at_drift, at_failures, at_low, at_high, at_rates;
+  Shape target_qp, plan_qp;
+  Sparse output, expected_noise, advance, target, input, residual, values;
+  Sparse first_at_rest, first_anywhere, first_disturbance;
+  const real *origin, *scale, *disturbance_origin, *disturbance_scale;
+  const real *basis, *projection, *margins;
+  const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs */
+} Tables;
+
+/* What depends on the cost's Hessian, and the active sets that a QP starts from. */
+typedef struct {
+  const real *matrices; /* the closed form's gain, and then each form of the QP */
+  int *active;          /* for each form, a count and `capacity` signed rows */
+  real *factors;        /* for each form, `capacity` multipliers and a triangle */
+} Gains;
+
+/* The arrays of the work space. */
+enum { NEXT, ANCHOR, MOVE, KEPT, RESIDUAL, LOW, HIGH, LOWER, UPPER, SHIFT, VALUES, TRIAL, SPARE };
+#define ARRAY(name) (work + (name) * t->span)

@@ -1,0 +1,188 @@
+/* The kernel as a Python extension. `_control/runners.py` is its only caller, and sizes every array. */
+
+#define PY_SSIZE_T_CLEAN
+#define NPY_NO_DEPRECATED_API NPY_1_7_API_VERSION
+#include <Python.h>
+#include <numpy/arrayobject.h>
+#include <stddef.h>
+
+#include "kernel.h"
+
+#include "algebra.c"
+#include "qp.c"
+#include "step.c"
+
+/* Where the loader can choose, a second copy of each entry uses wide vectors. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define ENTRY __attribute__((flatten, target_clones("arch=x86-64-v3", "default"))) static
+#else
+#define ENTRY static
+#endif
+
+enum { NOT_TAKEN = -1, MOST_SIGNALS = 100 };
+
+typedef struct {
+  PyObject_HEAD
+  Tables tables;
+  Gains target, planner;
+  Sparse hessian;
+  real *state, *work, *linear;
+  PyObject *cost;   /* the one that `step` takes; its Hessian and linear term are loaded */
+  PyObject *arrays; /* keeps alive all that the fields point into */
+} Kernel;
+
+typedef struct {
+  const char *name;
+  size_t offset;
+} Field;
+
+#define FIELD(name) {#name, offsetof(Kernel, name)}
+#define TABLE(name) {#name, offsetof(Kernel, tables.name)}
+#define SHAPE(name) \
+  TABLE(name.forms), TABLE(name.rows), TABLE(name.unknowns), TABLE(name.residuals), \
+      TABLE(name.capacity), TABLE(name.direct)
+#define SPARSE(name) TABLE(name.count), TABLE(name.blocks), TABLE(name.values)
+
+static const Field fields[] = {
+    TABLE(m), TABLE(p), TABLE(q), TABLE(depth), TABLE(size), TABLE(span), TABLE(advanced),
+    TABLE(residuals), TABLE(replans), TABLE(projects), TABLE(limited_inputs), TABLE(rated_inputs),
+    TABLE(limited_outputs), TABLE(at_disturbance), TABLE(at_target), TABLE(at_plan),
+    TABLE(at_noise), TABLE(at_input), TABLE(at_readings), TABLE(at_unseen),
+    TABLE(at_state_unknown), TABLE(at_drift), TABLE(at_failures), TABLE(at_low), TABLE(at_high),
+    TABLE(at_rates), SHAPE(target_qp), SHAPE(plan_qp), SPARSE(output), SPARSE(expected_noise),
+    SPARSE(advance), SPARSE(target), SPARSE(input), SPARSE(residual), SPARSE(values),
+    SPARSE(first_at_rest), SPARSE(first_anywhere), SPARSE(first_disturbance), TABLE(origin),
+    TABLE(scale), TABLE(disturbance_origin), TABLE(disturbance_scale), TABLE(basis),
+    TABLE(projection), TABLE(margins), TABLE(target_signals), TABLE(plan_signals),
+    FIELD(target.matrices), FIELD(target.active), FIELD(target.factors), FIELD(planner.matrices),
+    FIELD(planner.active), FIELD(planner.factors), FIELD(hessian.count), FIELD(hessian.blocks),
+    FIELD(hessian.values), FIELD(state), FIELD(work), FIELD(linear), {NULL, 0}};
+
+static void *data_of(PyObject *array) { return PyArray_DATA((PyArrayObject *)array); }
+
+/* load(fields): set fields by name, from integers and contiguous arrays. */
+static PyObject *load(Kernel *self, PyObject *given) {
+  PyObject *key, *value;
+  Py_ssize_t at = 0;
+  if (!self->arrays && !(self->arrays = PyDict_New())) return NULL;
+  while (PyDict_Next(given, &at, &key, &value)) {
+    const Field *field = fields;
+    while (field->name && PyUnicode_CompareWithASCIIString(key, field->name)) field++;
+    if (!field->name) return PyErr_Format(PyExc_KeyError, "The kernel has no field %R.", key);
+    if (PyArray_Check(value)) {
+      void *data = data_of(value);
+      memcpy((char *)self + field->offset, &data, sizeof data);
+    } else {
+      *(int *)((char *)self + field->offset) = (int)PyLong_AsLong(value);
+    }
+    if (PyErr_Occurred() || PyDict_SetItem(self->arrays, key, value)) return NULL;
+  }
+  Py_RETURN_NONE;
+}
+
+/* accept(cost): from now on `step` takes this object, and no other. */
+static PyObject *accept_cost(Kernel *self, PyObject *cost) {
+  Py_XSETREF(self->cost, cost == Py_None ? NULL : Py_NewRef(cost));
+  Py_RETURN_NONE;
+}
+
+/* Copy one sample in a plain form. Returns 0 for any other, which Python then checks. */
+static int read_sample(PyObject *given, int count, real *values) {
+  if (PyArray_CheckExact(given)) {
+    PyArrayObject *array = (PyArrayObject *)given;
+    if (PyArray_TYPE(array) != NPY_DOUBLE || PyArray_NDIM(array) != 1 || !count ||
+        PyArray_DIM(array, 0) != count || !PyArray_ISBEHAVED_RO(array))
+      return 0;
+    for (int i = 0; i < count; i++) values[i] = *(real *)PyArray_GETPTR1(array, i);
+    return 1;
+  }
+  if (given == Py_None) return !count;
+  const int listed = PyList_CheckExact(given) || PyTuple_CheckExact(given);
+  if (!count || count != (listed ? PySequence_Fast_GET_SIZE(given) : 1)) return 0;
+  for (int i = 0; i < count; i++) {
+    PyObject *item = listed ? PySequence_Fast_GET_ITEM(given, i) : given;
+    if (!PyFloat_Check(item)) return 0;
+    values[i] = PyFloat_AS_DOUBLE(item);
+  }
+  return 1;
+}
+
+static PyObject *new_array(npy_intp count, const real *values) {
+  PyObject *array = PyArray_SimpleNew(1, &count, NPY_DOUBLE);
+  if (array) copy((int)count, values, data_of(array));
+  return array;
+}
+
+/* The next input if nothing happened, and else the step's bits. */
+static PyObject *outcome(const Kernel *self, int bits) {
+  return bits ? PyLong_FromLong(bits) : new_array(self->tables.m, self->state + self->tables.at_input);
+}
+
+ENTRY int run_step(Kernel *k, const real *measured, const real *applied) {
+  return quadratic_step(&k->tables, k->target, k->planner, &k->hessian, k->linear, measured, applied,
+                        k->state, k->work);
+}
+
+ENTRY int run_plan(Kernel *k, int solved) {
+  return plan(&k->tables, k->planner, solved, k->state, k->work);
+}
+
+/* step(y, cost, disturbance, applied): the whole step, for the accepted cost. */
+static PyObject *step_method(Kernel *self, PyObject *const *given, Py_ssize_t count) {
+  const Tables *t = &self->tables;
+  real measured[MOST_SIGNALS], applied[MOST_SIGNALS];
+  if (count != 4 || given[1] != self->cost || !read_sample(given[0], t->p, measured) ||
+      !read_sample(given[2], t->q, measured + t->p) ||
+      (given[3] != Py_None && !read_sample(given[3], t->m, applied)))
+    return PyLong_FromLong(NOT_TAKEN);
+  return outcome(self, run_step(self, measured, given[3] == Py_None ? NULL : applied));
+}
+
+/* estimate(measured, applied): the first part of a step under any cost, on checked arrays. */
+static PyObject *estimate_method(Kernel *self, PyObject *const *given, Py_ssize_t count) {
+  const Tables *t = &self->tables;
+  real measured[MOST_SIGNALS], applied[MOST_SIGNALS];
+  if (count != 2 || !read_sample(given[0], t->p + t->q, measured) ||
+      (given[1] != Py_None && !read_sample(given[1], t->m, applied)) ||
+      !estimate(t, self->state, measured, given[1] == Py_None ? NULL : applied, self->work))
+    return PyErr_Format(PyExc_ValueError, "The kernel was given a sample that was not checked.");
+  Py_RETURN_NONE;
+}
+
+/* plan(solved): the last part, once the move is in the work space. */
+static PyObject *plan_method(Kernel *self, PyObject *solved) {
+  return outcome(self, run_plan(self, solved == Py_True));
+}
+
+static void release_kernel(Kernel *self) {
+  Py_XDECREF(self->cost);
+  Py_XDECREF(self->arrays);
+  Py_TYPE(self)->tp_free(self);
+}
+
+#define METHOD(function) (PyCFunction)(void (*)(void))(function)
+
+static PyMethodDef methods[] = {
+    {"load", METHOD(load), METH_O, NULL},
+    {"accept", METHOD(accept_cost), METH_O, NULL},
+    {"step", METHOD(step_method), METH_FASTCALL, NULL},
+    {"estimate", METHOD(estimate_method), METH_FASTCALL, NULL},
+    {"plan", METHOD(plan_method), METH_O, NULL},
+    {NULL, NULL, 0, NULL}};
+
+static PyTypeObject kernel_type = {
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "ddoco_control._runtime._kernel.Kernel",
+    .tp_basicsize = sizeof(Kernel),
+    .tp_dealloc = (destructor)release_kernel,
+    .tp_flags = Py_TPFLAGS_DEFAULT,
+    .tp_methods = methods};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1};
+
+PyMODINIT_FUNC PyInit__kernel(void) {
+  import_array();
+  kernel_type.tp_new = PyType_GenericNew;
+  PyObject *module = PyModule_Create(&definition);
+  if (module && PyModule_AddType(module, &kernel_type)) Py_CLEAR(module);
+  return module;
+}

@@ -1,0 +1,87 @@
+"""Matrices and QPs in the forms that kernel.h describes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._solvers.algebra import Algebra, Matrix
+from .._solvers.limited import Qp
+from .._solvers.qp import NO_INFLUENCE
+
+Fields = dict[str, Any]  # integers and flat arrays, by their names in C
+
+SOLVER_FAILED, REFUSED = 1, 2
+NEXT, ANCHOR, MOVE, ARRAYS = 0, 1, 2, 13  # of the work space
+_WORTH_A_BLOCK = 6  # fewer zeros than this cost less to multiply than to skip
+
+
+def flat(values: Any, kind: type = float) -> Array:
+    return np.array(np.ravel(values, "F"), dtype=kind)
+
+
+def sparse(name: str, matrix: Array) -> Fields:
+    """Cut a matrix into dense blocks that leave out most of its zeros."""
+    blocks: list[list[int]] = []
+    growing: list[list[int]] = []  # those that reach the last column
+    for column, rows in enumerate(map(np.flatnonzero, matrix.T)):
+        rows, reached = rows.tolist(), []
+        runs: list[list[int]] = []
+        for row in rows:
+            if runs and row - runs[-1][1] < _WORTH_A_BLOCK:
+                runs[-1][1] = row + 1
+            else:
+                runs.append([row, row + 1])
+        for start, stop in runs:
+            for block in growing:
+                top, bottom = min(block[0], start), max(block[0] + block[2], stop)
+                zeros = (bottom - top) * (block[3] + 1) - block[2] * block[3] - (stop - start)
+                if zeros < _WORTH_A_BLOCK and (len(runs) == len(growing) == 1 or not zeros):
+                    block[:] = top, block[1], bottom - top, block[3] + 1
+                    break
+            else:
+                blocks.append(block := [start, column, stop - start, 1])
+            reached.append(block)
+        growing = reached
+    values = [flat(matrix[i : i + rows, j : j + columns]) for i, j, rows, columns in blocks]
+    return {
+        f"{name}.count": len(blocks),
+        f"{name}.blocks": flat(np.transpose(blocks), np.intc),
+        f"{name}.values": np.concatenate([np.zeros(0), *values]),
+    }
+
+
+def shape(
+    name: str, shapes: Sequence[tuple[int, int]], unknowns: int, residuals: int, direct: bool
+) -> Fields:
+    """Describe a QP from the shape of each form's rows."""
+    rows, variables = shapes[-1] if shapes else (0, 0)
+    values = {
+        "forms": len(shapes), "rows": rows, "unknowns": unknowns, "residuals": residuals,
+        "capacity": min(rows, variables) + 1, "direct": int(direct),
+    }  # fmt: skip
+    return {f"{name}.{key}": value for key, value in values.items()}
+
+
+def active_set_sizes(tables: Fields, qp: str) -> tuple[int, int]:
+    """Return how many integers and how many reals a QP's active sets take."""
+    forms, capacity = tables[f"{qp}.forms"], tables[f"{qp}.capacity"]
+    return max(forms * (capacity + 1), 1), max(forms * capacity * (capacity + 3) // 2, 1)
+
+
+def gains(
+    gain: Matrix, qps: Sequence[Qp], gradient: Matrix, direct: bool, algebra: Algebra
+) -> Matrix:
+    """Lay a closed form's gain and a QP's forms end to end, as `change_within` reads them."""
+    parts = [gain]
+    for basis, rows in qps:
+        gram = rows @ rows.T
+        squares = algebra.diag(gram)
+        least = NO_INFLUENCE**2 * algebra.largest(squares)
+        weights = (squares > least) / algebra.maximum(squares, least + 1e-30) ** 0.5
+        minimum = -basis.T @ gradient
+        parts += [weights, gram * algebra.outer(weights, weights), rows @ minimum]
+        if not direct:
+            parts += [basis @ minimum, basis @ rows.T @ algebra.diag(weights)]
+    return algebra.stack(*parts)

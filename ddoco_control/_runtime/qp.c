@@ -1,0 +1,215 @@
+/* The point x nearest the origin with low <= M x <= high, for rows of unit length.
+ *
+ * A dual active-set method that sees M only through its Gram matrix: x = M' force, so that
+ * M x = gram force. The active rows' Gram matrix is kept as L D L', from one call to the next. */
+
+#ifndef QP_ITERATIONS
+#define QP_ITERATIONS (100 + 20L * (rows + set.capacity))
+#endif
+
+typedef struct {
+  int capacity, *count;
+  int *row; /* i + 1 for a row at its lower bound, and -(i + 1) at its upper */
+  real *force, *factor;
+} ActiveSet;
+
+static int row_of(ActiveSet set, int k) { return (set.row[k] > 0 ? set.row[k] : -set.row[k]) - 1; }
+
+/* Entry j of a column is D's, and those below it are L's. */
+static real *column_of(ActiveSet set, int j) {
+  return set.factor + (j * set.capacity - j * (j + 1) / 2);
+}
+
+static void solve_lower(ActiveSet set, int n, real *x) {
+  for (int j = 0; j + 1 < n; j++) add(n - j - 1, -x[j], column_of(set, j) + j + 1, x + j + 1);
+}
+
+static void solve_upper(ActiveSet set, int n, real *x) {
+  for (int j = n - 2; j >= 0; j--) x[j] -= dot(n - j - 1, column_of(set, j) + j + 1, x + j + 1);
+}
+
+static void activate(ActiveSet set, int row, int side, const real *gram_row, real *w) {
+  const int n = (*set.count)++;
+  real pivot = gram_row[row];
+  for (int j = 0; j < n; j++) w[j] = gram_row[row_of(set, j)];
+  solve_lower(set, n, w);
+  for (int j = 0; j < n; j++) {
+    real *column = column_of(set, j);
+    column[n] = w[j] / column[j];
+    pivot -= column[n] * w[j];
+  }
+  column_of(set, n)[n] = larger(pivot, 0);
+  set.row[n] = side * (row + 1);
+  set.force[n] = 0;
+}
+
+/* Take out the k-th active row, by an update of rank one to the rows after it. */
+static void release(ActiveSet set, int k, real *restrict w) {
+  const int n = (*set.count)--;
+  real weight = column_of(set, k)[k];
+  copy(n - k - 1, column_of(set, k) + k + 1, w + k + 1);
+  for (int j = 0; j < k; j++) {
+    real *column = column_of(set, j);
+    for (int i = k + 1; i < n; i++) column[i - 1] = column[i];
+  }
+  for (int j = k + 1; j < n; j++) {
+    const real *restrict from = column_of(set, j);
+    real *restrict to = column_of(set, j - 1);
+    const real lead = w[j], pivot = from[j] + weight * lead * lead;
+    const real share = pivot > 0 ? weight / pivot : 0, gain = lead * share;
+    weight = from[j] * share;
+    to[j - 1] = pivot;
+    for (int i = j + 1; i < n; i++) {
+      w[i] -= lead * from[i];
+      to[i - 1] = from[i] + gain * w[i];
+    }
+    set.row[j - 1] = set.row[j];
+    set.force[j - 1] = set.force[j];
+  }
+}
+
+/* Move the forces along `direction` until one stops pushing, and release it. Returns 0, with
+ * nothing changed, if none does within a step of `longest`. */
+static int release_first(ActiveSet set, const real *direction, real longest, real least, real *w) {
+  int first = -1;
+  for (int j = 0; j < *set.count; j++) {
+    const real side = set.row[j] > 0 ? 1 : -1, fall = -side * direction[j];
+    if (fall > least && side * set.force[j] < longest * fall) {
+      longest = larger(side * set.force[j] / fall, 0);
+      first = j;
+    }
+  }
+  if (first < 0) return 0;
+  add(*set.count, longest, direction, set.force);
+  release(set, first, w);
+  return 1;
+}
+
+/* y += the active columns of `matrix`, each times its force */
+static void add_active(ActiveSet set, int rows, const real *matrix, real *restrict y) {
+  int j = 0;
+  for (; j + 4 <= *set.count; j += 4)
+    add_four(rows, set.force + j, matrix + rows * row_of(set, j), matrix + rows * row_of(set, j + 1),
+             matrix + rows * row_of(set, j + 2), matrix + rows * row_of(set, j + 3), y);
+  for (; j < *set.count; j++) add(rows, set.force[j], matrix + rows * row_of(set, j), y);
+}
+
+static real bound_of(ActiveSet set, int k, const real *low, const real *high) {
+  return (set.row[k] > 0 ? low : high)[row_of(set, k)];
+}
+
+/* Whether the last active row is a mix of the others, up to rounding. If so, `mix` is the change
+ * of the forces that raises its own and moves nothing. */
+static int is_dependent(ActiveSet set, real *mix) {
+  const int n = *set.count;
+  if (!n || (n < set.capacity && column_of(set, n - 1)[n - 1] > SUSPECT)) return 0;
+  clear(n, mix);
+  mix[n - 1] = set.row[n - 1] > 0 ? 1 : -1;
+  solve_upper(set, n, mix);
+  return n == set.capacity || column_of(set, n - 1)[n - 1] < DEPENDENT * dot(n, mix, mix);
+}
+
+/* Leaves the answer as the forces of `set`, and M x in `values`. Returns 0 if there is none. */
+static int nearest(int rows, const real *gram, const real *low, const real *high, ActiveSet set,
+                   real *values, real *trial, real *spare) {
+  real tolerance = TOLERANCE, violation = 0, size = 1;
+  for (int j = *set.count - 1; j >= 0; j--)
+    if (!(magnitude(bound_of(set, j, low, high)) < RUNAWAY)) release(set, j, spare);
+  int warm = *set.count > 0;
+  for (long iteration = 0; iteration < QP_ITERATIONS; iteration++) {
+    const int n = *set.count;
+    int stuck = 0, worst = -1;
+    if (is_dependent(set, trial)) { /* then another row must make way for the last */
+      if (release_first(set, trial, UNBOUNDED, 30 * TOLERANCE, spare)) continue;
+      --*set.count;
+      stuck = 1;
+    } else {
+      int wrong = 0;
+      for (int j = 0; j < n; j++) trial[j] = bound_of(set, j, low, high);
+      solve_lower(set, n, trial);
+      for (int j = 0; j < n; j++) trial[j] /= column_of(set, j)[j];
+      solve_upper(set, n, trial);
+      for (int j = 0; j < n; j++) wrong += (set.row[j] > 0) != (trial[j] > 0);
+      if (!iteration && 3 * wrong > n) { /* the problem has changed, and a cold start is shorter */
+        *set.count = warm = 0;
+        continue;
+      }
+      add(n, -1, set.force, trial);
+      if (wrong && release_first(set, trial, 1, 0, spare)) continue;
+      add(n, 1, trial, set.force);
+
+      real forces = 0, square = 0;
+      clear(rows, values);
+      add_active(set, rows, gram, values);
+      for (int j = 0; j < n; j++) {
+        forces += magnitude(set.force[j]);
+        square += set.force[j] * values[row_of(set, j)];
+      }
+      if (!(forces < RUNAWAY)) break;
+      size = smaller(1 + root(magnitude(square)), LARGEST);
+      violation = larger(tolerance, smaller(4 * ROUNDING * forces, ACCEPTED * size));
+      for (int i = 0; i < rows; i++) {
+        const real excess = larger(low[i] - values[i], values[i] - high[i]);
+        if (excess > violation) violation = excess, worst = i;
+      }
+      if (worst < 0) return 1;
+      for (int j = 0; j < n; j++) stuck |= row_of(set, j) == worst;
+    }
+    if (!stuck) {
+      activate(set, worst, values[worst] < low[worst] ? 1 : -1, gram + rows * worst, spare);
+    } else if (violation <= ACCEPTED * size) {
+      tolerance = 2 * violation;
+    } else if (warm && worst >= 0) { /* many updates have worn the factor */
+      *set.count = warm = 0;
+    } else {
+      break;
+    }
+  }
+  return *set.count = 0;
+}
+
+/* Start cold next time, as after a change of the matrices. */
+static inline void forget(Shape shape, Gains gains) {
+  for (int form = 0; form < shape.forms; form++) gains.active[form * (shape.capacity + 1)] = 0;
+}
+
+static int feasible(int rows, const real *low, const real *high) {
+  for (int i = 0; i < rows; i++)
+    if (!(low[i] <= TOLERANCE && high[i] >= -TOLERANCE)) return 0;
+  return 1;
+}
+
+/* Add to `point` its best change within the bounds LOW and HIGH, which are relative to it.
+ *
+ * Each form's matrices are: the rows' inverse lengths (0 for a row that cannot be moved), their
+ * Gram matrix, and the change of their values at the unconstrained minimum, for each entry of
+ * RESIDUAL. Unless `direct`, the unknowns' change there and for each force come next. */
+static int change_within(const Tables *t, Shape shape, const real *matrices, Gains gains,
+                         real *point, real *work) {
+  const int rows = shape.rows, unknowns = shape.unknowns, residuals = shape.residuals;
+  const real *low = ARRAY(LOW), *high = ARRAY(HIGH);
+  real *lower = ARRAY(LOWER), *upper = ARRAY(UPPER), *values = ARRAY(VALUES), *shift = ARRAY(SHIFT);
+  for (int form = 0; form < shape.forms; form++) {
+    const real *weights = matrices, *gram = weights + rows, *of_values = gram + rows * rows;
+    const real *of_unknowns = of_values + rows * residuals;
+    int *active = gains.active + form * (shape.capacity + 1);
+    real *factors = gains.factors + form * (shape.capacity * (shape.capacity + 3) / 2);
+    const ActiveSet set = {shape.capacity, active, active + 1, factors, factors + shape.capacity};
+    matrices = of_unknowns + (shape.direct ? 0 : unknowns * (residuals + rows));
+    clear(rows, shift);
+    add_product(rows, residuals, of_values, ARRAY(RESIDUAL), shift);
+    for (int i = 0; i < rows; i++) {
+      lower[i] = weights[i] > 0 ? (low[i] - shift[i]) * weights[i] : -UNBOUNDED;
+      upper[i] = weights[i] > 0 ? (high[i] - shift[i]) * weights[i] : UNBOUNDED;
+    }
+    if (!nearest(rows, gram, lower, upper, set, values, ARRAY(TRIAL), ARRAY(SPARE))) continue;
+    if (shape.direct) {
+      for (int i = 0; i < unknowns; i++) point[i] += shift[i] + values[i] / weights[i];
+    } else {
+      add_product(unknowns, residuals, of_unknowns, ARRAY(RESIDUAL), point);
+      add_active(set, unknowns, of_unknowns + unknowns * residuals, point);
+    }
+    return 1;
+  }
+  return 0;
+}

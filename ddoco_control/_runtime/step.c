@@ -1,0 +1,184 @@
+/* One step of Algorithm 1, in the order of the NumPy step. It is built in the array NEXT, and the
+ * state changes only when `plan` adopts it. */
+
+/* Put another input in the plan's place. Where it is clearly another, the plan holds it. */
+static void overrule(const Tables *t, real *s, const real *u) {
+  for (int i = 0; i < t->m; i++) {
+    real *plan = s + t->at_plan + i;
+    const real difference = (u[i] - s[t->at_input + i]) / t->scale[i];
+    plan[0] += difference;
+    if (magnitude(difference) > OVERRULED)
+      for (int k = 1; k < t->depth; k++) plan[k * t->m] = plan[0];
+    s[t->at_input + i] = u[i];
+  }
+}
+
+/* Initialise the estimator from each output that is read for the first time. */
+static void take_first_readings(const Tables *t, const real *measured, real *work) {
+  real *s = ARRAY(NEXT), *error = ARRAY(TRIAL);
+  multiply(t->p, &t->output, s, error);
+  add_sparse(&t->expected_noise, s, error);
+  for (int i = 0; i < t->p; i++) {
+    const int first = s[t->at_unseen + i] != 0 && !isnan(measured[i]);
+    error[i] = first ? measured[i] - error[i] : 0;
+    if (first) s[t->at_unseen + i] = 0;
+  }
+  add_sparse(s[t->at_state_unknown] != 0 ? &t->first_anywhere : &t->first_at_rest, error, s);
+}
+
+/* The noise estimate and the alpha-step. Leaves the target in ANCHOR. Returns 0 to refuse. */
+static int estimate(const Tables *t, const real *state, const real *measured, const real *applied,
+                    real *work) {
+  const int m = t->m, p = t->p;
+  real *s = ARRAY(NEXT), *found = ARRAY(TRIAL);
+  int lost = 0, starting = 0;
+  copy(t->size, state, s);
+  if (applied && !all_below(m, applied, RUNAWAY)) return 0;
+  if (applied) overrule(t, s, applied);
+  for (int i = 0; i < p + t->q; i++) {
+    if (magnitude(measured[i]) >= RUNAWAY) return 0;
+    if (isnan(measured[i])) lost = 1;
+    else s[t->at_readings + i] = measured[i];
+    starting |= s[t->at_unseen + i] != 0;
+  }
+  for (int i = 0; i < t->q; i++) {
+    const real d = (s[t->at_readings + p + i] - t->disturbance_origin[i]) / t->disturbance_scale[i];
+    const int first = s[t->at_unseen + p + i] != 0 && !isnan(measured[p + i]);
+    found[i] = first ? d - s[t->at_disturbance + i] : 0;
+    if (first) s[t->at_unseen + p + i] = 0;
+    s[t->at_disturbance + i] = d;
+  }
+  if (starting) {
+    add_sparse(&t->first_disturbance, found, s);
+    take_first_readings(t, measured, work);
+  }
+  multiply(p, &t->output, s, found);
+  for (int i = 0; i < p; i++) s[t->at_noise + i] = s[t->at_readings + i] - found[i];
+  if (lost) {
+    multiply(p, &t->expected_noise, s, found);
+    for (int i = 0; i < p; i++)
+      if (isnan(measured[i])) s[t->at_noise + i] = found[i];
+  }
+  multiply(t->advanced, &t->advance, s, found);
+  copy(t->advanced, found, s);
+  for (int i = t->at_plan; i < t->at_plan + m * (t->depth - 1); i++) s[i] = s[i + m];
+  multiply(m + p, &t->target, s, ARRAY(ANCHOR));
+  return 1;
+}
+
+/* Project the target's MOVE onto the limits. Returns 0 if the QP fails. */
+static int limit_move(const Tables *t, Gains gains, real *work) {
+  const real *s = ARRAY(NEXT);
+  real *z = ARRAY(VALUES), *low = ARRAY(LOW), *high = ARRAY(HIGH);
+  const int signals = t->m + t->p;
+  if (!t->target_qp.rows) return 1;
+  copy(signals, ARRAY(ANCHOR), z);
+  add_product(signals, t->m, t->basis, ARRAY(MOVE), z);
+  for (int row = 0; row < t->target_qp.rows; row++) {
+    const int i = t->target_signals[row];
+    const real least = s[t->at_low + i], most = s[t->at_high + i];
+    const real inset = t->margins[row] * smaller((most - least) / t->scale[i], WIDEST);
+    low[row] = (least - z[i]) / t->scale[i] + inset;
+    high[row] = (most - z[i]) / t->scale[i] - inset;
+  }
+  return feasible(t->target_qp.rows, low, high) ||
+         change_within(t, t->target_qp, gains.matrices + t->m * signals, gains, ARRAY(MOVE), work);
+}
+
+/* Where the cost's gradient is taken: the prediction at the end of the horizon. */
+static void look_ahead(const Tables *t, real *z, real *work) {
+  for (int i = 0; i < t->m + t->p; i++) z[i] = ARRAY(ANCHOR)[i] + ARRAY(NEXT)[t->at_drift + i];
+}
+
+/* The gradient step, before its projection onto the limits. Returns 0 to refuse. */
+static int descend(const Tables *t, Gains gains, const real *gradient, real *work) {
+  const int signals = t->m + t->p;
+  clear(t->m, ARRAY(MOVE));
+  add_product(t->m, signals, gains.matrices, gradient, ARRAY(MOVE));
+  if (t->projects) add_product(t->m, signals, t->projection, ARRAY(NEXT) + t->at_drift, ARRAY(MOVE));
+  return all_below(t->m, ARRAY(MOVE), RUNAWAY);
+}
+
+/* The bounds on the plan's inputs, their rates and its outputs, less their values now. */
+static void plan_range(const Tables *t, real *work) {
+  const real *s = ARRAY(NEXT), *values = ARRAY(VALUES);
+  real *low = ARRAY(LOW), *high = ARRAY(HIGH);
+  const int counts[] = {t->limited_inputs, t->rated_inputs, t->limited_outputs};
+  const int *signal = t->plan_signals;
+  multiply(t->plan_qp.rows, &t->values, s, ARRAY(VALUES));
+  for (int group = 0, first = 0; group < 3; group++) {
+    const int count = counts[group], depth = t->depth - (group == 1);
+    for (int j = 0; j < count; j++) {
+      const int i = *signal++;
+      const real unit = 1 / t->scale[i], rate = group < 2 ? s[t->at_rates + i] * unit : UNBOUNDED;
+      const real now = group < 2 ? (s[t->at_input + i] - t->origin[i]) * unit : 0;
+      const real least = group == 1 ? -rate : (s[t->at_low + i] - t->origin[i]) * unit;
+      const real most = group == 1 ? rate : (s[t->at_high + i] - t->origin[i]) * unit;
+      for (int k = 0, row = first + j; k < depth; k++, row += count) {
+        /* Outside its limits, an input heads back at full rate. */
+        const real travel = group ? UNBOUNDED : (real)(k + 1) * (rate * (1 - RETURN_SLACK));
+        low[row] = smaller(least, now + travel) - values[row];
+        high[row] = larger(most, now - travel) - values[row];
+      }
+      if (group) continue;
+      low[j] = larger(low[j], now - rate - values[j]);
+      high[j] = smaller(high[j], now + rate - values[j]);
+    }
+    first += count * depth;
+  }
+}
+
+/* Move the target by MOVE, and take the beta-step. Returns 0, with nothing moved, if the QP fails. */
+static int steer(const Tables *t, Gains gains, real *work) {
+  const int m = t->m, size = m * t->depth;
+  real *s = ARRAY(NEXT), *target = s + t->at_target, *plan = s + t->at_plan;
+  if (t->plan_qp.rows) copy(m + size, target, ARRAY(KEPT));
+  add(m, 1, ARRAY(MOVE), target);
+  multiply(t->residuals, &t->residual, s, ARRAY(RESIDUAL));
+  if (t->replans)
+    for (int k = 0; k < size; k += m)
+      for (int i = 0; i < m; i++) plan[k + i] = target[i];
+  add_product(size, t->residuals, gains.matrices, ARRAY(RESIDUAL), plan);
+  if (!t->plan_qp.rows) return 1;
+  plan_range(t, work);
+  if (feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH)) ||
+      change_within(t, t->plan_qp, gains.matrices + size * t->residuals, gains, plan, work))
+    return 1;
+  copy(m + size, ARRAY(KEPT), target);
+  return 0;
+}
+
+/* The input nearest to `wanted` that may follow the state's own. */
+static real allowed(const Tables *t, const real *s, int i, real wanted) {
+  const real now = s[t->at_input + i], rate = s[t->at_rates + i];
+  return clipped(clipped(wanted, s[t->at_low + i], s[t->at_high + i]), now - rate, now + rate);
+}
+
+/* Steer, unless the target's QP failed; then take the plan's first input, which is finite and
+ * within its limits whatever came before, and adopt the state. Returns the step's bits. */
+static int plan(const Tables *t, Gains gains, int solved, real *state, real *work) {
+  real *s = ARRAY(NEXT), *wanted = ARRAY(TRIAL);
+  solved = solved && steer(t, gains, work);
+  multiply(t->m, &t->input, s, wanted);
+  if (!all_below(t->m, wanted, RUNAWAY)) return STEP_REFUSED;
+  for (int i = 0; i < t->m; i++) {
+    const real u = s[t->at_input + i] = allowed(t, s, i, wanted[i]);
+    if (u != wanted[i]) s[t->at_plan + i] += (u - wanted[i]) / t->scale[i];
+  }
+  if (t->projects) clear(t->m + t->p, s + t->at_drift);
+  if (!solved) s[t->at_failures] += 1;
+  copy(t->size, s, state);
+  return solved ? 0 : STEP_SOLVER_FAILED;
+}
+
+/* The whole step, for a cost whose gradient is hessian z + linear. */
+static int quadratic_step(const Tables *t, Gains target, Gains planner, const Sparse *hessian,
+                          const real *linear, const real *measured, const real *applied,
+                          real *state, real *work) {
+  if (!estimate(t, state, measured, applied, work)) return STEP_REFUSED;
+  look_ahead(t, ARRAY(TRIAL), work);
+  copy(t->m + t->p, linear, ARRAY(SPARE));
+  add_sparse(hessian, ARRAY(TRIAL), ARRAY(SPARE));
+  if (!descend(t, target, ARRAY(SPARE), work)) return STEP_REFUSED;
+  return plan(t, planner, limit_move(t, target, work), state, work);
+}

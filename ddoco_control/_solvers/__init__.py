@@ -1,0 +1,1 @@
+"""Quadratic programs and linear algebra, with no word of control."""
