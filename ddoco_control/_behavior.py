@@ -1,45 +1,71 @@
 """What a record says about the plant."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import control
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _report
-from ._checks import Array, warn, whole_number
+from ._checks import Array, quoted, warn, whole_number
 from ._data.record import Record, labels_of, stacked
-from ._identify.diagnostics import time_constant
+from ._identify.diagnostics import gains, time_constant
 from ._identify.identification import Identification, from_first_pickle, from_plain, to_plain
+from ._identify.outliers import Outlier
 from ._identify.pipeline import identify
+from ._identify.plot import plot_fit
 from ._identify.screening import check_alike, experiments, known_spans
 from ._manifold import SteadyStateManifold
 from ._model.dynamics import fit_percent, free_run
-from ._plotting import plot_fit
 from ._systems import system_names
 
 
 class Behavior:
     """The trajectories of a plant, as a record shows them.
 
-    A noise-free record is used as it is, through its Hankel matrix. A noisy one is first replaced
-    by the nearest exact trajectory of a linear plant, which amounts to identifying a model.
+    A noise-free record is used as it is, through its Hankel matrix. A noisy one is fitted, with a
+    model of its noise, so that drift and a running loop do not bias the result.
 
     Parameters
     ----------
     record : Record or list of Record
         One experiment, or several, each from its own initial state.
     order : int, optional
-        For an exact record, an upper bound on the order. For a noisy one, the order to fit; by
-        default the one that best predicts held-out samples.
+        For an exact record, an upper bound on the order. For a noisy one, the order to fit, dead
+        time aside.
     operating_point : (inputs, outputs), optional
-        A steady state that you know. With measured disturbances, give their values third.
+        A steady state that you know. With measured disturbances, give their values third. A record
+        whose input never changes is a step test from there.
+    delay : int or array_like, optional
+        The dead time in samples, beyond the one that sampling brings: a number, one for each
+        input, or (outputs, inputs). Disturbances may follow the inputs, and else have none.
+    integrating : bool or list of bool, optional
+        Whether each output integrates, as a level does.
+
+    Raises
+    ------
+    ValueError
+        If the record cannot show the plant: a loop at a constant setpoint, one sine, or inputs
+        that move together.
 
     Warns
     -----
     DesignWarning
         For each reason to doubt the result. `notes` keeps them.
+
+    See Also
+    --------
+    DataDrivenOCOController : Takes a Behavior in place of a record.
+    check_against_model : Compares it with a model of yours.
+
+    Examples
+    --------
+    >>> record = dd.collect(dd.plants.wood_berry(), 1000, hold=10, noise=0.1, seed=0)
+    >>> dd.Behavior(record).delay.tolist()
+    [[1, 3], [7, 3]]
     """
 
     def __init__(
@@ -48,12 +74,14 @@ class Behavior:
         *,
         order: int | None = None,
         operating_point: Sequence[Any] | None = None,
+        delay: ArrayLike | None = None,
+        integrating: ArrayLike | None = None,
     ) -> None:
         if isinstance(record, Identification):  # from a saved controller
             self._found = record
             return
         order = None if order is None else whole_number(order, "order")
-        self._found = identify(experiments(record), order, operating_point)
+        self._found = identify(experiments(record), order, operating_point, delay, integrating)
         for note in self._found.notes:
             warn(note)
 
@@ -78,8 +106,23 @@ class Behavior:
 
     @property
     def order(self) -> int:
-        """The number of states found, or fitted."""
-        return len(self._found.model.dynamics.A)
+        """The number of states found, or fitted. A fit's dead time is not among them."""
+        return self._found.model.order
+
+    @property
+    def delay(self) -> Array:
+        """The dead time in samples, beyond the one that sampling brings, (outputs, inputs)."""
+        return self._found.statistics.delay[:, : self._found.model.m].copy()
+
+    @property
+    def integrating(self) -> Array:
+        """Whether each output integrates."""
+        return self._found.model.integrating.copy()
+
+    @property
+    def outliers(self) -> list[Outlier]:
+        """The readings left out of the fit: named tuples (output, row, value, experiment)."""
+        return list(self._found.statistics.outliers)
 
     @property
     def exact(self) -> bool:
@@ -116,11 +159,20 @@ class Behavior:
         ndarray
             ``100 (1 - ‖y - ŷ‖ / ‖y - mean y‖)`` for each output.
         """
-        records = self._found.records if record is None else experiments(record)
+        records = self._cleaned() if record is None else experiments(record)
         check_alike(records[0], self._found.records[0], "The record to compare with")
         measured = np.hstack([one.outputs for one in records])
         predicted = np.hstack([self._predict(one) for one in records])
         return fit_percent(np.where(np.isnan(predicted), np.nan, measured), predicted)
+
+    def _cleaned(self) -> list[Record]:
+        """Return the experiments, with NaN for their outliers."""
+        cleaned = [copy.copy(record) for record in self._found.records]
+        for record in cleaned:
+            record.outputs = record.outputs.copy()
+        for output, row, _, experiment in self.outliers:
+            cleaned[experiment].outputs[cleaned[0].output_labels.index(output), row] = np.nan
+        return cleaned
 
     def _predict(self, record: Record) -> Array:
         model, q = self._found.model, self._found.model.q
@@ -145,12 +197,14 @@ class Behavior:
         )
 
     def plot(self, *, ax: Any = None, time_unit: str | None = None) -> control.ControlPlot:
-        """Plot each output against its fit, and the singular values behind the order.
+        """Plot the fit, the inputs, the residuals, the step responses and the singular values.
+
+        A step response's band is two standard deviations.
 
         Parameters
         ----------
         ax : array of matplotlib axes, optional
-            One for each output, and one for the singular values.
+            For p outputs, 2 p + 3 in that order; or p + 1, for the fit and the singular values.
         time_unit : str, optional
             The name of `dt`'s unit, for the time axis.
 
@@ -158,15 +212,7 @@ class Behavior:
         -------
         control.ControlPlot
         """
-        predicted = [self._predict(record) for record in self._found.records]
-        return plot_fit(
-            self._found.records,
-            predicted,
-            self._found.statistics.singular_values,
-            self.order,
-            ax,
-            time_unit,
-        )
+        return plot_fit(self._found, list(map(self._predict, self._cleaned())), ax, time_unit)
 
     def _rows(self) -> list[_report.Row]:
         return describe(self) + [("warning", note) for note in self._found.notes]
@@ -188,6 +234,7 @@ def describe(behavior: Behavior) -> list[_report.Row]:
     several = f" in {len(records)} experiments" if len(records) > 1 else ""
     period = "dt not given" if record.dt is True else f"dt = {record.dt:g}"
     kind = "exact (noise-free)" if behavior.exact else "noisy, so fitted"
+    kind += ", with regularisation" * statistics.regularised
     rows = [
         ("record", f"{sum(map(len, records))} samples{several}, {period}; {kind}"),
         ("plant order", str(behavior.order)),
@@ -195,11 +242,21 @@ def describe(behavior: Behavior) -> list[_report.Row]:
     ]
     if not behavior.exact:
         rows.append(("held-out fit", _report.named(outputs, behavior.held_out_fit, "{:.1f} %")))
+    columns = labels[: model.q]
+    rows.append(("dead time", "none"))
+    if statistics.delay.any():
+        table = _report.gain_table(outputs, columns, statistics.delay, 0 * statistics.delay)
+        rows[-1] = ("dead time", f"in samples\n{table}")
+    gain, error = gains(model, statistics)
     if model.dynamics.integrates:
-        rows.append(("gain", "infinite: the plant integrates"))
+        levels = quoted(
+            [label for label, yes in zip(outputs, model.integrating, strict=True) if yes]
+        )
+        rows.append(
+            ("integrating", f"{_report.shown(levels)}, whose gain below is a change per sample")
+        )
     else:
-        slowest, gain = time_constant(model), model.dynamics.rest()[1] * model.gain_units
+        slowest = time_constant(model)
         rows.append(("time constant", f"{slowest:.3g} samples" if slowest < np.inf else "unstable"))
-        table = _report.gain_table(outputs, labels[: model.q], gain, statistics.gain_std)
-        rows.append(("gain", table))
+    rows.append(("gain", _report.gain_table(outputs, columns, gain, error)))
     return [*rows, ("operating point", _report.named(labels, model.centre))]

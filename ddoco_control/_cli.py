@@ -23,6 +23,7 @@ from ._controller import DataDrivenOCOController
 from ._costs.quadratic import QuadraticCost
 from ._data.reading import read_record
 from ._export.files import write_atomically
+from ._identify.plot import panel_count
 from ._thermal_day import OUTDOORS, ThermalDay
 
 
@@ -146,7 +147,7 @@ def _design(options: argparse.Namespace) -> list[str]:
         )
     cost = QuadraticCost(output_target=0.0 if target is None else target)
     figure, axes = _figure(
-        p + 1 if target is None else p + m, options.plot, shared=target is not None
+        panel_count(p) if target is None else p + m, options.plot, shared=target is not None
     )
     controller = DataDrivenOCOController(
         record, order=options.order, horizon=options.horizon, replan=options.replan,

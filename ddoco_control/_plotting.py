@@ -8,7 +8,6 @@ import control
 import numpy as np
 
 from ._checks import Array
-from ._data.record import Record
 from ._report import shown
 
 _LEGEND = {
@@ -74,37 +73,3 @@ def time_label(dt: float | bool, unit: str | None = None) -> str:
 def axis_label(label: str) -> str:
     """Return a signal's name, on two lines if one would run into the next panel."""
     return literal(label) if len(label) <= 18 else "\n".join(map(literal, textwrap.wrap(label, 18)))
-
-
-def plot_fit(
-    records: Sequence[Record],
-    predicted: Sequence[Array],
-    singular_values: Array,
-    order: int,
-    ax: Any,
-    time_unit: str | None,
-) -> control.ControlPlot:
-    first = records[0]
-    what = "one for each output, and one for the singular values"
-    axes = panels(ax, len(first.outputs) + 1, what, shared=False)
-    # Experiments follow one another, with a break in the lines between them.
-    pause = np.full((len(first.outputs), 1), np.nan)
-    measured = np.hstack([part for record in records for part in (record.outputs, pause)])
-    fitted = np.hstack([part for run in predicted for part in (run, pause)])
-    time = np.arange(measured.shape[1]) * first.dt
-    lines = []
-    for axis, label, y, estimate in zip(axes, first.output_labels, measured, fitted, strict=False):
-        lines.append(
-            axis.plot(time, y, color="0.6", label="record")
-            + axis.plot(time, estimate, label="fit", lw=1)
-        )
-        axis.set_ylabel(axis_label(label))
-    axes[-2].set_xlabel(time_label(first.dt, time_unit))
-    values = np.maximum(singular_values[: 2 * order + 10], 1e-17)
-    marks = axes[-1].semilogy(np.arange(1, len(values) + 1), values, "o", ms=4)
-    lines.append(
-        [*marks, axes[-1].axvline(order + 0.5, color="0.3", ls="--", label=f"order {order}")]
-    )
-    axes[-1].set(xlabel="State", ylabel="Singular value")
-    axes[-1].xaxis.get_major_locator().set_params(integer=True)
-    return finish(axes, lines, (slice(-1), slice(-1, None)))

@@ -180,7 +180,7 @@ _TIME = np.arange(600)
     "record, options, message",
     [
         (RECORD[:8], {}, r"too short: at least \d+ samples"),
-        (with_noise(RECORD[:40], 0.1), {"order": 4}, "at least 65 samples"),
+        (with_noise(RECORD[:40], 0.1), {"order": 8}, "at least 46 samples"),
         (
             dd.Record([RECORD.inputs[0], 0 * _TIME + 3], RECORD.outputs, input_labels=["Q1", "Q2"]),
             {},

@@ -41,7 +41,7 @@ def test_the_sine_log_is_refused_for_q2_and_works_with_q1(logs):
         dd.DataDrivenOCOController(
             dd.read_record(logs / "tclab_sine.csv", inputs=["Q1", "Q2"], outputs=["T1", "T2"])
         )
-    with pytest.warns(dd.DesignWarning, match="short"):
+    with pytest.warns(dd.DesignWarning, match="short|one sine"):
         controller = dd.DataDrivenOCOController(
             dd.read_record(logs / "tclab_sine.csv", inputs="Q1", outputs=["T1", "T2"])
         )

@@ -13,6 +13,7 @@ from .._checks import Array
 from .._control.prediction import PredictionModel
 from .._controller import DataDrivenOCOController
 from .._data.experiment import excitation
+from .._model.delays import Delayed
 from .._model.dynamics import Dynamics, controllability_index, minimal, states_of
 from .._model.steady import steady_states
 from .._systems import check_signals, sampled
@@ -121,7 +122,7 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     stabilizer = None
     if isinstance(controller, DataDrivenOCOController):
         stabilizer = controller.snapshot.design.settings.stabilizer
-    radius = PredictionModel(replace(model, dynamics=true), stabilizer).dynamics.radius
+    radius = PredictionModel(replace(model, plant=Delayed.of(true)), stabilizer).dynamics.radius
     under = " under the stabilizer" if stabilizer else ""
     checks.append(("stability", radius < 1 - 1e-10, f"largest pole magnitude {radius:.6g}{under}"))
     least, order = minimal(true), getattr(controller, "order", behavior.order)

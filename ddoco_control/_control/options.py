@@ -40,7 +40,7 @@ def design_for(found: Identification, options: Options) -> Design:
     if stabilizer is not None:
         stabilizer = stabilizer_dynamics(stabilizer, model.m, model.p, record.dt)
     check_stable(found, stabilizer)
-    order, states = options.order, len(model.dynamics.A)
+    order, states = options.order, model.order
     if order is not None and (order < states or (order > states and not exact)):
         raise ValueError(
             f"`order` = {order} does not fit the Behavior, whose order is {states}. Leave it out, "

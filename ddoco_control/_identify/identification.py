@@ -6,8 +6,10 @@ import numpy as np
 
 from .._checks import Array
 from .._data.record import Record
-from .._model.dynamics import Dynamics
+from .._model.delays import Delayed
+from .._model.dynamics import Dynamics, dead_times
 from .._model.model import Model
+from .outliers import Outlier
 
 Groups = dict[str, dict[str, Any]]  # arrays by the folder and the name under which they are saved
 
@@ -24,6 +26,11 @@ class FitStatistics(NamedTuple):
     held_out_fit: Array
     held_out_error: Array
     singular_values: Array
+    sensor_noise: Array  # the white part of `noise`
+    delay: Array  # (output, input or disturbance)
+    draws: list[Delayed]  # plants as likely as the true one, given the record
+    outliers: list[Outlier]
+    regularised: bool
 
 
 class Identification(NamedTuple):
@@ -37,8 +44,7 @@ def to_plain(found: Identification) -> tuple[dict[str, Any], Groups]:
     """Return what JSON can hold, and the arrays. The keys are the saved format's."""
     model, statistics = found.model, found.statistics
     groups: Groups = {
-        "model": dict(zip("ABCD", model.dynamics, strict=True))
-        | {"centre": model.centre, "scale": model.scale},
+        "model": _plain_plant(model.plant) | {"centre": model.centre, "scale": model.scale},
         "evidence": {
             "exact": statistics.exact,
             "gain_std": statistics.gain_std,
@@ -46,12 +52,15 @@ def to_plain(found: Identification) -> tuple[dict[str, Any], Groups]:
             "held_out_fit": statistics.held_out_fit,
             "held_out_error": statistics.held_out_error,
             "singular_values": statistics.singular_values,
+            "sensor_noise": statistics.sensor_noise,
+            "delay": statistics.delay,
+            "regularised": statistics.regularised,
         },
     }
-    for index, record in enumerate(found.records):
-        groups[f"record{index}"] = {name: getattr(record, name) for name in _SERIES}
-    records = [{name: getattr(one, name) for name in ("dt", *_LABELS)} for one in found.records]
-    return {"records": records, "notes": found.notes}, groups
+    groups |= {f"draw{index}": _plain_plant(draw) for index, draw in enumerate(statistics.draws)}
+    header, series = _plain_records(found.records)
+    header |= {"notes": found.notes, "outliers": list(map(list, statistics.outliers))}
+    return header, groups | series
 
 
 def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
@@ -59,8 +68,7 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
     saved, evidence = groups["model"], groups["evidence"]
     if not all(np.isfinite(array).all() for array in saved.values()):
         raise ValueError("its model is not finite")
-    dynamics = Dynamics(*(saved[name] for name in "ABCD"))
-    model = Model(dynamics, saved["centre"], saved["scale"], len(records[0].inputs))
+    model = Model(_plant(saved), saved["centre"], saved["scale"], len(records[0].inputs))
     statistics = FitStatistics(
         bool(evidence["exact"]),
         evidence["gain_std"],
@@ -68,6 +76,15 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
         evidence["held_out_fit"],
         evidence["held_out_error"],
         evidence["singular_values"],
+        # Version 1 has none of these.
+        evidence.get("sensor_noise", evidence["noise"]),
+        np.array(evidence["delay"], int) if "delay" in evidence else dead_times(model.dynamics),
+        [
+            _plant(groups[f"draw{i}"])
+            for i in range(sum(name.startswith("draw") for name in groups))
+        ],
+        [Outlier(*fields) for fields in header.get("outliers", [])],
+        bool(evidence.get("regularised", False)),
     )
     return Identification(records, model, statistics, header["notes"])
 
@@ -75,7 +92,28 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
 def from_first_pickle(attributes: dict[str, Any]) -> Identification:
     """Read the attributes of a Behavior that was pickled with format version 1."""
     (dynamics, centre, scale, _), records = attributes["_model"], attributes["_records"]
-    model = Model(Dynamics(*dynamics), centre, scale, len(records[0].inputs))
-    return Identification(
-        records, model, FitStatistics(*attributes["_evidence"]), attributes["_notes"]
-    )
+    header, groups = _plain_records(records)
+    names = "exact gain_std noise held_out_fit held_out_error singular_values".split()
+    groups["model"] = dict(zip("ABCD", dynamics, strict=True)) | {"centre": centre, "scale": scale}
+    groups["evidence"] = dict(zip(names, attributes["_evidence"], strict=True))
+    return from_plain(header | {"notes": attributes["_notes"]}, groups)
+
+
+def _plain_records(records: list[Record]) -> tuple[dict[str, Any], Groups]:
+    names = [{name: getattr(one, name) for name in ("dt", *_LABELS)} for one in records]
+    series = [{name: getattr(one, name) for name in _SERIES} for one in records]
+    return {"records": names}, {f"record{index}": arrays for index, arrays in enumerate(series)}
+
+
+def _plain_plant(plant: Delayed) -> dict[str, Array]:
+    return dict(zip("ABCD", plant.core, strict=True)) | {
+        "signals": plant.signals,
+        "lags": plant.lags,
+    }
+
+
+def _plant(saved: dict[str, Array]) -> Delayed:
+    core = Dynamics(*(saved[name] for name in "ABCD"))
+    if "lags" not in saved:
+        return Delayed.of(core)
+    return Delayed(core, saved["signals"].astype(int), saved["lags"].astype(int))

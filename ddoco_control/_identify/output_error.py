@@ -1,4 +1,4 @@
-"""The nearest exact trajectory to a noisy record: an output-error fit.
+"""A state-space model of all outputs, fitted by the prediction error under each one's noise model.
 
 A is kept in blocks of two states, so that a run is one `lfilter` call for each block, and two real
 poles can turn into a complex pair. Given A and C, the outputs are linear in B, D, the offsets and
@@ -8,27 +8,32 @@ normal equations follow from the features' Gram matrix.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 from .._checks import Array
 from .._model.dynamics import Dynamics
-from .._progress import progress
+from .._solvers.normal import covariance_root, solve_definite
+from .experiments import Piece
+from .noise import Noise, information
 
 _CACHED_NUMBERS = 5_000_000
+_FIXED = 1e30  # a ridge that holds an unknown where it is
 
 
 class Problem(NamedTuple):
-    """What to fit. Pieces are scaled (inputs, outputs); NaN outputs do not count."""
-
-    pieces: Sequence[Array]
-    inputs: int
+    pieces: Sequence[Piece]
+    lags: Array  # of each input
     feedthrough: bool
-    offset: bool
+    offset: bool  # False if zero is a known steady state
     radius: float  # no pole may lie further out
+    noises: Sequence[Noise]
+    weights: Array  # of each output
+    integrators: int  # the last states, whose poles stay at 1
 
 
 class Normal(NamedTuple):
@@ -55,54 +60,72 @@ def in_blocks(A: Array, C: Array) -> tuple[Array, Array]:
     return block_diag(*blocks), np.column_stack(columns)
 
 
-def solve_definite(matrix: Array, right: Array, ridge: float | Array = 1e-13) -> Array:
-    """Solve normal equations, with a relative ridge for what the data leave open."""
-    diagonal = np.abs(np.diag(matrix))
-    size = np.sqrt(diagonal + 1e-20 * diagonal.max() + 1e-200)
-    scaled = matrix / np.outer(size, size) + np.diag(np.broadcast_to(ridge, len(size)))
-    wanted = (right.T / size).T
-    _, solution, failed = lapack.dposv(scaled, wanted)
-    if failed:
-        solution = np.linalg.lstsq(scaled, wanted, rcond=1e-11)[0]
-    return (solution.T / size).T
-
-
-class Fit:
+class StateSpaceFit:
     """The best linear unknowns for a given A (in blocks) and C.
 
     Parameters are ordered as initial state, B, [D, offset], A's blocks, C.
     """
 
-    def __init__(self, problem: Problem, A: Array, C: Array, weights: Array) -> None:
-        self.problem, self.C, self.weights = problem, C, weights
+    def __init__(self, problem: Problem, A: Array, C: Array) -> None:
+        self.problem, self.C, self.weights = problem, C, problem.weights
+        # An integrator's offset is in its input, so a constant joins the inputs.
+        self._inputs = len(problem.lags) + (problem.offset and problem.integrators > 0)
+        self._free = len(A) - problem.integrators
         self.blocks = [slice(first, min(first + 2, len(A))) for first in range(0, len(A), 2)]
         self.A = np.zeros_like(A)
         # (zI - A)⁻¹ of a block is (z⁻¹ I + z⁻² (A - trace I)) / denominator.
         self._resolvent = np.zeros((len(A),) * 3)  # state, feature, row of B
         self._denominators = []
         for block in self.blocks:
-            self.A[block, block] = part = _within(A[block, block], problem.radius)
+            self.A[block, block] = A[block, block]
+            if block.start < self._free:
+                own = slice(block.start, min(block.stop, self._free))
+                self.A[own, own] = _within(A[own, own], problem.radius)
+            part = self.A[block, block]
             self._resolvent[block, block.start, block] = np.eye(len(part))
             self._denominators.append([1.0, -part.trace()])
             if len(part) == 2:
                 self._resolvent[block, block.start + 1, block] = part - part.trace() * np.eye(2)
                 self._denominators[-1].append(_determinant(part))
-        self._direct = np.flatnonzero([problem.feedthrough] * problem.inputs + [problem.offset])
+        through = [problem.feedthrough] * len(problem.lags) + [False] * (
+            self._inputs - len(problem.lags)
+        )
+        self._direct = np.flatnonzero([*through, problem.offset])
         self._cache: list[Array] | None = None
-        if (
-            sum(piece.shape[1] for piece in problem.pieces) * A.size * problem.inputs
-            < _CACHED_NUMBERS
-        ):
+        if sum(piece.length for piece in problem.pieces) * A.size * self._inputs < _CACHED_NUMBERS:
             self._cache = list(self._linear_features())
         self._solve_linear()
 
-    @property
-    def dynamics(self) -> Dynamics:
-        return Dynamics(self.A, self.B, self.C, self.D)
+    def but(self, **changes: Any) -> "StateSpaceFit":
+        return StateSpaceFit(self.problem._replace(**changes), self.A, self.C)
 
     @property
-    def loss(self) -> float:
-        return float(self.weights @ self.errors)
+    def dynamics(self) -> Dynamics:
+        q = len(self.problem.lags)
+        return Dynamics(self.A, self.B[:, :q], self.C, self.D[:, :q])
+
+    def affine(self) -> Dynamics:
+        """Return the dynamics with the constant 1 as a last input."""
+        A, B, C, D = self.dynamics
+        drive = self.B[:, B.shape[1] :].sum(axis=1)
+        offset = self.offset + np.nanmean(np.hstack(self.residuals), axis=1) * self.problem.offset
+        return Dynamics(A, np.column_stack([B, drive]), C, np.column_stack([D, offset]))
+
+    @property
+    def score(self) -> float:
+        (p, n), problem = self.C.shape, self.problem
+        shared = n * (len(problem.lags) + p + len(problem.pieces)) - problem.integrators
+        shared += np.count_nonzero(problem.lags)
+        return sum(
+            information(
+                square,
+                count,
+                shared / p + len(self._direct) + (2 + len(problem.pieces)) * noise.order,
+            )
+            for square, count, noise in zip(
+                self._squares, self._counts, problem.noises, strict=True
+            )
+        )
 
     def _filtered(self, signals: Array, block: slice) -> Array:
         """Return a block's features of signals that begin one sample before the piece."""
@@ -116,14 +139,15 @@ class Fit:
         if self._cache is not None:
             yield from self._cache
             return
-        q = self.problem.inputs
+        q = self._inputs
         for piece in self.problem.pieces:
-            length = piece.shape[1]
+            length = piece.length
             drive = np.zeros((q + 1, length + 1))
             # The initial state is an impulse. The tiny floor keeps its tail out of the denormals.
-            drive[0], drive[0, 0], drive[1:, 1:] = 1e-100, 1.0, piece[:q]
+            inputs = np.vstack([piece.late(self.problem.lags), np.ones((2, length))])
+            drive[0], drive[0, 0], drive[1:, 1:] = 1e-100, 1.0, inputs[:q]
             parts = np.concatenate([self._filtered(drive, block) for block in self.blocks])
-            direct = np.vstack([piece[:q], np.ones(length)])[self._direct]
+            direct = inputs[self._direct]
             yield np.vstack([parts[:, 0], parts[:, 1:].reshape(-1, length), direct])
 
     def features(self) -> Iterator[Array]:
@@ -142,7 +166,7 @@ class Fit:
         p, n = self.C.shape
         through = np.tensordot(self.C, self._resolvent, 1)
         own = np.eye(p)[:, None, :]
-        factors = [(through, 1), (through, self.problem.inputs), (own, len(self._direct))]
+        factors = [(through, 1), (through, self._inputs), (own, len(self._direct))]
         if not linear_only:
             factors += [(through, 2), (own, n)]
         shapes = [(part.shape[1] * width, part.shape[2] * width) for part, width in factors]
@@ -156,87 +180,101 @@ class Fit:
             row, column = row + rows, column + columns
         return mixing
 
+    def _whitened(self, piece: Piece, output: int, rows: Array) -> Array:
+        return self.problem.noises[output].innovations(rows, piece.gaps[output])
+
     def _normal(self, features: Iterator[Array], wanted: Sequence[Array], mixing: Array) -> Normal:
         n, size = len(self.A), mixing.shape[2]
         total, starts = np.zeros((size - n, size - n + 1)), []
         weighted = (mixing * self.weights[:, None, None]).reshape(-1, size).T
-        for rows, values in zip(features, wanted, strict=True):
-            lost = np.isnan(values)
-            if not lost.any():
-                gram = rows @ rows.T
-            elif (lost == lost[0]).all():
-                gram = (kept := rows[:, ~lost[0]]) @ kept.T
+        coloured = any(noise.order for noise in self.problem.noises)
+        for piece, rows, values in zip(self.problem.pieces, features, wanted, strict=True):
+            if coloured or np.isnan(values).any():
+                own = [self._whitened(piece, i, np.vstack([rows, y])) for i, y in enumerate(values)]
+                both = np.array([part[:-1] @ part.T for part in own])
+                gram, cross = both[..., :-1], both[..., -1]
             else:
-                gram = np.array([(kept := rows[:, ~gone]) @ kept.T for gone in lost])
-            cross = np.where(lost, 0.0, values) @ rows.T
+                gram, cross = rows @ rows.T, values @ rows.T
             both = weighted @ np.column_stack([(gram @ mixing).reshape(-1, size), cross.ravel()])
             starts.append(solve_definite(both[:n, :n], both[:n, n:]))
             total += both[n:, n:] - both[n:, :n] @ starts[-1]
         return Normal(total[:, :-1], total[:, -1], starts)
 
     def _solve_linear(self) -> None:
-        (p, n), q = self.C.shape, self.problem.inputs
-        mixing, outputs = self.mixing(True), [piece[q:] for piece in self.problem.pieces]
+        (p, n), q = self.C.shape, self._inputs
+        mixing, outputs = self.mixing(True), [piece.outputs for piece in self.problem.pieces]
         normal = self._normal(self._linear_features(), outputs, mixing)
         solution = solve_definite(normal.matrix, normal.vector)
         self.starts = [start @ np.append(-solution, 1.0) for start in normal.starts]
         self.B, direct = solution[: n * q].reshape(n, q), np.zeros((p, q + 1))
         direct[:, self._direct] = solution[n * q :].reshape(p, -1)
         self.D, self.offset = direct[:, :q], direct[:, q]
-        self.predictions = [
+        self.runs = [
             mixing @ np.concatenate([start, solution]) @ rows
             for start, rows in zip(self.starts, self._linear_features(), strict=True)
         ]
-        self.residuals = [y - guess for y, guess in zip(outputs, self.predictions, strict=True)]
-        lost = np.isnan(np.hstack(outputs))
-        self.counts = np.maximum((~lost).sum(axis=1), 1)
-        self.errors = (np.where(lost, 0.0, np.hstack(self.residuals)) ** 2).sum(axis=1)
+        self.residuals = [y - guess for y, guess in zip(outputs, self.runs, strict=True)]
+        self._squares, self._counts = np.zeros(p), np.zeros(p, int)
+        for piece, residual in zip(self.problem.pieces, self.residuals, strict=True):
+            for i, row in enumerate(residual):
+                innovations = self._whitened(piece, i, row)
+                self._squares[i] += innovations @ innovations
+                self._counts[i] += len(innovations)
+        self.loss, self.count = float(self.weights @ self._squares), int(self._counts.sum())
 
-    def linearise(self) -> Normal:
+    @cached_property
+    def _linearised(self) -> Normal:
         return self._normal(self.features(), self.residuals, self.mixing())
 
-    def moved(self, normal: Normal, damping: float) -> "Fit":
-        """Return the fit after one damped Gauss-Newton step in A and C."""
-        n, moving = len(self.A), 2 * len(self.A) + self.C.size
-        ridge = np.full(len(normal.vector), 1e-13)
-        ridge[-moving:] = damping
-        step = solve_definite(normal.matrix, normal.vector, ridge)[-moving:]
-        A, change = self.A.copy(), step[: 2 * n].reshape(n, 2)
+    @cached_property
+    def _held(self) -> Array:
+        """Which unknowns an integrator fixes: its row and column of A, and C's zeros."""
+        n, fixed = len(self.A), np.arange(len(self.A) + 1) >= self._free
+        fixed[-1] = False
+        of_A = fixed[:n, None] | fixed[np.arange(n)[:, None] // 2 * 2 + np.arange(2)]
+        held = np.append(of_A, (self.C == 0) & fixed[:n])
+        return np.append(np.zeros(len(self._linearised.vector) - len(held), bool), held)
+
+    def _changes(self, step: Array) -> Dynamics:
+        """Return a step in the unknowns as changes of the matrices."""
+        (p, n), q = self.C.shape, self._inputs
+        B, direct, blocks, C = np.split(step, np.cumsum([n * q, p * len(self._direct), 2 * n]))
+        A, D = np.zeros((n, n)), np.zeros((p, q + 1))
+        D[:, self._direct] = direct.reshape(p, -1)
         for block in self.blocks:
-            A[block, block] += change[block, : block.stop - block.start]
-        return Fit(self.problem, A, self.C + step[2 * n :].reshape(self.C.shape), self.weights)
+            A[block, block] = blocks.reshape(n, 2)[block, : block.stop - block.start]
+        q = len(self.problem.lags)
+        return Dynamics(A, B.reshape(n, -1)[:, :q], C.reshape(p, n), D[:, :q])
 
-    def gain_derivative(self) -> Array:
-        """Return d(gain)/d(parameters after the initial state), one row for each entry."""
-        (p, n), q = self.C.shape, self.problem.inputs
-        left, right = np.linalg.solve((np.eye(n) - self.A).T, self.C.T).T, self.dynamics.rest()[0]
-        partner = np.vstack([right, np.zeros((n % 2, q))]).reshape(-1, 2, q)[np.arange(n) // 2]
-        parts = [
-            np.kron(left, np.eye(q)),
-            np.kron(np.eye(p), np.eye(q, q + 1)[:, self._direct]),
-            np.einsum("ka,abj->kjab", left, partner).reshape(p * q, 2 * n),
-            np.kron(np.eye(p), right.T),
+    def moved(self, damping: float) -> "StateSpaceFit":
+        """Return the fit after one damped Gauss-Newton step in A and C."""
+        normal = self._linearised
+        ridge = np.full(len(normal.vector), 1e-13)
+        ridge[-2 * len(self.A) - self.C.size :], ridge[self._held] = damping, _FIXED
+        change = self._changes(solve_definite(normal.matrix, normal.vector, ridge) * ~self._held)
+        return StateSpaceFit(self.problem, self.A + change.A, self.C + change.C)
+
+    def uncertainty(self) -> tuple[Array, Array]:
+        """Return a square root of the unknowns' covariance, and of the gains'."""
+        matrix, free = self._linearised.matrix, ~self._held
+        part = covariance_root(matrix[free][:, free])
+        root = np.zeros((len(matrix), part.shape[1]))
+        root[free] = part * np.sqrt(self.loss / max(self.count - part.shape[1], 1))
+        A, B, C, _ = self.dynamics
+        through = np.linalg.inv((1 + 1e-9) * np.eye(len(A)) - A)
+        left, right = C @ through, through @ B
+        gains = [
+            left @ (dB + dA @ right) + dC @ right + dD
+            for dA, dB, dC, dD in map(self._changes, root.T)
         ]
-        return np.hstack(parts)
+        return root, np.stack(gains, axis=-1)
 
-
-def refine(fit: Fit, iterations: int) -> Fit:
-    """Improve a fit until a step gains less than chance would."""
-    damping = 1e-4
-    for _ in progress(range(iterations), "Refining the fit"):
-        normal = fit.linearise()
-        for _attempt in range(8):
-            trial = fit.moved(normal, damping)
-            if trial.loss < fit.loss:
-                break
-            damping *= 10
-        else:
-            break
-        gained = fit.counts.sum() * (1 - trial.loss / fit.loss)
-        fit, damping = trial, max(damping / 10, 1e-11)
-        if gained < 0.05:
-            break
-    return fit
+    def perturbed(self, step: Array) -> Dynamics:
+        """Return the plant plus its first-order change, in which a change of basis cancels."""
+        (A, B, C, D), (dA, dB, dC, dD) = self.dynamics, self._changes(step)
+        return Dynamics(
+            np.block([[A, dA], [0 * A, A]]), np.vstack([dB, B]), np.hstack([C, C + dC]), D + dD
+        )
 
 
 def _determinant(block: Array) -> float:

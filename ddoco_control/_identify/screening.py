@@ -8,7 +8,6 @@ import numpy as np
 from .._checks import Array, check_size, quoted
 from .._data.record import Record, labels_of, stacked
 from .._systems import check_period
-from .hankel import compress, flat, has_full_rank, window_count, windows
 
 
 class ShortRecordError(ValueError):
@@ -84,7 +83,11 @@ def mean_and_std(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]
                 "its effect cannot be learned" if index < q else "it shows no effect of the inputs"
             )
             remedy = (
-                f"record again with `excitation({m}, 400)`" if index < q else "check its sensor"
+                f"record again with `excitation({m}, 400)`; for a step test, give `operating_point`"
+                if index < m
+                else "log a span in which it varies"
+                if index < q
+                else "check its sensor"
             )
             raise ValueError(
                 f"{kind} {labels[index]!r} never changes in this record, so {fault}. Leave it out "
@@ -92,25 +95,4 @@ def mean_and_std(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]
             )
         mean[index], size = row.mean(), np.abs(row).max()
         std[index] = size * (row / size).std()
-    inputs = (signals[:q] - mean[:q, None]) / std[:q, None]
-    strengths, directions = np.linalg.eigh(inputs @ inputs.T / inputs.shape[1])
-    if strengths[0] < 1e-6 and inputs.shape[1] > q:
-        names = [labels[i] for i in np.flatnonzero(np.abs(directions[:, 0]) > 0.01)]
-        raise ValueError(
-            f"Inputs {quoted(names)} move together in this record, so their effects cannot be told "
-            f"apart. Leave one out, or record again with `excitation({m}, 400)`."
-        )
     return mean, std
-
-
-def is_exciting(pieces: Sequence[Array], inputs: int, order: int) -> bool:
-    """Say whether the inputs are persistently exciting of the given order (Definition 1)."""
-    rows, moving = inputs * order + 1, [piece[:inputs] for piece in pieces]
-    for most in (2 * rows + 500, None):
-        # The row of ones discounts a constant part, which the offsets take up.
-        blocks = (np.insert(flat(block), 0, 1.0, axis=1) for block in windows(moving, order, most))
-        if has_full_rank(compress(blocks, rows)[0]):
-            return True
-        if window_count(pieces, order) <= (most or 0):
-            break
-    return False

@@ -154,3 +154,10 @@ def response(dynamics: Dynamics, frequencies: Array) -> Array:
         modes[row] += np.tensordot(triangle[row, row + 1 :], modes[row + 1 :], 1)
         modes[row] /= z - triangle[row, row]
     return np.tensordot(C @ basis, modes, 1).transpose(1, 0, 2) + D
+
+
+def dead_times(dynamics: Dynamics) -> Array:
+    """Return how many samples of each pulse response are zero to rounding, beyond the first."""
+    A, B, C, D = dynamics
+    pulses = np.abs(np.concatenate([D[None], observability(A, C, len(A) + 1) @ B]))
+    return np.maximum((pulses > 1e-9 * pulses.max()).argmax(axis=0) - 1, 0)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
+from .delays import Delayed
 from .dynamics import Dynamics, observability
 from .steady import SteadyStates, steady_states
 
@@ -17,10 +18,29 @@ class Model:
     Signals come in the order inputs u, measured disturbances d, outputs y.
     """
 
-    dynamics: Dynamics
+    plant: Delayed
     centre: Array  # a steady state, in the user's units
     scale: Array  # each signal's standard deviation in the record
     m: int  # the number of inputs
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """With a state for each sample of dead time."""
+        return self.plant.expanded()
+
+    @property
+    def order(self) -> int:
+        return len(self.plant.core.A)
+
+    @cached_property
+    def integrating(self) -> Array:
+        """Whether each output shows a pole at 1."""
+        A, _, C, _ = self.plant.core
+        if not self.dynamics.integrates:
+            return np.zeros(self.p, bool)
+        _, sizes, directions = np.linalg.svd(np.eye(len(A)) - A)
+        shown = np.linalg.norm(C @ directions[sizes <= max(1e-9, sizes[-1])].T, axis=1)
+        return shown > 1e-6 * shown.max()
 
     @property
     def q(self) -> int:

@@ -1,0 +1,67 @@
+"""Dynamics with dead time kept as dead time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._checks import Array
+from .dynamics import Dynamics, response
+
+
+class Delayed(NamedTuple):
+    """Dynamics whose k-th input is the signal `signals[k]`, `lags[k]` samples late."""
+
+    core: Dynamics
+    signals: Array
+    lags: Array
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, lags: Array | int = 0) -> "Delayed":
+        inputs = dynamics.B.shape[1]
+        return cls(dynamics, np.arange(inputs), np.zeros(inputs, int) + lags)
+
+    @property
+    def taps(self) -> Array:
+        """The core's inputs at rest, for each unit signal."""
+        return np.eye(self.signals.max() + 1)[self.signals]
+
+    def undelayed(self) -> Dynamics:
+        A, B, C, D = self.core
+        return Dynamics(A, B @ self.taps, C, D @ self.taps)
+
+    def expanded(self) -> Dynamics:
+        """Return plain dynamics: the core's states, then a line of past values for each signal."""
+        (A, B, C, D), taps = self.core, self.taps
+        lengths = (taps * self.lags[:, None]).max(axis=0).astype(int)
+        starts, late = np.cumsum(lengths) - lengths, self.lags > 0
+        lines = np.zeros((lengths.sum(), lengths.sum() + len(lengths)))
+        for signal, (start, length) in enumerate(zip(starts, lengths, strict=True)):
+            feeds = np.r_[len(lines) + signal, start : start + length - 1][:length]
+            lines[start + np.arange(length), feeds] = 1.0
+        read = np.where(late, starts[self.signals] + self.lags - 1, len(lines) + self.signals)
+        picked, n = np.eye(lines.shape[1])[read], len(A) + len(lines)
+        top = np.block([[A, B @ picked], [np.zeros((len(lines), len(A))), lines]])
+        bottom = np.hstack([C, D @ picked])
+        return Dynamics(*(part.copy() for rows in (top, bottom) for part in np.hsplit(rows, [n])))
+
+    def response(self, frequencies: Array) -> Array:
+        late = np.exp(-1j * np.outer(frequencies, self.lags))[:, None]
+        return (response(self.core, frequencies) * late) @ self.taps
+
+    def only(self, signals: int) -> "Delayed":
+        """Return the dynamics of the first so many signals."""
+        (A, B, C, D), kept = self.core, self.signals < signals
+        return Delayed(Dynamics(A, B[:, kept], C, D[:, kept]), self.signals[kept], self.lags[kept])
+
+
+def one_above_another(parts: Sequence[Delayed]) -> Delayed:
+    """Return the dynamics that give each part's outputs in turn."""
+    core = Dynamics(
+        *(block_diag(*matrices) for matrices in zip(*(p.core for p in parts), strict=True))
+    )
+    pairs = np.hstack([[part.signals, part.lags] for part in parts])
+    (signals, lags), place = np.unique(pairs, axis=1, return_inverse=True)
+    shared = np.eye(len(signals))[place.ravel()]
+    return Delayed(core._replace(B=core.B @ shared, D=core.D @ shared), signals, lags)
