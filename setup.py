@@ -12,7 +12,10 @@ setup(
         Extension(
             "ddoco_control._runtime._kernel",
             [f"{FOLDER}/module.c"],
-            depends=[f"{FOLDER}/{name}" for name in ("kernel.h", "algebra.c", "qp.c", "step.c")],
+            depends=[
+                f"{FOLDER}/{name}"
+                for name in ("kernel.h", "algebra.c", "qp.c", "supervision.c", "step.c")
+            ],
             include_dirs=[numpy.get_include()],
             extra_compile_args=["/std:c11"] if sys.platform == "win32" else ["-O3", "-g0"],
             optional=True,

@@ -16,6 +16,7 @@ from ._checks import DesignWarning
 from ._control.limits import Limits
 from ._control.weights import Weights
 from ._controller import DataDrivenOCOController, load_controller
+from ._costs.preview import Preview
 from ._costs.quadratic import QuadraticCost
 from ._costs.symbolic import CasadiCost
 from ._data.experiment import collect, excitation
@@ -36,6 +37,7 @@ __all__ = [
     "Limits",
     "Margins",
     "ModelCheck",
+    "Preview",
     "QuadraticCost",
     "Record",
     "RegretBound",

@@ -17,14 +17,17 @@ from . import __version__, _report
 from ._analysis.response import ClosedLoopResponse
 from ._analysis.simulation import closed_loop_response
 from ._behavior import Behavior
-from ._checks import Array, DesignWarning, per_signal
+from ._checks import Array, DesignWarning, per_signal, real_array
 from ._control.limits import Limits
+from ._control.weights import Weights
 from ._controller import DataDrivenOCOController
 from ._costs.quadratic import QuadraticCost
 from ._data.reading import read_record
+from ._data.record import Record
 from ._export.files import write_atomically
 from ._identify.plot import panel_count
-from ._thermal_day import OUTDOORS, ThermalDay
+from ._stabilizer import design_stabilizer
+from ._thermal_day import HOURS, OUTDOORS, ThermalDay
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,23 +58,53 @@ def _parser() -> argparse.ArgumentParser:
         "design", help="design a controller from a log, and print its report"
     )
     add = design.add_argument
-    add("log", help="a text, .xlsx, .mat or .npz file")
+    add("log", help="a text, .xlsx, .lvm, .mat, .npz or .parquet file")
     columns: dict[str, Any] = {"nargs": "+", "type": _column, "metavar": "COLUMN"}
     add("--inputs", required=True, help="by name, or by position from 0", **columns)
     add("--outputs", required=True, **columns)
     add("--disturbances", default=[], help="inputs that are measured but cannot be set", **columns)
     add("--time", type=_column, metavar="COLUMN", help="the time column, if it is not evident")
     add("--dt", type=float, help="the sampling period in seconds")
+    add("--resample", type=float, metavar="SECONDS", help="lay the log on this period")
+    numbers: dict[str, Any] = {"nargs": "+", "type": float, "metavar": "VALUE"}
+    pairs = numbers | {"metavar": "BOUND", "help": "LOW HIGH for all, or a pair for each"}
     add("--order", type=int)
-    add("--horizon", type=int)
-    add("--replan", action="store_true", help="re-optimise the whole plan at each step")
     add(
-        "--input-limits",
-        nargs="+",
-        type=float,
-        metavar="BOUND",
-        help="LOW HIGH for all inputs, or a pair for each",
+        "--delay",
+        help="in samples: for all inputs, each input, or each output and input",
+        **numbers,
     )
+    add("--integrating", nargs="+", type=int, choices=(0, 1), help="for all outputs, or for each")
+    add(
+        "--operating-point",
+        help="a steady state: inputs, outputs, then any disturbances",
+        **numbers,
+    )
+    add("--horizon", type=int)
+    add("--step-size", type=float)
+    add(
+        "--weights",
+        nargs=3,
+        type=float,
+        metavar=("BETA", "INPUTS", "OUTPUTS"),
+        help="the paper's Q",
+    )
+    add("--solver", choices=("compiled", "pinv", "casadi"))
+    add("--peak-sensitivity", type=float, help="default: 1.6")
+    add("--jitter", type=float, help="default: 0.1")
+    add("--feedback", type=float, help="a plain filter, in place of those two")
+    add("--stabilizer", action="store_true", help="design one, as in the paper's remark")
+    add(
+        "--replan",
+        action=argparse.BooleanOptionalAction,
+        help="re-optimise the whole plan at each step",
+    )
+    add("--move-weight", **numbers)
+    add("--fallback", nargs="+", metavar="VALUE", help="an input, or 'hold'")
+    add("--sensor-timeout", type=int, metavar="SAMPLES")
+    add("--input-limits", **pairs)
+    add("--output-limits", **pairs)
+    add("--rate-limits", help="the largest change per step", **numbers)
     add("--target", nargs="+", type=float, metavar="VALUE", help="run a what-if to these outputs")
     add("--plot", type=Path, metavar="FILE", help="save the what-if, or else the fit")
     add("--save", type=Path, metavar="FILE", help="save the controller, for load_controller")
@@ -81,6 +114,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="write ddoco.h and ddoco.c, which track a setpoint",
     )
+    add("--precision", choices=("double", "single"), default="double", help="of the C code")
     design.set_defaults(run=_design)
     return parser
 
@@ -112,7 +146,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _demo(options: argparse.Namespace) -> list[str]:
-    figure, axes = _figure(8, options.plot)
+    figure, axes = _figure(9, options.plot)
     day = ThermalDay()
     print(
         "The paper's thermal day: five zones, three noisy sensors, one failing from 10:00 to 14:00."
@@ -123,8 +157,22 @@ def _demo(options: argparse.Namespace) -> list[str]:
             f"  horizon {horizon}: cost {response.costs.sum():.0f}, regret "
             f"{response.regret[-1]:.1f}"
         )
-        response.plot(ax=axes, label=f"horizon {horizon}", time_unit="h")
-    for index, axis in enumerate(axes):
+        response.plot(ax=axes[1:], label=f"horizon {horizon}", time_unit="h")
+    axes[0].plot(HOURS, day.prices, "k", lw=1)
+    axes[0].set_ylabel("Energy price")
+    axes[0].grid(True, alpha=0.3)
+    (failing,) = axes[3].plot(
+        response.t, response.measured_outputs[2], color="0.75", lw=0.4, zorder=0
+    )
+    axes[3].legend(
+        [failing],
+        ["its sensor, which\nfails from 10 to 14 h"],
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        fontsize="small",
+        frameon=False,
+    )
+    for index, axis in enumerate(axes[1:]):
         axis.set_ylabel(f"{axis.get_ylabel()} ({'K' if index < 3 else 'heat flow'})")
     figure.suptitle(f"The thermal day. Temperatures are above the outdoor {OUTDOORS:g} °C.")
     _save(figure, options.plot)
@@ -136,6 +184,7 @@ def _design(options: argparse.Namespace) -> list[str]:
     record = read_record(
         options.log, inputs=options.inputs, outputs=options.outputs,
         disturbances=options.disturbances, time=options.time, dt=options.dt,
+
     )  # fmt: skip
     for path in (options.plot, options.save):
         if path and path.exists() and path.samefile(Path(options.log).expanduser()):
@@ -149,10 +198,7 @@ def _design(options: argparse.Namespace) -> list[str]:
     figure, axes = _figure(
         panel_count(p) if target is None else p + m, options.plot, shared=target is not None
     )
-    controller = DataDrivenOCOController(
-        record, order=options.order, horizon=options.horizon, replan=options.replan,
-        limits=_limits(options.input_limits, m),
-    )  # fmt: skip
+    controller = _controller(record, options)
     print(controller)
     unit = None if record.dt is True else "s"
     if target is not None:
@@ -176,20 +222,55 @@ def _design(options: argparse.Namespace) -> list[str]:
         controller.save(options.save)
         print(f"Saved the controller to {options.save}")
     if options.c_code:
-        print("Wrote {} and {}".format(*controller.generate_c(options.c_code, cost)))
+        print("Wrote", controller.generate_c(options.c_code, cost, precision=options.precision))
     return controller.behavior.notes
 
 
-def _limits(bounds: list[float] | None, inputs: int) -> Limits | None:
+def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOController:
+    m, p, point = len(record.inputs), len(record.outputs), options.operating_point
+    delay, fallback = _one_or_each(options.delay), _one_or_each(options.fallback)
+    if np.size(delay) > m + len(record.disturbances) and np.size(delay) % p == 0:
+        delay = np.reshape(delay, (p, -1))
+    stated = {"delay": delay, "integrating": _one_or_each(options.integrating)}
+    stated["operating_point"] = point and [
+        point[:m],
+        point[m : m + p],
+        *filter(None, [point[m + p :]]),
+    ]
+    source: Record | Behavior = record
+    if options.stabilizer or any(value is not None for value in stated.values()):
+        source = Behavior(record, order=options.order, **stated)
+    limits = Limits(
+        _pairs(options.input_limits, m, "input"),
+        _one_or_each(options.rate_limits),
+        _pairs(options.output_limits, p, "output"),
+    )
+    plain = "order horizon step_size solver feedback replan peak_sensitivity jitter sensor_timeout"
+    return DataDrivenOCOController(
+        source,
+        limits=limits,
+        weights=options.weights and Weights(*options.weights),
+        stabilizer=design_stabilizer(source) if options.stabilizer else None,
+        move_weight=_one_or_each(options.move_weight),
+        fallback=fallback if fallback in (None, "hold") else real_array(fallback, "--fallback"),
+        **{name: getattr(options, name) for name in plain.split()},
+    )
+
+
+def _one_or_each(values: list[Any] | None) -> Any:
+    return values[0] if values and len(values) == 1 else values
+
+
+def _pairs(bounds: list[float] | None, count: int, kind: str) -> tuple[Array, Array] | None:
     if bounds is None:
         return None
-    if len(bounds) not in (2, 2 * inputs):
+    if len(bounds) not in (2, 2 * count):
         raise ValueError(
-            f"--input-limits has {len(bounds)} values. Give LOW HIGH for all inputs, or such a "
-            f"pair for each of the {inputs}."
+            f"--{kind}-limits has {len(bounds)} values. Give LOW HIGH for all {kind}s, or such a "
+            f"pair for each of the {count}."
         )
-    low, high = np.broadcast_to(np.reshape(bounds, (-1, 2)), (inputs, 2)).T
-    return Limits(inputs=(low, high))
+    low, high = np.broadcast_to(np.reshape(bounds, (-1, 2)), (count, 2)).T
+    return low, high
 
 
 def _what_if(controller: DataDrivenOCOController, cost: QuadraticCost) -> ClosedLoopResponse:

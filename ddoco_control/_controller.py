@@ -14,21 +14,24 @@ from . import _report
 from ._behavior import Behavior, describe
 from ._checks import Array, measurement, number, sample, start_input, warn, whole_number
 from ._control import starting
+from ._control.alarms import STATUSES, alarms, status_in_words
 from ._control.algorithm import Algorithm
-from ._control.limits import Limits
+from ._control.limits import Bounds, Limits, bounds_of, check_reach
 from ._control.linear import linear_form
-from ._control.options import Options, design_for, too_short
-from ._control.runners import NOT_TAKEN, runner_for
-from ._control.state import AugmentedState
+from ._control.options import Options, check_may_be_limited, design_for, options_of, too_short
+from ._control.previews import Previews, planned_signals
+from ._control.report import settings_rows
+from ._control.runners import NOT_TAKEN, Running, runner_for
 from ._control.weights import Weights
 from ._costs.general import Cost
-from ._data.record import Record
+from ._costs.preview import Preview
+from ._data.record import Record, unstacked
 from ._export import block_diagram, c_code, storage
 from ._export.files import write_atomically
 from ._export.storage import Snapshot
 from ._identify.screening import ShortRecordError, check_alike, experiments
 from ._manifold import SteadyState, SteadyStateManifold
-from ._runtime.packing import REFUSED, SOLVER_FAILED
+from ._runtime.packing import REFUSED
 
 
 class DataDrivenOCOController:
@@ -50,19 +53,50 @@ class DataDrivenOCOController:
         The paper's γ. By default the step is scaled by the cost's Hessian.
     weights : Weights or array_like, optional
         The paper's Q. By default each input is weighed by its standard deviation in the record.
-    solver : {"pinv", "casadi"}, optional
-        The β-step in closed form, or as a QP. Limits need the QP.
+    solver : {"compiled", "pinv", "casadi"}, optional
+        The step in the C kernel; or in NumPy, with the β-step in closed form or as CasADi's QP. By
+        default the kernel, if it was built.
+    peak_sensitivity : float, optional
+        Reject loads as fast as this bound on the sensitivity allows, on the fit and on plants
+        within its uncertainty. By default 1.6; but on an exact record of a stable plant there is no
+        feedback, as in the paper.
+    jitter : float, optional
+        How far sensor noise may move each input, as a share of its standard deviation in the
+        record. By default 0.1.
     feedback : float, optional
-        From 0 to 1: how fast a lasting prediction error is removed. 0 is the paper, and the
-        default for an exact record.
+        In place of those two, a plain filter, from 0 to 1: how fast a lasting prediction error is
+        removed. 0 is the paper.
     limits : Limits, optional
         Limits on inputs, rates and outputs.
-    replan : bool
+    replan : bool, optional
         Re-optimise the whole plan under the cost's Hessian, where the paper adds the smallest
-        correction. `weights` then plays no part.
+        correction. By default wherever `peak_sensitivity` or `move_weight` is in force and
+        `weights` is not given.
+    move_weight : float or array_like, optional
+        Adds ``½‖u_t - u_(t-1)‖²`` with this weight to the plan's cost.
+    fallback : array_like or "hold", optional
+        The input to move to while `status` is not "ok".
+    sensor_timeout : int, optional
+        The samples without a reading after which a sensor is lost. By default those that the plant
+        takes to make 63 % of a step, and at least 10.
     stabilizer : control.StateSpace or control.TransferFunction, optional
-        From the outputs' deviations to an input that is added to the plan's. One with feedthrough
-        acts a sample late. See `design_stabilizer`.
+        Your own feedback, as in the paper's remark: from the outputs' deviations to an input that
+        is added to the plan's. One with feedthrough acts a sample late. See `design_stabilizer`.
+
+    See Also
+    --------
+    Behavior : What is learned from the record, and what you can state about the plant.
+    check_margins, closed_loop_response : Check a design before it runs.
+
+    Examples
+    --------
+    >>> plant = dd.plants.heater_board()
+    >>> record = dd.collect(plant, 600, amplitude=30, hold=15, noise=0.05, seed=0)
+    >>> controller = dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(0, 100)))
+    >>> cost = dd.QuadraticCost(output_target=[25, 15])
+    >>> run = dd.closed_loop_response(plant, controller, cost, 300, process_noise=[-10, 5])
+    >>> run.outputs[:, -1].round(2).tolist()
+    [25.0, 15.0]
     """
 
     def __init__(
@@ -76,26 +110,42 @@ class DataDrivenOCOController:
         solver: str | None = None,
         feedback: float | None = None,
         limits: Limits | None = None,
-        replan: bool = False,
+        replan: bool | None = None,
         stabilizer: Any = None,
+        peak_sensitivity: float | None = None,
+        jitter: float | None = None,
+        move_weight: ArrayLike | None = None,
+        fallback: ArrayLike | str | None = None,
+        sensor_timeout: int | None = None,
     ) -> None:
         if isinstance(record, Snapshot):  # a copy, or a saved controller
-            self._behavior = Behavior(record.design.found)
-            self._adopt(record)
+            self._adopt(record, Behavior(record.design.found))
             return
         order = None if order is None else whole_number(order, "order")
         horizon = None if horizon is None else whole_number(horizon, "horizon")
-        self._behavior = record if isinstance(record, Behavior) else _learn(record, order, horizon)
         options = Options(
-            order, horizon, step_size, weights, solver, feedback, limits, replan, stabilizer
-        )
-        design = design_for(self._behavior.identification, options)
-        self._adopt(Snapshot(design, starting.at_rest(design, None)))
+            order, horizon, step_size, weights, solver, feedback, limits, replan, stabilizer,
+            peak_sensitivity, jitter, move_weight, fallback, sensor_timeout,
+        )  # fmt: skip
+        behavior = _learn(record, options)
+        design = design_for(behavior.identification, options)
+        history = np.zeros((0, len(design.found.model.scale)))
+        self._adopt(Snapshot(design, starting.at_rest(design, None), history), behavior)
 
-    def _adopt(self, snapshot: Snapshot) -> None:
-        self._runner = runner_for(Algorithm(snapshot.design), snapshot.state)
-        self._design, self._settings = snapshot.design, snapshot.design.settings
-        self._record, self._quick_step = snapshot.design.record, self._runner.quick_step
+    def _adopt(self, snapshot: Snapshot, behavior: Behavior) -> None:
+        design, running = snapshot.design, Running(snapshot.state, snapshot.history)
+        self._runner = runner_for(Algorithm(design), running)
+        self._design, self._behavior, self._record, self._running = (
+            design,
+            behavior,
+            design.record,
+            running,
+        )
+        self._parts, self._quick_step = (
+            design.equations.layout.split(running.vector),
+            self._runner.quick_step,
+        )
+        self._previews = Previews(running, design)
 
     @property
     def snapshot(self) -> Snapshot:
@@ -103,11 +153,7 @@ class DataDrivenOCOController:
 
         :meta private:
         """
-        return Snapshot(self._design, self._runner.state)
-
-    @property
-    def _parts(self) -> AugmentedState:
-        return self._design.equations.layout.split(self._runner.state.vector)
+        return Snapshot(self._design, self._running.state, self._running.history.samples())
 
     def step(
         self,
@@ -116,6 +162,7 @@ class DataDrivenOCOController:
         *,
         disturbance: ArrayLike | None = None,
         applied: ArrayLike | None = None,
+        preview: Preview | None = None,
     ) -> Array:
         """Take one sample's reading and cost, and return the next input.
 
@@ -129,6 +176,8 @@ class DataDrivenOCOController:
             That sample's measured disturbances, if the record has any. NaN keeps the last value.
         applied : array_like, optional
             The input that really acted, if it was not `input`.
+        preview : Preview, optional
+            What is known of the samples to come. The plan is then re-optimised along it.
 
         Returns
         -------
@@ -138,26 +187,97 @@ class DataDrivenOCOController:
         ------
         ValueError
             If an argument is unusable. The controller is then as it was.
+
+        Warns
+        -----
+        DesignWarning
+            Once for each change of `status`, and if the solver fails. The step has been taken.
         """
-        outcome = self._quick_step(y, cost, disturbance, applied)
-        if type(outcome) is ndarray:
-            return outcome
-        if outcome == NOT_TAKEN or outcome & REFUSED:
-            record = self._record
-            measured = measurement(y, record.output_labels, "y")
-            if record.disturbance_labels or disturbance is not None:
-                known = measurement(disturbance, record.disturbance_labels, "disturbance")
-                measured = np.concatenate((measured, known))
-            acted = None if applied is None else sample(applied, record.input_labels, "applied")
-            outcome = self._runner.step(measured, cost, acted)
+        if preview is None:
+            outcome = self._quick_step(y, cost, disturbance, applied)
+            if type(outcome) is ndarray:
+                return outcome
+        if preview is not None or outcome == NOT_TAKEN or outcome & REFUSED:
+            outcome = self._checked_step(y, cost, disturbance, applied, preview)
             if not isinstance(outcome, int):
                 return outcome
-        if outcome & SOLVER_FAILED:
-            warn(
-                "The QP solver failed, so the controller follows its last feasible plan. "
-                "`controller.solver_failures` counts these steps."
-            )
+        for message in alarms(self._design, self._running.vector, outcome):
+            warn(message)
         return self.input
+
+    def _checked_step(
+        self, y: Any, cost: Cost, known: Any, applied: Any, preview: Preview | None
+    ) -> Array | int:
+        record = self._record
+        y = measurement(y, record.output_labels, "y")
+        if record.disturbance_labels or known is not None:
+            known = measurement(known, record.disturbance_labels, "disturbance")
+        applied = None if applied is None else sample(applied, record.input_labels, "applied")
+        outlook = None if preview is None else self._previews.outlook(preview, cost, known)
+        if outlook is None:
+            return self._runner.step(y, cost, known, applied)
+        self._runner.forget()
+        return self._previews.runner(self._design, outlook).step(y, cost, known, applied, outlook)
+
+    def prepare(self, cost: Cost) -> None:
+        """Make the gains for a cost's weights now, so that the first step is no slower than the rest.
+
+        Parameters
+        ----------
+        cost : QuadraticCost or CasadiCost
+            Its targets and prices do not matter. No input changes by this call.
+        """
+        self._runner.prepare(cost)
+
+    def set_limits(self, limits: Limits | None) -> None:
+        """Use other limits from the next step on.
+
+        An input outside them heads there as fast as the rate limit allows.
+
+        Parameters
+        ----------
+        limits : Limits or None
+            They take the place of all former ones.
+        """
+        design, record, prediction = self._design, self._record, self._design.prediction
+        former, bounds = (
+            design.settings.bounds,
+            bounds_of(limits, record.input_labels, record.output_labels),
+        )
+        check_may_be_limited(bounds, design.settings.solver, design.settings.stabilizer)
+        if bounds and bounds.finite[prediction.m :].any():
+            basis, labels = (
+                prediction.rest[1][:, : prediction.m],
+                record.input_labels + record.output_labels,
+            )
+            check_reach(bounds, np.concatenate(self.target), basis, prediction.scale, labels)
+        s, self._design = self._parts, design.with_bounds(bounds)
+        s.low[:], s.high[:], s.rates[:] = bounds or Bounds.none(prediction.m, prediction.p)
+        if (former and former.pattern) != (bounds and bounds.pattern):
+            self._adopt(self.snapshot, self._behavior)
+
+    def relearn(self, record: Record | Sequence[Record] | Behavior | None = None) -> None:
+        """Design again with the same options, and go on with no bump.
+
+        Parameters
+        ----------
+        record : Record, list of Record, or Behavior, optional
+            By default the former records together with `history`.
+
+        Raises
+        ------
+        ValueError
+            If the new design is refused. The old one then runs on, untouched.
+        """
+        past, options = self.history, options_of(self._design)
+        if record is None:
+            record = self._behavior.records + ([] if past is None else [past])
+        first = record.records[0] if isinstance(record, Behavior) else experiments(record)[0]
+        check_alike(first, self._record, "The new record")
+        behavior = _learn(record, options)
+        design = design_for(behavior.identification, options)
+        state = starting.taking_over(design, past, self.input)
+        self._adopt(Snapshot(design, state, self._running.history.samples()), behavior)
 
     def reset(
         self,
@@ -186,7 +306,7 @@ class DataDrivenOCOController:
             if regularization is not None:
                 raise ValueError("`regularization` applies to a start from `past`. Give that too.")
             u = None if input is None else start_input(input, self._record.input_labels)
-            self._runner.state = starting.at_rest(self._design, u)
+            state = starting.at_rest(self._design, u)
         elif input is not None:
             raise ValueError(
                 "Give `input` for a plant at rest, or `past` for a moving one, not both."
@@ -195,7 +315,10 @@ class DataDrivenOCOController:
             check_alike(past, self._record, "`past`")
             if regularization is not None:
                 regularization = number(regularization, "regularization", zero_allowed=True)
-            self._runner.state = starting.from_past(self._design, past, regularization)
+            state = starting.from_past(self._design, past, regularization)
+        self._running.vector[:], self._running.hessian = state
+        self._running.history.marks[:] = 0
+        self._runner.forget()
         return self.input
 
     @property
@@ -207,13 +330,29 @@ class DataDrivenOCOController:
     def target(self) -> SteadyState:
         """The steady state that the plan leads to: the paper's zˢ."""
         equations = self._design.equations
-        z = equations.target @ self._runner.state.vector[: equations.layout.linear]
+        z = equations.target @ self._running.vector[: equations.layout.linear]
         return SteadyState(*np.split(z, [self._design.prediction.m]))
 
     @property
     def noise_estimate(self) -> Array:
         """The latest reading less its prediction: the paper's ê."""
         return self._parts.noise.copy()
+
+    @property
+    def status(self) -> str:
+        """One of "ok", "sensor lost", and "mismatch": the plant no longer answers as recorded."""
+        return STATUSES[int(self._parts.status[0])]
+
+    @property
+    def plan(self) -> Record:
+        """The planned inputs and the outputs expected, from the sample of `input` on."""
+        return unstacked(planned_signals(self._design, self._running.vector), self._record)
+
+    @property
+    def history(self) -> Record | None:
+        """The loop's latest 2,000 samples since `reset`, or None before its first step."""
+        samples = self._running.history.samples()
+        return unstacked(samples.T, self._record) if len(samples) else None
 
     @property
     def solver_failures(self) -> int:
@@ -233,27 +372,37 @@ class DataDrivenOCOController:
     @property
     def order(self) -> int:
         """The paper's n: as given, or else as found."""
-        return self._settings.order
+        return self._design.settings.order
 
     @property
     def horizon(self) -> int:
         """The paper's μ."""
-        return self._settings.horizon
+        return self._design.settings.horizon
 
     @property
     def step_size(self) -> float | None:
         """The paper's γ, or None for the step scaled by the Hessian."""
-        return self._settings.step_size
+        return self._design.settings.step_size
 
     @property
     def feedback(self) -> float:
-        """How fast a lasting prediction error is removed."""
-        return self._settings.feedback
+        """How fast a lasting prediction error is removed: as given, or as tuned."""
+        return self._design.settings.feedback
+
+    @property
+    def peak_sensitivity(self) -> float | None:
+        """The bound in force, or None if the feedback is not tuned."""
+        return self._design.settings.peak_sensitivity
+
+    @property
+    def jitter(self) -> float | None:
+        """The bound in force, or None if the feedback is not tuned."""
+        return self._design.settings.jitter
 
     @property
     def limits(self) -> Limits | None:
         """The limits in force, with a value for each signal."""
-        return self._settings.bounds.as_limits() if self._settings.bounds else None
+        return self._design.settings.bounds.as_limits() if self._design.settings.bounds else None
 
     def to_iosys(self, cost: Cost, *, name: str | None = None) -> control.NonlinearIOSystem:
         """Return the controller as a block for `control.interconnect`.
@@ -271,7 +420,7 @@ class DataDrivenOCOController:
             From the outputs, the disturbances and ``r[i]`` to the inputs. Its zero state is the
             controller as it is now.
         """
-        return block_diagram.block(Algorithm(self._design), self._runner.state, cost, name)
+        return block_diagram.block(Algorithm(self._design), self._running.state, cost, name)
 
     def to_statespace(self, cost: Cost, *, name: str | None = None) -> control.StateSpace:
         """Return the running controller, away from its limits, as a linear system.
@@ -293,7 +442,7 @@ class DataDrivenOCOController:
         --------
         check_margins : The margins of that loop.
         """
-        form = linear_form(Algorithm(self._design), self._runner.state, cost)
+        form = linear_form(Algorithm(self._design), self._running.state, cost)
         readings = len(self._record.outputs) + len(self._record.disturbances)
         names = block_diagram.signal_names(self._record, form.B.shape[1] - readings)
         return control.ss(*form, self._record.dt, name=name, **names)
@@ -309,7 +458,13 @@ class DataDrivenOCOController:
         write_atomically({Path(path): storage.to_bytes(*self.snapshot)})
 
     def generate_c(
-        self, folder: str | os.PathLike[str], cost: Cost, name: str = "ddoco"
+        self,
+        folder: str | os.PathLike[str],
+        cost: Cost,
+        name: str = "ddoco",
+        *,
+        precision: str = "double",
+        preview: bool = False,
     ) -> tuple[Path, Path]:
         """Write the controller as C99 that starts from its present state.
 
@@ -321,13 +476,19 @@ class DataDrivenOCOController:
             The C step's parameters replace its ``output_target``, or its parameters.
         name : str
             A C identifier, which names the two files and begins each public name in them.
+        precision : {"double", "single"}
+            With "single", every ``double`` of the interface is a ``float``.
+        preview : bool
+            Whether to add the step along a preview, whose tables are large.
 
         Returns
         -------
         header, source : path
+            The pair also has ``.flash`` and ``.ram``: about the bytes that it needs on a
+            microcontroller. The header states them too.
         """
         return c_code.generate(
-            Algorithm(self._design), self._runner.state, cost, Path(folder), name
+            self._design, self._running.state, cost, Path(folder), name, precision, bool(preview)
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -341,9 +502,17 @@ class DataDrivenOCOController:
         return self.__copy__()  # the parts that are shared never change
 
     def _rows(self) -> list[_report.Row]:
-        rows = describe(self._behavior) + self._design.rows()
-        if self._settings.bounds or self._settings.solver == "casadi":
+        rows = describe(self._behavior) + settings_rows(self._design)
+        if self._design.settings.bounds or self._design.settings.solver == "casadi":
             rows.append(("solver failures", str(self.solver_failures)))
+        rows.append(
+            (
+                "status",
+                status_in_words(self._design, self._running.vector)
+                if self.status != "ok"
+                else "ok",
+            )
+        )
         return rows + [("warning", note) for note in self._behavior.notes]
 
     def __repr__(self) -> str:
@@ -382,7 +551,10 @@ def _resumed(snapshot: Any) -> DataDrivenOCOController:
     return DataDrivenOCOController(snapshot)
 
 
-def _learn(record: Record | Sequence[Record], order: int | None, horizon: int | None) -> Behavior:
+def _learn(record: Record | Sequence[Record] | Behavior, options: Options) -> Behavior:
+    if isinstance(record, Behavior):
+        return record
+    order, horizon = options.order, options.horizon
     try:
         return Behavior(record, order=order)
     except ShortRecordError as short:

@@ -103,7 +103,9 @@ class SteadyStateManifold:
             load = sample(disturbance, record.disturbance_labels, "disturbance")
             anchor = anchor + self._shift @ (load - self._load)
         bounds = bounds_of(limits, record.input_labels, record.output_labels)
-        check_reach(bounds, anchor, self._basis, self._scale, record.output_labels)
+        check_reach(
+            bounds, anchor, self._basis, self._scale, record.input_labels + record.output_labels
+        )
         optimiser = TargetOptimiser(self._basis, self._scale, None, bounds, margin=0.0)
         try:
             move = optimiser.optimum(anchor, cost, bounds)

@@ -52,7 +52,7 @@ class ThermalDay:
             weights=Weights(beta=1.0, inputs=1.0),
         )
 
-    def run(self, controller: Any) -> ClosedLoopResponse:
+    def run(self, controller: Any, preview: bool = False) -> ClosedLoopResponse:
         """Run from 17 °C, which the controller does not know, after five unheated minutes."""
         state = np.full(5, 17.0 - OUTDOORS)
         for noise in self.heat_noise.T[:_IDLE]:
@@ -64,6 +64,7 @@ class ThermalDay:
             initial_state=state,
             measurement_noise=self.sensor_errors[:, _IDLE:],
             process_noise=self.heat_noise[:, _IDLE:],
+            preview=preview,
         )
         response.t = HOURS[_IDLE:]
         return response

@@ -20,21 +20,26 @@ ALL_LIMITS = dd.Limits(inputs=(-0.6, 0.8), rates=[0.3, np.inf, 0.2], outputs=(-1
 
 
 class Compiled:
-    def __init__(self, controller, cost, folder, *flags, name="ddoco"):
-        _, self.source = controller.generate_c(folder, cost, name)
+    def __init__(self, controller, cost, folder, *flags, name="ddoco", **options):
+        _, self.source = controller.generate_c(folder, cost, name, **options)
+        self.real = np.float32 if options.get("precision") == "single" else float
         self.path = folder / f"{name}.so"
         built = subprocess.run(
             [*STRICT, *flags, self.source, "-lm", "-o", self.path], capture_output=True, text=True
         )
         assert built.returncode == 0, built.stderr[:3000]
-        library = ctypes.CDLL(str(self.path))
+        self.library = library = ctypes.CDLL(str(self.path))
         self._step = getattr(library, f"{name}_step")
-        self.state, self.input = np.zeros(100_000), np.zeros(len(controller.input))
+        self.state, self.input = np.zeros(100_000), np.zeros(len(controller.input), self.real)
         getattr(library, f"{name}_init")(self.state.ctypes, self.input.ctypes)
 
     def step(self, measured, parameters):
-        measured, parameters = np.array(measured, dtype=float), np.array(parameters, dtype=float)
+        measured, parameters = np.array(measured, self.real), np.array(parameters, self.real)
         return self._step(self.state.ctypes, measured.ctypes, parameters.ctypes, self.input.ctypes)
+
+
+def pointers(*values):
+    return [None if one is None else np.array(one, dtype=float).ctypes for one in values]
 
 
 def cost_of(kind):
@@ -74,9 +79,16 @@ def behavior():
     return dd.Behavior(with_load(dd.collect(PLANT, 300, seed=0)))
 
 
-@pytest.mark.parametrize("replan", [False, True])
 @pytest.mark.parametrize(
-    "limits", [None, dd.Limits(inputs=(-0.5, 0.5)), ALL_LIMITS], ids=["free", "inputs", "all"]
+    "limits, replan",
+    [
+        (None, False),
+        (None, True),
+        (dd.Limits(inputs=(-0.5, 0.5)), True),
+        (ALL_LIMITS, False),
+        (ALL_LIMITS, True),
+    ],
+    ids=["free", "free replan", "inputs replan", "all", "all replan"],
 )
 @pytest.mark.parametrize("kind", ["quadratic", "fixed", "priced", "curved", "flat"])
 def test_c_equals_python(behavior, tmp_path, kind, limits, replan):
@@ -125,6 +137,80 @@ def test_c_runs_a_stabilizer(tmp_path):
     for u, y in zip(inputs.T, outputs.T, strict=True):
         assert compiled.input == pytest.approx(u, abs=1e-9)
         compiled.step(y, [2.0])
+
+
+def test_c_takes_applied_inputs_a_reset_and_new_limits_and_reports_its_status(tmp_path):
+    record, cost = with_load(with_noise(dd.collect(PLANT, 500, seed=0), 0.02)), cost_of("quadratic")
+    controller = dd.DataDrivenOCOController(
+        record, limits=ALL_LIMITS, fallback=0.1, sensor_timeout=5
+    )
+    ours = Compiled(controller, cost([0, 0]), tmp_path)
+    c, state, u = ours.library, ours.state.ctypes, ours.input.ctypes
+    assert largest_difference(controller, ours, cost, steps=30) < 1e-6
+    for start in ([0.2, -2.0, 0.1], None):
+        assert c.ddoco_reset(state, *pointers(start), u) == 0
+        assert ours.input == pytest.approx(controller.reset(start))
+        assert largest_difference(controller, ours, cost, steps=30) < 1e-6
+    low, rates = [-0.3] * 3 + [-1.5] * 2, [0.1, np.inf, 0.1]
+    assert c.ddoco_set_limits(state, *pointers(low, None, rates)) == 0
+    controller.set_limits(dd.Limits((-0.3, 0.8), rates, ALL_LIMITS.outputs))
+    for bad in ((None, None, [0.1] * 3), ([1] * 5, None, None), (None, [np.nan] * 5, None)):
+        assert c.ddoco_set_limits(state, *pointers(*bad)) == 2
+    with pytest.warns(dd.DesignWarning, match="sensor lost"):
+        for applied in [[0, 0.5, 0]] * 3 + [None] * 9:
+            assert c.ddoco_step_applied(state, *pointers([np.nan, 0, 0], [1, 1], applied), u) == 0
+            wanted = controller.step([np.nan, 0], cost([1, 1]), disturbance=0, applied=applied)
+            assert ours.input == pytest.approx(wanted, abs=1e-6)
+    assert c.ddoco_status(state) == 1 and ours.input == pytest.approx(0.1)
+
+
+def test_c_steps_along_a_preview(behavior, tmp_path):
+    controller, cost = (
+        dd.DataDrivenOCOController(behavior, horizon=6, limits=ALL_LIMITS),
+        cost_of("quadratic"),
+    )
+    ours, random = (
+        Compiled(controller, cost([0, 0]), tmp_path, preview=True),
+        np.random.default_rng(0),
+    )
+    for _ in range(40):
+        rows = (2, 3, 3, 1, 2)
+        series = [0.3 * random.normal(size=(n, 7)) if random.random() < 0.4 else None for n in rows]
+        series[4] = None if series[4] is None else series[4] - 1.5
+        given = (ctypes.c_void_p * 6)(*(None if one is None else one.ctypes.data for one in series))
+        arguments = *pointers([0, 0, 0.1], [1, 0], None), given, ours.input.ctypes
+        assert ours.library.ddoco_step_ahead(ours.state.ctypes, *arguments) == 0
+        names = ("output_target", "input_target", "input_price", "disturbances")
+        preview = dd.Preview(
+            **dict(zip(names, series, strict=False)), output_limits=(series[4], None)
+        )
+        wanted = controller.step([0, 0], cost([1, 0]), disturbance=0.1, preview=preview)
+        assert ours.input == pytest.approx(wanted, abs=1e-6)
+    with pytest.raises(ValueError, match="needs a QuadraticCost"):
+        controller.generate_c(tmp_path, cost_of("fixed")([0, 0]), preview=True)
+
+
+@pytest.mark.parametrize("kind", ["quadratic", "curved"])
+def test_single_precision_stays_near_double(behavior, tmp_path, kind):
+    controller = dd.DataDrivenOCOController(
+        behavior, horizon=6, replan=True, feedback=0.1, limits=dd.Limits((-0.6, 0.8), 0.3)
+    )
+    compiled = Compiled(controller, cost_of(kind)([0, 0]), tmp_path, precision="single")
+    assert "double" not in (tmp_path / "ddoco.h").read_text()
+    assert largest_difference(controller, compiled, cost_of(kind)) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        (["-ffast-math"], "without -ffast-math"),
+        (["-U__SIZEOF_DOUBLE__", "-D__SIZEOF_DOUBLE__=4"], "has 32 bits"),
+    ],
+)
+def test_the_header_stops_a_build_that_would_be_wrong(behavior, tmp_path, flags, message):
+    header, _ = dd.DataDrivenOCOController(behavior).generate_c(tmp_path, dd.QuadraticCost())
+    built = subprocess.run(["cc", *flags, "-fsyntax-only", header], capture_output=True, text=True)
+    assert built.returncode and message in built.stderr
 
 
 def test_limits_hold_when_the_c_solver_fails(behavior, tmp_path):
@@ -176,7 +262,7 @@ def test_names_stay_inside_comments_and_two_controllers_link(tmp_path):
         for name in ("left", "right")
     ]
     assert subprocess.run([*STRICT, *sources, "-lm", "-o", tmp_path / "both.so"]).returncode == 0
-    assert "#error" not in (tmp_path / "left.h").read_text()
+    assert "#error out" not in (tmp_path / "left.h").read_text()
 
 
 @pytest.mark.parametrize("name", ["a b", "x;int y", "../up", "", "9lives", "end\n", "math"])

@@ -1,3 +1,4 @@
+import inspect
 import re
 import subprocess
 import sys
@@ -68,3 +69,19 @@ def test_an_error_is_one_line_and_status_2(capsys, arguments, message):
     assert main(arguments) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_every_option_of_the_controller_has_a_flag(capsys):
+    with pytest.raises(SystemExit):
+        main(["design", "--help"])
+    flags = capsys.readouterr().out
+    for name in list(inspect.signature(dd.DataDrivenOCOController).parameters)[1:]:
+        assert f"{name.replace('_', '-')} " in flags
+    options = (
+        "--peak-sensitivity 1.4 --jitter 0.2 --move-weight 0.1 --fallback 5 5.5 --rate-limits 1"
+    )
+    options += " --delay 0 --integrating 0 --output-limits 0 90 --sensor-timeout 7 --save saved"
+    assert main([*DESIGN, *options.split(), "--c-code", "c", "--precision", "single"]) == 0
+    report, controller = capsys.readouterr().out, dd.load_controller("saved")
+    assert (controller.peak_sensitivity, controller.jitter) == (1.4, 0.2)
+    assert all(part in report for part in ("a: 5, b: 5.5", "after 7 samples", "kB of flash"))

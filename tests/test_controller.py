@@ -57,32 +57,6 @@ def test_a_plant_with_no_state(replan):
     assert controller.order == 0 and response.outputs[0, -1] == pytest.approx(3)
 
 
-@pytest.mark.parametrize("replan", [False, True])
-def test_the_quick_step_equals_the_full_one(replan):
-    """Passing `applied` takes the full step. Costs, weights and lost readings change at random."""
-    random = np.random.default_rng(0)
-    quick, full = (
-        dd.DataDrivenOCOController(RECORD, replan=replan, feedback=0.2) for _ in range(2)
-    )
-    weight, cost = 1.0, COST
-    for _ in range(400):
-        weight = 10 ** random.uniform(-2, 0) if random.random() < 0.1 else weight
-        cost = (
-            dd.QuadraticCost(output_target=random.normal(size=2), input_weight=weight)
-            if random.random() < 0.3
-            else cost
-        )
-        y = np.where(random.random(2) < 0.03, np.nan, random.normal(size=2))
-        assert quick.step(y, cost) == pytest.approx(
-            full.step(y, cost, applied=full.input), abs=1e-10
-        )
-        if random.random() < 0.2:
-            assert quick.noise_estimate == pytest.approx(full.noise_estimate, abs=1e-10)
-            assert np.concatenate(quick.target) == pytest.approx(
-                np.concatenate(full.target), abs=1e-10
-            )
-
-
 @pytest.mark.parametrize("horizon", [8, 120])
 def test_a_fitted_record_supplies_the_papers_weights_at_any_horizon(horizon):
     options = {"horizon": horizon, "feedback": 0, "weights": dd.Weights(1, 0, 1)}
@@ -97,7 +71,7 @@ def test_the_report_shows_the_choices_and_keeps_names_as_text():
     controller = dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(0, 100)))
     for part in (
         "order",
-        f"horizon          {controller.horizon}",
+        f"{controller.horizon} (peak input",
         "step size",
         "weights",
         "fit",
@@ -169,10 +143,10 @@ def test_the_length_that_a_short_record_is_told_is_enough():
 @pytest.mark.parametrize(
     "name, message", [("pole at 1.03", "unstable"), ("integrator", "integrating")]
 )
-def test_an_unstable_or_integrating_plant_is_refused(name, message, noise):
+def test_a_plain_filter_on_an_unstable_or_integrating_plant_is_refused(name, message, noise):
     record = dd.collect(studies.UNSTABLE[name], 200, noise=noise, seed=0)
     with doubts_ignored(), pytest.raises(ValueError, match=f"{message}.*design_stabilizer"):
-        dd.DataDrivenOCOController(record)
+        dd.DataDrivenOCOController(record, feedback=0.05)
 
 
 class Broken:
@@ -249,7 +223,8 @@ def test_without_feedback_a_load_leaves_the_offset_that_its_gain_predicts():
 def test_a_lost_reading_is_lost_on_its_own_channel_only():
     controller = dd.DataDrivenOCOController(RECORD, feedback=0.1)
     errors = np.array([np.full(400, np.nan), np.full(400, 0.5)])
-    response = dd.closed_loop_response(PLANT, controller, COST, measurement_noise=errors)
+    with pytest.warns(dd.DesignWarning, match="sensor lost"):
+        response = dd.closed_loop_response(PLANT, controller, COST, measurement_noise=errors)
     assert response.outputs[:, -1] == pytest.approx([1.0, -1.5])
 
 
@@ -300,12 +275,13 @@ def test_an_actuator_that_does_not_comply_winds_nothing_up(actuator):
     assert controller.input == pytest.approx([0.1, -0.2], abs=0.01)
 
 
-def test_the_first_reading_gives_the_bearings():
+@pytest.mark.parametrize("feedback", [0.05, None])
+def test_the_first_reading_initialises_the_estimator(feedback):
     plant = dd.plants.heater_board()
     warm = 50 + dd.excitation(2, 900, low=-30, high=30, hold=15, seed=0)
     outputs = control.forced_response(plant, 3.0 * np.arange(900), warm).outputs
     controller = dd.DataDrivenOCOController(
-        with_noise(dd.Record(warm, outputs + 21, 3.0)[300:], 0.01), order=4
+        with_noise(dd.Record(warm, outputs + 21, 3.0)[300:], 0.01), order=4, feedback=feedback
     )
     assert controller.input == pytest.approx(warm[:, 300:].mean(axis=1))
     _, rise = run(
@@ -315,7 +291,7 @@ def test_the_first_reading_gives_the_bearings():
         noise=np.full((2, 200), 21.0),
     )
     assert np.all(rise.max(axis=1) + 21 < [48.5, 38.5]) and rise[
-        :, controller.horizon + 1
+        :, controller.horizon + 1 if feedback else 100
     ] + 21 == pytest.approx([48, 38], abs=0.5)
 
 

@@ -121,7 +121,9 @@ def test_an_unstable_plant_is_learned_from_its_running_loop(pole):
         x = pole * x + 0.2 * (log[-1][0] + 0.01 * random.normal())
     with pytest.warns(dd.DesignWarning, match="unstable"):
         found = dd.Behavior(dd.Record(*np.transpose(log)))
-    assert found.to_statespace().poles() == pytest.approx([pole], abs=0.003)
+    model, z = found.to_statespace(), np.exp(0.1j)
+    assert np.abs(model.poles()).max() == pytest.approx(pole, abs=0.003)
+    assert model(z) == pytest.approx(0.2 / (z - pole), rel=0.02)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.02])

@@ -13,6 +13,10 @@ import ddoco_control as dd
 
 from . import studies
 from .helpers import doubts_ignored, random_plant, with_load, with_noise
+from .release.scenarios import drive
+
+# The readings are made up, so the supervisor may rightly speak.
+pytestmark = pytest.mark.filterwarnings("ignore:The (status|limits)")
 
 DATA = Path(__file__).with_name("data")
 RECORD = dd.collect(random_plant(0, 3, 3, 2, radius=0.8), 200, seed=0)
@@ -37,29 +41,19 @@ OPTIONS = {
         "replan": True,
         "limits": dd.Limits((-0.5, [0.5, np.inf]), 0.2, (-3, 3)),
     },
+    "tuned": {
+        "record": with_load(with_noise(RECORD, 0.01)),
+        "limits": dd.Limits((-1, 1), 0.3, (-4, 4)),
+        "move_weight": [0.1, 0.2],
+        "fallback": "hold",
+    },
+    "unstable": {"record": UNSTABLE, "limits": dd.Limits((-9, 9)), "fallback": 0.0},
     "stabilizer": {
         "record": UNSTABLE,
         "stabilizer": dd.design_stabilizer(UNSTABLE),
         "feedback": 0.1,
     },
 }
-
-
-def drive(controller, first, steps):
-    """Feed readings and costs that depend on the step's number alone."""
-    record, inputs = controller.behavior.records[0], []
-    for t in range(first, first + steps):
-        y = np.sin(t / 3 + np.arange(len(record.outputs)))
-        y[0] = np.nan if t % 7 == 0 else y[0]
-        cost = dd.QuadraticCost(
-            output_target=2.0 * (t // 12 % 2) - 0.5, input_weight=0.3 + 0.2 * np.sin(t // 4)
-        )
-        inputs.append(
-            controller.step(
-                y, cost, disturbance=np.cos(t / 5) if len(record.disturbances) else None
-            )
-        )
-    return np.array(inputs)
 
 
 def through_a_file(controller, folder):

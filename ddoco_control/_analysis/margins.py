@@ -11,9 +11,9 @@ from .. import _report
 from .._checks import Array
 from .._controller import DataDrivenOCOController
 from .._costs.general import Cost
-from .._model.dynamics import AT_ONE, Dynamics, minimal, response
+from .._model.dynamics import AT_ONE, Dynamics, response
 from .._plotting import finish, literal, panels
-from .model_check import true_dynamics
+from .loop import closed_poles, feedback_of, true_dynamics
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,28 +114,22 @@ def check_margins(controller: DataDrivenOCOController, cost: Cost, plant: Any = 
             "The arguments are (controller, cost, plant): the first must be a "
             "DataDrivenOCOController."
         )
-    (records, model, *_), system = (
-        controller.behavior.identification,
-        controller.to_statespace(cost),
-    )
+    (records, model, *_), ours = controller.behavior.identification, feedback_of(controller, cost)
     m, p, record, scale = model.m, model.p, records[0], model.scale
     A, B, C, D = model.dynamics if plant is None else true_dynamics(controller.behavior, plant)
-    ours = Dynamics(system.A, system.B[:, :p], system.C, system.D[:, :p])
-    ours = minimal(ours.in_units(1 / scale[-p:], 1 / scale[:m]))
     theirs = Dynamics(A, B[:, :m], C, D[:, :m])
-    poles = np.linalg.eigvals(
-        np.block([[A, theirs.B @ ours.C], [ours.B @ C, ours.A + ours.B @ theirs.D @ ours.C]])
-    )
+    poles = closed_poles(theirs, ours)
     stable = bool(np.abs(poles).max(initial=0.0) < 1 - AT_ONE)
 
-    def sensitivity(at: Array, outputs: bool) -> Array:
+    def sensitivity(at: Array, outputs: bool, scaled: bool = False) -> Array:
         P, K = response(theirs, at), response(ours, at)
         loop, units = (P @ K, scale[-p:]) if outputs else (K @ P, scale[:m])
+        units = np.ones(len(units)) if scaled else units
         return units[:, None] * np.linalg.inv(np.eye(len(units)) - loop) / units
 
-    def peak(outputs: bool) -> tuple[Array, float]:
+    def peak(outputs: bool, scaled: bool = False) -> tuple[Array, float]:
         def size(at: Array) -> Array:
-            return np.linalg.norm(sensitivity(np.atleast_1d(at), outputs), 2, axis=(1, 2))
+            return np.linalg.norm(sensitivity(np.atleast_1d(at), outputs, scaled), 2, axis=(1, 2))
 
         sizes = size(grid)
         around = grid[np.clip(sizes.argmax() + np.array([-1, 1]), 0, len(grid) - 1)]
@@ -158,6 +152,11 @@ def check_margins(controller: DataDrivenOCOController, cost: Cost, plant: Any = 
         ("gain margin", _report.named(record.input_labels, gains, "{:.3g}")),
         ("phase margin", _report.named(record.input_labels, phases, "{:.3g}°")),
     ]
+    if m + p > 2:  # with several signals a peak depends on their units, and the tuning must not
+        scaled = (
+            f"{peak(True, True)[1]:.3g} at the outputs, {peak(False, True)[1]:.3g} at the inputs"
+        )
+        rows.insert(2, ("on scaled signals", f"{scaled}; `peak_sensitivity` bounds these"))
     if not len(ours.A):
         rows.append(("feedback", "none at all: no reading changes an input"))
     return Margins(stable, at_outputs, at_inputs, gains, phases, loops, curve, tuple(rows))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import control
 import numpy as np
 from scipy.linalg import subspace_angles
 
@@ -12,11 +11,12 @@ from .._behavior import Behavior
 from .._checks import Array
 from .._control.prediction import PredictionModel
 from .._controller import DataDrivenOCOController
+from .._costs.quadratic import QuadraticCost
 from .._data.experiment import excitation
 from .._model.delays import Delayed
 from .._model.dynamics import Dynamics, controllability_index, minimal, states_of
 from .._model.steady import steady_states
-from .._systems import check_signals, sampled
+from .loop import closed_poles, feedback_of, true_dynamics
 
 _EXACT_TOLERANCE = 1e-6
 _NOISY_TOLERANCES = (0.01, 0.25)  # the range of a tolerance that follows the error bars
@@ -119,11 +119,16 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     predicts = prediction_error <= predicted_tolerance
     checks.append(("prediction error", predicts, f"{prediction_error:.2g}"))
 
-    stabilizer = None
-    if isinstance(controller, DataDrivenOCOController):
-        stabilizer = controller.snapshot.design.settings.stabilizer
+    design = controller.snapshot.design if isinstance(controller, DataDrivenOCOController) else None
+    stabilizer = design.settings.stabilizer if design else None
     radius = PredictionModel(replace(model, plant=Delayed.of(true)), stabilizer).dynamics.radius
     under = " under the stabilizer" if stabilizer else ""
+    if design and design.gains.prestabilizing is not None:
+        weights = QuadraticCost(output_weight=model.scale[q:] ** -2.0)
+        radius, under = (
+            np.abs(closed_poles(true, feedback_of(controller, weights))).max(),
+            " in closed loop",
+        )
     checks.append(("stability", radius < 1 - 1e-10, f"largest pole magnitude {radius:.6g}{under}"))
     least, order = minimal(true), getattr(controller, "order", behavior.order)
     # States too faint to spoil a prediction need not be found.
@@ -150,18 +155,6 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     return ModelCheck(
         passed, gain_error, angle, prediction_error, tolerance, len(least.A), index, tuple(rows)
     )
-
-
-def true_dynamics(behavior: Behavior, plant: Any) -> Dynamics:
-    """Return a linear plant, sampled, on the behavior's scaled signals."""
-    record = behavior.records[0]
-    plant = sampled(plant, record.dt)
-    if not isinstance(plant, control.StateSpace):
-        raise ValueError(
-            "The plant must be linear here. Use `plant.linearize(x, u)` at the operating point."
-        )
-    check_signals(plant, record)
-    return behavior.identification.model.scaled_dynamics(Dynamics(*control.ssdata(plant)))
 
 
 def _relative(error: Array, size: Array) -> float:

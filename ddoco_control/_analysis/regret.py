@@ -16,7 +16,8 @@ from .._identify.hankel import compress, flat, windows
 from .._model.dynamics import Dynamics, free_run, minimal, observability, spectral_radius
 from .._plotting import finish, literal, panels, time_label
 from .._systems import sampled
-from .model_check import check_against_model, true_dynamics
+from .loop import true_dynamics
+from .model_check import check_against_model
 from .response import ClosedLoopResponse
 
 
@@ -165,14 +166,20 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
         _refuse("the record is noisy", "Use an exact, noise-free record")
     extensions = {
         "limits": settings.bounds, "replan": settings.replan, "feedback": settings.feedback,
+        "peak_sensitivity": settings.peak_sensitivity, "fallback": settings.fallback is not None,
         "stabilizer": settings.stabilizer, "disturbances": record.disturbance_labels,
+        "preview": response.origin.previewed,
     }  # fmt: skip
     if used := [f"`{name}`" for name, value in extensions.items() if value]:
         _refuse(f"it uses {' and '.join(used)}, which the paper does not have", "Run without")
     if settings.step_size is None:
         _refuse("the step is scaled by curvature", "Give a `step_size`, the paper's γ")
-    theirs, state = ran.snapshot
-    same = zip(settings._replace(solver=None), theirs.settings._replace(solver=None), strict=True)
+    theirs, state, _ = ran.snapshot
+    same = zip(
+        settings._replace(solver=None, chosen=()),
+        theirs.settings._replace(solver=None, chosen=()),
+        strict=True,
+    )
     if not all(np.array_equal(*pair) for pair in [(record.outputs, theirs.record.outputs), *same]):
         _refuse("another controller made it", "Pass the one that was run")
     errors = np.vstack([theirs.equations.plan_error, theirs.equations.state_error])

@@ -18,6 +18,7 @@ class Origin(NamedTuple):
     controller: Any  # as it was at the start
     costs: Sequence[Cost]
     dt: float | bool
+    previewed: bool
 
 
 class ClosedLoopResponse(control.TimeResponseData):
@@ -55,12 +56,14 @@ class ClosedLoopResponse(control.TimeResponseData):
 
         :meta private:
         """
-        return Origin(self._controller, self._cost_functions, self._dt)
+        return Origin(
+            self._controller, self._cost_functions, self._dt, getattr(self, "_previewed", False)
+        )
 
     @origin.setter
     def origin(self, origin: Origin) -> None:
         # Released pickles hold these attributes, so their names stay.
-        self._controller, self._cost_functions, self._dt = origin
+        self._controller, self._cost_functions, self._dt, self._previewed = origin
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the time, the inputs, the true outputs, the cost and the regret as columns."""

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._checks import Array, per_signal, real_array, warn, whole_number
 from .._control.limits import bounds_of
 from .._costs.general import Cost, check_is_cost, value_at
+from .._costs.preview import Preview
 from .._progress import progress
 from .._solvers.qp import SolverFailure
 from .._systems import check_signals, equations, sampled
@@ -28,6 +29,7 @@ def closed_loop_response(
     measurement_noise: ArrayLike | None = None,
     process_noise: ArrayLike | None = None,
     disturbances: ArrayLike | None = None,
+    preview: bool | int = False,
 ) -> ClosedLoopResponse:
     """Run a copy of a controller on a plant.
 
@@ -51,6 +53,9 @@ def closed_loop_response(
         Added to the plant's inputs, unknown to the controller and to the optimal steady state.
     disturbances : array_like, (disturbances, time), optional
         The plant's further inputs. The controller measures them if its record has them.
+    preview : bool or int
+        Whether the controller is shown the costs and the measured disturbances to come: over its
+        horizon, or for so many samples.
 
     Returns
     -------
@@ -78,6 +83,15 @@ def closed_loop_response(
     resting = manifold.operating_disturbance if disturbances is None else disturbances
     loads = _series(resting, plant.ninputs - m, steps, "disturbances")
 
+    seen = (
+        0 if preview is False else whole_number(steps if preview is True else preview, "preview", 0)
+    )
+    if seen and not hasattr(controller, "horizon"):
+        raise ValueError(
+            "This controller makes no plan, so it has no use for a `preview`. Leave it out."
+        )
+    seen = seen and min(seen, controller.horizon + 1)
+
     update, output, order = equations(plant, dt)
     x = per_signal(np.squeeze(initial_state), [f"x[{i}]" for i in range(order)], "initial_state")
     running = copy.deepcopy(controller)
@@ -92,7 +106,13 @@ def closed_loop_response(
                 "`initial_state`, or limit the inputs."
             )
         outputs[:, t], x = y, update(t, x, acting)
-        u = running.step(y + errors[:, t], costs[t], disturbance=loads[:, t] if measures else None)
+        known: dict[str, Any] = {"disturbance": loads[:, t] if measures else None}
+        if seen and t + 1 < steps:
+            coming = slice(t + 1, t + 1 + seen)
+            known["preview"] = Preview(
+                costs=costs[coming], disturbances=loads[:, coming] if measures else None
+            )
+        u = running.step(y + errors[:, t], costs[t], **known)
         estimates[:, t] = getattr(running, "noise_estimate", np.nan)
         values[t] = value_at(costs[t], np.append(inputs[:, t], y), m)
 
@@ -110,7 +130,7 @@ def closed_loop_response(
     response.solver_failures = getattr(running, "solver_failures", 0) - getattr(
         controller, "solver_failures", 0
     )
-    response.origin = Origin(copy.deepcopy(controller), costs, dt)
+    response.origin = Origin(copy.deepcopy(controller), costs, dt, bool(preview))
     _add_optimum(response, plant, states, loads)
     return response
 

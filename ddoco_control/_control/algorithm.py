@@ -5,18 +5,25 @@ import math
 import numpy as np
 
 from .._checks import RUNAWAY, Array
-from .._costs.general import Cost
+from .._costs.general import Cost, expand
+from .._costs.preview import Outlook
+from .._costs.quadratic import with_linear
 from .._solvers.qp import SolverFailure
-from .constraints import REPLANNED_TERMINAL_WEIGHT, TERMINAL_WEIGHT, Constraints
+from .constraints import REPLANNED_TERMINAL_WEIGHT, TERMINAL_WEIGHT, Constraints, Rule
 from .design import Design
 from .limits import Bounds
-from .planner import Planner
+from .planner import Gains, Planner
 from .state import AugmentedState, State
-from .target import TargetOptimiser
+from .supervision import MISMATCH, OK, SENSOR_LOST
+from .target import MARGIN, TargetOptimiser
 
 OVERRULED = (
     0.05  # an applied input this many standard deviations from the planned one ends the plan
 )
+
+BIAS_RATE = 0.2  # at which the lasting error of a forecast is learned
+FARTHEST = 100.0  # standard deviations that a price may pull an input, were there no limits
+_UNSTABLE_MARGIN = 0.1  # of an input's range, kept in hand to hold an unstable plant at its target
 
 DIVERGED = (
     "The loop has diverged: the next input would not be a usable number. Use a smaller "
@@ -27,44 +34,72 @@ DIVERGED = (
 class Algorithm:
     """Estimate, then target, then plan. `_runtime/step.c` takes the same steps in C."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, previews: bool = False) -> None:
         settings, prediction, bounds = design.settings, design.prediction, design.settings.bounds
-        self.design, self.prediction = design, prediction
-        self.equations, self.layout = design.equations, design.equations.layout
+        self.design, self.prediction, self.previews = design, prediction, previews
+        self.equations, self.layout, m = design.equations, design.equations.layout, prediction.m
+        unstable = (
+            design.gains.prestabilizing is not None
+            and design.found.model.dynamics.radius > 1 + 1e-7
+        )
+        margins = np.repeat([_UNSTABLE_MARGIN if unstable else MARGIN, MARGIN], [m, prediction.p])
         self.optimiser = TargetOptimiser(
-            prediction.rest[1][:, : prediction.m].copy(),
-            prediction.scale,
-            settings.step_size,
-            bounds,
+            prediction.rest[1][:, :m].copy(), prediction.scale, settings.step_size, bounds, margins
         )
-        weight = REPLANNED_TERMINAL_WEIGHT if settings.replan else TERMINAL_WEIGHT
-        constraints = bounds and Constraints(self.equations, design.terminal, bounds, weight)
+        objective = design.previewing if previews else design.objective
+        # An unstable plant that does not end near rest may be lost.
+        weight = (
+            REPLANNED_TERMINAL_WEIGHT if objective.replans and not unstable else TERMINAL_WEIGHT
+        )
+        rule = Rule(hard=design.gains.tuning is None, resting=not previews, previews=previews)
+        constraints = bounds and Constraints(self.equations, design.terminal, bounds, weight, rule)
         self.planner = Planner(
-            self.equations, design.terminal, design.objective, constraints, design.solver
+            self.equations, design.terminal, objective, constraints, design.solver
         )
+        self.unpriced = self.equations.target - self.equations.anchor
 
     def step(
-        self, state: State, measured: Array, cost: Cost, applied: Array | None = None
+        self,
+        state: State,
+        measured: Array,
+        cost: Cost,
+        applied: Array | None = None,
+        outlook: Outlook | None = None,
     ) -> State:
         """Return the next state. `measured` is the outputs, then the disturbances."""
         vector, hessian = state.vector.copy(), state.hessian
-        s = self.layout.split(vector)
+        s, linear = self.layout.split(vector), vector[: self.layout.linear]
         if applied is not None:
             self._overrule(s, applied)
         self._estimate(vector, s, measured)  # ê and the α-step
-        shifted, bounds = vector.copy(), Bounds(s.low, s.high, s.rates)
+        self._forecast(s, measured, outlook)
+        anchor = self.equations.anchor.dot(linear)
+        self._supervise(linear, s, measured, anchor)
+        shifted, (cost, bounds) = vector.copy(), self._ahead(s, cost, outlook)
         try:
-            anchor = self.equations.target.dot(vector[: self.layout.linear])
-            move, latest = self.optimiser.move(anchor, cost, bounds, s.drift)  # the gradient step
-            s.target[:] += move
+            move, latest, free = self.optimiser.move(
+                anchor, cost, self.target_bounds(linear, bounds), s.drift
+            )
+            self.note_wish(s, anchor, free)
+            s.target[:] += move  # the projected gradient step
             hessian = self.planner.hessian_for(hessian, latest)
-            self.planner.steer(vector, hessian, bounds)  # the β-step
+            gains, ahead = self._gains(linear, hessian, cost, outlook)
+            self.planner.steer(vector, gains, bounds, ahead)  # the β-step
         except SolverFailure:
             vector[:], hessian = shifted, state.hessian
             s.failures[:] += 1
         s.drift[:] = 0.0
-        self._apply(vector, s, bounds)
+        self._apply(linear, s)
         return State(vector, hessian)
+
+    def note_wish(self, s: AugmentedState, anchor: Array, move: Array) -> None:
+        if len(s.wish):
+            s.wish[:] = (anchor + self.optimiser.basis.dot(move))[len(move) :]
+
+    def target_bounds(self, linear: Array, bounds: Bounds) -> Bounds:
+        """Return the limits at the last sample, for the target as the cost sees it."""
+        low, high = (np.atleast_2d(bound)[-1] - self.unpriced.dot(linear) for bound in bounds[:2])
+        return Bounds(low, high, bounds.rates)
 
     def _overrule(self, s: AugmentedState, u: Array) -> None:
         """Put another input in the plan's place.
@@ -103,13 +138,105 @@ class Algorithm:
         linear[: len(equations.advance)] = equations.advance.dot(linear)
         s.plan[:-m] = s.plan[m:]
 
-    def _apply(self, vector: Array, s: AugmentedState, bounds: Bounds) -> None:
+    def _forecast(self, s: AugmentedState, measured: Array, outlook: Outlook | None) -> None:
+        """Take a preview's disturbances, less the lasting error of the earlier ones."""
+        prediction, s.forecast[:] = self.prediction, 0.0
+        if outlook is None or outlook.disturbances is None:
+            s.bias[:], s.foretold[:] = 0.0, 0.0
+            return
+        error = np.nan_to_num(measured[prediction.p :] - s.foretold[:-1] - s.bias)
+        s.bias[:] += BIAS_RATE * s.foretold[-1] * error
+        s.foretold[:] = *outlook.disturbances[:, 0], 1.0
+        scaled = (
+            outlook.disturbances.T + s.bias - prediction.disturbance_origin
+        ) / prediction.disturbance_scale
+        s.disturbance[:], s.forecast[:] = scaled[-1], (scaled - scaled[-1]).ravel()
+
+    def _ahead(self, s: AugmentedState, cost: Cost, outlook: Outlook | None) -> tuple[Cost, Bounds]:
+        """Return the cost at the end of the horizon, and the limits along it."""
+        if outlook is None:
+            return cost, Bounds(s.low, s.high, s.rates)
+        m, (low, high) = (
+            self.prediction.m,
+            (np.tile(b, (self.equations.horizon + 1, 1)) for b in (s.low, s.high)),
+        )
+        low[:, m:], high[:, m:] = outlook.low.T, outlook.high.T
+        last = (
+            outlook.cost
+            if outlook.linear is None
+            else with_linear(outlook.cost, m, outlook.linear[:, -1])
+        )
+        return last, Bounds(low, high, s.rates)
+
+    def _gains(
+        self, linear: Array, hessian: Array, cost: Cost, outlook: Outlook | None
+    ) -> tuple[Gains, Array | None]:
+        """Return the planner's gains, and what a preview adds to its g."""
+        gains, m, scale = self.planner.gains(hessian), self.prediction.m, self.prediction.scale
+        if outlook is None:
+            return gains, None
+        z = self.equations.anchor.dot(linear)
+        last, latest = expand(cost, z, m, scale)
+        if outlook.linear is not None:
+            changes = outlook.linear - outlook.linear[:, -1:]
+        else:
+            gradients, hessians = map(
+                np.array,
+                zip(*(expand(one, z, m, scale) for one in outlook.costs or ()), strict=True),
+            )
+            changes = (gradients - last).T
+            gains = gains if (hessians == latest).all() else Gains(self.planner, hessians)
+        along = last @ self.optimiser.basis
+        # Prices alone would ask for moves without end, so the floor under the weights rises.
+        steepest = max(np.abs(changes[:m] * scale[:m, None]).max(), np.abs(along).max())
+        return gains, np.append(changes, along) / max(gains.unit, steepest / FARTHEST)
+
+    def _supervise(self, linear: Array, s: AugmentedState, measured: Array, anchor: Array) -> None:
+        design, m, p = self.design, self.prediction.m, self.prediction.p
+        s.missing[:] = np.minimum(s.missing + 1, design.sensor_timeout) * np.isnan(measured)
+        faulty = False
+        if design.supervisor:
+            near = 1e-4 * self.prediction.scale[:m]
+            limited = ((s.input <= s.low[:m] + near) | (s.input >= s.high[:m] - near)).any()
+            design.supervisor.update(
+                s.watch,
+                np.r_[s.input, measured[p:], measured[:p]],
+                np.array([anchor[m:], s.wish]),
+                limited,
+            )
+            faulty = s.watch[design.supervisor.spans.fault][0] != 0
+        growth, reach = design.unstable_modes
+        if len(growth):
+            ends = np.array([s.low[:m], s.high[:m]])[:, None] - self.prediction.origin[:m]
+            pushes = reach * np.where(reach == 0, 0.0, ends)
+            least, most = (
+                growth.dot(linear) + side(pushes, axis=0).sum(axis=1) for side in (np.min, np.max)
+            )
+            s.escape[0] = np.clip(
+                s.escape[0] + (1 if (least > 0).any() or (most < 0).any() else -1), 0, design.pace
+            )
+            s.escape[1] = s.escape[0] > 0 if s.escape[0] in (0, design.pace) else s.escape[1]
+        s.status[:] = (
+            SENSOR_LOST if s.missing.max() >= design.sensor_timeout else MISMATCH if faulty else OK
+        )
+
+    def _apply(self, linear: Array, s: AugmentedState) -> None:
         """Take the plan's first input. It is finite and within its limits, come what may."""
-        wanted = self.equations.input.dot(vector[: self.layout.linear])
+        wanted, before, fallback = (
+            self.equations.input.dot(linear),
+            s.input.copy(),
+            self.design.settings.fallback,
+        )
         check_usable(wanted)
-        low, high = bounds.after(s.input)
+        low, high = Bounds(s.low, s.high, s.rates).after(before)
         s.input[:] = np.minimum(np.maximum(wanted, low), high)
         s.plan[: len(wanted)] += (s.input - wanted) / self.prediction.scale[: len(wanted)]
+        if fallback is not None and s.status[0] != OK:
+            s.ramp[:] = self.design.pace
+            self._overrule(s, np.clip(before if isinstance(fallback, str) else fallback, low, high))
+        elif s.ramp[0] > 0:
+            self._overrule(s, np.clip(before + (s.input - before) / s.ramp[0], low, high))
+            s.ramp[:] -= 1
 
 
 def check_usable(u: Array) -> None:

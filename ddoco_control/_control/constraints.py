@@ -1,5 +1,7 @@
 """The plan's limits as a QP, for when the closed-form plan would break one."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._checks import Array
@@ -15,17 +17,31 @@ _SLACK = 1e-2
 RETURN_SLACK = 1e-7  # of the rate, so that a return at full rate leaves the QP some room
 
 
+class Rule(NamedTuple):
+    """Which QPs keep the output limits."""
+
+    hard: bool  # whether they are first demanded outright
+    resting: bool  # and that with the plan ending at rest
+    previews: bool
+
+
 class Constraints:
     """low ≤ values @ state ≤ high, on the planned inputs, their rates and the predicted outputs.
 
     The plan's last input is free to stop short of the target. With output limits the hard QP
     demands that the plan end at rest under it, within the limits; the shifted plan does, so on the
     recorded plant there is always an answer. The soft QP only puts a weight on the terminal
-    residual and on the output limits, so it has an answer whatever has happened.
+    residual and on the output limits, so it has an answer whatever has happened. An estimator
+    moves the state at every step, so with one only the soft QP is of use.
     """
 
     def __init__(
-        self, equations: Equations, terminal: Terminal, bounds: Bounds, terminal_weight: float
+        self,
+        equations: Equations,
+        terminal: Terminal,
+        bounds: Bounds,
+        terminal_weight: float,
+        rule: Rule,
     ) -> None:
         prediction, horizon = equations.prediction, equations.horizon
         m, size, linear = prediction.m, terminal.rows.shape[1], equations.layout.linear
@@ -34,6 +50,8 @@ class Constraints:
         self.rated = np.flatnonzero(np.isfinite(bounds.rates))
         self.outputs = m + np.flatnonzero(bounds.finite[m:])
         z = equations.forecast / prediction.scale[:, None]
+        z[..., equations.layout.spans.forecast] *= rule.previews
+        self._hard, self._resting = rule.hard and bool(len(self.outputs)), rule.resting
         groups = (
             z[:-1, self.inputs],
             np.diff(z[:-1, self.rated], axis=0),
@@ -51,13 +69,14 @@ class Constraints:
         self.end = np.vstack(
             [weight * np.hstack([terminal.reach, -settled]), short * np.eye(m, size, size - m)]
         )
-        self.end_of_state = np.vstack([weight * terminal.drift, np.zeros((m, prediction.n))])
+        self.end_of_state = np.vstack([weight * prediction.energy, np.zeros((m, prediction.n))])
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
         """The shape of each QP's rows."""
         (count, size), resting = self.rows.shape, self._terminal.free.shape[1] + self._prediction.m
-        return [(count, resting)] * bool(len(self.outputs)) + [(count, size + self._soft.shape[1])]
+        hard = [(count, resting if self._resting else size)] * self._hard
+        return [*hard, (count, size + self._soft.shape[1])]
 
     def qps(self, hessian: Matrix, algebra: Algebra = NUMPY) -> list[Qp]:
         """Return the QPs in the order in which they are tried."""
@@ -66,16 +85,19 @@ class Constraints:
         whole = Qp(basis, self.rows @ basis)
         if not len(self.outputs):
             return [whole]
+        soft = softened(whole, self._soft, len(self.outputs), _SLACK, algebra)
+        if not (self._hard and self._resting):
+            return [whole] * self._hard + [soft]
         resting = np.hstack([self._terminal.free, self._terminal.rows.T @ self._terminal.of_move])
         resting = np.linalg.qr(resting)[0]
         hard = resting @ algebra.whiten(resting.T @ hessian @ resting)
-        soft = softened(whole, self._soft, len(self.outputs), _SLACK, algebra)
         return [Qp(hard, self.rows @ hard), soft]
 
     def range_after(self, previous: Array, bounds: Bounds) -> tuple[Array, Array]:
         """Return `low` and `high` for a plan that follows the input `previous`."""
         origin, scale, m = self._prediction.origin, self._prediction.scale, len(previous)
-        low, high = (np.tile((bound - origin) / scale, (self._depth, 1)) for bound in bounds[:2])
+        # A preview's limits have a row for each sample.
+        low, high = ((bound - origin) / scale + np.zeros((self._depth, 1)) for bound in bounds[:2])
         now, rate = (previous - origin[:m]) / scale[:m], bounds.rates / scale[:m]
         # Outside its limits, an input heads back at full rate.
         travel = np.outer(np.arange(1, self._depth + 1), rate * (1 - RETURN_SLACK))

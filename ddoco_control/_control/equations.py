@@ -18,15 +18,23 @@ class Equations:
     ----------
     output : Y^{n+1}(α + β), this sample's predicted reading.
     expected_noise : what the estimator expects of ê, which stands in for a lost reading.
-    advance : the α-step, which gives the next `x` and `estimate`.
+    advance : the α-step, which gives the next `x`, `estimate` and `previous`.
     target : zˢ, which is also the next ẑ^μ, since every plan ends at rest there.
+    anchor : the same, as the cost sees it.
     input : u_t = U^{n+1}(α + β).
-    plan_error, state_error : the plan and the state, less their values at rest at the target.
+    plan_error, state_error, previous_error : those parts, less their values at rest at the target.
     """
 
-    def __init__(self, prediction: PredictionModel, estimator: Estimator, horizon: int) -> None:
+    def __init__(
+        self,
+        prediction: PredictionModel,
+        estimator: Estimator,
+        horizon: int,
+        moves: bool,
+        watch: int,
+    ) -> None:
         self.prediction, self.estimator, self.horizon = prediction, estimator, horizon
-        self.layout = Layout(prediction, len(estimator.F), horizon)
+        self.layout = Layout(prediction, len(estimator.F), horizon, moves, watch)
         self.parts = s = self.layout.split(np.eye(self.layout.linear))
         (A, B, C, D), m = prediction.dynamics, prediction.m
         self.origin = prediction.origin[:, None] @ s.one
@@ -35,9 +43,15 @@ class Equations:
         self.output, self.input = z[m:], z[:m] + estimator.feedback @ s.estimate
         self.expected_noise = estimator.present[m:] @ s.estimate
         self.advance = np.vstack(
-            [A @ s.x + B @ acting, estimator.F @ s.estimate + estimator.G @ s.noise]
+            [
+                A @ s.x + B @ acting,
+                estimator.F @ s.estimate + estimator.G @ s.noise,
+                (C @ s.x + D @ acting)[: len(s.previous)],
+            ]
         )
         self.target = self.origin + prediction.rest[1] @ resting + estimator.steady @ s.estimate
+        self.anchor = self.target + (estimator.priced - estimator.steady) @ s.estimate
+        self.previous_error = s.previous - (prediction.rest[1] @ resting)[: len(s.previous)]
         self.plan_error = s.plan - np.tile(s.target, (horizon + 1, 1))
         self.state_error = s.x - prediction.rest[0] @ resting
         self.first_reading = [self._placed(shift) for shift in estimator.first_reading]
@@ -60,5 +74,8 @@ class Equations:
         planned[..., spans.estimate] = observability(estimator.coasting, estimator.present, depth)
         planned[..., spans.plan] = forced[..., :m].reshape(depth, len(C), -1)
         planned[..., spans.disturbance] = forced[..., m:].sum(axis=2)
+        planned[..., spans.forecast] = forced[..., m:].reshape(
+            depth, len(C), depth * prediction.disturbances
+        )
         at_rest = prediction.rest[1] @ np.vstack([s.plan[-m:], s.disturbance])
         return np.concatenate([planned, [at_rest + estimator.steady @ s.estimate]])

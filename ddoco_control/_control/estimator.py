@@ -32,7 +32,9 @@ class Estimator(NamedTuple):
     present: Array
     coasting: Array
     steady: Array
+    priced: Array  # `steady`, as the cost sees it
     feedback: Array  # what η adds to the input
+    at_rest: Array  # η at rest under each unit load, if it estimates loads
     first_reading: tuple[Shift, Shift]  # for a plant known to be at rest, and for any other
     first_disturbance: Shift  # the plant is taken to have been resting under it
 
@@ -64,6 +66,8 @@ def offset_estimator(
         present=steady,
         coasting=np.eye(len(F)),
         steady=steady,
+        priced=steady,
+        at_rest=np.zeros((len(F), 0)),
         feedback=np.hstack([np.zeros((m, count)), C]),
         first_reading=(
             shift(0 * x, np.eye(p)),

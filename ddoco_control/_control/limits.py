@@ -49,6 +49,11 @@ class Bounds(NamedTuple):
             np.minimum(self.high[:m], up), down
         )
 
+    @property
+    def pattern(self) -> bytes:
+        """Which signals are limited, which is all that the QPs' matrices depend on."""
+        return np.append(self.finite, np.isfinite(self.rates)).tobytes()
+
     @classmethod
     def none(cls, m: int, p: int) -> "Bounds":
         return cls(np.full(m + p, -np.inf), np.full(m + p, np.inf), np.full(m, np.inf))
@@ -117,11 +122,12 @@ def _range(pair: Any, labels: Sequence[str], kind: str) -> Array:
 
 
 def check_reach(
-    bounds: Bounds | None, anchor: Array, basis: Array, scale: Array, outputs: Sequence[str]
+    bounds: Bounds | None, anchor: Array, basis: Array, scale: Array, labels: Sequence[str]
 ) -> None:
     """Refuse limits that leave no steady state z = anchor + basis @ w, naming the outputs."""
-    m, p = basis.shape[1], len(outputs)
-    if bounds is None or not bounds.finite[m:].any():
+    m, p, outputs = basis.shape[1], len(labels) - basis.shape[1], labels[basis.shape[1] :]
+    integrates = np.linalg.matrix_rank(basis[:m] / scale[:m, None], 1e-9) < m
+    if bounds is None or not (bounds.finite[m:].any() or (integrates and bounds.finite.any())):
         return
     basis, yielding = basis / scale[:, None], np.eye(m + p)[:, m:]
     rows = np.block([[basis, -yielding], [-basis, -yielding]])
@@ -129,6 +135,11 @@ def check_reach(
     finite = np.isfinite(room)
     free: Any = [(None, None)] * m + [(0, None)] * p
     least = linprog(np.r_[np.zeros(m), np.ones(p)], rows[finite], room[finite], bounds=free)
+    if integrates and not least.success:
+        raise ValueError(
+            f"The limits of {quoted(labels[:m])} cannot hold the plant: it integrates, and rests "
+            f"only under inputs near {anchor[:m].round(4).tolist()}. Widen the limits."
+        )
     excess = least.x[m:] if least.success else bounds.finite[m:]
     if names := [name for name, over in zip(outputs, excess, strict=True) if over > 1e-7]:
         raise ValueError(

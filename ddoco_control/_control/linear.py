@@ -22,10 +22,11 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost) -> Dynamics:
     # The step, applied to every unit state and every unit signal at once.
     s, y, d, r = np.split(np.eye(size + p + q + per_parameter.shape[1]), np.cumsum([size, p, q]))
     s[spans.one], s[spans.disturbance] = 0.0, d / prediction.disturbance_scale[:, None]
+    s[spans.forecast] = 0.0
     s[spans.noise] = y - equations.output @ s
     s[: len(equations.advance)] = equations.advance @ s
     s[spans.plan][:-m] = s[spans.plan][m:].copy()
-    gradient = hessian @ equations.target @ s + per_parameter @ r
+    gradient = hessian @ equations.anchor @ s + per_parameter @ r
     s[spans.target] += algorithm.optimiser.metric(hessian).gain @ gradient
     change = planner.gains(planner.hessian_for(state.hessian, hessian)).gain @ planner.residual @ s
     if planner.objective.replans:

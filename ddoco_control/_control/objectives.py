@@ -4,17 +4,35 @@ Both have the form ½ cᵀ hessian c + cᵀ coupling g over a change c of a base
 terminal.rows @ c = required @ g, where g = residual @ state. So c = gain @ g.
 """
 
+from enum import Enum
+from typing import NamedTuple
+
 import numpy as np
 
 from .._checks import Array
-from .._model.dynamics import observability, toeplitz
+from .._model.dynamics import observability, reachability, toeplitz
 from .._solvers.algebra import NUMPY, Algebra, Matrix
 from .equations import Equations
 from .terminal import Terminal
 
 # With no input weight a replanned loop is deadbeat. The floors are shares of the weight that an
 # input has through the steady-state outputs. A first move is about 1/√share of the target's.
-_FLOOR, _CAUTIOUS_FLOOR, _NUMERICAL_FLOOR = 0.01, 0.05, 1e-8
+_FLOOR, _CORRECTED_FLOOR, _CAUTIOUS_FLOOR, _NUMERICAL_FLOOR = 0.01, 0.015, 0.05, 1e-8
+
+
+class Trust(Enum):
+    """How far fast moves can be planned on the model."""
+
+    EXACT = "a stated input weight is taken as it is"
+    CORRECTED = "a fit errs most in fast moves, but the estimator corrects that"
+    FITTED = "and here nothing does"
+
+
+class Form(NamedTuple):
+    gain: Matrix
+    hessian: Matrix  # with a mean diagonal of 1
+    coupling: Matrix
+    unit: Matrix  # the cost that the objective counts as 1
 
 
 class SmallestCorrection:
@@ -33,36 +51,44 @@ class SmallestCorrection:
             free = terminal.free
             gain = gain - free @ np.linalg.lstsq(norm @ free, norm @ gain, rcond=1e-13)[0]
             hessian = norm.T @ norm * (size / np.sum(norm**2))
-        self._gain, self._hessian = gain, hessian
+        self._form = Form(gain, hessian, np.zeros(gain.shape), 1.0)
 
     def floored(self, hessian: Matrix, algebra: Algebra = NUMPY) -> Matrix:
         return hessian
 
-    def gain(self, floored: Matrix, algebra: Algebra = NUMPY) -> Matrix:
-        return self._gain
-
-    def quadratic(self, floored: Matrix, algebra: Algebra = NUMPY) -> tuple[Matrix, Matrix]:
-        return self._hessian, np.zeros(self._gain.shape)
+    def form(self, hessian: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> Form:
+        return self._form
 
 
 class Replanning:
-    """min Σ ½‖z_k - zˢ‖² in the cost's Hessian, where g is the state less its value at rest."""
+    """min Σ ½‖z_k - zˢ‖² in the cost's Hessian, + Σ ½‖u_k - u_(k-1)‖² in the move weight.
+
+    Here g is the state, and with a move weight the last input, less their values at rest.
+    """
 
     replans = True
 
-    def __init__(self, equations: Equations, terminal: Terminal, exact: bool) -> None:
+    def __init__(
+        self, equations: Equations, terminal: Terminal, trust: Trust, moves: Array | None
+    ) -> None:
         prediction, depth = equations.prediction, equations.horizon + 1
         (A, _, C, _), m = prediction.planned, prediction.m
-        self.residual, self.required = equations.state_error, terminal.of_state
-        self._least, self._free, self._exact = terminal.rows.T @ self.required, terminal.free, exact
-        unforced = observability(A, C, depth).reshape(depth * len(C), len(A))
-        forced = toeplitz(prediction.planned, depth)
-        # The predicted z at each planned sample: by the change and g, or by the free part and g.
-        self._predictions = np.hstack([forced, unforced])
-        self._by_unknown = np.hstack([forced @ self._free, forced @ self._least + unforced])
-        self._along_free = self._by_unknown[:, : self._free.shape[1]].T.copy()
+        self._terminal, self._trust, self._moves, self._depth = terminal, trust, moves, depth
         self._steady, self._inputs = prediction.rest[1][:, :m], np.eye(len(C), m)
+        # Where inputs outnumber outputs, a few of them make the first move for all.
+        corrected = min(_CORRECTED_FLOOR * max(m / prediction.p, 1) ** 2, _CAUTIOUS_FLOOR)
+        self._caution = corrected if trust is Trust.CORRECTED else _CAUTIOUS_FLOOR
         self._variance = prediction.scale[:m] ** 2
+        self.residual = np.vstack([equations.state_error, equations.previous_error])
+        state = np.eye(len(A), len(self.residual))
+        # For each unit of g: the state at the end of the horizon, and z at each planned sample.
+        self.end_state = np.linalg.matrix_power(A, equations.horizon) @ state
+        self._unforced = observability(A, C, depth).reshape(depth * len(C), len(A)) @ state
+        self._forced, self._states = toeplitz(prediction.planned, depth), len(A)
+
+    @property
+    def required(self) -> Array:
+        return self._terminal.of_end @ self.end_state
 
     def floored(self, hessian: Matrix, algebra: Algebra = NUMPY) -> Matrix:
         """Return the cost's Hessian with a floor under each input's weight."""
@@ -70,25 +96,90 @@ class Replanning:
         own = algebra.diag(hessian)[:m] * self._variance
         effect = algebra.diag(self._steady.T @ hessian @ self._steady)
         effect = at_least(effect, algebra.total(effect) / m)  # an input may act only in passing
-        if self._exact:
-            floor = _FLOOR * effect * (own <= 0)
-        else:  # a fit errs most in fast moves, so even a stated weight is not taken on trust
-            floor = effect * at_least(_CAUTIOUS_FLOOR * (own <= 1e-4 * effect), _FLOOR)
+        floor = _FLOOR * effect
+        if self._trust is Trust.EXACT:
+            floor = floor * (own <= 0)
+        else:
+            floor = at_least(self._caution * effect * (own <= 1e-4 * effect), floor)
         floor = at_least(floor, _NUMERICAL_FLOOR * algebra.total(at_least(effect, own)) + 1e-30)
         raised = at_least(floor - own, 0.0) / self._variance
         return hessian + self._inputs @ algebra.diag(raised) @ self._inputs.T
 
-    def gain(self, floored: Matrix, algebra: Algebra = NUMPY) -> Matrix:
-        count = self._free.shape[1]
-        both = self._along_free @ algebra.blockwise(floored, self._by_unknown)
-        return self._least - self._free @ algebra.solve(both[:, :count], both[:, count:])
+    def form(self, hessian: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> Form:
+        both, unit = self._quadratic(floored, algebra)
+        return self._solved(both / unit, unit, algebra)
 
-    def quadratic(self, floored: Matrix, algebra: Algebra = NUMPY) -> tuple[Matrix, Matrix]:
-        """Return the objective's Hessian, with a mean diagonal of 1, and its coupling."""
-        size = len(self._free)
-        both = self._predictions[:, :size].T @ algebra.blockwise(floored, self._predictions)
-        both = both * (size / algebra.total(algebra.diag(both[:, :size])))
-        return both[:, :size], both[:, size:]
+    def _quadratic(self, floored: Matrix, algebra: Algebra) -> tuple[Matrix, Matrix]:
+        """Return [hessian, coupling], and the mean of the Hessian's diagonal."""
+        predictions, size = np.hstack([self._forced, self._unforced]), self._forced.shape[1]
+        both = self._forced.T @ algebra.blockwise(floored, predictions)
+        if self._moves is not None:
+            m, width = len(self._moves), predictions.shape[1]
+            inputs = predictions.reshape(self._depth, -1, width)[:, :m]
+            moves = np.diff(inputs, axis=0, prepend=np.eye(m, width, size + self._states)[None])
+            both = both + moves.reshape(size, -1)[:, :size].T @ (self._moves @ moves).reshape(
+                size, -1
+            )
+        return both, algebra.total(algebra.diag(both[:, :size])) / size
+
+    def _solved(self, both: Matrix, unit: Matrix, algebra: Algebra) -> Form:
+        free, least = self._terminal.free, self._terminal.rows.T @ self.required
+        hessian, coupling = both[:, : len(free)], both[:, len(free) :]
+        along = free.T @ hessian
+        change = algebra.solve(along @ free, along @ least + free.T @ coupling)
+        return Form(least - free @ change, hessian, coupling, unit)
+
+
+class Previewing(Replanning):
+    """The same, + Σ (∇L_k(zˢ) - ∇L_μ(zˢ))ᵀ z_k + Σ rᵀ w_k: the true cost along a preview.
+
+    The target zˢ is that of the last sample, and r is the cost's gradient along the steady states
+    there, which is not zero where a limit holds the target. So g goes on with the forecast, the
+    gradients' differences, signal by signal, and r; the last two in the form's `unit`.
+    """
+
+    def __init__(
+        self, equations: Equations, terminal: Terminal, trust: Trust, moves: Array | None
+    ) -> None:
+        super().__init__(equations, terminal, trust, moves)
+        prediction, depth = equations.prediction, self._depth
+        (A, B, C, D), m, q = prediction.dynamics, prediction.m, prediction.disturbances
+        self._of_disturbance, self._forecast = prediction.rest[1][:, m:], len(self.residual)
+        self.residual = np.vstack([self.residual, equations.parts.forecast])
+        later = ((0, 0), (0, depth * len(C) + m))
+        reached = np.pad(reachability(A, B[:, m:], depth - 1), ((0, 0), (0, q)))
+        disturbed = toeplitz(prediction.dynamics._replace(B=B[:, m:], D=D[:, m:]), depth)
+        self.end_state = np.pad(np.hstack([self.end_state, reached]), later)
+        self._unforced = np.pad(np.hstack([self._unforced, disturbed]), later)
+
+    def floored(self, hessian: Matrix, algebra: Algebra = NUMPY) -> Matrix:
+        one = super().floored
+        return one(hessian) if hessian.ndim == 2 else np.array([one(own) for own in hessian])
+
+    def form(self, hessian: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> Form:
+        """The Hessian may be one for each sample."""
+        (both, unit), (signals, m), depth = (
+            self._quadratic(floored, NUMPY),
+            self._steady.shape,
+            self._depth,
+        )
+        # The floor draws each input to its own sample's best steady state, and not to the last's.
+        along = np.linalg.solve(self._steady.T @ floored @ self._steady, self._steady.T)
+        identity, raised = np.eye(signals), floored - hessian
+        pulled = raised @ self._steady @ along
+        of_gradient = np.broadcast_to(identity + pulled, (depth, signals, signals))
+        shifted = (pulled @ hessian - raised) @ self._of_disturbance
+        by_sample, size = self._forced.T.reshape(-1, depth, signals), depth * m
+        forecast = np.einsum(
+            "ckz,kzq->ckq", by_sample, np.broadcast_to(shifted, (depth, *shifted.shape[-2:]))
+        )
+        both[:, size + self._forecast : size + len(self.residual)] += forecast.reshape(size, -1)
+        both /= unit
+        both[:, size + len(self.residual) : -m] = np.einsum(
+            "ckz,kzs->csk", by_sample, of_gradient
+        ).reshape(size, -1)
+        both[:, -m:] = np.tile(np.eye(m), (depth, 1))
+        return self._solved(both, unit, NUMPY)
 
 
 Objective = SmallestCorrection | Replanning

@@ -2,20 +2,29 @@
 
 from typing import Any, NamedTuple
 
+import control
 import numpy as np
 
-from .._checks import number, real_array, warn
+from .._checks import Array, number, per_signal, real_array, sample, warn, whole_number
 from .._identify.hankel import check_rows, samples_needed
 from .._identify.identification import Identification
 from .._identify.screening import ShortRecordError
 from .._runtime import extension
-from .design import Design, Settings
+from .design import Design, Gains, Settings
 from .limits import Bounds, bounds_of, check_reach
-from .prediction import PredictionModel, check_stable, stabilizer_dynamics
-from .terminal import HUGE_PEAK, gentle_horizon, rank_tolerance
+from .prediction import (
+    PredictionModel,
+    check_stable,
+    instability,
+    prestabilizing_gain,
+    stabilizer_dynamics,
+)
+from .terminal import BRISK_PEAK, GENTLE_PEAK, HUGE_PEAK, gentle_horizon, rank_tolerance
+from .tuning import Tuning, tune
 from .weights import Weights
 
-_NOISY_FEEDBACK = 0.05  # averages some twenty readings, and so ignores the fit's fast errors
+_PEAK_SENSITIVITY, _JITTER = 1.6, 0.1
+_NOISY_FEEDBACK = 0.05  # beside a stabilizer: it averages some twenty readings
 
 
 class Options(NamedTuple):
@@ -30,52 +39,143 @@ class Options(NamedTuple):
     limits: Any
     replan: Any
     stabilizer: Any
+    peak_sensitivity: Any
+    jitter: Any
+    move_weight: Any
+    fallback: Any
+    sensor_timeout: Any
+
+
+def options_of(design: Design) -> Options:
+    """Return the options that would give this design again."""
+    settings, bounds, own = design.settings, design.settings.bounds, design.settings.stabilizer
+    given = {name: getattr(settings, name, None) for name in Options._fields}
+    given |= {
+        "limits": bounds and bounds.as_limits(),
+        "stabilizer": own and control.ss(*own, design.record.dt),
+    }
+    return Options(**given | dict.fromkeys(settings.chosen))
 
 
 def design_for(found: Identification, options: Options) -> Design:
     record, model, exact = found.records[0], found.model, found.statistics.exact
     bounds = bounds_of(options.limits, record.input_labels, record.output_labels)
-    _check_combination(options, bounds)
+    _check_combination(options)
+    check_may_be_limited(bounds, options.solver, options.stabilizer)
     stabilizer, weights, feedback = options.stabilizer, options.weights, options.feedback
     if stabilizer is not None:
         stabilizer = stabilizer_dynamics(stabilizer, model.m, model.p, record.dt)
-    check_stable(found, stabilizer)
-    order, states = options.order, model.order
-    if order is not None and (order < states or (order > states and not exact)):
+    if (order := options.order) and (order < model.order or (order > model.order and not exact)):
         raise ValueError(
-            f"`order` = {order} does not fit the Behavior, whose order is {states}. Leave it out, "
-            "or pass it to `Behavior`."
+            f"`order` = {order} does not fit the Behavior, whose order is {model.order}. Leave it "
+            "out, or pass it to `Behavior`."
         )
-    if feedback is None:
-        feedback = 0.0 if exact else _NOISY_FEEDBACK
     if weights is not None and not isinstance(weights, Weights):
         weights = real_array(weights, "weights")
+    unstable, peak, jitter = instability(found), options.peak_sensitivity, options.jitter
+    asked = peak is not None or jitter is not None
+    tuned = feedback is None and stabilizer is None and bool(asked or unstable or not exact)
+    if tuned:
+        peak = _PEAK_SENSITIVITY if peak is None else number(peak, "peak_sensitivity")
+        jitter = _JITTER if jitter is None else number(jitter, "jitter")
+        if peak <= 1:
+            raise ValueError(
+                f"`peak_sensitivity` must be above 1, not {peak:g}. From 1.3 to 2 is usual."
+            )
+    else:
+        check_stable(found, stabilizer)
+    if feedback is None:
+        feedback = 0.0 if exact else _NOISY_FEEDBACK
+    replan = options.replan
+    if replan is None:
+        replan = weights is None and (tuned or options.move_weight is not None)
+    prestabilizing = prestabilizing_gain(model) if tuned and unstable else None
+    prediction, timeout = PredictionModel(model, stabilizer, prestabilizing), options.sensor_timeout
     settings = Settings(
-        order=order or states,
-        horizon=_horizon(found, PredictionModel(model, stabilizer), options),
+        order=order or model.order,
+        horizon=_horizon(found, prediction, options, tuned, tuned and replan),
         step_size=None if options.step_size is None else number(options.step_size, "step_size"),
         weights=weights,
         solver=options.solver,
         feedback=number(feedback, "feedback", most=1.0, zero_allowed=True),
         bounds=bounds,
-        replan=bool(options.replan),
+        replan=bool(replan),
         stabilizer=stabilizer,
+        peak_sensitivity=peak,
+        jitter=jitter,
+        move_weight=_move_weight(options.move_weight, record.input_labels, bool(replan)),
+        fallback=_fallback(options.fallback, record.input_labels),
+        sensor_timeout=None if timeout is None else whole_number(timeout, "sensor_timeout"),
+        chosen=tuple(
+            name for name, value in options._asdict().items() if value is None and name != "limits"
+        ),
     )
-    design = Design(found, settings)
-    prediction = design.prediction
     basis = prediction.rest[1][:, : model.m]
-    check_reach(bounds, prediction.origin, basis, prediction.scale, record.output_labels)
-    if (peak := design.terminal.peak) > HUGE_PEAK:
+    check_reach(
+        bounds,
+        prediction.origin,
+        basis,
+        prediction.scale,
+        record.input_labels + record.output_labels,
+    )
+    tuning = None
+    if tuned:
+        tuning = tune(
+            found, peak, jitter, prediction.planned.in_units(np.ones(model.m), 1 / prediction.scale)
+        )
+        settings = settings._replace(feedback=1 / tuning.response_time)
+        _warn_of_tuning(tuning, peak, jitter)
+    design = Design(found, settings, Gains(tuning, prestabilizing))
+    if design.terminal.peak > HUGE_PEAK:
         remedy = "Use a longer `horizon`" if options.horizon else "Record for longer"
         warn(
             f"A horizon of {settings.horizon} is short beside the plant's time constants, and "
-            f"implies huge inputs: a move of the target asks for {peak:,.0f} times that move. "
-            f"{remedy}, or sample more slowly."
+            f"implies huge inputs: a move of the target asks for {design.terminal.peak:,.0f} times "
+            f"that move. {remedy}, or sample more slowly."
         )
     return design
 
 
-def _check_combination(options: Options, bounds: Bounds | None) -> None:
+def _warn_of_tuning(tuning: Tuning, peak: float, jitter: float) -> None:
+    if tuning.worst_peak > 1.02 * peak or tuning.jitter.max() > 1.05 * jitter:
+        warn(
+            f"No stable loop was found within `peak_sensitivity` = {peak:g} and `jitter` = "
+            f"{jitter:g}. The nearest has a peak of {tuning.worst_peak:.3g} and a jitter of "
+            f"{tuning.jitter.max():.2g}. Sample faster, record for longer, or state those bounds."
+        )
+    if tuning.doubted:
+        warn(
+            "The record leaves the sign of the gain open in some direction, and no loop holds "
+            "plants of both signs. The feedback is cautious, but may drive the wrong way: record "
+            "for longer."
+        )
+
+
+def _move_weight(weight: Any, labels: list[str], replan: bool) -> Array | None:
+    if weight is None:
+        return None
+    if not replan:
+        raise ValueError("`move_weight` is part of the plan's cost, so it needs `replan=True`.")
+    matrix = real_array(weight, "move_weight")
+    matrix = matrix if matrix.ndim == 2 else np.diag(per_signal(matrix, labels, "move_weight"))
+    square = matrix.shape == (len(labels),) * 2 and np.isfinite(matrix).all()
+    if not square or np.linalg.eigvalsh(matrix + matrix.T)[0] < -1e-12 * np.abs(matrix).max():
+        raise ValueError(
+            "`move_weight` must be finite and not negative: a number, one for each input, or a "
+            "positive semidefinite matrix."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _fallback(fallback: Any, labels: list[str]) -> Array | str | None:
+    if isinstance(fallback, str) and fallback != "hold":
+        raise ValueError(f"`fallback` must be an input, 'hold' or None, not {fallback!r}.")
+    if fallback is None or isinstance(fallback, str):
+        return fallback
+    return sample(per_signal(fallback, labels, "fallback"), labels, "fallback")
+
+
+def _check_combination(options: Options) -> None:
     solver = options.solver
     if solver not in (None, "pinv", "casadi", "compiled"):
         raise ValueError(f"`solver` must be 'pinv', 'casadi', 'compiled' or None, not {solver!r}.")
@@ -84,30 +184,48 @@ def _check_combination(options: Options, bounds: Bounds | None) -> None:
             "solver='compiled' needs the C kernel, which was not built. Install a C compiler and "
             "then this package again, or leave `solver` out."
         )
-    if not isinstance(options.replan, bool | np.bool_):
+    if not isinstance(options.replan, bool | np.bool_ | None):
         raise ValueError(f"`replan` must be True or False, not {options.replan!r}.")
+    tuned = [name for name in ("peak_sensitivity", "jitter") if getattr(options, name) is not None]
+    own = [name for name in ("feedback", "stabilizer") if getattr(options, name) is not None]
+    if tuned and own:
+        raise ValueError(
+            f"`{own[0]}` sets the feedback itself, so it excludes `{tuned[0]}`. Leave one out."
+        )
+
+
+def check_may_be_limited(bounds: Bounds | None, solver: str | None, stabilizer: Any) -> None:
     if bounds is not None and solver == "pinv":
         raise ValueError(
             "solver='pinv' is a closed form, which cannot keep `limits`. Leave `solver` out."
         )
-    if bounds is not None and options.stabilizer is not None:
+    if bounds is not None and stabilizer is not None:
         raise ValueError(
             "`limits` cannot be combined with a `stabilizer`: it answers the readings at once, and "
-            "cutting its input short could lose the plant. Leave one of them out."
+            "cutting its input short could lose the plant. Leave the stabilizer out: the default "
+            "feedback holds such a plant, within limits."
         )
 
 
-def _horizon(found: Identification, prediction: PredictionModel, options: Options) -> int:
+def _horizon(
+    found: Identification, prediction: PredictionModel, options: Options, tuned: bool, brisk: bool
+) -> int:
     model, order, horizon, longest = found.model, options.order, options.horizon, None
-    index, q = max(prediction.controllability_index, 1), model.q
+    index, q, delay = max(prediction.controllability_index, 1), model.q, model.plant.lags.max()
     if horizon is not None:
         check_rows((q + model.p) * (2 * model.lag + horizon + 1))
-        if horizon < index:
+        # A fit's weakest states are not worth reaching, so only its dead time counts.
+        if horizon < index and found.statistics.exact:
             raise ValueError(
                 f"`horizon` = {horizon} is below the plant's controllability index, {index}, so no "
                 f"plan can reach a new steady state. Use a horizon of at least {index}."
             )
-    if found.statistics.exact and options.stabilizer is None:
+        if horizon <= (dead := found.statistics.delay[:, : model.m].min(axis=0).max()):
+            warn(
+                f"`horizon` = {horizon} ends within the dead time of {dead} samples, so the plan "
+                "cannot see what it does. Use a longer one."
+            )
+    if found.statistics.exact and options.stabilizer is None and not tuned:
         # Assumption 5: an exact record supports only the depth that its length excites.
         states, lengths = prediction.n, np.array([len(record) for record in found.records])
         depths = np.arange(1, min(lengths.max(), 10_000) + 1)
@@ -117,7 +235,8 @@ def _horizon(found: Identification, prediction: PredictionModel, options: Option
         longest = int((columns >= q * depths + spare).sum()) - 2 * (order or model.lag) - 1
         if longest < (horizon or index):
             raise too_short(int(lengths.sum()), q, order or states, horizon or index, len(lengths))
-    return horizon or gentle_horizon(prediction, rank_tolerance(found), longest)
+    peak = BRISK_PEAK if brisk else GENTLE_PEAK
+    return horizon or gentle_horizon(prediction, rank_tolerance(found), longest, int(delay), peak)
 
 
 def too_short(

@@ -11,7 +11,7 @@ from .._solvers.qp import Nearest, SolverFailure, Solvers, whiten
 from .constraints import Constraints
 from .equations import Equations
 from .limits import Bounds
-from .objectives import Objective
+from .objectives import Objective, Replanning
 from .terminal import Terminal
 
 FRESH, MODEST, PART_WAY = 2.0, 3.0, 0.6  # see `Planner.hessian_for`
@@ -35,25 +35,27 @@ class Planner:
         self.terminal, self.objective, self.constraints = terminal, objective, constraints
         self._layout, self._depth = equations.layout, equations.horizon + 1
         self.residual, self.required = objective.residual, objective.required
-        if constraints is not None:
-            # The terminal residual of the base plan, as a function of g, which may have to grow.
-            self.end = constraints.end_of_state
-            if not objective.replans:
-                end = constraints.end @ equations.plan_error
-                end = end + constraints.end_of_state @ equations.state_error
-                self.residual = np.vstack([self.residual, end])
-                self.end = np.eye(len(self.residual))[-len(end) :]
+        self.width = self.required.shape[1]  # of g
+        if constraints is not None and isinstance(objective, Replanning):
+            self.end = constraints.end_of_state @ objective.end_state  # the QP's terminal residual
+        elif constraints is not None:  # that of the shifted plan joins g
+            end = constraints.end @ equations.plan_error
+            end += constraints.end_of_state @ terminal.power @ equations.state_error
+            self.residual, self.width = np.vstack([self.residual, end]), self.width + len(end)
+            self.end = np.eye(self.width)[-len(end) :]
         self._by_qp = solver == "casadi" and constraints is None
         shapes = constraints.shapes if constraints else [terminal.rows.shape]
         self.solvers = Solvers(shapes if solver == "casadi" else [])
         self._gains: dict[bytes, Gains] = {}
         self._fresh_enough: tuple[bytes, Array | None] = b"", None
 
-    def steer(self, vector: Array, hessian: Array, bounds: Bounds) -> None:
-        """Change the plan in a state whose target has moved."""
-        gains, spans = self.gains(hessian), self._layout.spans
+    def steer(
+        self, vector: Array, gains: "Gains", bounds: Bounds, ahead: Array | None = None
+    ) -> None:
+        """Change the plan in a state whose target has moved. `ahead` is a preview's end of g."""
+        spans = self._layout.spans
         s, plan = vector[: self._layout.linear], vector[spans.plan]
-        g = self.residual.dot(s)
+        g = self.residual.dot(s) if ahead is None else np.append(self.residual.dot(s), ahead)
         if self.objective.replans:
             plan.reshape(self._depth, -1)[:] = s[spans.target]
         plan += gains.solve(g) if self._by_qp else gains.gain.dot(g)
@@ -106,22 +108,22 @@ class Gains:
         objective = planner.objective
         self._floored = objective.floored(hessian, algebra)
         try:
-            gain = objective.gain(self._floored, algebra)
+            form = objective.form(hessian, self._floored, algebra)
         except SolverFailure:  # the cost is not convex here
-            root = square_root(hessian)
-            self._floored = objective.floored(root.T @ root)
-            gain = objective.gain(self._floored)
-        self.gain = self._widened(gain)
+            roots = np.reshape(
+                [square_root(one) for one in hessian.reshape(-1, *hessian.shape[-2:])],
+                hessian.shape,
+            )
+            convex = roots.swapaxes(-1, -2) @ roots
+            self._floored = objective.floored(convex)
+            form = objective.form(convex, self._floored)
+        self.gain, self.unit = self._widened(form.gain), form.unit
+        self._quadratic = form.hessian, self._widened(form.coupling)
 
     def _widened(self, matrix: Matrix) -> Matrix:
         """Add zeros for the entries of g that only the QP reads."""
-        more = len(self._planner.residual) - matrix.shape[1]
+        more = self._planner.width - matrix.shape[1]
         return self.algebra.beside(matrix, np.zeros((matrix.shape[0], more))) if more else matrix
-
-    @cached_property
-    def _quadratic(self) -> tuple[Matrix, Matrix]:
-        hessian, coupling = self._planner.objective.quadratic(self._floored, self.algebra)
-        return hessian, self._widened(coupling)
 
     @cached_property
     def sizes(self) -> Matrix:

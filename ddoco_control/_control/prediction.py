@@ -11,8 +11,13 @@ from .._checks import Array
 from .._identify.identification import Identification
 from .._model.dynamics import AT_ONE, Dynamics, controllability_index
 from .._model.model import Model
+from .._solvers.riccati import lq_gain
 from .._systems import check_period
 
+OUT_OF_REACH = (
+    "No stable loop was found: the record shows an unstable or integrating mode that the inputs do "
+    "not move. Add an input that reaches it, and record again."
+)
 NEGLIGIBLE = 1e-9  # beside the strongest direction in which the inputs reach the state
 
 
@@ -20,15 +25,20 @@ class PredictionModel:
     """x⁺ = A x + B w + E d, and z = (u, y) = origin + C x + D w + F d.
 
     The planned input w and the measured disturbance d are scaled deviations; z is in the user's
-    units. Without a stabilizer u is w, unscaled. With one, u also holds the stabilizer's output.
+    units. Mostly u is w, unscaled. Under a stabilizer, u also holds its output. A plant that is not
+    stable and has none is predicted in closed-loop form, u = w - `gain` x, which any horizon suits.
     """
 
-    def __init__(self, model: Model, stabilizer: Dynamics | None = None) -> None:
+    def __init__(
+        self, model: Model, stabilizer: Dynamics | None = None, gain: Array | None = None
+    ) -> None:
         (A, B, C, D), m, q, scale = model.dynamics, model.m, model.q, model.scale
         self.m, self.p, self.disturbances = m, model.p, q - m
         self.origin, self.scale = model.centre[model.z], scale[model.z]
         self.disturbance_origin, self.disturbance_scale = model.centre[m:q], scale[m:q]
         added = np.zeros((m, len(A)))
+        if gain is not None:
+            A, C, added = A - B[:, :m] @ gain, C - D[:, :m] @ gain, -gain
         if stabilizer is not None:
             sensed, out = stabilizer.B * scale[q:], stabilizer.C / scale[:m, None]
             A = np.block(
@@ -46,7 +56,12 @@ class PredictionModel:
     @cached_property
     def rest(self) -> tuple[Array, Array]:
         """The steady state and the steady z for each unit of (w, d)."""
-        return self.dynamics.rest()
+        states, signals = self.dynamics.rest()
+        if self.dynamics.C[
+            : self.m
+        ].any():  # an integrator rests under one input, and not nearly so
+            signals[np.abs(signals) < 1e-9 * self.scale[:, None]] = 0.0
+        return states, signals
 
     @cached_property
     def energy(self) -> Array:
@@ -60,6 +75,15 @@ class PredictionModel:
     @cached_property
     def controllability_index(self) -> int:
         return controllability_index(self.planned.A, self.planned.B, NEGLIGIBLE)
+
+
+def prestabilizing_gain(model: Model) -> Array:
+    """Return the LQ gain under which a move as large as the record's takes inputs as large as its."""
+    A, B, C, _ = model.dynamics
+    try:
+        return lq_gain(A, B[:, : model.m], C.T @ C + 1e-12 * np.eye(len(A)), np.eye(model.m))
+    except np.linalg.LinAlgError:
+        raise ValueError(OUT_OF_REACH) from None
 
 
 def instability(found: Identification) -> str | None:
@@ -83,8 +107,8 @@ def check_stable(found: Identification, stabilizer: Dynamics | None = None) -> N
     if stabilizer is None:
         if reason := instability(found):
             raise ValueError(
-                f"{reason} The method needs a stable plant. Pass "
-                "`stabilizer=design_stabilizer(record)`; or, if it is stable, record for longer."
+                f"{reason} A numeric `feedback`, and the baseline, need a stable plant. Leave "
+                "`feedback` out, or add `stabilizer=design_stabilizer(record)`."
             )
     elif (radius := PredictionModel(found.model, stabilizer).dynamics.radius) >= 1 - AT_ONE:
         raise ValueError(

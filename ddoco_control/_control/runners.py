@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._costs.general import Cost
+from .._costs.general import Cost, fixed_hessian
+from .._costs.preview import Outlook
 from .._costs.quadratic import QuadraticCost
 from .._runtime import extension, packing
-from .._runtime.packing import REFUSED, SOLVER_FAILED
+from .._runtime.packing import CANNOT_HOLD, REFUSED, SOLVER_FAILED, STATUS_CHANGED
 from .._solvers.qp import SolverFailure
 from .algorithm import DIVERGED, Algorithm
+from .history import LENGTH, History
 from .limits import Bounds
 from .state import State
 from .tables import planner_matrices, tables_of, target_matrices
@@ -21,18 +23,54 @@ from .tables import planner_matrices, tables_of, target_matrices
 NOT_TAKEN = -1
 
 
+class Running:
+    """The state and the history of one controller, which its runners share."""
+
+    def __init__(self, state: State, history: Array) -> None:
+        self.vector, self.hessian, self.history = (
+            state.vector.copy(),
+            state.hessian,
+            History(history),
+        )
+
+    @property
+    def state(self) -> State:
+        return State(self.vector.copy(), self.hessian)
+
+
 class NumpyRunner:
-    def __init__(self, algorithm: Algorithm, state: State) -> None:
-        self.algorithm, self.state = algorithm, state
+    def __init__(self, algorithm: Algorithm, running: Running) -> None:
+        self.algorithm, self._running = algorithm, running
 
     def quick_step(self, *_unchecked: Any) -> int:
         return NOT_TAKEN
 
-    def step(self, measured: Array, cost: Cost, applied: Array | None) -> Array | int:
-        before, self.state = self.state, self.algorithm.step(self.state, measured, cost, applied)
-        spans, vector = self.algorithm.layout.spans, self.state.vector
-        failed = vector[spans.failures] != before.vector[spans.failures]
-        return SOLVER_FAILED if failed else vector[spans.input].copy()
+    def forget(self) -> None:
+        """Take nothing for granted at the next step."""
+
+    def prepare(self, cost: Cost) -> None:
+        prediction, planner = self.algorithm.prediction, self.algorithm.planner
+        if (hessian := fixed_hessian(cost, prediction.m, prediction.p)) is not None:
+            planner.gains(planner.hessian_for(self._running.hessian, hessian))
+
+    def step(
+        self,
+        y: Array,
+        cost: Cost,
+        disturbance: Array | None,
+        applied: Array | None,
+        outlook: Outlook | None = None,
+    ) -> Array | int:
+        running, split = self._running, self.algorithm.layout.split
+        state, known = running.state, np.zeros(0) if disturbance is None else disturbance
+        running.vector[:], running.hessian = self.algorithm.step(
+            state, np.append(y, known), cost, applied, outlook
+        )
+        before, after = split(state.vector), split(running.vector)
+        running.history.append(np.r_[before.input if applied is None else applied, known, y])
+        bits = SOLVER_FAILED * int(after.failures[0] != before.failures[0])
+        bits |= STATUS_CHANGED * int(after.status[0] != before.status[0])
+        return bits | CANNOT_HOLD * int(after.escape[1] > before.escape[1]) or after.input.copy()
 
 
 class CompiledRunner:
@@ -42,60 +80,107 @@ class CompiledRunner:
     `quick_step` goes straight to it. Under any other, it leaves the gradient step to NumPy.
     """
 
-    def __init__(self, algorithm: Algorithm, state: State) -> None:
-        self.algorithm, self._tables = algorithm, tables_of(algorithm)
-        self._signals = algorithm.prediction.m, algorithm.prediction.p
-        self._vector, self._linear = state.vector.copy(), np.zeros(sum(self._signals))
-        work = np.zeros((packing.ARRAYS, self._tables["span"]))
-        self._next = algorithm.layout.split(work[packing.NEXT])
-        self._bounds = Bounds(self._next.low, self._next.high, self._next.rates)
-        self._anchor = work[packing.ANCHOR, : len(self._linear)]
-        self._move = work[packing.MOVE, : self._signals[0]]
+    def __init__(self, algorithm: Algorithm, running: Running) -> None:
+        self.algorithm, self._running, self._tables = (
+            algorithm,
+            running,
+            (tables := tables_of(algorithm)),
+        )
+        self._signals = m, p = algorithm.prediction.m, algorithm.prediction.p
+        work, span, depth = np.zeros(packing.work_size(tables)), tables["span"], tables["depth"]
+        self._anchor, self._move = (
+            work[packing.ANCHOR * span :][: m + p],
+            work[packing.MOVE * span :][:m],
+        )
+        self._next = algorithm.layout.split(work[packing.NEXT * span :])
+        self._next_linear = work[packing.NEXT * span :][: algorithm.layout.linear]
+        self._bounds, self._linear = (
+            Bounds(self._next.low, self._next.high, self._next.rates),
+            np.zeros(m + p),
+        )
+        rows = {"linear": m + p, "disturbances": tables["q"], "low": p, "high": p}
+        self._outlook = {name: np.zeros((count, depth)) for name, count in rows.items()}
+        history = {"ring": running.history.ring, "marks": running.history.marks, "length": LENGTH}
         self._kernel = extension.Kernel()
         self._kernel.load(
-            self._tables | {"state": self._vector, "work": work, "linear": self._linear}
+            tables | history | {f"outlook.{name}": array for name, array in self._outlook.items()}
         )
-        self.quick_step, self._hessian = self._kernel.step, state.hessian
+        self._kernel.load({"state": running.vector, "work": work, "linear": self._linear})
+        self.quick_step = self._kernel.step
         self._planned_for: Array | None = None
         self._weights = self._loaded_weights = b""
         self._flat = False
 
-    @property
-    def state(self) -> State:
-        return State(self._vector.copy(), self._hessian)
-
-    @state.setter
-    def state(self, state: State) -> None:
-        self._vector[:], self._hessian = state
+    def forget(self) -> None:
+        """Take nothing for granted at the next step."""
         self._kernel.accept(None)
 
-    def step(self, measured: Array, cost: Cost, applied: Array | None) -> Array | int:
-        kernel, planner, p = self._kernel, self.algorithm.planner, self._signals[1]
+    def prepare(self, cost: Cost) -> None:
+        self.forget()
+        if (hessian := fixed_hessian(cost, *self._signals)) is not None:
+            self._weights = hessian.tobytes()
+            self._load_cost(cost)
+            self._load_planner(self.algorithm.planner.hessian_for(self._running.hessian, hessian))
+
+    def step(
+        self,
+        y: Array,
+        cost: Cost,
+        disturbance: Array | None,
+        applied: Array | None,
+        outlook: Outlook | None = None,
+    ) -> Array | int:
+        kernel, planner, running = self._kernel, self.algorithm.planner, self._running
         kernel.accept(None)
-        hessian, latest = self._hessian, self._load_cost(cost)
+        hessian, latest = running.hessian, self._load_cost(cost)
+        if outlook is not None:
+            if latest is None or outlook.linear is None:
+                return NumpyRunner(self.algorithm, running).step(
+                    y, cost, disturbance, applied, outlook
+                )
+            self._load_outlook(outlook)
         if latest is not None:
             hessian = self._load_planner(planner.hessian_for(hessian, latest))
             kernel.accept(cost)
-            outcome = kernel.step(
-                measured[:p], cost, measured[p:] if len(measured) > p else None, applied
-            )
+            outcome = kernel.step(y, cost, disturbance, applied)
         else:
-            kernel.estimate(measured, applied)
+            kernel.estimate(y, cost, disturbance, applied)
+            optimiser, bounds = self.algorithm.optimiser, self._bounds
             try:
-                self._move[:], latest = self.algorithm.optimiser.move(
-                    self._anchor, cost, self._bounds, self._next.drift
+                bounds = (
+                    self.algorithm.target_bounds(self._next_linear, bounds)
+                    if optimiser.shapes
+                    else bounds
                 )
-                hessian = self._load_planner(planner.hessian_for(hessian, latest))
+                self._move[:], own, free = optimiser.move(
+                    self._anchor, cost, bounds, self._next.drift
+                )
+                self.algorithm.note_wish(self._next, self._anchor, free)
+                hessian = self._load_planner(planner.hessian_for(hessian, own))
                 outcome = kernel.plan(True)
             except SolverFailure:
                 outcome = kernel.plan(False)
-        if type(outcome) is not int or not outcome & (SOLVER_FAILED | REFUSED):
-            self._hessian = hessian
-        if latest is None or planner.hessian_for(self._hessian, latest) is not self._planned_for:
+        bits = outcome if type(outcome) is int else 0
+        if not bits & (SOLVER_FAILED | REFUSED):
+            running.hessian = hessian
+        if (
+            latest is not None
+            and planner.hessian_for(running.hessian, latest) is not self._planned_for
+        ):
             kernel.accept(None)
-        if type(outcome) is int and outcome & REFUSED:
+        if bits & REFUSED:
             raise ValueError(DIVERGED)
         return outcome
+
+    def _load_outlook(self, outlook: Outlook) -> None:
+        arrays = self._outlook
+        arrays["linear"][:], arrays["low"][:], arrays["high"][:] = (
+            outlook.linear,
+            outlook.low,
+            outlook.high,
+        )
+        arrays["disturbances"][:] = np.nan if outlook.disturbances is None else outlook.disturbances
+        self._linear[:] = arrays["linear"][:, -1]
 
     def _load_cost(self, cost: Cost) -> Array | None:
         """Give the kernel a quadratic cost and return its Hessian, unless its weights are new."""
@@ -112,7 +197,11 @@ class CompiledRunner:
                 self._gains("target", "target_qp", matrices) | packing.sparse("hessian", hessian)
             )
             self._loaded_weights, self._flat = self._weights, metric.flat is not None
-        if self._flat and not self._tables["target_qp.rows"] and np.any(cost.input_price):
+        if (
+            self._flat
+            and not self._tables["target_qp.rows"]
+            and (self.algorithm.previews or np.any(cost.input_price))
+        ):
             return None  # such a cost may have no minimum, which only NumPy's step checks
         self._linear[:] = linear
         return hessian
@@ -136,7 +225,7 @@ class CompiledRunner:
 Runner = NumpyRunner | CompiledRunner
 
 
-def runner_for(algorithm: Algorithm, state: State) -> Runner:
+def runner_for(algorithm: Algorithm, running: Running) -> Runner:
     return (CompiledRunner if algorithm.design.solver == "compiled" else NumpyRunner)(
-        algorithm, state
+        algorithm, running
     )

@@ -1,5 +1,7 @@
 """The state in which a controller starts: at rest, or from the latest samples."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import brentq
@@ -8,16 +10,20 @@ from .._checks import Array
 from .._data.record import Record, stacked
 from .._model.dynamics import best_states, observability, states_of
 from .design import Design
+from .kalman import filtered
 from .limits import Bounds
 from .state import State
 from .weights import Coefficients
+
+_FILTERED = 1_000  # the most samples of the past that the estimator is run on
 
 
 def at_rest(design: Design, u: Array | None) -> State:
     """Start at rest under `u`. None is the operating point, with no word of the plant's state."""
     prediction, m = design.prediction, design.prediction.m
     resting, steady = (part[:, :m] for part in prediction.rest)
-    held = np.zeros(m)
+    held, estimator = np.zeros(m), design.estimator
+    loads = np.zeros(estimator.at_rest.shape[1])
     if u is not None:
         wanted, per_unit = (
             (u - prediction.origin[:m]) / prediction.scale[:m],
@@ -27,7 +33,12 @@ def at_rest(design: Design, u: Array | None) -> State:
         held = right.T @ (
             np.divide(1, sizes, where=sizes > 1e-8, out=np.zeros(m)) * (left.T @ wanted)
         )
-        if np.abs(per_unit @ held - wanted).max() > 1e-6 * (1 + np.abs(wanted).max()):
+        # An integrator that rests under another input than the recorded one has a load on it.
+        per_load = (estimator.steady @ estimator.at_rest)[:m] / prediction.scale[:m, None]
+        loads = np.linalg.lstsq(per_load, wanted - per_unit @ held, rcond=1e-9)[0]
+        if np.abs(per_unit @ held + per_load @ loads - wanted).max() > 1e-6 * (
+            1 + np.abs(wanted).max()
+        ) and not len(loads):
             raise ValueError(
                 f"The plant integrates, so it cannot rest under the input {u}. Start with "
                 "`reset()`, or from `past`."
@@ -37,7 +48,7 @@ def at_rest(design: Design, u: Array | None) -> State:
     s.unseen[:] = np.repeat(
         [design.settings.feedback > 0, True], [prediction.p, len(s.disturbance)]
     )
-    s.state_unknown[:] = u is None
+    s.state_unknown[:], s.estimate[:] = u is None, estimator.at_rest @ loads
     return _state(design, vector, prediction.origin[:m] if u is None else u)
 
 
@@ -45,7 +56,8 @@ def from_past(design: Design, past: Record, regularization: float | None) -> Sta
     """Start on a moving plant, holding its last input."""
     prediction, m = design.prediction, design.prediction.m
     (A, _, C, D), settings = prediction.dynamics, design.settings
-    needed = max(design.found.model.lag if regularization is None else settings.order, 1)
+    model, tuning = design.found.model, design.gains.tuning
+    needed = max(min(model.lag, model.order) if regularization is None else settings.order, 1)
     if len(past) < needed:
         raise ValueError(
             f"`past` is too short to fix the plant's state: it has {len(past)} samples. Give at "
@@ -62,6 +74,18 @@ def from_past(design: Design, past: Record, regularization: float | None) -> Sta
         raise ValueError(
             "`past` has missing values that it cannot do without. Cut it to the samples after them."
         )
+    if tuning and regularization is None:
+        signals = model.scaled(stacked(past[-_FILTERED:]))
+        x, loads = filtered(model, tuning, signals)
+        estimate = design.estimator.at_rest @ loads
+        x = x - estimate[: len(x)]
+        held = (
+            signals[:m, -1]
+            - (design.estimator.feedback @ estimate + C[:m] @ x) / prediction.scale[:m]
+        )
+        vector = _holding(design, x, held, signals[m : model.q, -1])
+        design.equations.layout.split(vector).estimate[:] = estimate
+        return _moving(design, vector, past.inputs[:, -1])
     z = np.vstack([past.inputs, past.outputs]) - prediction.origin[:, None]
     # With a stabilizer, the plan is what the input holds beyond the stabilizer's share.
     planned = np.column_stack([z[:m], z[:m, -1]])
@@ -88,10 +112,35 @@ def from_past(design: Design, past: Record, regularization: float | None) -> Sta
     s.noise[:] = np.nan_to_num(z - C @ states[:, :-1] - D @ drive)[m:, -1]
     if own:
         s.estimate[-len(own.A) :] = stabilizer[:, -1] - s.x[-len(own.A) :]
+    return _moving(design, vector, past.inputs[:, -1])
+
+
+def _moving(design: Design, vector: Array, u: Array) -> State:
+    (A, _, C, _), settings, s = (
+        design.prediction.dynamics,
+        design.settings,
+        design.equations.layout.split(vector),
+    )
     if settings.step_size is not None:  # the first step's ẑ^μ lies μ + 1 samples ahead
         error = design.equations.state_error @ vector[: design.equations.layout.linear]
         s.drift[:] = C @ np.linalg.matrix_power(A, settings.horizon + 1) @ error
-    return _state(design, vector, past.inputs[:, -1])
+    return _state(design, vector, u)
+
+
+def taking_over(design: Design, past: Record | None, u: Array) -> State:
+    """Start a new design in a running loop, whose input stays `u` and then eases to the new plan."""
+    settings, state = design.settings, None
+    # The offset filter finds its offset from a first reading, and not from the past.
+    if past is not None and (design.gains.tuning or settings.stabilizer or not settings.feedback):
+        with suppress(ValueError):
+            state = from_past(design, past, None)
+    vector = (state or at_rest(design, u)).vector
+    s, scale = design.equations.layout.split(vector), design.prediction.scale[: len(u)]
+    s.plan.reshape(-1, len(u))[:] += (u - s.input) / scale
+    s.input[:] = u
+    # A plant that is not stable needs all its feedback at once.
+    s.ramp[:] = 0 if settings.stabilizer or design.gains.prestabilizing is not None else design.pace
+    return State(vector, np.zeros((len(design.prediction.scale),) * 2))
 
 
 def blank(design: Design) -> Array:
@@ -105,6 +154,7 @@ def blank(design: Design) -> Array:
     s.low[:], s.high[:], s.rates[:] = design.settings.bounds or Bounds.none(
         prediction.m, prediction.p
     )
+    s.wish[:] = prediction.origin[prediction.m :][: len(s.wish)]
     return vector
 
 
@@ -133,8 +183,10 @@ def _regularized(design: Design, drive: Array, y: Array, weight: float) -> Array
     """
     prediction = design.prediction
     (A, B, C, D), m = prediction.dynamics, prediction.m
-    if design.settings.stabilizer is not None:
-        raise ValueError("`regularization` cannot be used with a `stabilizer`. Leave it out.")
+    if design.settings.stabilizer is not None or design.gains.prestabilizing is not None:
+        raise ValueError(
+            "`regularization` needs a stable plant, and no `stabilizer`. Leave it out."
+        )
     settings = design.settings
     hankel = Coefficients(
         prediction, design.pieces(), settings.order, settings.horizon, design.exact

@@ -7,8 +7,9 @@ from .._runtime.packing import Fields, flat, sparse
 from .._solvers.algebra import NUMPY, Algebra, Matrix
 from .algorithm import Algorithm
 from .planner import Gains
+from .supervision import Supervisor
 
-_UNNAMED = ("x", "estimate", "one")  # parts of the state that only the matrices touch
+_UNNAMED = ("x", "estimate", "previous", "one")  # parts of the state that only the matrices touch
 
 
 def tables_of(algorithm: Algorithm) -> Fields:
@@ -19,7 +20,12 @@ def tables_of(algorithm: Algorithm) -> Fields:
         algorithm.planner,
         algorithm.planner.constraints,
     )
-    m, depth, residuals = prediction.m, equations.horizon + 1, len(planner.residual)
+    m, depth, residuals = prediction.m, equations.horizon + 1, planner.width
+    design, fallback, (growth, reach) = (
+        algorithm.design,
+        algorithm.design.settings.fallback,
+        algorithm.design.unstable_modes,
+    )
     none = np.zeros(0, int)
     groups = (
         [constraints.inputs, constraints.rated, constraints.outputs] if constraints else [none] * 3
@@ -31,11 +37,23 @@ def tables_of(algorithm: Algorithm) -> Fields:
         "q": prediction.disturbances,
         "depth": depth,
         "size": layout.size,
-        "span": max(layout.size, residuals, len(values) + 1),
+        "span": max(
+            layout.spans.watch.start,
+            residuals,
+            len(values) + 1,
+            design.supervisor.observe.shape[1] if design.supervisor else 0,
+        ),
         "advanced": len(equations.advance),
         "residuals": residuals,
         "replans": int(planner.objective.replans),
         "projects": int(optimiser.step_size is not None),
+        "previews": int(algorithm.previews),
+        "supervised": int(design.supervisor is not None),
+        "falls_back": 0 if fallback is None else 1 if isinstance(fallback, str) else 2,
+        "fallback": flat(fallback if isinstance(fallback, np.ndarray) else []),
+        "times": flat([design.pace, design.sensor_timeout]),
+        "modes": len(growth),
+        "reach": flat(reach),
         "limited_inputs": len(groups[0]),
         "rated_inputs": len(groups[1]),
         "limited_outputs": len(groups[2]),
@@ -57,7 +75,9 @@ def tables_of(algorithm: Algorithm) -> Fields:
         "output": equations.output,
         "expected_noise": equations.expected_noise,
         "advance": equations.advance,
-        "target": equations.target,
+        "anchor": equations.anchor,
+        "unpriced": algorithm.unpriced,
+        "growth": growth,
         "input": equations.input,
         "residual": planner.residual,
         "values": values,
@@ -67,7 +87,18 @@ def tables_of(algorithm: Algorithm) -> Fields:
     }
     for name, matrix in matrices.items():
         fields |= sparse(name, matrix)
-    return fields
+    return fields | (_supervisor(design.supervisor) if design.supervisor else {})
+
+
+def _supervisor(supervisor: Supervisor) -> Fields:
+    spans = supervisor.spans._asdict().items()
+    fields: Fields = {f"at_{name}": at.start for name, at in spans if name != "signals"}
+    fields |= sparse("innovate", supervisor.innovate) | sparse("observe", supervisor.observe)
+    fields |= {"centre": flat(supervisor.centre), "scale": flat(supervisor.scale)}
+    fields["sizes"] = np.r_[
+        supervisor.significant, supervisor.least_request, supervisor.swing, supervisor.stuck
+    ]
+    return {f"supervisor.{name}": value for name, value in fields.items()}
 
 
 def target_matrices(
@@ -79,7 +110,8 @@ def target_matrices(
 
 def planner_matrices(algorithm: Algorithm, gains: Gains) -> Matrix:
     gradient = gains.gradient if gains.qps else None
-    return packing.gains(gains.gain, gains.qps, gradient, _direct(algorithm), gains.algebra)
+    matrices = packing.gains(gains.gain, gains.qps, gradient, _direct(algorithm), gains.algebra)
+    return np.append(gains.unit, matrices) if algorithm.previews else matrices
 
 
 def _direct(algorithm: Algorithm) -> bool:

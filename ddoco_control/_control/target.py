@@ -64,9 +64,16 @@ class TargetOptimiser:
             self._adopt(Metric(-step_size * self.projection, np.sqrt(step_size) * inverse, None))
 
     def move(
-        self, anchor: Array, cost: Cost, bounds: Bounds | None, drift: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Return the target's move, and the cost's Hessian. `drift` is ẑ^μ less the anchor."""
+        self,
+        anchor: Array,
+        cost: Cost,
+        bounds: Bounds | None,
+        drift: Array | None = None,
+    ) -> tuple[Array, Array, Array]:
+        """Return the target's move, the cost's Hessian, and the move before limits and halving.
+
+        `drift` is ẑ^μ less the anchor.
+        """
         drift = None if self.step_size is None else drift
         gradient, hessian = expand(
             cost, anchor if drift is None else anchor + drift, self._m, self.scale
@@ -77,10 +84,10 @@ class TargetOptimiser:
             move += self.projection.dot(drift)
         room = self._room(anchor, bounds) if len(self.limited) and bounds else None
         if self.step_size is None and not is_quadratic(cost):
-            return self._backtrack(anchor, cost, gradient, move, room), hessian
+            return self._backtrack(anchor, cost, gradient, move, room), hessian, move
         if room is None and metric.flat is not None:
             self._check_minimum(metric.flat, gradient, hessian, anchor)
-        return self._within_limits(move, room), hessian
+        return self._within_limits(move, room), hessian, move
 
     def metric(self, hessian: Array) -> Metric:
         key = hessian.tobytes()

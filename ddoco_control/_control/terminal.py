@@ -10,6 +10,7 @@ from .._model.dynamics import reachability
 from .prediction import NEGLIGIBLE, PredictionModel
 
 GENTLE_PEAK = 2.0  # of the input, for a unit move of the target, at the default horizon
+BRISK_PEAK = 4.0  # the same for a replanned loop with feedback, whose first move is as large
 HUGE_PEAK = 25.0
 _LARGEST_TOLERANCE = 0.01
 _SHORTEST_DEFAULT, _LONGEST_DEFAULT, _LARGEST_DEFAULT_PLAN = 5, 200, 600
@@ -26,13 +27,16 @@ class Terminal:
     def __init__(self, prediction: PredictionModel, horizon: int, tolerance: float) -> None:
         (A, B, _, _), m = prediction.planned, prediction.m
         self.reach = prediction.energy @ reachability(A, B, horizon)
-        self.drift = prediction.energy @ np.linalg.matrix_power(A, horizon)
+        self.power = np.linalg.matrix_power(A, horizon)
         left, sizes, right = np.linalg.svd(self.reach, full_matrices=False)
         count = int((sizes > max(tolerance, NEGLIGIBLE) * sizes[:1]).sum())
         self.rows = np.zeros((count + m, m * (horizon + 1)))
         self.rows[:count, :-m], self.rows[count:, -m:] = right[:count], np.eye(m)
-        self.of_state = np.zeros((count + m, prediction.n))
-        self.of_state[:count] = -(left[:, :count] / sizes[:count]).T @ self.drift
+        unmixed = np.vstack([-(left[:, :count] / sizes[:count]).T, np.zeros((m, prediction.n))])
+        self.of_end = (
+            unmixed @ prediction.energy
+        )  # for each unit of the state that the plan ends in
+        self.of_state = self.of_end @ self.power
         # The residual that opens when the target of a plant at rest moves by one unit.
         held = np.tile(np.eye(m), (horizon + 1, 1))
         self.of_move = self.rows @ held - self.of_state @ prediction.rest[0][:, :m]
@@ -54,10 +58,10 @@ def rank_tolerance(found: Identification) -> float:
 
 
 def gentle_horizon(
-    prediction: PredictionModel, tolerance: float, longest: int | None = None
+    prediction: PredictionModel, tolerance: float, longest: int | None, delay: int, peak: float
 ) -> int:
     """Return the shortest horizon, on a coarse grid, that moves the plant without large inputs."""
-    shortest = max(prediction.controllability_index, 1)
+    shortest = max(prediction.controllability_index - delay, 1)
     limit = min(
         _LONGEST_DEFAULT,
         max(_LARGEST_DEFAULT_PLAN // prediction.m, 30),
@@ -65,6 +69,6 @@ def gentle_horizon(
     )
     limit = max(limit, shortest)
     horizon = min(max(shortest, _SHORTEST_DEFAULT), limit)
-    while horizon < limit and Terminal(prediction, horizon, tolerance).peak > GENTLE_PEAK:
+    while horizon < limit and Terminal(prediction, delay + horizon, tolerance).peak > peak:
         horizon = min(round(1.25 * horizon + 0.5), limit)
-    return horizon
+    return delay + horizon

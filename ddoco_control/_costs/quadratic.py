@@ -160,3 +160,18 @@ def _weight(value: Any, name: str) -> Any:
 def retargeted(cost: QuadraticCost, output_target: ArrayLike) -> QuadraticCost:
     terms = {name: getattr(cost, name) for name in _TERMS}
     return _quadratic_cost(terms | {"output_target": output_target})
+
+
+def with_linear(cost: Any, m: int, linear: Array) -> QuadraticCost:
+    """Return a cost of the same weights, whose gradient at zero is `linear`."""
+    weight = cost.form(m, len(linear) - m)[0][m:, m:]
+    sizes = np.sqrt(np.where(weight.diagonal() > 0, weight.diagonal(), 1.0))
+    target = (
+        -np.linalg.lstsq(weight / np.outer(sizes, sizes), linear[m:] / sizes, rcond=None)[0] / sizes
+    )
+    return QuadraticCost(
+        output_weight=cost.output_weight,
+        input_weight=cost.input_weight,
+        output_target=target,
+        input_price=linear[:m],
+    )

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import control
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, check_size, frozen, number, quoted, real_array
+from .._plotting import axis_label, finish, literal, panels, time_label
 from .clock import period_of
 from .frames import signals_of
 from .layout import with_units_row_lifted
@@ -51,7 +53,7 @@ class Record:
         if disturbances is None:
             disturbances = np.empty((0, len(self)))
         self.disturbances = _series(disturbances, "disturbances")
-        self._check_shapes()
+        self._check_shapes(input_labels is not None and len(input_labels) == len(self.inputs))
         self.dt = True if dt is True or dt is None else number(dt, "dt")
         self.input_labels = _labels(input_labels, self.inputs, "input", "u")
         self.output_labels = _labels(output_labels, self.outputs, "output", "y")
@@ -116,6 +118,37 @@ class Record:
         table = with_units_row_lifted(Table.of_frame(frame))
         return cls(**signals_of(table, inputs, outputs, disturbances, time, dt))
 
+    def plot(
+        self, *, ax: Any = None, label: str | None = None, time_unit: str | None = None
+    ) -> control.ControlPlot:
+        """Plot each output, input and disturbance against time.
+
+        Parameters
+        ----------
+        ax : array of matplotlib axes, optional
+            One for each, in that order.
+        label : str, optional
+            This record's name in the legend.
+        time_unit : str, optional
+            The name of `dt`'s unit, for the time axis.
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        names = self.output_labels + self.input_labels + self.disturbance_labels
+        axes, time, lines = (
+            panels(ax, len(names), "one for each signal"),
+            np.arange(len(self)) * self.dt,
+            [],
+        )
+        for k, row in enumerate([*self.outputs, *self.inputs, *self.disturbances]):
+            held = "default" if k < len(self.outputs) else "steps-post"
+            lines.append(axes[k].plot(time, row, drawstyle=held, label=label and literal(label)))
+            axes[k].set_ylabel(axis_label(names[k]))
+        axes[-1].set_xlabel(time_label(self.dt, time_unit))
+        return finish(axes, lines)
+
     def __len__(self) -> int:
         return int(self.inputs.shape[1])
 
@@ -125,15 +158,8 @@ class Record:
                 "A record is cut with `record[a:b]`, without a step: skipping samples would "
                 "lose the inputs between them."
             )
-        return Record(
-            self.inputs[:, span],
-            self.outputs[:, span],
-            self.dt,
-            disturbances=self.disturbances[:, span],
-            input_labels=self.input_labels,
-            output_labels=self.output_labels,
-            disturbance_labels=self.disturbance_labels,
-        )
+        parts = [series[:, span] for series in (self.inputs, self.disturbances, self.outputs)]
+        return unstacked(np.vstack(parts), self)
 
     def __repr__(self) -> str:
         loads = f", disturbances={self.disturbance_labels}" if self.disturbance_labels else ""
@@ -142,10 +168,10 @@ class Record:
             f"outputs={self.output_labels}{loads}>"
         )
 
-    def _check_shapes(self) -> None:
+    def _check_shapes(self, named_rows: bool) -> None:
         named = {"inputs": self.inputs, "outputs": self.outputs, "disturbances": self.disturbances}
         unequal = len({series.shape[1] for series in named.values()}) > 1
-        all_tall = min(len(self.inputs), len(self.outputs)) > max(len(self), 9)
+        all_tall = not named_rows and min(len(self.inputs), len(self.outputs)) > max(len(self), 9)
         for name, series in named.items():
             if len(series) > series.shape[1] and (
                 unequal or all_tall and len(series) == len(self.outputs)
@@ -205,3 +231,13 @@ def _labels(labels: Sequence[str] | None, series: Array, kind: str, letter: str)
             "row; the arrays are (signal, time), so transpose them if time runs down."
         )
     return names
+
+
+def unstacked(signals: Array, like: Record) -> Record:
+    """Return a record of these stacked signals, with the names and the period of another."""
+    inputs, disturbances, outputs = np.split(signals, [len(like.inputs), -len(like.outputs)])
+    names = {
+        name: getattr(like, name)
+        for name in ("input_labels", "output_labels", "disturbance_labels")
+    }
+    return Record(inputs, outputs, like.dt, disturbances=disturbances, **names)

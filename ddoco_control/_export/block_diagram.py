@@ -34,7 +34,7 @@ class Block:
             algorithm.layout.spans,
             algorithm.design.record,
         )
-        self._algorithm, self._first = algorithm, state
+        self._algorithm = algorithm
         self.parameters, self._cost_at = parametrised(cost, prediction.p)
         if not self.parameters:  # fail here, and not in the middle of a simulation
             expand(cost, prediction.origin, prediction.m, prediction.scale)
@@ -44,9 +44,27 @@ class Block:
             fixed_hessian(cost, prediction.m, prediction.p),
         )
         self._running[spans.unseen], self._running[spans.drift] = 0.0, 0.0
-        self._starts = not np.array_equal(self._running, state.vector)
+        self._running[spans.forecast], falls_back = (
+            0.0,
+            algorithm.design.settings.fallback is not None,
+        )
+        self._first = State(
+            np.where(
+                np.isin(np.arange(len(state.vector)), np.r_[spans.unseen, spans.drift]),
+                state.vector,
+                self._running,
+            ),
+            state.hessian,
+        )
+        # Supervision changes no input without a fallback, and then needs no states.
+        watching = (
+            np.r_[spans.status.start : spans.watch.stop]
+            if falls_back
+            else np.r_[spans.ramp][: int(state.vector[spans.ramp][0] > 0)]
+        )
+        self._starts = not np.array_equal(self._running, self._first.vector)
         self._live = np.r_[
-            : spans.disturbance.start, spans.target.start : spans.plan.stop, spans.input
+            : spans.disturbance.start, spans.target.start : spans.plan.stop, watching, spans.input
         ]
         self._origin = self._running[self._live]
         if self._hessian is not None or not algorithm.planner.objective.replans:

@@ -18,7 +18,7 @@ static int backtrack(const Tables *t, Gains gains, const real *parameters, const
   for (int halving = 0; halving < HALVINGS; halving++, share /= 2) {
     real z[SIGNALS] = {0}, whitened[INPUTS] = {0};
     for (int i = 0; i < INPUTS; i++) move[i] = share * newton[i];
-    if (!limit_move(t, gains, work)) return 0;
+    if (!limit_move(t, gains, 0, work)) return 0;
     if (share * longest < SHORTEST_TESTED) break;
     add_product(SIGNALS, INPUTS, t->basis, move, z);
     add_product(INPUTS, INPUTS, gains.matrices - INPUTS * INPUTS, move, whitened);
@@ -63,11 +63,11 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
 #if QUADRATIC
   copy(SIGNALS, cost_linear, gradient);
   add_product(SIGNALS, PARAMETERS, cost_per_parameter, parameters, gradient);
-  return quadratic_step(t, target, planner, &cost_hessian, gradient, measured, applied, s->vector,
+  return quadratic_step(t, target, planner, &cost_hessian, gradient, measured, applied, 0, s->vector,
                         work);
 #else
   real z[SIGNALS];
-  if (!estimate(t, s->vector, measured, applied, work)) return STEP_REFUSED;
+  if (!estimate(t, s->vector, measured, applied, 0, work)) return STEP_REFUSED;
   look_ahead(t, z, work);
   run_gradient(z, parameters, gradient);
 #if TARGET_VARIES || PLANNER_VARIES
@@ -85,7 +85,7 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
 #if BACKTRACKS
   int solved = backtrack(t, target, parameters, gradient, work);
 #else
-  int solved = limit_move(t, target, work);
+  int solved = limit_move(t, target, 0, work);
 #endif
 #if PLANNER_VARIES
   if (!within_factor(FRESH, hessian, s->gains)) {
@@ -96,33 +96,84 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
     run_planner_gains(hessian, fresh);
     planner.matrices = fresh + 2 * SIGNALS * SIGNALS;
     forget(t->plan_qp, planner);
-    const int bits = plan(t, planner, solved && all_below(PLANNER_SIZE, fresh, UNBOUNDED), s->vector, work);
+    const int bits = plan(t, planner, solved && all_below(PLANNER_SIZE, fresh, UNBOUNDED), 0, s->vector, work);
     if (bits & (STEP_SOLVER_FAILED | STEP_REFUSED)) forget(t->plan_qp, planner);
     else copy(PLANNER_SIZE, fresh, s->gains);
     return bits;
   }
 #endif
-  return plan(t, planner, solved, s->vector, work);
+  return plan(t, planner, solved, 0, s->vector, work);
 #endif
 }
 
-static void publish(${name}_state *s, real *u) {
+/* Write the input out, and return the public code for a step's bits. */
+static int publish(${name}_state *s, int bits, real *u) {
   for (int i = 0; i < INPUTS; i++) u[i] = s->input[i] = s->vector[tables.at_input + i];
   s->solver_failures = (long)s->vector[tables.at_failures];
+  s->runs_away = s->vector[tables.at_escape + 1] != 0;
+  return bits & (STEP_SOLVER_FAILED | STEP_REFUSED);
 }
 
 void ${name}_init(${name}_state *s, real *u) {
   copy(tables.size, start_vector, s->vector);
   forget(tables.target_qp, (Gains){0, s->target_active, 0});
   forget(tables.plan_qp, (Gains){0, s->plan_active, 0});
+#if PREVIEW_WORK_SIZE
+  forget(preview_tables.plan_qp, (Gains){0, s->preview_active, 0});
+#endif
 #if PLANNER_VARIES
   run_planner_gains(start_hessian, s->gains);
 #endif
-  publish(s, u);
+  publish(s, 0, u);
+}
+
+int ${name}_step_applied(${name}_state *s, const real *measured, const real *parameters,
+                         const real *applied, real *u) {
+  return publish(s, advance(s, measured, parameters, applied), u);
 }
 
 int ${name}_step(${name}_state *s, const real *measured, const real *parameters, real *u) {
-  const int bits = advance(s, measured, parameters, 0);
-  publish(s, u);
-  return bits & (STEP_SOLVER_FAILED | STEP_REFUSED);
+  return ${name}_step_applied(s, measured, parameters, 0, u);
 }
+
+int ${name}_reset(${name}_state *s, const real *input, real *u) {
+  const Tables *t = &tables;
+  real change[INPUTS], *v = s->vector;
+  for (int i = 0; i < INPUTS; i++) {
+    change[i] = input ? input[i] - t->origin[i] : 0;
+    if (!(magnitude(change[i]) < RUNAWAY) || (change[i] != 0 && !may_rest[i]))
+      return publish(s, STEP_REFUSED, u);
+  }
+  copy(t->at_low, rest_vector, v);
+  add_sparse(&rest_per_input, change, v);
+  v[t->at_state_unknown] = input ? 0 : 1;
+  for (int i = 0; i < INPUTS; i++) { /* only a rate limit excuses a first input outside its limits */
+    const real wanted = input ? input[i] : t->origin[i];
+    const int rated = !isinf(v[t->at_rates + i]);
+    v[t->at_input + i] = rated ? wanted : clipped(wanted, v[t->at_low + i], v[t->at_high + i]);
+    for (int k = 0; k < DEPTH; k++)
+      v[t->at_plan + k * INPUTS + i] += (v[t->at_input + i] - wanted) / t->scale[i];
+  }
+  return publish(s, 0, u);
+}
+
+/* Whether a range is one, and the tables have rows for it. */
+static int may_limit(int i, real low, real high) {
+  const int had = !isinf(start_vector[tables.at_low + i]) || !isinf(start_vector[tables.at_high + i]);
+  return low <= high && low < UNBOUNDED && high > -UNBOUNDED && (had || (isinf(low) && isinf(high)));
+}
+
+int ${name}_set_limits(${name}_state *s, const real *low, const real *high, const real *rates) {
+  real *lows = s->vector + tables.at_low, *highs = s->vector + tables.at_high;
+  for (int i = 0; i < SIGNALS; i++)
+    if (!may_limit(i, (low ? low : lows)[i], (high ? high : highs)[i])) return ${NAME}_REFUSED;
+  for (int i = 0; i < INPUTS && rates; i++)
+    if (!(rates[i] > 0) || (isinf(start_vector[tables.at_rates + i]) && !isinf(rates[i])))
+      return ${NAME}_REFUSED;
+  if (low) copy(SIGNALS, low, lows);
+  if (high) copy(SIGNALS, high, highs);
+  if (rates) copy(INPUTS, rates, s->vector + tables.at_rates);
+  return ${NAME}_OK;
+}
+
+int ${name}_status(const ${name}_state *s) { return (int)s->vector[tables.at_status]; }

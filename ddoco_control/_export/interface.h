@@ -5,37 +5,65 @@ $signals
 #ifndef ${NAME}_H_INCLUDED
 #define ${NAME}_H_INCLUDED
 
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#  error "Build without -ffast-math and -ffinite-math-only: they remove the tests for NaN."
+#endif
+$precision
 #ifdef __cplusplus
 extern "C" {
 #endif
 
 #define ${NAME}_INPUTS $inputs
+#define ${NAME}_OUTPUTS $outputs
 #define ${NAME}_MEASURED $measured
 #define ${NAME}_PARAMETERS $parameters
+#define ${NAME}_PLANNED $planned /* samples */
+
+/* About what it takes on a 32-bit microcontroller. RAM is one state, and the stack of a step. */
+#define ${NAME}_FLASH_BYTES $flash
+#define ${NAME}_RAM_BYTES $ram
 
 enum {
   ${NAME}_OK = 0,
   /* The QP failed. The input follows the last feasible plan, within its limits. */
   ${NAME}_SOLVER_FAILED = 1,
-  /* An argument, the cost's gradient or the next input was not finite. The state is as it was,
+  /* An argument, the cost's gradient or the next input was not usable. The state is as it was,
    * and the input is the last one. */
   ${NAME}_REFUSED = 2
 };
 
+enum { ${NAME}_STATUS_OK = 0, ${NAME}_STATUS_SENSOR_LOST = 1, ${NAME}_STATUS_MISMATCH = 2 };
+
 /* All that changes while the controller runs. Copy it to keep a checkpoint. */
 typedef struct {
-  double input[$inputs];
+  $real input[$inputs];
   long solver_failures;
+  int runs_away; /* 1 while the limits cannot hold a plant that is not stable */
 $members
 } ${name}_state;
 
 /* Start as the Python controller stood, and write the input to apply now to u. */
-void ${name}_init(${name}_state *s, double *u);
+void ${name}_init(${name}_state *s, $real *u);
 
 /* Take the readings made under the last input, and write the next input to u.
- * NaN in measured is a lost reading. Returns one of the codes above; u is always safe to apply. */
-int ${name}_step(${name}_state *s, const double *measured, const double *parameters, double *u);
+ * NaN in measured is a lost reading. Returns one of the first codes; u is always safe to apply. */
+int ${name}_step(${name}_state *s, const $real *measured, const $real *parameters, $real *u);
 
+/* The same, where another input acted than the last u. */
+int ${name}_step_applied(${name}_state *s, const $real *measured, const $real *parameters,
+                         const $real *applied, $real *u);
+
+/* Start again, with the limits in force: at rest under input or, for NULL, from the operating point. */
+int ${name}_reset(${name}_state *s, const $real *input, $real *u);
+
+/* New limits from the next step on: low and high for the inputs and then the outputs, and rates for
+ * the inputs. NULL leaves those as they are, and INFINITY is no bound. The tables are fixed, so a
+ * limit of a kind that a signal did not have when this code was generated is refused. */
+int ${name}_set_limits(${name}_state *s, const $real *low, const $real *high, const $real *rates);
+
+/* One of the STATUS codes. */
+int ${name}_status(const ${name}_state *s);
+$preview
 #ifdef __cplusplus
 }
 #endif

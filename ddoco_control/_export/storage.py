@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import MissingFileError
-from .._control.design import Design, Settings
+from .._checks import Array, MissingFileError
+from .._control.design import Design, Gains, Settings
 from .._control.limits import Bounds
 from .._control.state import State
+from .._control.tuning import Tuning
 from .._control.weights import Weights
 from .._identify.identification import Groups, from_plain, to_plain
 from .._model.dynamics import Dynamics
@@ -21,12 +22,26 @@ from . import version_1
 FORMAT, VERSION = "ddoco-control controller", 2
 _HEADER = "header.json"
 _MOST_BYTES = 4_000_000_000  # twice the largest record
-_PLAIN_SETTINGS = ("order", "horizon", "step_size", "solver", "feedback", "replan")
-# The state's parts, written out so that renaming one in the code cannot change the format.
-_STATE = (
-    "x", "estimate", "disturbance", "target", "plan", "noise", "one", "input", "readings", "unseen",
-    "state_unknown", "drift", "failures", "low", "high", "rates",
+_PLAIN_SETTINGS = (
+    "order", "horizon", "step_size", "solver", "feedback", "replan", "peak_sensitivity", "jitter",
+    "sensor_timeout", "chosen",
 )  # fmt: skip
+# These are written out, so that renaming a field in the code cannot change the format.
+_STATE = (
+    "x", "estimate", "previous", "disturbance", "forecast", "target", "plan", "noise", "one", "input",
+    "readings", "unseen", "state_unknown", "drift", "failures", "bias", "foretold", "status",
+    "missing", "escape", "ramp", "wish", "watch", "low", "high", "rates",
+)  # fmt: skip
+_TUNING = (
+    "regulator",
+    "observer",
+    "target_rate",
+    "response_time",
+    "peak",
+    "worst_peak",
+    "jitter",
+    "doubted",
+)
 
 
 class Snapshot(NamedTuple):
@@ -34,19 +49,31 @@ class Snapshot(NamedTuple):
 
     design: Design
     state: State
+    history: Array  # rows of (inputs, disturbances, outputs), oldest first
 
 
-def to_bytes(design: Design, state: State) -> bytes:
+def to_bytes(design: Design, state: State, history: Array) -> bytes:
     settings, (header, groups) = design.settings, to_plain(design.found)
     parts = design.equations.layout.split(state.vector)
+    optional = {
+        "move_weight": settings.move_weight,
+        "fallback": settings.fallback,
+        "prestabilizing": design.gains.prestabilizing,
+    }
     groups |= {
-        "state": dict(zip(_STATE, parts, strict=True)) | {"hessian": state.hessian},
+        "state": dict(zip(_STATE, parts, strict=True))
+        | {"hessian": state.hessian, "history": history},
+        "tuning": dict(zip(_TUNING, design.gains.tuning or (), strict=False)),
+        "options": {
+            name: value for name, value in optional.items() if isinstance(value, np.ndarray)
+        },
         "limits": dict(zip(("low", "high", "rates"), settings.bounds or (), strict=False)),
         "stabilizer": dict(zip("ABCD", settings.stabilizer or (), strict=False)),
         "weights": {"Q": settings.weights} if isinstance(settings.weights, np.ndarray) else {},
     }
     header |= {
         "format": FORMAT,
+        "hold": isinstance(settings.fallback, str),
         "version": VERSION,
         "settings": {name: getattr(settings, name) for name in _PLAIN_SETTINGS},
         "weights": vars(settings.weights) if isinstance(settings.weights, Weights) else None,
@@ -121,19 +148,26 @@ def _check_size(size: int, name: str) -> None:
 
 def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
     limits, stabilizer, saved = groups.get("limits"), groups.get("stabilizer"), groups["state"]
+    options = groups.get("options", {})
     settings = Settings(
         weights=Weights(**header["weights"])
         if header["weights"]
         else groups.get("weights", {}).get("Q"),
         bounds=Bounds(limits["low"], limits["high"], limits["rates"]) if limits else None,
         stabilizer=Dynamics(*(stabilizer[name] for name in "ABCD")) if stabilizer else None,
-        **header["settings"],
+        move_weight=options.get("move_weight"),
+        fallback="hold" if header.get("hold") else options.get("fallback"),
+        **header["settings"] | {"chosen": tuple(header["settings"].get("chosen", ()))},
     )
+    tuning = (
+        Tuning(*(groups["tuning"][name][()] for name in _TUNING)) if "tuning" in groups else None
+    )
+    found, gains = from_plain(header, groups), Gains(tuning, options.get("prestabilizing"))
     if header["version"] == 1:
-        design = Design(from_plain(header, groups), version_1.settings(settings))
+        design = Design(found, version_1.settings(settings), gains)
         state = version_1.state(design, header, groups)
     else:
-        design = Design(from_plain(header, groups), settings)
+        design = Design(found, settings, gains)
         state = State(np.concatenate([saved[part] for part in _STATE]), saved["hessian"])
     layout = design.equations.layout
     if (
@@ -141,4 +175,4 @@ def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
         or not np.isfinite(state.vector[: layout.spans.low.start]).all()
     ):
         raise ValueError("its state does not fit its design")
-    return Snapshot(design, state)
+    return Snapshot(design, state, saved.get("history", np.zeros((0, len(found.model.scale)))))

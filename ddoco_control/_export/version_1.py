@@ -13,7 +13,9 @@ from .._identify.identification import Groups
 def settings(saved: Settings) -> Settings:
     """Version 1 wrote out the default solver, where None now leaves the choice to the reader."""
     default = "pinv" if saved.bounds is None else "casadi"
-    return saved._replace(solver=None) if saved.solver == default else saved
+    return saved._replace(
+        solver=None if saved.solver == default else saved.solver, chosen=("order",)
+    )
 
 
 def state(design: Design, header: dict[str, Any], groups: Groups) -> State:

@@ -50,6 +50,10 @@ def gross(y: Array, stepped: bool) -> Array:
     jumps = np.minimum(np.abs(levels - padded[:-2]), np.abs(levels - padded[2:]))
     peak = (levels - padded[:-2]) * (levels - padded[2:]) > 0
     lone = far & peak & (jumps > 0.8 * outside) & (jumps > 15 * np.median(np.abs(np.diff(levels))))
+    wide = np.abs(np.diff(np.pad(levels, 2, mode="reflect")))
+    lone &= jumps > 4 * np.minimum(
+        wide[:-3], wide[3:]
+    )  # an unstable plant's last swings are large too
     # The first may be the rest before a step, and a last run may be a step that lasts.
     lone[0] &= not stepped
     lone[-1] &= lengths[-1] == 1 or levels[-1] == 0

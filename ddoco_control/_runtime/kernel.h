@@ -30,10 +30,12 @@ typedef double real;
 
 #define UNBOUNDED ((real)INFINITY)
 #define OVERRULED ((real)0.05)
+#define BIAS_RATE ((real)0.2)
 #define WIDEST 10
+#define FARTHEST 100
 
 /* What a step reports, as bits. */
-enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2 };
+enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2, STEP_STATUS_CHANGED = 4, STEP_CANNOT_HOLD = 8 };
 
 /* A matrix without its zeros: blocks of (row, column, rows, columns), each stored by columns. */
 typedef struct {
@@ -49,29 +51,49 @@ typedef struct {
   int direct;   /* whether the first rows are the unknowns themselves */
 } Shape;
 
+typedef struct {
+  int at_observers, at_innovations, at_baseline, at_based, at_smooth, at_errors, at_evidence;
+  int at_asked, at_request, at_target, at_wish, at_outputs, at_fault;
+  Sparse innovate, observe;
+  const real *centre, *scale;
+  const real *sizes; /* `significant`, `least_request`, then `swing` and `stuck` for each output */
+} Supervisor;
+
+enum { PACE, TIMEOUT };
+enum { NO_FALLBACK, HOLD, FALL_BACK };
+
 /* All that a design fixes. The names are those of the Python classes. */
 typedef struct {
   int m, p, q, depth; /* inputs, outputs, measured disturbances, and samples in the plan */
   int size, span;     /* of the state, and of each array of the work space */
-  int advanced, residuals, replans, projects;
+  int advanced, residuals, replans, projects, previews, supervised, falls_back, modes;
   int limited_inputs, rated_inputs, limited_outputs;
   int at_disturbance, at_target, at_plan, at_noise, at_input, at_readings, at_unseen;
   int at_state_unknown, at_drift, at_failures, at_low, at_high, at_rates;
+  int at_forecast, at_bias, at_foretold, at_status, at_missing, at_escape, at_ramp, at_watch, at_wish;
+  Supervisor supervisor;
   Shape target_qp, plan_qp;
-  Sparse output, expected_noise, advance, target, input, residual, values;
+  Sparse output, expected_noise, advance, anchor, unpriced, input, residual, values, growth;
   Sparse first_at_rest, first_anywhere, first_disturbance;
   const real *origin, *scale, *disturbance_origin, *disturbance_scale;
-  const real *basis, *projection, *margins;
+  const real *basis, *projection, *margins, *times, *fallback, *reach;
   const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs */
 } Tables;
 
 /* What depends on the cost's Hessian, and the active sets that a QP starts from. */
 typedef struct {
-  const real *matrices; /* the closed form's gain, and then each form of the QP */
+  const real *matrices; /* a preview's unit, the closed form's gain, and each form of the QP */
   int *active;          /* for each form, a count and `capacity` signed rows */
   real *factors;        /* for each form, `capacity` multipliers and a triangle */
 } Gains;
 
-/* The arrays of the work space. */
-enum { NEXT, ANCHOR, MOVE, KEPT, RESIDUAL, LOW, HIGH, LOWER, UPPER, SHIFT, VALUES, TRIAL, SPARE };
+/* A preview over the plan's samples, each series (signal, time) and stored by rows. */
+typedef struct {
+  const real *linear;       /* the cost's linear term */
+  const real *disturbances; /* NaN first, if there is no forecast */
+  const real *low, *high;   /* the limits on the outputs */
+} Outlook;
+
+/* The arrays of the work space. Each is `span` long, but for the last, which holds a state. */
+enum { ANCHOR, MOVE, KEPT, RESIDUAL, LOW, HIGH, LOWER, UPPER, SHIFT, VALUES, TRIAL, SPARE, NEXT };
 #define ARRAY(name) (work + (name) * t->span)

@@ -10,6 +10,7 @@
 
 #include "algebra.c"
 #include "qp.c"
+#include "supervision.c"
 #include "step.c"
 
 /* Where the loader can choose, a second copy of each entry uses wide vectors. */
@@ -26,7 +27,11 @@ typedef struct {
   Tables tables;
   Gains target, planner;
   Sparse hessian;
+  Outlook outlook;
   real *state, *work, *linear;
+  real *ring; /* the history: `length` rows of (inputs that acted, disturbances, outputs) */
+  int *marks, length;
+  real measured[MOST_SIGNALS], acted[MOST_SIGNALS];
   PyObject *cost;   /* the one that `step` takes; its Hessian and linear term are loaded */
   PyObject *arrays; /* keeps alive all that the fields point into */
 } Kernel;
@@ -50,13 +55,24 @@ static const Field fields[] = {
     TABLE(at_noise), TABLE(at_input), TABLE(at_readings), TABLE(at_unseen),
     TABLE(at_state_unknown), TABLE(at_drift), TABLE(at_failures), TABLE(at_low), TABLE(at_high),
     TABLE(at_rates), SHAPE(target_qp), SHAPE(plan_qp), SPARSE(output), SPARSE(expected_noise),
-    SPARSE(advance), SPARSE(target), SPARSE(input), SPARSE(residual), SPARSE(values),
+    SPARSE(advance), SPARSE(anchor), SPARSE(unpriced), SPARSE(growth), SPARSE(input), SPARSE(residual), SPARSE(values),
     SPARSE(first_at_rest), SPARSE(first_anywhere), SPARSE(first_disturbance), TABLE(origin),
     TABLE(scale), TABLE(disturbance_origin), TABLE(disturbance_scale), TABLE(basis),
     TABLE(projection), TABLE(margins), TABLE(target_signals), TABLE(plan_signals),
     FIELD(target.matrices), FIELD(target.active), FIELD(target.factors), FIELD(planner.matrices),
     FIELD(planner.active), FIELD(planner.factors), FIELD(hessian.count), FIELD(hessian.blocks),
-    FIELD(hessian.values), FIELD(state), FIELD(work), FIELD(linear), {NULL, 0}};
+    FIELD(hessian.values), FIELD(state), FIELD(work), FIELD(linear), TABLE(previews),
+    TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(at_forecast), TABLE(at_bias),
+    TABLE(at_foretold), TABLE(at_status), TABLE(at_missing), TABLE(at_escape), TABLE(at_ramp),
+    TABLE(at_watch), TABLE(at_wish), TABLE(supervisor.at_request), TABLE(supervisor.at_wish),
+    TABLE(times), TABLE(fallback), TABLE(reach), TABLE(supervisor.at_observers),
+    TABLE(supervisor.at_innovations), TABLE(supervisor.at_baseline), TABLE(supervisor.at_based),
+    TABLE(supervisor.at_smooth), TABLE(supervisor.at_errors), TABLE(supervisor.at_evidence),
+    TABLE(supervisor.at_asked), TABLE(supervisor.at_target), TABLE(supervisor.at_outputs),
+    TABLE(supervisor.at_fault), SPARSE(supervisor.innovate), SPARSE(supervisor.observe),
+    TABLE(supervisor.centre), TABLE(supervisor.scale), TABLE(supervisor.sizes),
+    FIELD(outlook.linear), FIELD(outlook.disturbances), FIELD(outlook.low), FIELD(outlook.high),
+    FIELD(ring), FIELD(marks), FIELD(length), {NULL, 0}};
 
 static void *data_of(PyObject *array) { return PyArray_DATA((PyArrayObject *)array); }
 
@@ -113,38 +129,50 @@ static PyObject *new_array(npy_intp count, const real *values) {
   return array;
 }
 
-/* The next input if nothing happened, and else the step's bits. */
-static PyObject *outcome(const Kernel *self, int bits) {
-  return bits ? PyLong_FromLong(bits) : new_array(self->tables.m, self->state + self->tables.at_input);
+/* Note a step that was taken in the history. Returns the next input if nothing happened, and else
+ * the step's bits. */
+static PyObject *outcome(Kernel *k, int bits) {
+  const Tables *t = &k->tables;
+  if (!(bits & STEP_REFUSED)) {
+    real *row = k->ring + k->marks[0] * (t->m + t->q + t->p);
+    for (int i = 0; i < t->m + t->q + t->p; i++)
+      row[i] = i < t->m ? k->acted[i] : k->measured[i < t->m + t->q ? t->p + i - t->m : i - t->m - t->q];
+    if (++k->marks[0] == k->length) k->marks[0] = 0;
+    if (k->marks[1] < k->length) k->marks[1]++;
+  }
+  return bits ? PyLong_FromLong(bits) : new_array(t->m, k->state + t->at_input);
 }
 
-ENTRY int run_step(Kernel *k, const real *measured, const real *applied) {
-  return quadratic_step(&k->tables, k->target, k->planner, &k->hessian, k->linear, measured, applied,
-                        k->state, k->work);
+/* Read (y, cost, disturbance, applied). */
+static int read_arguments(Kernel *k, PyObject *const *given, Py_ssize_t count) {
+  const Tables *t = &k->tables;
+  for (int i = 0; i < t->m; i++) k->acted[i] = k->state[t->at_input + i];
+  return count == 4 && read_sample(given[0], t->p, k->measured) &&
+         read_sample(given[2], t->q, k->measured + t->p) &&
+         (given[3] == Py_None || read_sample(given[3], t->m, k->acted));
+}
+
+ENTRY int run_step(Kernel *k, const real *applied) {
+  return quadratic_step(&k->tables, k->target, k->planner, &k->hessian, k->linear, k->measured,
+                        applied, k->tables.previews ? &k->outlook : NULL, k->state, k->work);
 }
 
 ENTRY int run_plan(Kernel *k, int solved) {
-  return plan(&k->tables, k->planner, solved, k->state, k->work);
+  return plan(&k->tables, k->planner, solved, NULL, k->state, k->work);
 }
 
 /* step(y, cost, disturbance, applied): the whole step, for the accepted cost. */
 static PyObject *step_method(Kernel *self, PyObject *const *given, Py_ssize_t count) {
-  const Tables *t = &self->tables;
-  real measured[MOST_SIGNALS], applied[MOST_SIGNALS];
-  if (count != 4 || given[1] != self->cost || !read_sample(given[0], t->p, measured) ||
-      !read_sample(given[2], t->q, measured + t->p) ||
-      (given[3] != Py_None && !read_sample(given[3], t->m, applied)))
+  if (count != 4 || given[1] != self->cost || !read_arguments(self, given, count))
     return PyLong_FromLong(NOT_TAKEN);
-  return outcome(self, run_step(self, measured, given[3] == Py_None ? NULL : applied));
+  return outcome(self, run_step(self, given[3] == Py_None ? NULL : self->acted));
 }
 
-/* estimate(measured, applied): the first part of a step under any cost, on checked arrays. */
+/* estimate(y, cost, disturbance, applied): the first part of a step under any cost. */
 static PyObject *estimate_method(Kernel *self, PyObject *const *given, Py_ssize_t count) {
-  const Tables *t = &self->tables;
-  real measured[MOST_SIGNALS], applied[MOST_SIGNALS];
-  if (count != 2 || !read_sample(given[0], t->p + t->q, measured) ||
-      (given[1] != Py_None && !read_sample(given[1], t->m, applied)) ||
-      !estimate(t, self->state, measured, given[1] == Py_None ? NULL : applied, self->work))
+  if (!read_arguments(self, given, count) ||
+      !estimate(&self->tables, self->state, self->measured, given[3] == Py_None ? NULL : self->acted,
+                NULL, self->work))
     return PyErr_Format(PyExc_ValueError, "The kernel was given a sample that was not checked.");
   Py_RETURN_NONE;
 }

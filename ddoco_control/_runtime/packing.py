@@ -12,8 +12,8 @@ from .._solvers.qp import NO_INFLUENCE
 
 Fields = dict[str, Any]  # integers and flat arrays, by their names in C
 
-SOLVER_FAILED, REFUSED = 1, 2
-NEXT, ANCHOR, MOVE, ARRAYS = 0, 1, 2, 13  # of the work space
+SOLVER_FAILED, REFUSED, STATUS_CHANGED, CANNOT_HOLD = 1, 2, 4, 8
+ANCHOR, MOVE, NEXT = 0, 1, 12  # of the work space
 _WORTH_A_BLOCK = 6  # fewer zeros than this cost less to multiply than to skip
 
 
@@ -62,6 +62,10 @@ def shape(
         "capacity": min(rows, variables) + 1, "direct": int(direct),
     }  # fmt: skip
     return {f"{name}.{key}": value for key, value in values.items()}
+
+
+def work_size(tables: Fields) -> int:
+    return NEXT * tables["span"] + tables["size"]
 
 
 def active_set_sizes(tables: Fields, qp: str) -> tuple[int, int]:

@@ -26,9 +26,25 @@ static void take_first_readings(const Tables *t, const real *measured, real *wor
   add_sparse(s[t->at_state_unknown] != 0 ? &t->first_anywhere : &t->first_at_rest, error, s);
 }
 
+/* Take a preview's disturbances, less the lasting error of the earlier ones. */
+static void forecast(const Tables *t, real *s, const real *measured, const Outlook *outlook) {
+  const int q = t->q, depth = t->depth, given = outlook && !isnan(outlook->disturbances[0]);
+  real *bias = s + t->at_bias, *foretold = s + t->at_foretold, *changes = s + t->at_forecast;
+  for (int i = 0; i < q && given; i++) {
+    const real *own = outlook->disturbances + i * depth, scale = t->disturbance_scale[i];
+    if (foretold[q] != 0 && !isnan(measured[t->p + i]))
+      bias[i] += BIAS_RATE * (measured[t->p + i] - foretold[i] - bias[i]);
+    foretold[i] = own[0];
+    s[t->at_disturbance + i] = (own[depth - 1] + bias[i] - t->disturbance_origin[i]) / scale;
+    for (int k = 0; k < depth; k++) changes[k * q + i] = (own[k] - own[depth - 1]) / scale;
+  }
+  if (!given && foretold[q] != 0) clear(q * depth, changes), clear(q, bias), clear(q, foretold);
+  foretold[q] = (real)given;
+}
+
 /* The noise estimate and the alpha-step. Leaves the target in ANCHOR. Returns 0 to refuse. */
 static int estimate(const Tables *t, const real *state, const real *measured, const real *applied,
-                    real *work) {
+                    const Outlook *outlook, real *work) {
   const int m = t->m, p = t->p;
   real *s = ARRAY(NEXT), *found = ARRAY(TRIAL);
   int lost = 0, starting = 0;
@@ -62,21 +78,31 @@ static int estimate(const Tables *t, const real *state, const real *measured, co
   multiply(t->advanced, &t->advance, s, found);
   copy(t->advanced, found, s);
   for (int i = t->at_plan; i < t->at_plan + m * (t->depth - 1); i++) s[i] = s[i + m];
-  multiply(m + p, &t->target, s, ARRAY(ANCHOR));
+  if (t->q) forecast(t, s, measured, outlook);
+  multiply(m + p, &t->anchor, s, ARRAY(ANCHOR));
+  supervise(t, s, measured, work);
   return 1;
 }
 
+/* A signal's low or high limit at a planned sample. */
+static real limit_of(const Tables *t, const real *s, const Outlook *outlook, int high, int i, int k) {
+  if (!outlook || i < t->m) return s[(high ? t->at_high : t->at_low) + i];
+  return (high ? outlook->high : outlook->low)[(i - t->m) * t->depth + k];
+}
+
 /* Project the target's MOVE onto the limits. Returns 0 if the QP fails. */
-static int limit_move(const Tables *t, Gains gains, real *work) {
+static int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
   const real *s = ARRAY(NEXT);
   real *z = ARRAY(VALUES), *low = ARRAY(LOW), *high = ARRAY(HIGH);
   const int signals = t->m + t->p;
   if (!t->target_qp.rows) return 1;
   copy(signals, ARRAY(ANCHOR), z);
   add_product(signals, t->m, t->basis, ARRAY(MOVE), z);
+  add_sparse(&t->unpriced, s, z);
   for (int row = 0; row < t->target_qp.rows; row++) {
     const int i = t->target_signals[row];
-    const real least = s[t->at_low + i], most = s[t->at_high + i];
+    const real least = limit_of(t, s, outlook, 0, i, t->depth - 1);
+    const real most = limit_of(t, s, outlook, 1, i, t->depth - 1);
     const real inset = t->margins[row] * smaller((most - least) / t->scale[i], WIDEST);
     low[row] = (least - z[i]) / t->scale[i] + inset;
     high[row] = (most - z[i]) / t->scale[i] - inset;
@@ -96,11 +122,16 @@ static int descend(const Tables *t, Gains gains, const real *gradient, real *wor
   clear(t->m, ARRAY(MOVE));
   add_product(t->m, signals, gains.matrices, gradient, ARRAY(MOVE));
   if (t->projects) add_product(t->m, signals, t->projection, ARRAY(NEXT) + t->at_drift, ARRAY(MOVE));
+  for (int i = t->m; i < signals && t->supervised; i++) {
+    real wish = ARRAY(ANCHOR)[i];
+    for (int j = 0; j < t->m; j++) wish += t->basis[j * signals + i] * ARRAY(MOVE)[j];
+    ARRAY(NEXT)[t->at_wish + i - t->m] = wish;
+  }
   return all_below(t->m, ARRAY(MOVE), RUNAWAY);
 }
 
 /* The bounds on the plan's inputs, their rates and its outputs, less their values now. */
-static void plan_range(const Tables *t, real *work) {
+static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
   const real *s = ARRAY(NEXT), *values = ARRAY(VALUES);
   real *low = ARRAY(LOW), *high = ARRAY(HIGH);
   const int counts[] = {t->limited_inputs, t->rated_inputs, t->limited_outputs};
@@ -120,6 +151,10 @@ static void plan_range(const Tables *t, real *work) {
         low[row] = smaller(least, now + travel) - values[row];
         high[row] = larger(most, now - travel) - values[row];
       }
+      for (int k = 0, row = first + j; outlook && group == 2 && k < depth; k++, row += count) {
+        low[row] = (limit_of(t, s, outlook, 0, i, k) - t->origin[i]) * unit - values[row];
+        high[row] = (limit_of(t, s, outlook, 1, i, k) - t->origin[i]) * unit - values[row];
+      }
       if (group) continue;
       low[j] = larger(low[j], now - rate - values[j]);
       high[j] = smaller(high[j], now + rate - values[j]);
@@ -129,56 +164,100 @@ static void plan_range(const Tables *t, real *work) {
 }
 
 /* Move the target by MOVE, and take the beta-step. Returns 0, with nothing moved, if the QP fails. */
-static int steer(const Tables *t, Gains gains, real *work) {
+static int steer(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
   const int m = t->m, size = m * t->depth;
   real *s = ARRAY(NEXT), *target = s + t->at_target, *plan = s + t->at_plan;
   if (t->plan_qp.rows) copy(m + size, target, ARRAY(KEPT));
   add(m, 1, ARRAY(MOVE), target);
-  multiply(t->residuals, &t->residual, s, ARRAY(RESIDUAL));
+  multiply(t->residuals - (outlook ? (m + t->p) * t->depth + m : 0), &t->residual, s, ARRAY(RESIDUAL));
   if (t->replans)
     for (int k = 0; k < size; k += m)
       for (int i = 0; i < m; i++) plan[k + i] = target[i];
-  add_product(size, t->residuals, gains.matrices, ARRAY(RESIDUAL), plan);
+  add_product(size, t->residuals, gains.matrices + t->previews, ARRAY(RESIDUAL), plan);
   if (!t->plan_qp.rows) return 1;
-  plan_range(t, work);
+  plan_range(t, outlook, work);
   if (feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH)) ||
-      change_within(t, t->plan_qp, gains.matrices + size * t->residuals, gains, plan, work))
+      change_within(t, t->plan_qp, gains.matrices + t->previews + size * t->residuals, gains, plan, work))
     return 1;
   copy(m + size, ARRAY(KEPT), target);
   return 0;
 }
 
-/* The input nearest to `wanted` that may follow the state's own. */
-static real allowed(const Tables *t, const real *s, int i, real wanted) {
-  const real now = s[t->at_input + i], rate = s[t->at_rates + i];
-  return clipped(clipped(wanted, s[t->at_low + i], s[t->at_high + i]), now - rate, now + rate);
+/* The input nearest to `wanted` that may follow `before`. */
+static real allowed(const Tables *t, const real *s, int i, real before, real wanted) {
+  const real rate = s[t->at_rates + i];
+  return clipped(clipped(wanted, s[t->at_low + i], s[t->at_high + i]), before - rate, before + rate);
 }
 
-/* Steer, unless the target's QP failed; then take the plan's first input, which is finite and
- * within its limits whatever came before, and adopt the state. Returns the step's bits. */
-static int plan(const Tables *t, Gains gains, int solved, real *state, real *work) {
+/* Take the plan's first input, the fallback, or a step on the way back from it. */
+static void apply(const Tables *t, real *s, real *wanted) {
+  const int falls_back = t->falls_back && s[t->at_status] != STATUS_OK;
+  real *ramp = s + t->at_ramp;
+  for (int i = 0; i < t->m; i++) {
+    const real before = s[t->at_input + i], u = allowed(t, s, i, before, wanted[i]);
+    s[t->at_input + i] = u;
+    if (u != wanted[i]) s[t->at_plan + i] += (u - wanted[i]) / t->scale[i];
+    if (falls_back) wanted[i] = allowed(t, s, i, before, t->falls_back == HOLD ? before : t->fallback[i]);
+    else if (*ramp > 0) wanted[i] = allowed(t, s, i, before, before + (u - before) / *ramp);
+  }
+  if (!falls_back && *ramp <= 0) return;
+  overrule(t, s, wanted);
+  *ramp = falls_back ? t->times[PACE] : *ramp - 1;
+}
+
+/* Steer, unless the target's QP failed; then take an input, which is finite and within its limits
+ * whatever came before, and adopt the state. Returns the step's bits. */
+static int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook, real *state,
+                real *work) {
   real *s = ARRAY(NEXT), *wanted = ARRAY(TRIAL);
-  solved = solved && steer(t, gains, work);
+  int bits = solved && steer(t, gains, outlook, work) ? 0 : STEP_SOLVER_FAILED;
   multiply(t->m, &t->input, s, wanted);
   if (!all_below(t->m, wanted, RUNAWAY)) return STEP_REFUSED;
-  for (int i = 0; i < t->m; i++) {
-    const real u = s[t->at_input + i] = allowed(t, s, i, wanted[i]);
-    if (u != wanted[i]) s[t->at_plan + i] += (u - wanted[i]) / t->scale[i];
-  }
+  apply(t, s, wanted);
   if (t->projects) clear(t->m + t->p, s + t->at_drift);
-  if (!solved) s[t->at_failures] += 1;
+  if (bits) s[t->at_failures] += 1;
+  if (s[t->at_status] != state[t->at_status]) bits |= STEP_STATUS_CHANGED;
+  if (s[t->at_escape + 1] > state[t->at_escape + 1]) bits |= STEP_CANNOT_HOLD;
   copy(t->size, s, state);
-  return solved ? 0 : STEP_SOLVER_FAILED;
+  return bits;
 }
 
-/* The whole step, for a cost whose gradient is hessian z + linear. */
+/* Write a preview's end of RESIDUAL, given the cost's gradient at the moved target. */
+static void price(const Tables *t, const Outlook *outlook, const real *gradient, real unit, real *work) {
+  const int m = t->m, signals = m + t->p, depth = t->depth, count = signals * depth + m;
+  real *changes = ARRAY(RESIDUAL) + t->residuals - count, steepest = 0;
+  for (int i = 0; i < signals; i++)
+    for (int k = i * depth; k < (i + 1) * depth; k++) {
+      changes[k] = outlook->linear[k] - outlook->linear[(i + 1) * depth - 1];
+      if (i < m) steepest = larger(steepest, magnitude(changes[k]) * t->scale[i]);
+    }
+  for (int j = 0; j < m; j++) {
+    changes[signals * depth + j] = dot(signals, gradient, t->basis + j * signals);
+    steepest = larger(steepest, magnitude(changes[signals * depth + j]));
+  }
+  unit = larger(unit, steepest / FARTHEST);
+  for (int k = 0; k < count; k++) changes[k] /= unit;
+}
+
+/* The whole step, for a cost whose gradient is hessian z + linear. With a preview, which only
+ * tables that say `previews` take, that is the cost at the end of the horizon. */
 static int quadratic_step(const Tables *t, Gains target, Gains planner, const Sparse *hessian,
                           const real *linear, const real *measured, const real *applied,
-                          real *state, real *work) {
-  if (!estimate(t, state, measured, applied, work)) return STEP_REFUSED;
-  look_ahead(t, ARRAY(TRIAL), work);
-  copy(t->m + t->p, linear, ARRAY(SPARE));
-  add_sparse(hessian, ARRAY(TRIAL), ARRAY(SPARE));
-  if (!descend(t, target, ARRAY(SPARE), work)) return STEP_REFUSED;
-  return plan(t, planner, limit_move(t, target, work), state, work);
+                          const Outlook *outlook, real *state, real *work) {
+  const int signals = t->m + t->p;
+  real *z = ARRAY(TRIAL), *gradient = ARRAY(SPARE);
+  if (!estimate(t, state, measured, applied, outlook, work)) return STEP_REFUSED;
+  look_ahead(t, z, work);
+  copy(signals, linear, gradient);
+  add_sparse(hessian, z, gradient);
+  if (!descend(t, target, gradient, work)) return STEP_REFUSED;
+  const int solved = limit_move(t, target, outlook, work);
+  if (outlook) {
+    copy(signals, ARRAY(ANCHOR), z);
+    add_product(signals, t->m, t->basis, ARRAY(MOVE), z);
+    copy(signals, linear, gradient);
+    add_sparse(hessian, z, gradient);
+    price(t, outlook, gradient, planner.matrices[0], work);
+  }
+  return plan(t, planner, solved, outlook, state, work);
 }

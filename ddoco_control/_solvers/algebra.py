@@ -29,7 +29,7 @@ class Algebra(NamedTuple):
 
 
 def _blockwise(block: Array, rows: Array) -> Array:
-    return (block @ rows.reshape(-1, len(block), rows.shape[1])).reshape(rows.shape)
+    return (block @ rows.reshape(-1, block.shape[-1], rows.shape[1])).reshape(rows.shape)
 
 
 NUMPY = Algebra(

@@ -1,0 +1,39 @@
+"""A user's plant and a controller's linear form, on the record's scaled signals."""
+
+from typing import Any
+
+import control
+import numpy as np
+
+from .._behavior import Behavior
+from .._checks import Array
+from .._controller import DataDrivenOCOController
+from .._costs.general import Cost
+from .._model.dynamics import Dynamics, minimal
+from .._systems import check_signals, sampled
+
+
+def true_dynamics(behavior: Behavior, plant: Any) -> Dynamics:
+    """Return a linear plant, sampled."""
+    record = behavior.records[0]
+    plant = sampled(plant, record.dt)
+    if not isinstance(plant, control.StateSpace):
+        raise ValueError(
+            "The plant must be linear here. Use `plant.linearize(x, u)` at the operating point."
+        )
+    check_signals(plant, record)
+    return behavior.identification.model.scaled_dynamics(Dynamics(*control.ssdata(plant)))
+
+
+def feedback_of(controller: DataDrivenOCOController, cost: Cost) -> Dynamics:
+    """Return the controller from the outputs to the inputs."""
+    model, system = controller.behavior.identification.model, controller.to_statespace(cost)
+    ours = Dynamics(system.A, system.B[:, : model.p], system.C, system.D[:, : model.p])
+    return minimal(ours.in_units(1 / model.scale[model.q :], 1 / model.scale[: model.m]))
+
+
+def closed_poles(plant: Dynamics, feedback: Dynamics) -> Array:
+    (A, B, C, D), (F, G, H, _) = plant, feedback
+    return np.linalg.eigvals(
+        np.block([[A, B[:, : len(H)] @ H], [G @ C, F + G @ D[:, : len(H)] @ H]])
+    )

@@ -1,0 +1,87 @@
+"""A design's settings, in words."""
+
+import numpy as np
+
+from .._report import Row, named
+from .._runtime import extension
+from .design import Design
+from .tuning import jitter_aimed_at
+
+
+def settings_rows(design: Design) -> list[Row]:
+    """Describe every setting in force."""
+    settings, record = design.settings, design.record
+    weights = str(settings.weights)
+    if settings.replan:
+        weights = "not used, since `replan` weighs by the cost"
+    elif settings.weights is None:
+        weights = "each input by its standard deviation in the record"
+    elif isinstance(settings.weights, np.ndarray):
+        weights = "the given {} by {} matrix".format(*settings.weights.shape)
+    step = f"{settings.step_size:g}" if settings.step_size else "scaled by the cost's Hessian"
+    peak = f"peak input {design.terminal.peak:.2g} times a move of the target"
+    solver = "compiled (the C kernel)"
+    if design.solver != "compiled":
+        solver = f"{design.solver} (NumPy{'' if extension.Kernel else '; no kernel was built'})"
+    feedback = f"{settings.feedback:.3g}"
+    if not settings.feedback and not settings.stabilizer:
+        feedback = (
+            "none at all: no reading changes an input, as in the paper, so a load or a wrong "
+            "gain leaves an offset. `peak_sensitivity=1.6` closes the loop"
+        )
+    moves, fallback = settings.move_weight, settings.fallback
+    watched = "the plant's answer is watched"
+    if design.supervisor is None:
+        watched = "the plant's answer is watched only with feedback or a `fallback`"
+    labels = record.input_labels + record.output_labels
+    return [
+        ("order", str(settings.order)),
+        ("horizon", f"{settings.horizon} ({peak})"),
+        ("step size", step),
+        ("weights", weights),
+        ("replan", "yes" if settings.replan else "no"),
+        ("solver", solver),
+        *([("feedback", feedback)] if design.gains.tuning is None else _feedback_rows(design)),
+        ("limits", settings.bounds.describe(labels) if settings.bounds else "none"),
+        (
+            "stabilizer",
+            f"{len(settings.stabilizer.A)} states" if settings.stabilizer else "none",
+        ),
+        ("move weight", "none" if moves is None else named(record.input_labels, moves.diagonal())),
+        ("supervision", f"a sensor is lost after {design.sensor_timeout} samples; {watched}"),
+        (
+            "fallback",
+            named(record.input_labels, fallback)
+            if isinstance(fallback, np.ndarray)
+            else fallback or "none",
+        ),
+    ]
+
+
+def _feedback_rows(design: Design) -> list[Row]:
+    settings, tuning = design.settings, design.gains.tuning
+    assert tuning and settings.peak_sensitivity and settings.jitter
+    used = {
+        "the peak sensitivity": (tuning.worst_peak - 1) / (settings.peak_sensitivity - 1),
+        "the jitter": tuning.jitter.max() / jitter_aimed_at(design.found, settings.jitter),
+    }
+    active = " and ".join(name for name, share in used.items() if share > 0.95)
+    peak, labels = tuning.worst_peak, design.record.input_labels
+    margins = f"gain at least {peak / max(peak - 1, 1e-9):.3g}, phase at least {np.degrees(2 * np.arcsin(0.5 / peak)):.0f}°"
+    sizes = named(labels, tuning.jitter * design.prediction.scale[: len(labels)], "{:.2g}")
+    return [
+        (
+            "feedback",
+            f"estimates the state and the loads, and answers in about {tuning.response_time:.3g} samples",
+        ),
+        (
+            "peak sensitivity",
+            f"{tuning.peak:.2f} on the fit, {peak:.2f} within its uncertainty; the bound is {settings.peak_sensitivity:g}",
+        ),
+        ("margins", f"{margins}; see `check_margins`"),
+        (
+            "jitter",
+            f"{sizes}, or {tuning.jitter.max():.2g} of the input's standard deviation; the bound is {settings.jitter:g}",
+        ),
+        ("active bound", active or "neither: the loop is as fast as the plant allows"),
+    ]

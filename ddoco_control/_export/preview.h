@@ -1,0 +1,10 @@
+
+/* What is known of the samples to come. Each is NULL, or ${NAME}_PLANNED values for one signal and
+ * then for the next, from the sample at which the returned input acts. */
+typedef struct {
+  const $real *output_target, *input_target, *input_price, *disturbances, *output_low, *output_high;
+} ${name}_preview;
+
+/* A step along a preview; applied may be NULL. */
+int ${name}_step_ahead(${name}_state *s, const $real *measured, const $real *parameters,
+                       const $real *applied, const ${name}_preview *preview, $real *u);

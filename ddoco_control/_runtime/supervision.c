@@ -1,0 +1,209 @@
+/* The supervisor, as in `_control/supervision.py`, which explains it. */
+
+enum { STATUS_OK, STATUS_SENSOR_LOST, STATUS_MISMATCH };
+enum { DEAD = 1, REVERSED, FROZEN, OSCILLATING };
+enum {
+  LAST, REPEATS, UNANSWERED, INNOVATION, CHANGE, ROUGHNESS, SAMPLES,
+  SIGN, AGE, PEAK, FORMER, EARLIER, FIRST, SWINGS, LIMITED, TREND
+};
+
+static int judge_actuator(const Tables *t, real *w, int j, int moving) {
+  const Supervisor *v = &t->supervisor;
+  const real pace = t->times[PACE], significant = v->sizes[0], *errors = w + v->at_errors;
+  const real healthy = errors[0], dead = errors[1 + j], turned = errors[1 + t->m + j];
+  real *evidence = w + v->at_evidence + j, *asked = w + v->at_asked + j;
+  const real *error = w + v->at_smooth, *share = error + (j + 1) * t->p, *request = w + v->at_request;
+  if (*asked > 0) {
+    const real square = dot(t->p, request, request), pushed = dot(t->p, share, share);
+    const real along = dot(t->p, error, share) + pushed;
+    if ((pushed > significant && along > root(square * pushed) / 5) ||
+        (*asked < 5 * pace && healthy < square / 100) ||
+        dot(t->p, error, request) + dot(t->p, share, request) > square / 5)
+      *asked = 0;
+  }
+  const int reverses = turned < dead, fits = healthy > significant && smaller(dead, turned) < healthy / 5;
+  const int suspect =
+      fits && (*asked > 0 || (moving && dot(t->p, error, error) > healthy && turned < healthy / 20));
+  *evidence = suspect ? smaller(*evidence + 1 + (real)reverses / 2, 3 * pace) : 0;
+  return *evidence < 3 * pace ? 0 : reverses ? REVERSED : DEAD;
+}
+
+static int judge_frozen(real *trend, real pace, real stuck, real reading, real innovation) {
+  const int same = reading == trend[LAST];
+  trend[REPEATS] = same ? smaller(trend[REPEATS] + 1, 2 * pace) : 0;
+  trend[UNANSWERED] = same ? trend[UNANSWERED] + innovation / pace : 0;
+  trend[LAST] = reading;
+  return trend[REPEATS] >= 2 * pace && magnitude(trend[UNANSWERED]) > stuck ? FROZEN : 0;
+}
+
+static int judge_oscillation(real *trend, real pace, real swing, real innovation, int limited) {
+  trend[AGE] = smaller(trend[AGE] + 1, 4 * pace);
+  const real change = innovation - trend[INNOVATION], bend = change - trend[CHANGE];
+  trend[SAMPLES] = smaller(trend[SAMPLES] + 1, 10 * pace);
+  trend[ROUGHNESS] += (bend * bend / 6 - trend[ROUGHNESS]) / trend[SAMPLES];
+  trend[INNOVATION] = innovation, trend[CHANGE] = change;
+  if (innovation * innovation > larger(swing * swing, 12 * trend[ROUGHNESS]) &&
+      innovation * trend[SIGN] <= 0) {
+    if (trend[AGE] < 4 * pace && trend[PEAK] >= (real)0.9 * trend[EARLIER]) {
+      trend[SWINGS] = smaller(trend[SWINGS] + 1, 5);
+    } else {
+      trend[SWINGS] = trend[LIMITED] = 0;
+      trend[FIRST] = larger(trend[PEAK], trend[FORMER]);
+    }
+    trend[EARLIER] = trend[FORMER];
+    trend[FORMER] = trend[PEAK];
+    trend[SIGN] = innovation > 0 ? 1 : -1;
+    trend[AGE] = trend[PEAK] = 0;
+  }
+  if (trend[AGE] >= 4 * pace) {
+    trend[SIGN] = 0;
+    for (int k = PEAK; k < TREND; k++) trend[k] = 0;
+  }
+  trend[PEAK] = larger(trend[PEAK], magnitude(innovation));
+  if (limited) trend[LIMITED] = 1;
+  const int grown = trend[FORMER] > 2 * larger(trend[FIRST], swing) || trend[LIMITED] != 0;
+  return trend[SWINGS] >= 5 && grown ? OSCILLATING : 0;
+}
+
+static int has_cleared(const Tables *t, real *w) {
+  const Supervisor *v = &t->supervisor;
+  real *fault = w + v->at_fault;
+  const int kind = (int)fault[0], i = (int)fault[1];
+  if (kind == DEAD || kind == REVERSED) {
+    const real *errors = w + v->at_errors, error = smaller(errors[1 + i], errors[1 + t->m + i]);
+    return error > v->sizes[0] && error > (real)0.7 * errors[0];
+  }
+  const real *trend = w + v->at_outputs + i * TREND;
+  if (kind == FROZEN) return trend[REPEATS] == 0;
+  const int was_quiet = fault[2] != 0, quiet = trend[AGE] >= 4 * t->times[PACE];
+  fault[2] = (real)quiet;
+  return t->falls_back ? was_quiet && !quiet : quiet;
+}
+
+/* Run the observers on this sample, and filter the errors of the healthy and the faulty plants. */
+static void observe(const Tables *t, real *w, const real *u, const real *measured, real *spare) {
+  const Supervisor *v = &t->supervisor;
+  const int m = t->m, p = t->p, q = t->q;
+  const real quick = smaller(4 / t->times[PACE], 1), slow = 1 / (2 * t->times[PACE]);
+  real *innovations = w + v->at_innovations, *smooth = w + v->at_smooth, *errors = w + v->at_errors;
+  for (int i = 0; i < m + q + p; i++) {
+    const real value = i < m ? u[i] : i < m + q ? measured[p + i - m] : measured[i - m - q];
+    const real scaled = (value - v->centre[i]) / v->scale[i];
+    if (isnan(value)) continue;
+    if (w[v->at_based + i] == 0) w[v->at_baseline + i] = scaled, w[v->at_based + i] = 1;
+    w[i] = scaled - w[v->at_baseline + i];
+  }
+  multiply((m + 1) * p, &v->innovate, w, spare);
+  copy((m + 1) * p, spare, innovations);
+  for (int i = 0; i < p; i++)
+    for (int j = 0; j <= m && isnan(measured[i]); j++) innovations[j * p + i] = 0;
+  multiply(v->at_innovations - v->at_observers, &v->observe, w, spare);
+  copy(v->at_innovations - v->at_observers, spare, w + v->at_observers);
+  for (int i = 0; i < (m + 1) * p; i++) smooth[i] += quick * (innovations[i] - smooth[i]);
+  const real healthy = dot(p, smooth, smooth);
+  errors[0] += slow * (healthy - errors[0]);
+  for (int j = 0; j < m; j++) {
+    real dead = 0, turned = 0;
+    for (int i = 0; i < p; i++) {
+      const real share = smooth[(j + 1) * p + i], without = smooth[i] + share;
+      dead += without * without;
+      turned += (without + share) * (without + share);
+    }
+    errors[1 + j] += slow * (dead - errors[1 + j]);
+    errors[1 + m + j] += slow * (turned - errors[1 + m + j]);
+  }
+}
+
+/* Say whether the target and the wish have both moved, and keep that move. */
+static int take_request(const Tables *t, real *s, real *work) {
+  const Supervisor *v = &t->supervisor;
+  const int m = t->m, p = t->p;
+  real *w = s + t->at_watch, *request = ARRAY(TRIAL), *target = ARRAY(LOW), *wish = ARRAY(HIGH);
+  for (int i = 0; i < p; i++) {
+    const real unit = 1 / t->scale[m + i];
+    target[i] = (ARRAY(ANCHOR)[m + i] - t->origin[m + i]) * unit - w[v->at_target + i];
+    wish[i] = (s[t->at_wish + i] - t->origin[m + i]) * unit - w[v->at_wish + i];
+    request[i] = clipped(target[i], smaller(wish[i], 0), larger(wish[i], 0));
+  }
+  const int fresh = w[v->at_based] == 0;
+  const int requested = !fresh && dot(p, request, request) > v->sizes[1] * v->sizes[1];
+  const real share = fresh || requested ? 1 : 1 / t->times[PACE];
+  for (int i = 0; i < p; i++) {
+    if (requested) w[v->at_request + i] = request[i];
+    w[v->at_target + i] += share * target[i];
+    w[v->at_wish + i] += share * wish[i];
+  }
+  return requested;
+}
+
+static void watch(const Tables *t, real *s, const real *measured, real *work) {
+  const Supervisor *v = &t->supervisor;
+  const int m = t->m, p = t->p;
+  const real pace = t->times[PACE], *u = s + t->at_input;
+  real *w = s + t->at_watch, *fault = w + v->at_fault, *before = ARRAY(SPARE);
+  const int requested = take_request(t, s, work);
+  int limited = 0, kind = 0, signal = 0;
+  real apart = 0;
+  for (int i = 0; i < p; i++) {
+    const real error = (measured[i] - s[t->at_wish + i]) / t->scale[m + i];
+    apart += error * error;
+  }
+  const int arrived = apart < dot(p, w + v->at_request, w + v->at_request) / 10;
+  copy(m, w, before);
+  observe(t, w, u, measured, ARRAY(TRIAL));
+  for (int j = 0; j < m; j++) {
+    const real near = (real)1e-4 * t->scale[j];
+    w[v->at_asked + j] = arrived ? 0 : requested ? 8 * pace : larger(w[v->at_asked + j] - 1, 0);
+    limited |= u[j] <= s[t->at_low + j] + near || u[j] >= s[t->at_high + j] - near;
+    const int found = judge_actuator(t, w, j, magnitude(w[j] - before[j]) > (real)1e-4);
+    if (found > kind) kind = found, signal = j;
+  }
+  for (int i = 0; i < p; i++) {
+    real *trend = w + v->at_outputs + i * TREND;
+    const real innovation = w[v->at_innovations + i];
+    int found = isnan(measured[i]) ? 0 : judge_frozen(trend, pace, v->sizes[2 + p + i], measured[i], innovation);
+    if (judge_oscillation(trend, pace, v->sizes[2 + i], innovation, limited)) found = OSCILLATING;
+    if (found > kind) kind = found, signal = i;
+  }
+  if (fault[0] == 0) {
+    fault[0] = (real)kind, fault[1] = (real)signal, fault[2] = 0;
+  } else if (has_cleared(t, w)) {
+    clear(3, fault);
+    for (int j = 0; j < m; j++) w[v->at_evidence + j] = 0, w[v->at_asked + j] = 8 * pace;
+    for (int i = 0; i < p; i++) w[v->at_outputs + i * TREND + SWINGS] = 0;
+  }
+}
+
+/* Count the samples on which some unstable mode grows under every input within the limits. */
+static void watch_reach(const Tables *t, real *s, real *work) {
+  real *growth = ARRAY(TRIAL), *escape = s + t->at_escape;
+  int beyond = 0;
+  multiply(t->modes, &t->growth, s, growth);
+  for (int k = 0; k < t->modes; k++) {
+    real least = growth[k], most = growth[k];
+    for (int j = 0; j < t->m; j++) {
+      const real reach = t->reach[j * t->modes + k];
+      if (reach == 0) continue;
+      const real one = reach * (s[t->at_low + j] - t->origin[j]);
+      const real other = reach * (s[t->at_high + j] - t->origin[j]);
+      least += smaller(one, other);
+      most += larger(one, other);
+    }
+    beyond |= least > 0 || most < 0;
+  }
+  escape[0] = clipped(escape[0] + (beyond ? 1 : -1), 0, t->times[PACE]);
+  if (escape[0] == 0 || escape[0] == t->times[PACE]) escape[1] = escape[0] != 0;
+}
+
+static void supervise(const Tables *t, real *s, const real *measured, real *work) {
+  int lost = 0;
+  for (int i = 0; i < t->p + t->q; i++) {
+    real *missing = s + t->at_missing + i;
+    *missing = isnan(measured[i]) ? smaller(*missing + 1, t->times[TIMEOUT]) : 0;
+    lost |= *missing >= t->times[TIMEOUT];
+  }
+  if (t->supervised) watch(t, s, measured, work);
+  if (t->modes) watch_reach(t, s, work);
+  const int mismatch = t->supervised && s[t->at_watch + t->supervisor.at_fault] != 0;
+  s[t->at_status] = lost ? STATUS_SENSOR_LOST : mismatch ? STATUS_MISMATCH : STATUS_OK;
+}
