@@ -54,8 +54,8 @@ class DataDrivenOCOController:
     weights : Weights or array_like, optional
         The paper's Q. By default each input is weighed by its standard deviation in the record.
     solver : {"compiled", "pinv", "casadi"}, optional
-        The step in the C kernel; or in NumPy, with the β-step in closed form or as CasADi's QP. By
-        default the kernel, if it was built.
+        The C kernel; the β-step in closed form, which excludes limits; or the NumPy step with
+        CasADi's QP. By default the kernel, if it was built.
     peak_sensitivity : float, optional
         Reject loads as fast as this bound on the sensitivity allows, on the fit and on plants
         within its uncertainty. By default 1.6; but on an exact record of a stable plant there is no

@@ -95,8 +95,7 @@ def test_the_c_example_reaches_its_setpoint():
     )
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="the benchmark reads memory the Unix way")
 def test_the_benchmark_measures():
     assert (
-        '"failures": 0' in python("examples/benchmarks/measure.py", '["building", 5, true]').stdout
+        "5 zones with limits" in python("examples/benchmarks/measure.py", '["building", 5]').stdout
     )

@@ -93,10 +93,14 @@ def test_any_plant_keeps_its_margins_and_settles_on_the_best_steady_state(seed):
         controller = dd.DataDrivenOCOController(
             dd.collect(plant, 300, seed=seed), peak_sensitivity=1.6
         )
-        response = dd.closed_loop_response(plant, controller, cost, 1500, process_noise=load)
+        x = np.zeros(plant.nstates)
+        for _ in range(20_000):  # a direction in which the gain is weak settles slowly
+            u = controller.input + load
+            controller.step(plant.C @ x + plant.D @ u, cost)
+            x = plant.A @ x + plant.B @ u
     shifted = dd.QuadraticCost(output_target=cost.output_target - gain @ load, input_weight=0.1)
     assert dd.check_margins(controller, cost, plant).stable
-    assert response.u[:, -1] == pytest.approx(best_input(gain, shifted), abs=2e-3)
+    assert controller.input == pytest.approx(best_input(gain, shifted), abs=1e-5)
 
 
 def test_no_choice_of_units_changes_the_loop():

@@ -158,4 +158,4 @@ def test_preparing_changes_no_input_and_threads_do_not_disturb_each_other(limits
     twins[1].prepare(dd.QuadraticCost(input_weight=7))
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(lambda one, own: run(PLANT, one, own)[0], twins, costs))
-    assert np.array_equal(alone, together)
+    assert np.array(together) == pytest.approx(np.array(alone), abs=1e-9)

@@ -97,10 +97,10 @@ class Design:
 
     @property
     def solver(self) -> str:
-        if self.settings.solver in (None, "compiled"):
-            in_numpy = "pinv" if self.settings.bounds is None else "casadi"
-            return "compiled" if extension.Kernel else in_numpy
-        return str(self.settings.solver)
+        """The one that runs. The closed form is the same in the kernel, and faster."""
+        if self.settings.solver == "casadi" or not extension.Kernel:
+            return "casadi" if self.settings.bounds or self.settings.solver == "casadi" else "pinv"
+        return "compiled"
 
     @cached_property
     def objective(self) -> Objective:

@@ -20,7 +20,7 @@ def settings_rows(design: Design) -> list[Row]:
         weights = "the given {} by {} matrix".format(*settings.weights.shape)
     step = f"{settings.step_size:g}" if settings.step_size else "scaled by the cost's Hessian"
     peak = f"peak input {design.terminal.peak:.2g} times a move of the target"
-    solver = "compiled (the C kernel)"
+    solver = "pinv (in the C kernel)" if settings.solver == "pinv" else "compiled (the C kernel)"
     if design.solver != "compiled":
         solver = f"{design.solver} (NumPy{'' if extension.Kernel else '; no kernel was built'})"
     feedback = f"{settings.feedback:.3g}"

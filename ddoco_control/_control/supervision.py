@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from .._checks import Array
 from .._identify.identification import Identification
-from .._model.dynamics import states_of
+from .._model.dynamics import observability
 from .._model.model import Model
 from .loads import load_model
 from .tuning import LEAST_NOISE
@@ -66,14 +66,13 @@ TREND = Trend()
 def pace_of(model: Model, delay: int) -> float:
     """Return the samples that a stable plant's step responses take to make 63 % of their way."""
     A, B, C, D = model.plant.undelayed()
-    count, slowest = int(min(8 / (1 - min(model.plant.core.radius, 1 - 1e-4)), 20_000)) + 10, 0
-    for j in range(model.m):
-        run = np.abs(
-            C @ states_of(A, B[:, j : j + 1], np.ones((1, count)), np.zeros(len(A)))
-            + D[:, j : j + 1]
-        )
-        strongest = run[run.max(axis=1).argmax()]
-        slowest = max(slowest, int((strongest >= 0.632 * strongest.max()).argmax()))
+    count = int(min(5 / (1 - min(model.plant.core.radius, 1 - 1e-5)), 1e6)) + 10
+    stride = count // 1000 + 1
+    at_rest = np.linalg.solve(np.eye(len(A)) - A, B[:, : model.m])
+    left = observability(np.linalg.matrix_power(A, stride), C, count // stride) @ at_rest
+    steps = np.abs(C @ at_rest + D[:, : model.m] - left)
+    strongest = steps[:, steps.max(axis=0).argmax(axis=0), np.arange(model.m)]
+    slowest = stride * int((strongest >= 0.632 * strongest.max(axis=0)).argmax(axis=0).max())
     return float(max(slowest + delay, 5))
 
 

@@ -1,6 +1,7 @@
 """Matrices and QPs in the forms that kernel.h describes."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,12 @@ def sparse(name: str, matrix: Array) -> Fields:
     """Cut a matrix into dense blocks that leave out most of its zeros."""
     blocks: list[list[int]] = []
     growing: list[list[int]] = []  # those that reach the last column
-    for column, rows in enumerate(map(np.flatnonzero, matrix.T)):
-        rows, reached = rows.tolist(), []
-        runs: list[list[int]] = []
-        for row in rows:
-            if runs and row - runs[-1][1] < _WORTH_A_BLOCK:
-                runs[-1][1] = row + 1
-            else:
-                runs.append([row, row + 1])
+    columns, rows = np.nonzero(matrix.T)
+    begins = (np.diff(columns, prepend=-1) > 0) | (np.diff(rows, prepend=0) > _WORTH_A_BLOCK)
+    found = np.array([columns[begins], rows[begins], rows[np.roll(begins, -1)] + 1]).T.tolist()
+    for column, group in groupby(found, key=lambda run: run[0]):
+        runs, reached = [run[1:] for run in group], []
+        growing = [block for block in growing if block[1] + block[3] == column]
         for start, stop in runs:
             for block in growing:
                 top, bottom = min(block[0], start), max(block[0] + block[2], stop)
@@ -44,7 +43,7 @@ def sparse(name: str, matrix: Array) -> Fields:
                 blocks.append(block := [start, column, stop - start, 1])
             reached.append(block)
         growing = reached
-    values = [flat(matrix[i : i + rows, j : j + columns]) for i, j, rows, columns in blocks]
+    values = [matrix[i : i + high, j : j + wide].ravel("F") for i, j, high, wide in blocks]
     return {
         f"{name}.count": len(blocks),
         f"{name}.blocks": flat(np.transpose(blocks), np.intc),

@@ -173,6 +173,28 @@ static inline void forget(Shape shape, Gains gains) {
   for (int form = 0; form < shape.forms; form++) gains.active[form * (shape.capacity + 1)] = 0;
 }
 
+static ActiveSet active_set(Shape shape, Gains gains, int form) {
+  int *active = gains.active + form * (shape.capacity + 1);
+  real *factors = gains.factors + form * (shape.capacity * (shape.capacity + 3) / 2);
+  return (ActiveSet){shape.capacity, active, active + 1, factors, factors + shape.capacity};
+}
+
+/* Along a preview the active rows come one sample nearer at each step. Start from that guess. */
+static void move_on(const Tables *t, const real *gram, ActiveSet set, real *spare) {
+  const int former = *set.count, inputs = t->limited_inputs * t->depth;
+  const int rates = inputs + t->rated_inputs * (t->depth - 1);
+  *set.count = 0;
+  for (int j = 0; j < former; j++) {
+    const int was = row_of(set, j), first = was < inputs ? 0 : was < rates ? inputs : rates;
+    const int row = was - (was < inputs ? t->limited_inputs : was < rates ? t->rated_inputs : t->limited_outputs);
+    const real force = set.force[j];
+    if (row < first) continue;
+    activate(set, row, set.row[j] > 0 ? 1 : -1, gram + t->plan_qp.rows * row, spare);
+    set.force[*set.count - 1] = force;
+    if (gram[(t->plan_qp.rows + 1) * row] == 0 || is_dependent(set, spare)) --*set.count;
+  }
+}
+
 static int feasible(int rows, const real *low, const real *high) {
   for (int i = 0; i < rows; i++)
     if (!(low[i] <= TOLERANCE && high[i] >= -TOLERANCE)) return 0;
@@ -192,12 +214,11 @@ static int change_within(const Tables *t, Shape shape, const real *matrices, Gai
   for (int form = 0; form < shape.forms; form++) {
     const real *weights = matrices, *gram = weights + rows, *of_values = gram + rows * rows;
     const real *of_unknowns = of_values + rows * residuals;
-    int *active = gains.active + form * (shape.capacity + 1);
-    real *factors = gains.factors + form * (shape.capacity * (shape.capacity + 3) / 2);
-    const ActiveSet set = {shape.capacity, active, active + 1, factors, factors + shape.capacity};
+    const ActiveSet set = active_set(shape, gains, form);
     matrices = of_unknowns + (shape.direct ? 0 : unknowns * (residuals + rows));
     clear(rows, shift);
     add_product(rows, residuals, of_values, ARRAY(RESIDUAL), shift);
+    if (t->previews && residuals) move_on(t, gram, set, ARRAY(SPARE));
     for (int i = 0; i < rows; i++) {
       lower[i] = weights[i] > 0 ? (low[i] - shift[i]) * weights[i] : -UNBOUNDED;
       upper[i] = weights[i] > 0 ? (high[i] - shift[i]) * weights[i] : UNBOUNDED;

@@ -1,30 +1,19 @@
-"""One measurement, in a process of its own so that its peak memory is its own. Prints JSON."""
+"""Measurements that the first release can make too, each in a process of its own. Prints JSON."""
 
-import contextlib
-import io
+import itertools
 import json
-import logging
-import resource
-import subprocess
 import sys
 import time
 import tracemalloc
 import warnings
-from pathlib import Path
 
-import contenders
+import casadi
 import control
 import numpy as np
 from scipy.signal import dlsim
-from task import EVERY, HORIZON, INPUT_WEIGHT, PLANTS, SAMPLES, Task
+from tasks import EVERY, HORIZON, INPUT_WEIGHT, STEPS, Task, in_turns, stepping
 
 import ddoco_control as dd
-
-
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
 
 
 def timed(function):
@@ -33,114 +22,103 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def contender(name, limited):
-    """Each figure is the least over repeats with a fresh controller, which removes the noise of
-    the operating system and keeps the first step's own work."""
-    set_up = (contenders.LIMITED if limited else contenders.FREE)[name]
-    designs, steps, cost = [], [], 0.0
-    idle = Task(0, limited).run(lambda u, y, x, setpoint: u)[0].min()  # the clock's own time
-    for seed in range(PLANTS):
-        task, repeats, deadline = Task(seed, limited), [], time.perf_counter() + 2
-        while len(repeats) < 2 or time.perf_counter() < deadline:
-            design, step = timed(lambda task=task: set_up(task))
-            seconds, spent = task.run(step)
-            repeats.append([design, *(seconds - idle)])
-        design, *seconds = np.min(repeats, axis=0)
-        designs.append(design), steps.extend(seconds)
-        cost += spent
-    return {
-        "mean": np.mean(steps),
-        "median": np.median(steps),
-        "worst": max(steps),
-        "design": np.mean(designs),
-        "memory": peak_megabytes(),
-        "cost": cost,
+def changing_weight(task):
+    controller, weights = (
+        task.controller(),
+        itertools.cycle((INPUT_WEIGHT * (1 + np.sin(np.arange(STEPS) / 10) / 2)).tolist()),
+    )
+    return lambda u, y, r: controller.step(
+        y, dd.QuadraticCost(output_target=r, input_weight=next(weights))
+    )
+
+
+def casadi_cost(task):
+    u, y, r = casadi.SX.sym("u", 5), casadi.SX.sym("y", 3), casadi.SX.sym("r", 3)
+    value = (casadi.sumsqr(y - r) + INPUT_WEIGHT * casadi.sumsqr(u)) / 2
+    controller, cost = task.controller(), dd.CasadiCost(casadi.Function("cost", [u, y, r], [value]))
+    return lambda u, y, setpoint: controller.step(y, cost.at(setpoint))
+
+
+def steps():
+    kinds = {
+        "Step, no limits": lambda task: stepping(task.controller()),
+        "Step, a new weight each time": changing_weight,
+        "Step, a CasadiCost": casadi_cost,
+        'Step, solver="pinv"': lambda task: stepping(task.controller(solver="pinv")),
     }
+    task = Task(0, 5, 5, 3)
+    found = {
+        name: own[0] for name, own in zip(kinds, in_turns([task], *kinds.values()), strict=True)
+    }
+    return found | {"Design, 500 exact samples": min(timed(task.controller)[0] for _ in range(20))}
 
 
-def long_record():
-    """The two take turns, since a shared machine's speed drifts by more than they could differ."""
-    tasks = Task(0, False), Task(0, False, 100 * SAMPLES)
-    runs = [[task.run(contenders.ours(task))[0] for task in tasks] for _ in range(50)]
-    short, long = np.min(runs, axis=0).mean(axis=1)
-    return {"ratio": long / short}
-
-
-def thermal_design(samples, noisy):
+def fit(samples, order):
+    """The thermal plant, with its inputs held for 10 samples and noise at 40 dB."""
     plant, random = dd.plants.thermal_zones(), np.random.default_rng(0)
     inputs = dd.excitation(5, samples, hold=10, seed=random)
     outputs = dlsim((plant.A, plant.B, plant.C, plant.D, 60.0), inputs.T)[1].T
-    record = dd.Record(
-        inputs, outputs + noisy * 0.01 * outputs.std() * random.normal(size=outputs.shape)
+    record = dd.Record(inputs, outputs + 0.01 * outputs.std() * random.normal(size=outputs.shape))
+    seconds, behavior = min(
+        (timed(lambda: dd.Behavior(record, order=order)) for _ in range(2)),
+        key=lambda pair: pair[0],
     )
+    name = f"{samples:,} noisy samples" + ("" if order else ", order not given")
+    found = {f"Fit, {name}": seconds}
+    if order and samples == 1000:
+        found["The same, and the controller"] = seconds + min(
+            timed(lambda: dd.DataDrivenOCOController(behavior, horizon=10))[0] for _ in range(2)
+        )
+    if order:
+        tracemalloc.start()
+        dd.DataDrivenOCOController(record, order=order, horizon=10)
+        found[f"Memory, {name}"] = tracemalloc.get_traced_memory()[1]
+    return found
 
-    def design():
-        return dd.DataDrivenOCOController(record, order=5, horizon=10)
 
-    seconds = np.median([timed(design)[0] for _ in range(3)])
-    tracemalloc.start()
-    design()
+def single_loop():
+    import batch
+
+    process = batch.sampled("P2 T=2")
+    record = dd.Record(*batch.log(process, np.random.default_rng(0))[:2])
     return {
-        "design": seconds,
-        "memory": tracemalloc.get_traced_memory()[1] / 1e6,
-        "record": 64 * samples / 1e6,
+        "Design, a batch process, no option": min(
+            timed(lambda: dd.DataDrivenOCOController(record))[0] for _ in range(2)
+        )
     }
 
 
-def generated_c(limited):
-    task = Task(0, limited)
-    contenders.design(task).generate_c(".", dd.QuadraticCost(input_weight=INPUT_WEIGHT))
-    driver = Path(__file__).with_name("time_step.c")
-    subprocess.run(["cc", "-O2", "-I.", driver, "ddoco.c", "-lm", "-o", "time_step"], check=True)
-    setpoints = [str(value) for value in np.ravel(task.setpoints)]
-    printed = subprocess.run(
-        ["./time_step", str(EVERY), *setpoints], capture_output=True, check=True
-    )
-    return {"mean": float(printed.stdout)}
-
-
-def building(zones, limited):
+def building(zones):
     """A ring of zones like the paper's, each heated, with a sensor in three of every five."""
     random = np.random.default_rng(0)
     across = np.eye(zones) - np.roll(np.eye(zones), 1, axis=0)
-    conductance = across @ np.diag(1 / random.uniform(5, 14, zones)) @ across.T + np.diag(
-        1 / random.uniform(5, 12, zones)
-    )
+    conductance = across @ np.diag(1 / random.uniform(5, 14, zones)) @ across.T
+    conductance += np.diag(1 / random.uniform(5, 12, zones))
     per_capacity, sensors = (
         np.diag(1 / random.uniform(90, 480, zones)),
         np.eye(zones)[np.arange(zones) % 5 < 3],
     )
     plant = control.ss(-per_capacity @ conductance, per_capacity, sensors, 0).sample(60.0)
     record = dd.collect(plant, (zones + 1) * (zones + 25), seed=0)
-    limits = dd.Limits(inputs=(0, 0.6)) if limited else None
-    design, controller = timed(
-        lambda: dd.DataDrivenOCOController(record, horizon=HORIZON, replan=True, limits=limits)
+    controller = dd.DataDrivenOCOController(
+        record, horizon=HORIZON, replan=True, limits=dd.Limits(inputs=(0, 0.6))
     )
-    x, u, seconds = np.zeros(zones), controller.input, []
+    x, u, seconds, step = np.zeros(zones), controller.input, [], stepping(controller)
     for t in range(3 * EVERY):
         if t % EVERY == 0:
-            cost = dd.QuadraticCost(
-                output_target=random.uniform(2, 6, len(sensors)), input_weight=INPUT_WEIGHT
-            )
+            setpoint = random.uniform(2, 6, len(sensors))
         y, x = plant.C @ x, plant.A @ x + plant.B @ u
-        spent, u = timed(lambda y=y, cost=cost: controller.step(y, cost))
+        spent, u = timed(lambda y=y, setpoint=setpoint: step(None, y, setpoint))
         seconds.append(spent)
-    return {
-        "mean": np.mean(seconds),
-        "worst": max(seconds),
-        "design": design,
-        "memory": peak_megabytes(),
-        "samples": len(record),
-        "failures": controller.solver_failures,
-    }
+    assert controller.solver_failures == 0
+    return {f"Step, {zones} zones with limits": np.mean(seconds)}
 
 
 if __name__ == "__main__":
     function, *arguments = json.loads(sys.argv[1])
     warnings.simplefilter("ignore")
-    logging.disable()
-    with contextlib.redirect_stdout(io.StringIO()):
-        result = {
-            f.__name__: f for f in (contender, long_record, thermal_design, generated_c, building)
-        }[function](*arguments)
-    print(json.dumps(result))
+    print(
+        json.dumps(
+            {f.__name__: f for f in (steps, fit, single_loop, building)}[function](*arguments)
+        )
+    )

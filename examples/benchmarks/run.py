@@ -1,37 +1,30 @@
 """Run ddoco-control beside its peers, and print the tables of docs/performance.md.
 
-`make bench` installs the peers and runs this. Every process uses one BLAS thread.
+`make bench` installs the peers and runs this, with one BLAS thread. Name sections to run only those.
 """
 
+import contextlib
+import io
 import json
+import logging
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
+import time
+import warnings
 from pathlib import Path
 
-from contenders import FREE, LIMITED, OURS
-from matplotlib.figure import Figure
+import in_c
+import numpy as np
+import peers
+from tasks import Task, in_turns, stepping
 
-CHART = Path("build/benchmark.png")
+import ddoco_control as dd
 
-
-def measure(*call):
-    """Return a measurement, or the reason why there is none."""
-    command = [
-        sys.executable,
-        str(Path(__file__).resolve().with_name("measure.py")),
-        json.dumps(call),
-    ]
-    threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    with tempfile.TemporaryDirectory() as scratch:  # a peer writes a log where it runs
-        done = subprocess.run(
-            command, cwd=scratch, env=os.environ | threads, capture_output=True, text=True
-        )
-    if done.returncode == 0:
-        return json.loads(done.stdout.splitlines()[-1])
-    reason = done.stderr.strip().splitlines()[-1]
-    return "not installed" if reason.startswith("ModuleNotFoundError") else f"failed: {reason}"
+HERE, RELEASE, SEEDS = Path(__file__).resolve().parent, "153afdf", range(3)
+CASES = [(size, limits) for size in (2, 5, 10) for limits in ("inputs", "all")]
 
 
 def seconds(value):
@@ -41,180 +34,181 @@ def seconds(value):
     return f"{value / size:.3g} {unit}"
 
 
-def table(title, results, columns):
-    """Print results as Markdown, and return those that exist."""
-    forms = dict.fromkeys(("mean", "median", "worst", "design"), seconds) | {
-        "memory": "{:.0f} MB".format
-    }
-    print(f"\n| {title} | " + " | ".join(columns.values()) + " |\n|" + "---|" * (len(columns) + 1))
-    for name, result in results.items():
-        cells = (
-            [result]
-            if isinstance(result, str)
-            else [forms.get(key, "{:.5g}".format)(result[key]) for key in columns]
-        )
-        print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
-    return {name: result for name, result in results.items() if not isinstance(result, str)}
+def table(heading, rows):
+    print(f"\n| {' | '.join(heading)} |\n|{'---|' * len(heading)}")
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
 
 
-def targets(free, limited, long_record, designs, compiled):
-    def fastest(results, key):
-        return min(
-            (r for name, r in results.items() if not name.startswith("ddoco")), key=lambda r: r[key]
-        )
+def tasks(size, limits, **options):
+    return [Task(seed, 2 * size, size, size, limits, **options) for seed in SEEDS]
 
-    def growth(kind):
-        times = [designs[f"{kind}, {n:,}"]["design"] for n in (5_000, 50_000, 500_000)]
-        return max(times[1] / times[0], times[2] / times[1])
 
-    def over_free(name):
-        return free[f"ddoco-control, {name}"]["mean"] / free[OURS]["mean"]
+def ours(task):
+    return stepping(task.controller())
 
-    ratios = [
-        (
-            "Free step: do-dpc's over ours",
-            lambda: free["do-dpc"]["mean"] / free[OURS]["mean"],
-            ">=",
-            2,
-        ),
-        (
-            "Limited step: fastest peer's over ours",
-            lambda: fastest(limited, "mean")["mean"] / limited[OURS]["mean"],
-            ">=",
-            30,
-        ),
-        (
-            "Limited cost: ours over that peer's",
-            lambda: limited[OURS]["cost"] / fastest(limited, "mean")["cost"],
-            "<=",
-            1.05,
-        ),
-        (
-            "Our worst limited step over that peer's mean",
-            lambda: limited[OURS]["worst"] / fastest(limited, "mean")["mean"],
-            "<=",
-            1,
-        ),
-        (
-            "New weight each step, over the free step",
-            lambda: over_free("new weight each step"),
-            "<=",
-            10,
-        ),
-        (
-            "Random weight each step, over the free step",
-            lambda: over_free("random weight each step"),
-            "<=",
-            10,
-        ),
-        ("CasadiCost, over the free step", lambda: over_free("CasadiCost"), "<=", 10),
-        (
-            "Step on a record 100 times as long",
-            lambda: long_record["ratio"],
-            "<=",
-            1.3,
-        ),
-        (
-            "Design: ours over the fastest peer's",
-            lambda: free[OURS]["design"] / fastest(free, "design")["design"],
-            "<=",
-            1,
-        ),
-        ("Design time at 10 times the samples, exact", lambda: growth("exact"), "<=", 12),
-        ("Design time at 10 times the samples, noisy", lambda: growth("noisy"), "<=", 12),
-        (
-            "Design memory over (20 records + 200 MB)",
-            lambda: max(d["memory"] / (20 * d["record"] + 200) for d in designs.values()),
-            "<=",
-            1,
-        ),
-        (
-            "Noisy design, in do-mpc's steps",
-            lambda: designs["noisy, 1,000"]["design"] / free["do-mpc"]["mean"],
-            "<=",
-            100,
-        ),
-        (
-            "Free step: do-dpc's over generated C",
-            lambda: free["do-dpc"]["mean"] / compiled["free"]["mean"],
-            ">=",
-            20,
-        ),
+
+def with_mean(rows, column):
+    """Format the rows, and add the geometric mean of one column of ratios."""
+    mean = np.exp(np.mean([np.log(row[column]) for row in rows]))
+    last = [
+        "Geometric mean",
+        *(f"{mean:.2f}" if k == column else "" for k in range(1, len(rows[0]))),
     ]
-    print("\n| Ratio | Measured | Goal | Met |\n|---|---|---|---|")
-    for name, ratio, sense, goal in ratios:
-        try:
-            value = ratio()
-        except (KeyError, ValueError, TypeError):
-            print(f"| {name} | not measured | {sense} {goal} | |")
-        else:
-            met = value >= goal if sense == ">=" else value <= goal
-            print(f"| {name} | {value:.3g} | {sense} {goal} | {'yes' if met else 'NO'} |")
+    return [
+        *([cell if isinstance(cell, str) else f"{cell:.3g}" for cell in row] for row in rows),
+        last,
+    ]
 
 
-def chart(free, limited, compiled):
-    figure = Figure(figsize=(9, 6), layout="constrained")
-    for axis, (kind, results) in zip(
-        figure.subplots(2, sharex=True), {"free": free, "limited": limited}.items(), strict=True
-    ):
-        means = {
-            name: r["mean"]
-            for name, r in results.items()
-            if name == OURS or not name.startswith("ddoco")
-        }
-        means |= {"ddoco-control, generated C": compiled[kind]["mean"]} if kind in compiled else {}
-        names = sorted(means, key=means.get, reverse=True)
-        bars = axis.barh(
-            names,
-            [means[n] for n in names],
-            color=["C0" if n.startswith("ddoco") else "0.65" for n in names],
+def limited(_folder):
+    rows = []
+    for size, limits in CASES:
+        us, peer = in_turns(tasks(size, limits), ours, peers.on_daqp)
+        rows.append(
+            [
+                f"{size}×{size}, {limits}",
+                seconds(us[0]),
+                seconds(peer[0]),
+                peer[0] / us[0],
+                us[1] / peer[1],
+                f"{us[2] / peer[2]:.3f}",
+            ]
         )
-        axis.bar_label(bars, [seconds(means[name]) for name in names], padding=3)
-        axis.set(
-            xscale="log",
-            xlim=(1e-8, 0.3),
-            title="No limits" if kind == "free" else "Inputs limited to ±0.5",
+    table(
+        [
+            "Limits",
+            "Our step",
+            "DAQP MPC",
+            "Speed over its",
+            "Worst step over its",
+            "Cost over its",
+        ],
+        with_mean(rows, 3),
+    )
+
+
+def compiled(folder):
+    in_c.build_peer(folder)
+    rows = []
+    for size, limits in CASES:
+        us, peer = np.mean([in_c.both(task, folder) for task in tasks(size, limits)[:2]], axis=0)
+        rows.append([f"{size}×{size}, {limits}", seconds(us), seconds(peer), peer / us])
+    table(["In C", "Our step", "DAQP MPC", "Speed over its"], with_mean(rows, 3))
+
+
+def free(_folder):
+    with contextlib.redirect_stdout(io.StringIO()):
+        us, peer = in_turns([Task(seed, 5, 5, 3) for seed in SEEDS], ours, peers.do_dpc, repeats=30)
+    table(
+        ["No limits", "Our step", "do-dpc", "Speed over its"],
+        [["5×3", seconds(us[0]), seconds(peer[0]), f"{peer[0] / us[0]:.2f}"]],
+    )
+
+
+def estimator(_folder):
+    rows = []
+    for size, limits in [(2, "none"), (5, "none"), *CASES]:
+        task = Task(0, 2 * size, size, size, limits, noise=0.05)
+        behavior = dd.Behavior(task.record)
+        pair = [task.controller(behavior, feedback=feedback) for feedback in (None, 0)]
+        default, neither = in_turns([task], *(lambda _, c=c: stepping(c.__copy__()) for c in pair))
+        rows.append(
+            [
+                f"{size}×{size}, {limits}",
+                seconds(default[0]),
+                seconds(neither[0]),
+                default[0] / neither[0],
+            ]
         )
-    axis.set_xlabel("Mean step (s)")
-    CHART.parent.mkdir(exist_ok=True)
-    figure.savefig(CHART, dpi=100)
-    print(f"\nSaved the chart to {CHART}")
+    table(
+        ["Noisy log", "Estimator and supervision", "Neither", "Time over its"], with_mean(rows, 3)
+    )
 
 
-def main():
-    timing = {
-        "mean": "Mean step",
-        "worst": "Worst step",
-        "design": "Design",
-        "memory": "Peak memory",
-    }
-    columns = {"mean": "Mean step", "median": "Median step"} | timing | {"cost": "Cost"}
-    free = table("Free", {name: measure("contender", name, False) for name in FREE}, columns)
-    long_record = measure("long_record")
-    limited = table(
-        "With limits", {name: measure("contender", name, True) for name in LIMITED}, columns
+def heating(_folder):
+    sys.path.append(str(HERE.parent))
+    import house
+
+    design, cost = house.design(), dd.QuadraticCost(output_weight=0, input_price=0.1)
+
+    def previewing():
+        controller = design.__copy__()
+        controller.reset(3.3)
+        return lambda y, d, prices, forecast: controller.step(
+            y, cost, disturbance=d, preview=dd.Preview(input_price=prices, disturbances=forecast)
+        )
+
+    def run(step):
+        x, u, spent, heat = house.START, [3.3], [], []
+        for t, noise in enumerate(
+            house.NOISE * np.random.default_rng(0).normal(size=house.DAYS * house.DAY)
+        ):
+            coming, y = slice(t + 1, t + 1 + house.DAY), x[0] + noise
+            x, start = (
+                house.HOUSE.A @ x + house.HOUSE.B @ [u[0], house.WEATHER[t]],
+                time.perf_counter(),
+            )
+            heat.append(u[0])
+            u = step(y, house.WEATHER[t], house.PRICES[coming], house.WEATHER[coming])
+            spent.append(time.perf_counter() - start)
+        return [*spent, house.bill(np.array(heat))]
+
+    us, peer = np.min(
+        [[run(previewing()), run(peers.HouseOnDaqp(house).step)] for _ in range(5)], axis=0
     )
-    kinds = {"free": False, "limited": True}
-    compiled = table(
-        "Generated C",
-        {kind: measure("generated_c", flag) for kind, flag in kinds.items()},
-        {"mean": "Mean step"},
+    mine, theirs = us[:-1].mean(), peer[:-1].mean()
+    table(
+        ["The house", "Our step", "On DAQP", "Speed over its", "Bill over its"],
+        [
+            [
+                "horizon 96",
+                seconds(mine),
+                seconds(theirs),
+                f"{theirs / mine:.2f}",
+                f"{us[-1] / peer[-1]:.3f}",
+            ]
+        ],
     )
-    designs = {
-        f"{kind}, {samples:,}": measure("thermal_design", samples, kind == "noisy")
-        for kind in ("exact", "noisy")
-        for samples in (1_000, 5_000, 50_000, 500_000)
-    }
-    designs = table("Thermal record, samples", designs, {"design": "Design", "memory": "Allocated"})
-    buildings = {
-        f"{zones} zones, {kind}": measure("building", zones, flag)
-        for zones in (20, 50)
-        for kind, flag in kinds.items()
-    }
-    table("Building", buildings, timing | {"samples": "Samples", "failures": "Solver failures"})
-    targets(free, limited, long_record, designs, compiled)
-    chart(free, limited, compiled)
+
+
+def release(folder):
+    packed = subprocess.run(
+        ["git", "archive", RELEASE, "ddoco_control"],
+        cwd=HERE.parents[1],
+        capture_output=True,
+        check=True,
+    )
+    with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
+        archive.extractall(folder, filter="data")
+
+    def measure(call, path):
+        command = [sys.executable, HERE / "measure.py", json.dumps(call)]
+        done = subprocess.run(
+            command, env=os.environ | {"PYTHONPATH": str(path)}, capture_output=True, check=True
+        )
+        return json.loads(done.stdout)
+
+    def rows():
+        fits = [["fit", 1000, None], *(["fit", samples, 5] for samples in (1000, 50_000, 500_000))]
+        for call in (["steps"], ["building", 50], ["single_loop"], *fits):
+            now, then = (measure(call, path) for path in (HERE.parents[1], folder))
+            for name, value in now.items():
+                shown = (
+                    (lambda size: f"{size / 1e6:.0f} MB") if name.startswith("Memory") else seconds
+                )
+                yield [name, shown(value), shown(then[name]), f"{value / then[name]:.2g}"]
+
+    table(["Beside the first release", "Now", RELEASE, "Ratio"], rows())
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    logging.disable()
+    for section in (limited, compiled, free, estimator, heating, release):
+        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+                try:  # a peer writes a log where it runs, and may not be installed
+                    section(Path(scratch))
+                except (ImportError, subprocess.CalledProcessError) as error:
+                    print(f"\n{section.__name__}: not measured ({error})")
