@@ -20,7 +20,7 @@ from ._costs.preview import Preview
 from ._costs.quadratic import QuadraticCost
 from ._costs.symbolic import CasadiCost
 from ._data.experiment import collect, excitation
-from ._data.reading import read_record
+from ._data.files.reading import read_record
 from ._data.record import Record
 from ._manifold import SteadyState, SteadyStateManifold
 from ._stabilizer import design_stabilizer

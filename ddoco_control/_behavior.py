@@ -20,7 +20,7 @@ from ._identify.plot import plot_fit
 from ._identify.screening import check_alike, experiments, known_spans
 from ._manifold import SteadyStateManifold
 from ._model.dynamics import fit_percent, free_run
-from ._systems import system_names
+from ._systems import system_names, timebase
 
 
 class Behavior:
@@ -67,6 +67,8 @@ class Behavior:
     >>> dd.Behavior(record).delay.tolist()
     [[1, 3], [7, 3]]
     """
+
+    _found: Identification
 
     def __init__(
         self,
@@ -193,7 +195,10 @@ class Behavior:
         record, model = self._found.records[0], self._found.model
         names = system_names(labels_of(record))
         return control.ss(
-            *model.unscaled_dynamics(), record.dt, inputs=names[: model.q], outputs=names[model.q :]
+            *model.unscaled_dynamics(),
+            timebase(record.dt),
+            inputs=names[: model.q],
+            outputs=names[model.q :],
         )
 
     def plot(self, *, ax: Any = None, time_unit: str | None = None) -> control.ControlPlot:

@@ -4,7 +4,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from types import FrameType
 from typing import Any
 
@@ -39,7 +39,7 @@ def warn(message: str) -> None:
     warnings.warn(message, DesignWarning, stacklevel=level)
 
 
-def quoted(labels: Sequence[Any]) -> str:
+def quoted(labels: Iterable[Any]) -> str:
     return ", ".join(repr(str(label)) for label in labels)
 
 

@@ -22,7 +22,7 @@ from ._control.limits import Limits
 from ._control.weights import Weights
 from ._controller import DataDrivenOCOController
 from ._costs.quadratic import QuadraticCost
-from ._data.reading import read_record
+from ._data.files.reading import read_record
 from ._data.record import Record
 from ._export.files import write_atomically
 from ._identify.plot import panel_count
@@ -67,7 +67,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--dt", type=float, help="the sampling period in seconds")
     add("--resample", type=float, metavar="SECONDS", help="lay the log on this period")
     numbers: dict[str, Any] = {"nargs": "+", "type": float, "metavar": "VALUE"}
-    pairs = numbers | {"metavar": "BOUND", "help": "LOW HIGH for all, or a pair for each"}
+    pairs: dict[str, Any] = numbers | {
+        "metavar": "BOUND",
+        "help": "LOW HIGH for all, or a pair for each",
+    }
     add("--order", type=int)
     add(
         "--delay",
@@ -184,7 +187,7 @@ def _design(options: argparse.Namespace) -> list[str]:
     record = read_record(
         options.log, inputs=options.inputs, outputs=options.outputs,
         disturbances=options.disturbances, time=options.time, dt=options.dt,
-
+        resample=options.resample,
     )  # fmt: skip
     for path in (options.plot, options.save):
         if path and path.exists() and path.samefile(Path(options.log).expanduser()):

@@ -32,6 +32,7 @@ from ._export.storage import Snapshot
 from ._identify.screening import ShortRecordError, check_alike, experiments
 from ._manifold import SteadyState, SteadyStateManifold
 from ._runtime.packing import REFUSED
+from ._systems import timebase
 
 
 class DataDrivenOCOController:
@@ -220,7 +221,7 @@ class DataDrivenOCOController:
         return self._previews.runner(self._design, outlook).step(y, cost, known, applied, outlook)
 
     def prepare(self, cost: Cost) -> None:
-        """Make the gains for a cost's weights now, so that the first step is no slower than the rest.
+        """Make the gains for a cost's weights now, so that the first step is no outlier.
 
         Parameters
         ----------
@@ -445,7 +446,7 @@ class DataDrivenOCOController:
         form = linear_form(Algorithm(self._design), self._running.state, cost)
         readings = len(self._record.outputs) + len(self._record.disturbances)
         names = block_diagram.signal_names(self._record, form.B.shape[1] - readings)
-        return control.ss(*form, self._record.dt, name=name, **names)
+        return control.ss(*form, timebase(self._record.dt), name=name, **names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save the design and the running state, for `load_controller`.

@@ -22,6 +22,35 @@ class SampledPlant(NamedTuple):
     states: int
 
 
+class Period(float):
+    """A record's period, which python-control takes as equal to any within our tolerance.
+
+    `control.interconnect` compares periods by `numpy.isclose`, and has no tolerance to set.
+    """
+
+    def __array_function__(self, function: Any, _types: Any, args: Any, kwargs: Any) -> Any:
+        def bare(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(bare, value))
+            return float(value) if isinstance(value, Period) else value
+
+        if function is np.isclose and len(args) == 2 and not kwargs:
+            kwargs = {"rtol": _PERIOD_TOLERANCE, "atol": 0.0}
+        return function(*bare(args), **{name: bare(value) for name, value in kwargs.items()})
+
+
+def timebase(dt: float | bool) -> float | bool:
+    """Return a record's period for a python-control system."""
+    return True if dt is True else Period(dt)
+
+
+def is_continuous(plant: Any) -> bool:
+    """With ``dt=None``, python-control steps a linear system and integrates a nonlinear one."""
+    if isinstance(plant, control.StateSpace) or not plant.nstates:
+        return bool(plant.isctime(strict=True))
+    return bool(plant.isctime())
+
+
 def check_period(found: Any, dt: float | bool, what: str) -> None:
     """Refuse two sampling periods that are both stated, and differ."""
     if found is True or found is None or dt is True:
@@ -41,12 +70,12 @@ def sampled(plant: Any, dt: float | bool) -> Any:
         )
     if isinstance(plant, control.TransferFunction):
         plant = control.ss(plant)
-    if not plant.isctime(strict=True):
+    if not is_continuous(plant):
         check_period(plant.dt, dt, "The plant")
     elif dt is True:
         raise ValueError(
-            "The plant is continuous, and no sampling period is known. Give `dt`, or use "
-            "`plant.sample(dt)`."
+            "The plant is continuous, as is a `nlsys` with dt=None, and no sampling period is "
+            "known. Give `dt`, or make the plant discrete."
         )
     elif isinstance(plant, control.StateSpace):
         return plant.sample(dt)
@@ -79,7 +108,7 @@ def equations(plant: Any, dt: float | bool) -> SampledPlant:
 
     def update(step: int, x: Array, u: Array) -> Array:
         start = step * period
-        if not plant.isctime(strict=True):
+        if not is_continuous(plant):
             return np.ravel(plant.dynamics(start, x, u))
         span = (start, start + period)
         solved = solve_ivp(plant.dynamics, span, x, "LSODA", args=(u,), rtol=1e-9, atol=1e-11)

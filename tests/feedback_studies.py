@@ -113,7 +113,7 @@ def column(seed=0):
 
 
 def level(count=20):
-    """A tank with 5 samples of dead time: a step of 20, and then a drain worth 15 % of the valve."""
+    """A tank with 5 samples of dead time: a step of 20, then a drain worth 15 % of the valve."""
     overshoots, offsets, beyond = [], [], 0.0
     for seed in range(count):
         random = np.random.default_rng([seed, 8])
@@ -140,7 +140,7 @@ def level(count=20):
 
 
 def _reactor(x, u):
-    """An exothermic stirred tank: concentration and temperature, under the coolant's temperature."""
+    """An exothermic stirred tank: concentration and temperature, under the coolant's."""
     rate = 7.2e10 * np.exp(-8750 / x[1]) * x[0]
     return np.array([1 - x[0] - rate, 350 - x[1] + 209.2 * rate + 2.092 * (u[0] - x[1])])
 
@@ -164,7 +164,7 @@ NONLINEAR = {
 }
 
 
-def nonlinear_plants(names=tuple(NONLINEAR), seed=0):
+def against_pi(names=tuple(NONLINEAR), seed=0):
     """Squared error over that of a PI tuned on the same test: setpoint steps, loads and noise."""
     return {name: _against_pi(*NONLINEAR[name], np.random.default_rng(seed)) for name in names}
 

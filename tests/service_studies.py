@@ -39,7 +39,7 @@ class Rig:
 
 
 def false_alarms(every=1, steps=1_000_000):
-    """Setpoint steps, loads as large as the log's moves, saturation, manual mode and a wrong gain."""
+    """Setpoint steps, loads of the log's size, saturation, manual mode and a wrong gain."""
     alarms, taken, count = 0, 0, len(list(batch.processes())[::every])
     for k, (process, controller) in enumerate(designs(every, batch.log, 13)):
         random = np.random.default_rng([k, 9])
@@ -98,7 +98,7 @@ def faults(every=1):
 
 
 def heating(count=5):
-    """The house's bill over that of a linear program that knows the true house and all the future."""
+    """The bill over that of a linear program that knows the true house and all the future."""
     bills, strays, blind = [], [], []
     for seed in range(count):
         controller, best = house.design(seed), house.foresight()
@@ -138,7 +138,7 @@ def thermal_day():
 
 
 def endurance_in_service(steps=1_000_000):
-    """Drift and memory with the estimator, limits, a preview, a move weight and a fallback all on."""
+    """Drift and memory with the estimator, limits, a preview, a move weight and a fallback."""
     plant, random = random_plant(1, 4, 3, 2, radius=0.8), np.random.default_rng(0)
     record = with_load(with_noise(dd.collect(plant, 800, seed=0), 0.02))
     limits = dd.Limits((-2, 2), 0.3, (-9, 9))

@@ -17,6 +17,7 @@ from scipy.signal import lfilter
 import ddoco_control as dd
 from ddoco_control._systems import equations
 
+from . import feedback_studies, learning_studies, service_studies
 from .conftest import LOGS
 from .helpers import (
     any_plant,
@@ -439,6 +440,20 @@ def block_diagram():
 
 
 STUDIES = [
+    feedback_studies.against_pid,
+    feedback_studies.from_poor_logs,
+    feedback_studies.column,
+    feedback_studies.level,
+    feedback_studies.against_pi,
+    learning_studies.batch_logs,
+    learning_studies.wood_berry,
+    learning_studies.blind_logs,
+    service_studies.heating,
+    service_studies.known_step,
+    service_studies.thermal_day,
+    service_studies.faults,
+    service_studies.false_alarms,
+    service_studies.endurance_in_service,
     printed_formulas,
     convergence,
     ready_plants,

@@ -51,7 +51,7 @@ def test_the_column_the_level_and_a_nonlinear_plant():
     column, level = feedback_studies.column(), feedback_studies.level(3)
     assert column["ratio"] <= 0.5 and column["stable"]
     assert level["overshoot"] < 3 and level["offset"] < 0.3 and level["beyond limits"] <= 0
-    assert max(feedback_studies.nonlinear_plants(["reactor", "exchanger"]).values()) <= 1.1
+    assert max(feedback_studies.against_pi(["reactor", "exchanger"]).values()) <= 1.1
 
 
 @pytest.mark.parametrize(

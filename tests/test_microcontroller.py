@@ -36,7 +36,7 @@ def heater_controller():
 
 
 def footprint(controller, precision, folder):
-    """Flash and RAM as linked, with the libraries; every stack frame counts, as if all were nested."""
+    """Flash and RAM as linked, with the libraries. Every stack frame counts, as if nested."""
     stated = controller.generate_c(folder, dd.QuadraticCost(), precision=precision)
     (folder / "state.c").write_text('#include "ddoco.h"\nddoco_state state;\n')
     output(*ARM, *STRICT, "-fstack-usage", "-c", "ddoco.c", "state.c", folder=folder)
@@ -110,7 +110,8 @@ def test_the_arm_build_runs_the_same_loop(controller, in_double, tmp_path):
         *linking,
         folder=tmp_path,
     )
-    board = "-machine mps2-an386 -display none -monitor none -serial none -nic none -semihosting".split()
+    board = "-machine mps2-an386 -display none -monitor none -serial none -nic none".split()
+    board.append("-semihosting")
     run = np.loadtxt(
         output("qemu-system-arm", *board, "-kernel", "loop.elf", folder=tmp_path).splitlines()
     )

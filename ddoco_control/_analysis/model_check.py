@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import control
 import numpy as np
 from scipy.linalg import subspace_angles
 
@@ -152,6 +153,15 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
         )
     )
     passed = all(holds for _, holds, _ in checks)
+    if not predicts and plant.isctime(strict=True):
+        ramped = control.ss(plant).sample(behavior.records[0].dt, "foh")
+        error = _prediction_error(model.dynamics, true_dynamics(behavior, ramped), q)
+        if error <= predicted_tolerance:
+            cause = (
+                "the record's inputs were interpolated between the samples, as python-control "
+                "does for a continuous plant, and not held. Record from `plant.sample(dt)`."
+            )
+            rows.append(("cause", cause))
     return ModelCheck(
         passed, gain_error, angle, prediction_error, tolerance, len(least.A), index, tuple(rows)
     )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import control
 import numpy as np
 import pandas as pd
+from matplotlib.lines import Line2D
 
 from .._checks import Array
 from .._costs.general import Cost
@@ -81,6 +82,7 @@ class ClosedLoopResponse(control.TimeResponseData):
         ax: Any = None,
         label: str | None = None,
         time_unit: str | None = None,
+        title: str | None = None,
         **style: Any,
     ) -> control.ControlPlot:
         """Plot the outputs and inputs, with the optimal steady state and the limits.
@@ -94,6 +96,8 @@ class ClosedLoopResponse(control.TimeResponseData):
             This run's name in the legend.
         time_unit : str, optional
             The name of `dt`'s unit, for the time axis.
+        title : str, optional
+            The figure's title.
         **style
             Matplotlib's line properties.
 
@@ -101,6 +105,12 @@ class ClosedLoopResponse(control.TimeResponseData):
         -------
         control.ControlPlot
         """
+        if unknown := [key for key in style if not hasattr(Line2D, f"set_{key}")]:
+            raise ValueError(
+                f"`{unknown[0]}` is no option of this plot. Use `ax`, `label`, `time_unit`, "
+                "`title` or a line property; for python-control's own plot, call "
+                "`control.time_response_plot(response)`."
+            )
         names, p = self.output_labels + self.input_labels, len(self.y)
         axes = panels(ax, len(names), "one for each output and input", kind=repr(names))
         runs = sum(line.get_gid() == "run" for line in axes[0].lines)
@@ -132,6 +142,8 @@ class ClosedLoopResponse(control.TimeResponseData):
                     axis.axhline(bound, color="tab:red", ls=":", lw=1.2, label="limit")
             axis.set_ylabel(axis_label(names[index]))
         axes[-1].set_xlabel(time_label(self._dt, time_unit))
+        if title:
+            axes[0].figure.suptitle(title)
         return finish(axes, lines)
 
 

@@ -11,6 +11,7 @@ from .._control.target import TargetOptimiser
 from .._costs.general import Cost
 from .._model.dynamics import Dynamics
 from .._model.steady import steady_states
+from .._systems import is_continuous
 
 
 class TrueOptimum:
@@ -52,9 +53,7 @@ class TrueOptimum:
     def _equations(self, time: float, x: Array, inputs: Array) -> Array:
         """Return the state's change, which is zero at rest, and the outputs."""
         plant = self._plant
-        change = np.ravel(plant.dynamics(time, x, inputs)) - (
-            0 if plant.isctime(strict=True) else x
-        )
+        change = np.ravel(plant.dynamics(time, x, inputs)) - (0 if is_continuous(plant) else x)
         return np.append(change, plant.output(time, x, inputs))
 
     def _search(self, cost: Cost, time: float, x: Array, u: Array, load: Array) -> Array:

@@ -43,7 +43,7 @@ def status_in_words(design: Design, vector: Array) -> str:
             outputs + record.disturbance_labels, s.missing >= design.sensor_timeout, strict=True
         )
         return (
-            f"The status is 'sensor lost': {quoted([label for label, lost in silent if lost])} gave "
+            f"The status is 'sensor lost': {quoted([name for name, lost in silent if lost])} gave "
             f"no reading for {design.sensor_timeout} samples. Check the sensor. {action}"
         )
     if s.status[0] != MISMATCH or design.supervisor is None:
@@ -58,5 +58,6 @@ def status_in_words(design: Design, vector: Array) -> str:
             f"frozen sensor, and that {quoted(inputs)} acts"
         )
     else:
-        cause = f"{outputs[i]!r} oscillates, and it does not die down. The plant has changed: `relearn` it"
+        cause = f"{outputs[i]!r} oscillates, and it does not die down. "
+        cause += "The plant has changed: `relearn` it"
     return f"The status is 'mismatch': {cause}. {action}"

@@ -37,7 +37,7 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost) -> Dynamics:
     A, B, C = s[:, :size], s[:, size:], equations.input / scale[:m, None]
     units = np.append(np.append(scale[m:], prediction.disturbance_scale), np.zeros(len(r)))
     units[p + q :] = 1 / np.maximum(np.abs(B[spans.target, p + q :]).max(axis=0), 1e-100)
-    kept = _reached(A, B.any(axis=1)) & _reached(A.T, C.any(axis=0))
+    kept = _reached(A, np.abs(B).sum(axis=1) > 0) & _reached(A.T, np.abs(C).sum(axis=0) > 0)
     sizes = np.ones(size)
     sizes[spans.estimate] = np.maximum(np.abs(B[spans.estimate] * units).max(axis=1), 1e-3)
     A, B, C = A * sizes / sizes[:, None], B * units / sizes[:, None], C * sizes

@@ -78,7 +78,7 @@ class PredictionModel:
 
 
 def prestabilizing_gain(model: Model) -> Array:
-    """Return the LQ gain under which a move as large as the record's takes inputs as large as its."""
+    """Return the LQ gain that makes a move of the record's size with inputs of its size."""
     A, B, C, _ = model.dynamics
     try:
         return lq_gain(A, B[:, : model.m], C.T @ C + 1e-12 * np.eye(len(A)), np.eye(model.m))

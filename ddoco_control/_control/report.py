@@ -67,21 +67,25 @@ def _feedback_rows(design: Design) -> list[Row]:
     }
     active = " and ".join(name for name, share in used.items() if share > 0.95)
     peak, labels = tuning.worst_peak, design.record.input_labels
-    margins = f"gain at least {peak / max(peak - 1, 1e-9):.3g}, phase at least {np.degrees(2 * np.arcsin(0.5 / peak)):.0f}°"
+    gain, phase = peak / max(peak - 1, 1e-9), np.degrees(2 * np.arcsin(0.5 / peak))
+    margins = f"gain at least {gain:.3g}, phase at least {phase:.0f}°"
     sizes = named(labels, tuning.jitter * design.prediction.scale[: len(labels)], "{:.2g}")
     return [
         (
             "feedback",
-            f"estimates the state and the loads, and answers in about {tuning.response_time:.3g} samples",
+            "estimates the state and the loads, and answers in about "
+            f"{tuning.response_time:.3g} samples",
         ),
         (
             "peak sensitivity",
-            f"{tuning.peak:.2f} on the fit, {peak:.2f} within its uncertainty; the bound is {settings.peak_sensitivity:g}",
+            f"{tuning.peak:.2f} on the fit, {peak:.2f} within its uncertainty; the bound is "
+            f"{settings.peak_sensitivity:g}",
         ),
         ("margins", f"{margins}; see `check_margins`"),
         (
             "jitter",
-            f"{sizes}, or {tuning.jitter.max():.2g} of the input's standard deviation; the bound is {settings.jitter:g}",
+            f"{sizes}, or {tuning.jitter.max():.2g} of the input's standard deviation; the bound "
+            f"is {settings.jitter:g}",
         ),
         ("active bound", active or "neither: the loop is as fast as the plant allows"),
     ]

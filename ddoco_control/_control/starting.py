@@ -128,7 +128,7 @@ def _moving(design: Design, vector: Array, u: Array) -> State:
 
 
 def taking_over(design: Design, past: Record | None, u: Array) -> State:
-    """Start a new design in a running loop, whose input stays `u` and then eases to the new plan."""
+    """Start a new design in a running loop: the input stays `u`, then eases to the new plan."""
     settings, state = design.settings, None
     # The offset filter finds its offset from a first reading, and not from the past.
     if past is not None and (design.gains.tuning or settings.stabilizer or not settings.feedback):

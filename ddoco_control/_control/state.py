@@ -59,7 +59,8 @@ class Layout:
             x=prediction.n, estimate=estimates, disturbance=q, target=m, plan=m * (horizon + 1),
             noise=p, one=1, input=m, readings=p + q, unseen=p + q, state_unknown=1, drift=m + p,
             previous=m * moves, forecast=q * (horizon + 1), bias=q, foretold=q + 1, status=1,
-            missing=p + q, escape=2, ramp=1, wish=p * bool(watch), watch=watch, failures=1, low=m + p, high=m + p, rates=m,
+            missing=p + q, escape=2, ramp=1, wish=p * bool(watch), watch=watch, failures=1,
+            low=m + p, high=m + p, rates=m,
         )  # fmt: skip
         ends = np.cumsum(sizes).tolist()
         self.spans = AugmentedState(*(slice(e - n, e) for n, e in zip(sizes, ends, strict=True)))

@@ -155,7 +155,7 @@ class Loop:
     def target_rate(self, x: Array, peak: float, held: Array) -> float:
         """Return the fastest filter on the loads whose path through the target keeps the peak.
 
-        At worst the cost takes back all that the feedback gives; `held` is the plant's answer to that.
+        At worst the cost takes back all that the feedback gives; `held` is the plant's answer.
         """
         (Q, innovations, L), p = self.answer(x), self.model.p
         estimate = L[-p:] @ innovations / (self._z - 1)
@@ -254,7 +254,8 @@ def tune(found: Identification, peak: float, jitter: float, planned: Dynamics) -
     moved = response(planned, loop.frequencies)
     held = moved[:, m:] @ np.linalg.pinv(planned.rest()[1][:m].round(9), 1e-9)
     return Tuning(
-        loop.regulator(x[2])[0], loop.observer(x), loop.target_rate(x, peak, held), loop.response_time(x),
+        loop.regulator(x[2])[0], loop.observer(x), loop.target_rate(x, peak, held),
+        loop.response_time(x),
         float(figures.peaks[0]), float(figures.peaks.max()), figures.jitter, loop.doubted,
     )  # fmt: skip
 

@@ -124,7 +124,7 @@ class Reader:
     def outlook(
         self, preview: Preview, cost: Cost, present: Array, low: Array, high: Array
     ) -> Outlook | None:
-        """Return None if the preview says that all stays as it is. `present` is the disturbances."""
+        """Return None if all stays as it is. `present` is the measured disturbances now."""
         if not isinstance(preview, Preview):
             raise ValueError(f"`preview` must be a Preview, not a {type(preview).__name__}.")
         self.cut, now = None, (low[:, None], high[:, None])
@@ -180,8 +180,9 @@ class Reader:
             return None, None if same else [cost.at(column) for column in values.T]
         if preview.parameters is not None or (terms and type(cost) is not QuadraticCost):
             raise ValueError(
-                f"The preview's `{(terms or ['parameters'])[-1]}` does not suit a {type(cost).__name__}. "
-                "A QuadraticCost takes targets and prices, a CasadiCost `parameters`, and any cost `costs`."
+                f"The preview's `{(terms or ['parameters'])[-1]}` does not suit a "
+                f"{type(cost).__name__}. A QuadraticCost takes targets and prices, a CasadiCost "
+                "`parameters`, and any cost `costs`."
             )
         if not terms:
             return None, None
@@ -214,7 +215,8 @@ class Reader:
         if len(series) != signals or not signals:
             raise ValueError(
                 f"The preview's `{name}` has shape {series.shape}, but needs (signal, time) with "
-                f"{signals} signals. Transpose it if time runs down; leave it out if there are none."
+                f"{signals} signals. Transpose it if time runs down; leave it out if there are "
+                "none."
             )
         if series.shape[1] < depth:
             return np.concatenate(

@@ -7,12 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import Array
+from .._checks import Array, quoted, warn
 
-_MISSING = {
-    "", "-", "--", "---", "?", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none",
-    "#n/a", "#nv", "#div/0!", "#value!", "#num!", "bad", "err", "error", "missing", "–", "—",
+STRAY = "\ufffd"  # stands for bytes that are noise
+_BLANKS = {"", "-", "--", "---", "na", "n/a", "nan", "<na>", "nat", "null", "none", "–", "—"}
+_MISSING = _BLANKS | {
+    "?", "n.a.", "-nan", "#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "bad", "err",
+    "error", "missing", "ovf",
 }  # fmt: skip
+# What historians and instruments write in place of a reading.
+_LOST = re.compile(
+    rf"{STRAY}|^[#*?]{{2,}}$|^(?:\[-?\d+\])?[^\d]*(?:\bbad|fail|\berr|time[ d]*out|"
+    r"\bno[ _]?(?:data|"
+    r"good|sample|value|result|signal|comm)|\bnot\b|shut|scan off|off-?line|range|invalid|\bcomm\b|"
+    r"created|config|out of|unknown|unavail|disconn|question|uncertain|stale|overflow|overload|"
+    r"undef|\bdown\b|lost|broken|fault|suspect|inactive|burn-?out)"
+)
 _SWITCHES = {"true": "1", "on": "1", "false": "0", "off": "0"}
 _VALUE = re.compile(r"[+\-−]?([.,]?\d|inf(inity)?$)", re.IGNORECASE)
 _UNIT = r"(?<=[\d.])\s*([%°µA-Za-z][%°µA-Za-z/]*)$"
@@ -28,6 +38,12 @@ _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 
 def is_missing(cell: Any) -> bool:
     return str(cell).strip().casefold() in _MISSING
+
+
+def is_lost(cell: Any) -> bool:
+    """Say whether a cell says in words that there was no reading."""
+    text = str(cell).strip().casefold()[:100]
+    return text not in _BLANKS and (text in _MISSING or bool(_LOST.search(text)))
 
 
 def is_value(cell: Any) -> bool:
@@ -47,13 +63,30 @@ def present(column: Any) -> Any:
     return text[~text.str.casefold().isin(_MISSING)]
 
 
+def categories(column: Any) -> Any:
+    """Return a column of few different cells as a `pandas.Categorical` of tidy text."""
+    codes, cells = pd.factorize(column.astype(str).mask(column.isna()))
+    tidy, names = pd.factorize(np.array([cell.strip() for cell in cells], dtype=object))
+    return pd.Categorical.from_codes(np.append(tidy, -1)[codes], names)
+
+
+def unwritten(column: Any) -> Array:
+    """Return where a column is blank."""
+    if pd.api.types.is_numeric_dtype(column):
+        return np.asarray(column.isna())
+    words = column.map(lambda cell: isinstance(cell, str) and cell.strip().casefold() in _BLANKS)
+    return np.asarray(column.isna()) | words.to_numpy(dtype=bool, na_value=False)
+
+
 def decimal_marks(column: Any) -> set[str]:
     """Return the decimal marks under which the whole column reads as numbers."""
     text = _digits(column)
     return {mark for mark, pattern in _SPELLINGS.items() if text.str.fullmatch(pattern).all()}
 
 
-def numbers(column: Any, name: str, rows: Array, usual_marks: Callable[[], set[str]]) -> Array:
+def numbers(
+    column: Any, name: str, rows: Array, usual_marks: Callable[[], set[str]], quiet: bool = False
+) -> Array:
     """Read a column. `usual_marks` gives the marks that the table's other columns settle on."""
     if pd.api.types.is_complex_dtype(column):
         raise ValueError(f"Column {name!r} holds complex numbers. Give real ones.")
@@ -64,6 +97,13 @@ def numbers(column: Any, name: str, rows: Array, usual_marks: Callable[[], set[s
         true = column.map(lambda cell: isinstance(cell, int | float | np.number)).to_numpy(bool)
         values[true], column = column[true].to_numpy(dtype=float), column.mask(true)
     text = _digits(column)
+    # A word that comes again and again among numbers is a logger's, and no slip of the hand.
+    words = text[text.str.fullmatch(r"[^\W\d][^\d]*") & ~text.str.startswith("inf")]
+    if len(words) < 0.2 * len(column) and words.duplicated(keep=False).any():
+        words = words[words.duplicated(keep=False)]
+        text = text.drop(words.index)
+        if not quiet:
+            warn(f"In column {name!r}, {quoted(words.unique()[:5])} is taken for a lost reading.")
     fits = {mark: text.str.fullmatch(pattern) for mark, pattern in _SPELLINGS.items()}
     marks = {mark for mark in fits if fits[mark].all()}
     if not marks:
@@ -90,6 +130,8 @@ def numbers(column: Any, name: str, rows: Array, usual_marks: Callable[[], set[s
 
 def _digits(column: Any) -> Any:
     text = present(column).str.casefold().replace(_SWITCHES)
+    words = text[~text.str.fullmatch(r"[\d.,+e-]*")]
+    text = text.drop(words.index[words.isin([cell for cell in words.unique() if is_lost(cell)])])
     text = text.str.replace("−", "-").str.replace("[\u00a0\u202f]", " ", regex=True)
     if len(text) and (unit := re.search(_UNIT, text.iloc[0])) and text.str.endswith(unit[1]).all():
         text = text.str.removesuffix(unit[1]).str.strip()

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._checks import warn
-from .cells import is_missing, is_value
-from .table import Table, plain, without_unit
+from .cells import is_lost, is_missing, is_number, is_value
+from .table import Table, plain, spellings
 from .time_column import SECONDS_PER
 
 HEAD_ROWS = 300
@@ -26,7 +26,7 @@ def find_layout(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Layout 
     numeric = [
         column
         for column in range(max(map(len, later), default=0))
-        if 2 * sum(is_value(row[column]) for row in later if column < len(row)) >= len(later)
+        if _holds_values([row[column] for row in later if column < len(row)], len(later))
     ]
     if not numeric:
         return None
@@ -36,14 +36,17 @@ def find_layout(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Layout 
 
     values = [count(row, is_value) for row in rows]
     words = [count(row, lambda c: not is_value(c) and not is_missing(c)) for row in rows]
+    for i, row in enumerate(rows):  # beside values, a word for a lost reading is no heading
+        words[i] -= count(row, lambda c: is_lost(c) and not is_missing(c)) if values[i] else 0
     clean = [found > 0 and not text for found, text in zip(values, words, strict=True)]
     first = next((i for i in range(len(rows)) if all(clean[i : i + 3]) and values[i] > 1), None)
     if first is None:
         return None
     names = {plain(name) for name in wanted}
     hits = [
-        len(names & {plain(name) for cell in row for name in (cell, without_unit(str(cell)))})
-        for row in rows[: first + 1]
+        len(names & {name for cell in row for name in spellings(cell)})
+        * (i == first or not clean[i])  # in the long form the names stand among the values
+        for i, row in enumerate(rows[: first + 1])
     ]
     if list(map(plain, rows[first])) == list(map(str, range(max(len(numeric), 3)))):
         return Layout(None, None, first + 1)  # pandas' headings for unnamed columns
@@ -67,6 +70,13 @@ def find_layout(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Layout 
     return Layout(heading, units if heading is not None else None, first)
 
 
+def _holds_values(cells: Sequence[Any], rows: int) -> bool:
+    """A value that is logged on change leaves most of its column blank."""
+    written = [cell for cell in cells if not is_missing(cell)]
+    sparse = bool(written) and all(is_number(str(cell)) for cell in written)
+    return sparse or 2 * sum(map(is_value, written)) >= rows
+
+
 def footer_rows(rows: Sequence[Sequence[Any]]) -> int:
     """Return how many of the last rows are a summary or a note, and say so if they hold numbers."""
     count = 0
@@ -86,7 +96,8 @@ def with_units_row_lifted(table: Table) -> Table:
     if any(map(is_value, first)) or all(map(is_missing, first)) or not _are_units(first):
         return table
     columns = [column.iloc[1:] for column in table.columns]
-    return Table(table.names, columns, table.rows[1:], list(map(str, first)))
+    index = None if table.index is None else table.index[1:]
+    return Table(table.names, columns, table.rows[1:], list(map(str, first)), index=index)
 
 
 def _are_units(row: Sequence[Any]) -> bool:

@@ -7,12 +7,13 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, check_size, frozen, number, quoted, real_array
+from .._checks import Array, check_size, frozen, number, quoted, real_array, warn
 from .._plotting import axis_label, finish, literal, panels, time_label
 from .clock import period_of
 from .frames import signals_of
 from .layout import with_units_row_lifted
-from .table import Columns, Table
+from .resampling import resampled
+from .table import Columns, Request, Table
 
 
 class Record:
@@ -72,6 +73,11 @@ class Record:
         Returns
         -------
         Record
+
+        Warns
+        -----
+        DesignWarning
+            If the plant was continuous, since its inputs were then not held over each sample.
         """
         if getattr(response, "u", None) is None:
             raise ValueError(
@@ -83,6 +89,12 @@ class Record:
                 f"The response holds {response.ntraces} traces. Make a record of each experiment."
             )
         samples = len(response.t)
+        if _was_interpolated(response):
+            warn(
+                "The response is of a continuous plant, whose inputs python-control interpolates "
+                "between the samples. A controller holds them, so this record shows the plant "
+                "half a sample early. Simulate `plant.sample(dt)`, or use `collect(plant, dt=dt)`."
+            )
         return cls(
             response.u.reshape(-1, samples),
             response.y.reshape(-1, samples),
@@ -101,14 +113,16 @@ class Record:
         disturbances: Columns = (),
         time: str | int | None = None,
         dt: float | None = None,
+        resample: float | None = None,
     ) -> "Record":
         """Make a record of a table with one row for each sample.
 
         Parameters
         ----------
         frame : pandas.DataFrame
-            Its index serves as the time column if it holds times.
-        inputs, outputs, disturbances, time, dt
+            Its index serves as the time column if it holds times. Jumps in an index of row
+            numbers, such as `dropna` leaves, are gaps.
+        inputs, outputs, disturbances, time, dt, resample
             As for `read_record`.
 
         Returns
@@ -116,7 +130,44 @@ class Record:
         Record
         """
         table = with_units_row_lifted(Table.of_frame(frame))
-        return cls(**signals_of(table, inputs, outputs, disturbances, time, dt))
+        request = Request.of(inputs, outputs, disturbances, time, dt, resample)
+        return cls(**signals_of(table, request))
+
+    def resample(self, dt: float) -> "Record":
+        """Return the record at a longer period.
+
+        Inputs and disturbances are averaged over each new period. Outputs pass a triangular
+        filter against aliasing, which reaches one period either side and adds no lag.
+
+        Parameters
+        ----------
+        dt : float
+            The new period. It need not be a multiple of the old one.
+
+        Returns
+        -------
+        Record
+            A sample is NaN where most of what it stands for is missing.
+
+        Examples
+        --------
+        >>> fast = dd.Record([0, 0, 2, 4, 1, 1], [0, 1, 2, 3, 4, 5], dt=0.5)
+        >>> slow = fast.resample(1.0)
+        >>> slow.inputs, slow.outputs.round(9)
+        (array([[0., 3., 1.]]), array([[0., 2., 4.]]))
+        """
+        dt = number(dt, "dt")
+        if self.dt is True:
+            raise ValueError("The record's period is not known. Make it again with `dt`.")
+        if dt < self.dt * (1 - 1e-9) or len(self) < 2:
+            raise ValueError(
+                f"A record of {len(self)} samples at dt = {self.dt:g} cannot be resampled to "
+                f"{dt:g}: nothing is known between its samples. Choose a longer period."
+            )
+        signals, steps = stacked(self), np.arange(len(self))
+        is_output = np.arange(len(signals)) >= len(signals) - len(self.outputs)
+        slow = resampled(self.dt * steps, signals, is_output, dt, np.zeros(len(self) - 1, bool))
+        return unstacked(slow, self, dt)
 
     def plot(
         self, *, ax: Any = None, label: str | None = None, time_unit: str | None = None
@@ -202,6 +253,22 @@ class Record:
                 )
 
 
+def _was_interpolated(response: Any) -> bool:
+    """Say whether the state answers an input before its sample, as only a continuous one can."""
+    if getattr(response, "x", None) is None or not response.x.size:
+        return False
+    x, u = (part.reshape(-1, len(response.t))[:, :5000] for part in (response.x, response.u))
+    if x.shape[1] < len(x) + 2 * len(u) + 8 or not (np.isfinite(x).all() and np.isfinite(u).all()):
+        return False
+    x, u = (part / (np.abs(part).max(axis=1, keepdims=True) + 1e-300) for part in (x, u))
+
+    def unexplained(other: Array) -> float:
+        known = np.vstack([x[:, 1:-1], u[:, 1:-1], other, np.ones(x.shape[1] - 2)]).T
+        return float(np.std(x[:, 2:].T - known @ np.linalg.lstsq(known, x[:, 2:].T)[0]))
+
+    return 3 * unexplained(u[:, 2:]) + 1e-9 < unexplained(u[:, :-2])
+
+
 def labels_of(record: Record) -> list[str]:
     """Return the names of the rows of `stacked`."""
     return [*record.input_labels, *record.disturbance_labels, *record.output_labels]
@@ -233,11 +300,11 @@ def _labels(labels: Sequence[str] | None, series: Array, kind: str, letter: str)
     return names
 
 
-def unstacked(signals: Array, like: Record) -> Record:
+def unstacked(signals: Array, like: Record, dt: float | None = None) -> Record:
     """Return a record of these stacked signals, with the names and the period of another."""
     inputs, disturbances, outputs = np.split(signals, [len(like.inputs), -len(like.outputs)])
     names = {
         name: getattr(like, name)
         for name in ("input_labels", "output_labels", "disturbance_labels")
     }
-    return Record(inputs, outputs, like.dt, disturbances=disturbances, **names)
+    return Record(inputs, outputs, dt or like.dt, disturbances=disturbances, **names)

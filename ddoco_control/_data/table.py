@@ -1,19 +1,22 @@
-"""A table of named columns, whatever file it came from."""
+"""A table of named columns, whatever file it came from, and what a user asks of it."""
 
 import numbers
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._checks import Array, quoted
+from .._checks import Array, check_size, number, quoted
 from . import cells
 
 Columns = str | int | Sequence[str | int]
+
+_SUFFIX = re.compile(r"\s*(\(.*\)|\[[^\]]*[^\d\]][^\]]*\]|\[\](?=\(|$))\s*$")
+_LISTED = 40
 
 
 def plain(name: Any) -> str:
@@ -22,7 +25,21 @@ def plain(name: Any) -> str:
 
 
 def without_unit(name: str) -> str:
-    return re.sub(r"\s*(\(.*\)|\[[^\]]*[^\d\]][^\]]*\])\s*$", "", name)
+    return _SUFFIX.sub("", name[:500])
+
+
+# From the strictest to the loosest. EnergyPlus writes 'name [unit](frequency)'.
+_FORMS: tuple[Callable[[str], str], ...] = (
+    plain,
+    lambda name: plain(without_unit(name)),
+    lambda name: plain(re.sub(r"\s*\[[^\]]*\]\s*\(\w[\w ]*\)\s*$", "", name[:500])),
+    lambda name: plain(re.sub(r"\s*\([^()]*\)\s*$", "", name[:500])),
+)
+
+
+def spellings(name: Any) -> set[str]:
+    """Return the plain forms under which a heading can be asked for."""
+    return {form(str(name)) for form in _FORMS}
 
 
 def listed(columns: Any) -> list[Any]:
@@ -31,13 +48,41 @@ def listed(columns: Any) -> list[Any]:
     return [columns] if isinstance(columns, str | numbers.Integral) else list(columns)
 
 
+class Request(NamedTuple):
+    """The arguments of `read_record`, checked."""
+
+    groups: tuple[list[Any], ...]  # inputs, outputs, disturbances
+    time: Any
+    dt: float | None
+    resample: float | None
+
+    @classmethod
+    def of(
+        cls, inputs: Any, outputs: Any, disturbances: Any, time: Any, dt: Any, resample: Any
+    ) -> "Request":
+        groups = tuple(map(listed, (inputs, outputs, disturbances)))
+        check_size(0, sum(map(len, groups)))
+        dt = None if dt is None or dt is True else number(dt, "dt")
+        return cls(groups, time, dt, None if resample is None else number(resample, "resample"))
+
+    @property
+    def names(self) -> list[str]:
+        return [key for group in self.groups for key in group if isinstance(key, str)]
+
+
 @dataclass
 class Table:
+    """Of a long file, the columns that nothing needs hold their first rows only."""
+
     names: list[str]  # empty where a column has no heading
     columns: list[Any]  # pandas Series
     rows: Array  # the row numbers that the user sees
     units: list[str] = field(default_factory=list)
     dt: float | None = None  # a period that the file states
+    doubt: str = ""  # a warning that is due if neither a clock nor the user gives the period
+    index: Array | None = None  # a frame's row numbers, whose jumps are gaps
+    aliases: dict[int, str] = field(default_factory=dict)  # such as 'structure.field'
+    clocks: dict[int, int] = field(default_factory=dict)  # a column's own time column
 
     @classmethod
     def of_frame(cls, frame: Any) -> "Table":
@@ -49,47 +94,67 @@ class Table:
         ]
         units = [str(heading[-1]) if len(heading) > 1 else "" for heading in headings]
         columns = [frame.iloc[:, index] for index in range(frame.shape[1])]
+        table = cls(names, columns, np.arange(len(frame)), units)
         # The index goes last, so that positions count the columns alone.
-        if frame.index.nlevels == 1 and (frame.index.name or frame.index.dtype.kind not in "iu"):
-            names.append(str(frame.index.name or "index"))
-            columns.append(frame.index.to_series())
-            units.append("")
-        return cls(names, columns, np.arange(len(frame)), units)
+        for level in map(frame.index.get_level_values, range(frame.index.nlevels)):
+            if level.dtype.kind in "iu" and frame.index.nlevels == 1:
+                table.index = level.to_numpy(dtype=float, na_value=np.nan)
+            if level.name or level.dtype.kind not in "iu":
+                names.append(str(level.name or "index"))
+                columns.append(level.to_series())
+                units.append("")
+        return table
+
+    @staticmethod
+    def spells(heading: str, key: str) -> bool:
+        return plain(key) in spellings(heading)
 
     def find(self, wanted: Any) -> list[tuple[int, str]]:
         """Return the (position, label) of each column asked for."""
-        return [found for key in listed(wanted) for found in self._find(key)]
+        found = []
+        for key in listed(wanted):
+            if not (hits := self.matches(key)):
+                named = [name.strip() for name in self.names if name.strip()]
+                more = f" and {len(named) - _LISTED:,} more" if len(named) > _LISTED else ""
+                known = f"The columns are {quoted(named[:_LISTED])}{more}"
+                raise ValueError(
+                    f"There is no column {key!r}. {known if named else 'The columns have no names'}"
+                    f"; their positions run from 0 to {len(self.names) - 1}."
+                )
+            found += hits
+        return found
 
-    def _find(self, key: Any) -> list[tuple[int, str]]:
+    def matches(self, key: Any) -> list[tuple[int, str]]:
+        """Return the column of this name or position, or the rows of a matrix, or nothing."""
         if isinstance(key, numbers.Integral) and not isinstance(key, bool):
-            if 0 <= int(key) < len(self.names):
-                return [(int(key), self.names[int(key)].strip() or f"column {key}")]
-        else:
-            for simplify in (str.strip, plain, lambda name: plain(without_unit(name))):
-                wanted = str(key).strip() if simplify is str.strip else plain(key)
-                hits = [i for i, name in enumerate(self.names) if simplify(name) == wanted]
+            inside = 0 <= int(key) < len(self.names)
+            return [(int(key), self.names[int(key)].strip() or f"column {key}")] if inside else []
+        for headings in (dict(enumerate(self.names)), self.aliases):
+            for form in (str.strip, *_FORMS):
+                wanted = str(key).strip() if form is str.strip else plain(key)
+                hits = [at for at, name in headings.items() if form(name) == wanted]
                 if len(hits) > 1:
+                    full = [self.aliases[at] for at in hits if at in self.aliases]
                     raise ValueError(
                         f"{key!r} is ambiguous: it names the columns at positions {hits}. Choose "
-                        "one by its position."
+                        f"one by its position{f', or as one of {quoted(full)}' if full else ''}."
                     )
                 if hits:
                     return [(hits[0], str(key).strip())]
             matrix = re.compile(re.escape(plain(key)) + r"\[\d+\]")
-            if parts := [(i, n) for i, n in enumerate(self.names) if matrix.fullmatch(plain(n))]:
+            if parts := [(at, n) for at, n in headings.items() if matrix.fullmatch(plain(n))]:
                 return parts
-        known = f"The columns are {quoted([name.strip() for name in self.names])}"
-        known = known if any(self.names) else "The columns have no names"
-        raise ValueError(
-            f"There is no column {key!r}. {known}; their positions run from 0 to "
-            f"{len(self.names) - 1}."
-        )
+        return []
+
+    def label(self, position: int) -> str:
+        return self.names[position].strip() or str(position)
 
     def numbers(self, position: int) -> Array:
-        name = self.names[position].strip() or str(position)
-        return cells.numbers(self.columns[position], name, self.rows, self._usual_marks)
+        column = self.columns[position]
+        return cells.numbers(column, self.label(position), self.rows, self.usual_marks)
 
-    def _usual_marks(self) -> set[str]:
+    def usual_marks(self) -> set[str]:
+        """Return the decimal marks that some column leaves no doubt of."""
         text = (c.iloc[:10_000] for c in self.columns if not pd.api.types.is_numeric_dtype(c))
         return {
             mark for marks in map(cells.decimal_marks, text) if len(marks) == 1 for mark in marks

@@ -10,7 +10,7 @@ from .._control.algorithm import Algorithm
 from .._control.state import State
 from .._costs.general import Cost, expand, fixed_hessian, parametrised
 from .._data.record import Record
-from .._systems import system_names
+from .._systems import system_names, timebase
 
 
 def signal_names(record: Record, parameters: int) -> dict[str, list[str]]:
@@ -116,5 +116,5 @@ def block(
     ours, record = Block(algorithm, state, cost), algorithm.design.record
     names = signal_names(record, ours.parameters)
     return control.nlsys(
-        ours.update, ours.output, states=ours.size, dt=record.dt, name=name, **names
+        ours.update, ours.output, states=ours.size, dt=timebase(record.dt), name=name, **names
     )

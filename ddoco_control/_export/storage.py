@@ -28,7 +28,8 @@ _PLAIN_SETTINGS = (
 )  # fmt: skip
 # These are written out, so that renaming a field in the code cannot change the format.
 _STATE = (
-    "x", "estimate", "previous", "disturbance", "forecast", "target", "plan", "noise", "one", "input",
+    "x", "estimate", "previous", "disturbance", "forecast", "target", "plan", "noise", "one",
+    "input",
     "readings", "unseen", "state_unknown", "drift", "failures", "bias", "foretold", "status",
     "missing", "escape", "ramp", "wish", "watch", "low", "high", "rates",
 )  # fmt: skip

@@ -51,7 +51,7 @@ class BoxJenkins:
             for i, (piece, rows) in enumerate(zip(task.pieces, regressors, strict=True))
         ]
         self._rows = [rows for rows, _ in whitened]
-        gram = sum(rows @ rows.T for rows in self._rows)
+        gram = np.asarray(sum(rows @ rows.T for rows in self._rows))
         self.linear = solve_definite(gram[:-1, :-1], gram[:-1, -1])
         mix = np.append(-self.linear, 1.0)
         self.innovations = [mix @ rows for rows in self._rows]
@@ -104,7 +104,7 @@ class BoxJenkins:
         return lfilter([1.0], F, rows - start + 1e-100) + start / (F.sum() or 1e-12)
 
     def _regressors(self, piece: Piece, first: Array, taps: Array, lags: bool = False) -> Array:
-        """Return a row for each tap, and for the offset: as differences, which are better conditioned."""
+        """Return a row for each tap and the offset, as differences: they condition better."""
         most, length = int(taps.max()), piece.length
         late = self._filtered(piece.late(first, most))
         late = np.cumsum(late, axis=1) if self.structure.integrating else late
@@ -158,12 +158,12 @@ class BoxJenkins:
 
     @cached_property
     def _normal(self) -> Array:
-        """The Gram matrix of the derivatives by the linear unknowns, F, C and D; and the innovations."""
+        """Return the Gram matrix of the derivatives by each unknown, and the innovations."""
         parts = (
             np.vstack([rows[:-1], self._nonlinear_rows(i), self.innovations[i]])
             for i, rows in enumerate(self._rows)
         )
-        return sum(rows @ rows.T for rows in parts)
+        return np.asarray(sum(rows @ rows.T for rows in parts))
 
     def _denominator(self, step: Array) -> Array:
         return self.structure.F + np.append(0.0, _as_lags(step))
@@ -232,7 +232,7 @@ class BoxJenkins:
         return float(np.abs(roots(self.structure.F)).max(initial=0.0))
 
     def plant(self, step: Array | None = None) -> Delayed:
-        """Return the dynamics, with the unknowns moved by `step`. The last signal is the constant 1."""
+        """Return the dynamics after a `step` in the unknowns. The last signal is a constant 1."""
         s, linear = self.structure, len(self.linear)
         step = np.zeros(linear + len(s.F) - 1) if step is None else step
         values, F = self.linear + step[:linear], self._denominator(step[linear:][: len(s.F) - 1])

@@ -64,7 +64,7 @@ def contest(search: Search) -> tuple[Candidate, list[Candidate]]:
     kernel, best = Kernel(pieces, lags, known.offset, known.order), panel[int(np.argmin(errors))]
     panel += [kernel] if best.plant.core.integrates else [kernel, kernel.averaged_with(best)]
     errors += map(error, panel[len(errors) :])
-    # The first fit stands unless it is clearly beaten, or the record is too short to have chosen it.
+    # The first fit stands unless clearly beaten, or the record is too short to have chosen it.
     handicaps = np.ones(len(panel))
     handicaps[-1 if search.short else 0] = _CLEARLY
     if core.integrates:  # a drift leaves much to chance; without one, the stable plant is likelier

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import MAX_HANKEL_ROWS, Array
+from .._data.record import Record, labels_of, stacked
 from .._model.dynamics import Dynamics, free_run, observability
 from .hankel import compress, flat, has_full_rank, window_count, windows
 
@@ -13,6 +14,7 @@ _ROUNDING = 3e-13  # singular values below this, for each column, are floating-p
 _AMPLIFIED_ROUNDING = 1e-9  # and so are those below this, after a steep drop
 _CLEAR_GAP = 1e-5  # weakest mode that needs no free run to confirm the order
 _RUN_TOLERANCE = 1e-7
+_CLEAR_NOISE = 1e-5
 _SPARE_COLUMNS = 3  # fewer could leave noise looking rank deficient by chance
 _SEARCH_ROWS = 600
 
@@ -34,8 +36,7 @@ def find_exact(
     `magnitude` is the size of the signals before centring, which sets their rounding error.
     """
     signals = len(pieces[0])
-    deepest = max(order + 1, 12) if order else max(min(64, _SEARCH_ROWS // signals), 8)
-    deepest = min(deepest, (MAX_HANKEL_ROWS - 1) // signals)
+    deepest = _deepest(order, signals)
     depth, lowest, best = min(6, deepest), 2, None
     while lowest <= depth <= deepest:
         rows = signals * depth + 1
@@ -68,6 +69,27 @@ def find_exact(
             lowest = depth + 1
         depth = (lowest + deepest) // 2 if starved else min(2 * depth, deepest)
     return best[1] if best else None
+
+
+def shows_noise(records: Sequence[Record], order: int | None) -> bool:
+    """Say quickly whether no window that `find_exact` would try explains its last outputs."""
+    longest = max(records, key=len)
+    signals, p = len(labels_of(longest)), len(longest.outputs)
+    depth = _deepest(order, signals)
+    rows = signals * depth + 1
+    start = stacked(longest[: rows + depth + 50])
+    if start.shape[1] < rows + depth + 10 or not np.isfinite(start).all():
+        return False
+    start = start - start.mean(axis=1, keepdims=True)
+    start /= start.std(axis=1, keepdims=True) + 1e-300
+    hankel = np.vstack([flat(block) for block in windows([start], depth)])
+    triangle = np.linalg.qr(np.hstack([np.ones((len(hankel), 1)), hankel]), mode="r")
+    return bool(np.abs(np.diag(triangle)[-p:]).max() > _CLEAR_NOISE)
+
+
+def _deepest(order: int | None, signals: int) -> int:
+    deepest = max(order + 1, 12) if order else max(min(64, _SEARCH_ROWS // signals), 8)
+    return min(deepest, (MAX_HANKEL_ROWS - 1) // signals)
 
 
 def _compressed(

@@ -77,7 +77,7 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
         evidence["held_out_error"],
         evidence["singular_values"],
         # Version 1 has none of these.
-        evidence.get("sensor_noise", evidence["noise"]),
+        evidence["sensor_noise" if "sensor_noise" in evidence else "noise"],
         np.array(evidence["delay"], int) if "delay" in evidence else dead_times(model.dynamics),
         [
             _plant(groups[f"draw{i}"])

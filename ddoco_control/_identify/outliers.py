@@ -33,7 +33,7 @@ class Outlier(NamedTuple):
 
 
 def gross(y: Array, stepped: bool) -> Array:
-    """Mark the readings that lie far outside all others: codes, lone ones, and runs of one value."""
+    """Mark the readings far outside all others: codes, lone ones, and runs of one value."""
     bad, seen = np.zeros(len(y), bool), np.flatnonzero(np.isfinite(y))
     if len(seen) < 12:
         return bad
@@ -62,7 +62,7 @@ def gross(y: Array, stepped: bool) -> Array:
 
 
 def against_fit(y: Array, residual: Array) -> Array:
-    """Mark the scaled readings that jump away from a fit and soon, or all at one value, jump back."""
+    """Mark the readings that jump away from a fit and soon, or all at one value, jump back."""
     bad, seen = np.zeros(len(y), bool), np.flatnonzero(np.isfinite(residual))
     if len(seen) < 12:
         return bad

@@ -13,7 +13,7 @@ from .._model.model import Model
 from .._model.steady import steady_states
 from . import outliers
 from .diagnostics import diagnose, missing_values
-from .exact import Exact, find_exact
+from .exact import Exact, find_exact, shows_noise
 from .experiments import is_step_test
 from .hankel import check_rows
 from .identification import FitStatistics, Identification
@@ -36,12 +36,11 @@ def identify(
         _stated_delay(delay, first, max(map(len, records))),
         _stated_integrating(integrating, first),
     )
+    if unknowns(order or 1, q, p) > MAX_UNKNOWNS and shows_noise(records, order):
+        raise _too_many(order, q, p)
     readings = Readings(records, pinned)
-    for tries_left in (
-        2,
-        1,
-        0,
-    ):  # a fit can show more bad readings, and is then made again without them
+    # A fit can show more bad readings, and is then made again without them.
+    for tries_left in (2, 1, 0):
         pieces, mean, scale, steps = readings.scaled()
         verdict = check_informative(pieces, steps, first)
         centre = mean if pinned is None else pinned
@@ -146,13 +145,17 @@ def _too_short(samples: int, q: int) -> ShortRecordError:
     return ShortRecordError(samples, needed, "for the simplest fit, and more for a good one")
 
 
+def _too_many(order: int | None, q: int, p: int) -> ValueError:
+    return ValueError(
+        f"The record is noisy, and a fit would have {unknowns(order or 1, q, p):,} unknowns, over "
+        f"the limit of {MAX_UNKNOWNS:,}. Use a smaller `order`, or split the plant into parts."
+    )
+
+
 def _check_size(pieces: Sequence[Array], order: int | None, q: int, p: int) -> None:
-    if (count := unknowns(order or 1, q, p)) > MAX_UNKNOWNS:
-        raise ValueError(
-            f"The record is noisy, and a fit would have {count:,} unknowns, over the limit of "
-            f"{MAX_UNKNOWNS:,}. Use a smaller `order`, or split the plant into parts."
-        )
-    samples = int(sum(np.isfinite(piece[q:]).sum(axis=1) for piece in pieces).min())
+    if unknowns(order or 1, q, p) > MAX_UNKNOWNS:
+        raise _too_many(order, q, p)
+    samples = int(np.min(sum(np.isfinite(piece[q:]).sum(axis=1) for piece in pieces)))
     if samples < _FEWEST_NOISY:
         raise _too_short(samples, q)
     if order and samples * p < (needed := 2 * unknowns(order, q, p)):

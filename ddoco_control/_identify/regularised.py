@@ -1,4 +1,4 @@
-"""A long ARX model under a kernel that favours smooth, decaying responses; then balanced truncation.
+"""A long ARX model, held to smooth and decaying responses, and then reduced.
 
 The kernel is the tuned-correlated one, and its three numbers maximise the marginal likelihood. So
 the record itself sets how much is learned, however few its samples are beside its signals.
@@ -58,7 +58,7 @@ class Regularised:
         return late.reshape(-1, length)[:, start:], piece.outputs[:, start:]
 
     def _spectrum(self, gram: Array, decay: float, share: float, depth: int) -> tuple[Array, Array]:
-        """Return the regressors' strengths under a kernel, and the coefficients of each direction."""
+        """Return the regressors' strengths under a kernel, and each direction's coefficients."""
         steps = np.sqrt(decay ** np.arange(depth) * np.append(np.full(depth - 1, 1 - decay), 1))
         sizes = np.sqrt(np.repeat([share, 1.0], [self._p, self._q]))
         root = np.kron(np.diag(sizes), np.triu(np.ones((depth, depth))) * steps)

@@ -30,7 +30,7 @@ class Known(NamedTuple):
 
 
 def enough_samples(inputs: int) -> int:
-    """Return the length below which a fit is regularised: ten readings for each unknown of a lag."""
+    """Return the length below which a fit is regularised: ten readings to a lag's unknown."""
     return 10 * (2 * inputs + 4)
 
 

@@ -28,7 +28,7 @@ def best(fits: Sequence[BoxJenkins]) -> BoxJenkins:
 
 
 def search(task: Task, orders: range, integrating: bool | None) -> list[BoxJenkins]:
-    """Return the best fit of each order from 1 on; at least to `orders.start`, and then while it pays."""
+    """Return the best fit of each order: up to `orders.start`, and then while it pays."""
     guesses = [_scan(task, noise) for noise in (WHITE, DRIFTING)]
     stable = _orders(task, guesses, orders, integrating)
     length = max(piece.length for piece in task.pieces)
@@ -121,7 +121,7 @@ def _settled(fit: BoxJenkins, reach: int) -> BoxJenkins:
 
 
 def _finished(fit: BoxJenkins, integrating: bool | None) -> BoxJenkins:
-    """Choose the noise model, whether a step test began at rest, and whether the plant integrates."""
+    """Choose the noise model, whether a step test began at rest, and any integrator."""
     if fit.structure.at_rest:
         fit = best([fit, refine(fit.but(at_rest=False), 8)])
     other = best(
@@ -180,7 +180,7 @@ def _scan(task: Task, noise: Noise) -> tuple[Array, float]:
 
 
 def _growth_rate(pieces: Sequence[Piece]) -> float:
-    """Return the logarithm of the largest pole of a long ARX model, which feedback does not bias."""
+    """Return the log of the largest pole of a long ARX model, which feedback does not bias."""
     count = sum(piece.gaps[0].count for piece in pieces)
     lags, gram = int(np.clip(count // (8 * (len(pieces[0].inputs) + 1)), 1, 20)), 0.0
     for piece in (piece for piece in pieces if piece.length > lags):

@@ -8,7 +8,7 @@ from .candidates import Joint, PerOutput
 
 
 def is_falsified(candidate: PerOutput | Joint) -> bool:
-    """Say whether the innovations depend on their past, on the inputs, or nonlinearly on the run."""
+    """Say whether the innovations depend on their past, the inputs, or the run's level."""
     if isinstance(candidate, Joint):
         fit = candidate.fit
         cases = [

@@ -1,4 +1,4 @@
-"""Our generated C beside DAQP's, which is built from its source distribution in a scratch folder."""
+"""Our generated C beside DAQP's, built from its source distribution in a scratch folder."""
 
 import subprocess
 import sys

@@ -1,6 +1,7 @@
 """Run ddoco-control beside its peers, and print the tables of docs/performance.md.
 
-`make bench` installs the peers and runs this, with one BLAS thread. Name sections to run only those.
+`make bench` installs the peers and runs this, with one BLAS thread. Name sections to run only
+those.
 """
 
 import contextlib
@@ -19,6 +20,7 @@ from pathlib import Path
 import in_c
 import numpy as np
 import peers
+import reading
 from tasks import Task, in_turns, stepping
 
 import ddoco_control as dd
@@ -202,10 +204,16 @@ def release(folder):
     table(["Beside the first release", "Now", RELEASE, "Ratio"], rows())
 
 
+def logs(folder):
+    print("\nReading logs")
+    reading.memory(folder)
+    reading.stamps(folder)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable()
-    for section in (limited, compiled, free, estimator, heating, release):
+    for section in (limited, compiled, free, estimator, heating, release, logs):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
                 try:  # a peer writes a log where it runs, and may not be installed
