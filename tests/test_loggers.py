@@ -236,6 +236,11 @@ def test_the_long_form_in_a_frame():
         dd.Record.from_frame(frame, inputs="flow", outputs="temp")
 
 
+def test_a_bad_cell_in_the_long_form_is_named_by_its_row(tmp_path):
+    with pytest.raises(ValueError, match="row 2: 'about 9.0' is not a number"):
+        read(tmp_path, csv(long()).replace(f",{U[0]}", f",about {U[0]}", 1))
+
+
 def test_an_input_written_on_change_is_held_aloud(tmp_path):
     with pytest.warns(dd.DesignWarning, match="'valve' is written only where it changes"):
         assert_is_the_log(read(tmp_path, csv(wide(valve=np.where(MOVED, U, np.nan)))), 10)

@@ -11,6 +11,7 @@ from .time_column import SECONDS_PER
 
 HEAD_ROWS = 300
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[%°/].*|deg.*|[kmµ]?[vawkc]|rpm|bar|[kh]?pa|[cm]?m|hz|-?")
+_TIME = re.compile(r"^\s*\d.*\d:\d\d")
 _SUMMARY = re.compile(r"(?i)(totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|end)\b")
 
 
@@ -45,7 +46,8 @@ def find_layout(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Layout 
     names = {plain(name) for name in wanted}
     hits = [
         len(names & {name for cell in row for name in spellings(cell)})
-        * (i == first or not clean[i])  # in the long form the names stand among the values
+        # In the long form the names stand among the values.
+        * (i == first or not (clean[i] or any(_TIME.search(str(cell)) for cell in row)))
         for i, row in enumerate(rows[: first + 1])
     ]
     if list(map(plain, rows[first])) == list(map(str, range(max(len(numeric), 3)))):

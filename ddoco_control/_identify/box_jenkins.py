@@ -227,6 +227,11 @@ class BoxJenkins:
         return self.but(F=within(self._denominator(step), task.radius), first=first, taps=taps)
 
     @property
+    def numerators(self) -> list[Array]:
+        """Each input's taps, from its first lag on."""
+        return list(map(_as_lags, np.split(self.linear, np.cumsum(self.structure.taps))[:-1]))
+
+    @property
     def slowest(self) -> float:
         """The largest magnitude of a pole, the integrator's aside."""
         return float(np.abs(roots(self.structure.F)).max(initial=0.0))

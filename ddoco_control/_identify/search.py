@@ -102,7 +102,7 @@ class Search:
             chosen = [fits[-1] if order else structure.best(fits) for fits in searches]
         else:
             chosen = _sharing_out(searches, order)
-        apart = PerOutput(chosen)
+        apart = PerOutput(list(map(structure.without_idle_taps, chosen)))
         if order is None:
             self.rivals.append(PerOutput([_runner_up(fits) for fits in searches]))
         right_order = order is None or sum(fit.order for fit in chosen) == order

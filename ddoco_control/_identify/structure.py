@@ -57,6 +57,19 @@ def search(task: Task, orders: range, integrating: bool | None) -> list[BoxJenki
     return free if found.slowest > 1 and clearly else stable
 
 
+def without_idle_taps(fit: BoxJenkins) -> BoxJenkins:
+    """Count as dead time a first tap that is tiny beside the next, and within the noise.
+
+    The search prices long dead times, and so would sooner keep such a tap.
+    """
+    for j, taps in enumerate(fit.numerators):
+        s, one = fit.structure, np.eye(len(fit.numerators), dtype=int)[j]
+        if len(taps) > 1 and abs(taps[0]) < 0.05 * abs(taps[1]) and s.first[j] < fit.task.latest[j]:
+            later = refine(fit.but(first=s.first + one, taps=s.taps - one), 5)
+            fit = later if fit.count * np.log(later.loss / fit.loss + 1e-300) < 9 else fit
+    return fit
+
+
 def _orders(
     task: Task, guesses: list[tuple[Array, float]], orders: range, integrating: bool | None
 ) -> list[BoxJenkins]:
