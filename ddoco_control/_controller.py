@@ -539,6 +539,17 @@ def load_controller(path: str | os.PathLike[str]) -> DataDrivenOCOController:
     ------
     ValueError
         If the file is cut, damaged, of another kind, or from a newer release.
+
+    See Also
+    --------
+    DataDrivenOCOController.generate_c : Takes a controller out of Python.
+
+    Examples
+    --------
+    >>> record = dd.collect(dd.plants.heater_board(), 400, seed=0)
+    >>> dd.DataDrivenOCOController(record, horizon=30).save("heaters.ddoco")
+    >>> dd.load_controller("heaters.ddoco").horizon
+    30
     """
     return _resumed(storage.read(Path(path)))
 

@@ -13,6 +13,7 @@ import pytest
 from nbclient import NotebookClient
 
 from ddoco_control._cli import main
+from ddoco_control.plants import HEATER_LOG
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,6 +50,16 @@ def test_the_readmes_loop_reaches_its_setpoint():
     assert list(map(float, last_line.split())) == pytest.approx([45, 35], abs=0.7)
 
 
+def test_every_picture_and_page_that_is_linked_is_there():
+    for page in PAGES:
+        for link in re.findall(r"\]\(([\w./]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_the_packaged_log_is_the_examples():
+    assert HEATER_LOG.read_bytes() == (ROOT / "examples" / "heater_log.csv").read_bytes()
+
+
 def test_the_documented_design_command_runs():
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     commands = [shlex.split(line)[1:] for line in lines if line.startswith("ddoco design")]
@@ -59,6 +70,7 @@ def test_the_documented_design_command_runs():
 def test_a_lab_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
@@ -73,7 +85,7 @@ def test_the_paper_page_quotes_what_its_scripts_print(script, tmp_path):
     assert list(tmp_path.glob("*.png"))
 
 
-@pytest.mark.parametrize("script", ["paper/regret_bound", "house"])
+@pytest.mark.parametrize("script", ["paper/regret_bound", "house", "level"])
 def test_a_script_saves_its_plot(script, tmp_path):
     assert not python(f"examples/{script}.py").stderr
     assert (tmp_path / f"{Path(script).name}.png").exists()

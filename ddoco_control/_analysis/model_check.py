@@ -82,6 +82,18 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     ModelCheck
         An exact record must agree to 1e-6. A noisy one must agree to three times its own error
         bars, kept between 1 % and 25 %.
+
+    See Also
+    --------
+    check_margins : Whether the loop would hold that plant.
+    Behavior.to_statespace : The plant that the record implies.
+
+    Examples
+    --------
+    >>> plant = dd.plants.quadruple_tank()
+    >>> behavior = dd.Behavior(dd.collect(plant, 400, seed=0))
+    >>> [dd.check_against_model(behavior, gain * plant).passed for gain in (1, 1.1)]
+    [True, False]
     """
     behavior = (
         controller if isinstance(controller, Behavior) else getattr(controller, "behavior", None)

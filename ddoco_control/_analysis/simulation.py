@@ -60,6 +60,19 @@ def closed_loop_response(
     Returns
     -------
     ClosedLoopResponse
+
+    See Also
+    --------
+    check_margins : The same loop in frequency.
+    DataDrivenOCOController.to_iosys : The controller as a block, for other diagrams.
+
+    Examples
+    --------
+    >>> plant = dd.plants.quadruple_tank()
+    >>> controller = dd.DataDrivenOCOController(dd.collect(plant, 400, seed=0))
+    >>> run = dd.closed_loop_response(plant, controller, dd.QuadraticCost(output_target=1), 300)
+    >>> run.outputs[:, -1].round(3).tolist()
+    [1.0, 1.0]
     """
     if not hasattr(controller, "behavior"):
         raise ValueError(

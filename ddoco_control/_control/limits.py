@@ -24,6 +24,18 @@ class Limits:
         A hard limit on each input's change from one step to the next.
     outputs : (low, high), optional
         Limits that hold on the recorded plant, and give way when a disturbance forces them to.
+
+    See Also
+    --------
+    DataDrivenOCOController.set_limits : Changes them in a running loop.
+
+    Examples
+    --------
+    >>> limits = dd.Limits(inputs=(0, 100), rates=10)
+    >>> record = dd.collect(dd.plants.heater_board(), 400, amplitude=30, seed=0)
+    >>> controller = dd.DataDrivenOCOController(record, limits=limits, replan=True)
+    >>> controller.step([0, 0], dd.QuadraticCost(output_target=30)).round(3).tolist()
+    [10.0, 10.0]
     """
 
     inputs: tuple[ArrayLike, ArrayLike] | None = None

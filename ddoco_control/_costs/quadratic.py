@@ -24,6 +24,17 @@ class QuadraticCost:
         The values at which each part is zero.
     input_price : float or array_like
         The cost of one unit of each input.
+
+    See Also
+    --------
+    CasadiCost : Any smooth convex cost.
+    Preview : Its targets and prices over the samples to come.
+
+    Examples
+    --------
+    >>> cost = dd.QuadraticCost(output_target=[45, 35], input_price=0.1)
+    >>> float(cost.value([20, 10], [44, 35]))
+    3.5
     """
 
     __slots__ = ("_terms", "_form")

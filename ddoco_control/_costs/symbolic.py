@@ -21,6 +21,18 @@ class CasadiCost:
         From ``(u, y)`` or ``(u, y, parameters)`` to a scalar.
     parameters : array_like, optional
         The values of the third argument.
+
+    See Also
+    --------
+    QuadraticCost : The usual cost, and the fastest.
+
+    Examples
+    --------
+    >>> import casadi
+    >>> u, y, price = (casadi.SX.sym(name) for name in ("u", "y", "price"))
+    >>> cost = dd.CasadiCost(casadi.Function("cost", [u, y, price], [y**4 + price * u]))
+    >>> cost.at(0.5).gradient([1], [2]).tolist()
+    [0.5, 32.0]
     """
 
     __slots__ = ("_compiled", "_parameters")

@@ -36,6 +36,15 @@ def excitation(
     Returns
     -------
     ndarray, (inputs, samples)
+
+    See Also
+    --------
+    collect : Plays such a signal on a simulated plant.
+
+    Examples
+    --------
+    >>> dd.excitation(2, 500, low=20, high=80, hold=15, seed=0).shape
+    (2, 500)
     """
     check_size(whole_number(samples, "samples"), whole_number(inputs, "inputs"))
     labels = [f"u[{index}]" for index in range(inputs)]
@@ -80,6 +89,15 @@ def collect(
     Returns
     -------
     Record
+
+    See Also
+    --------
+    excitation : The signal alone, to play on hardware.
+
+    Examples
+    --------
+    >>> dd.collect(dd.plants.heater_board(), 400, amplitude=30, hold=15, noise=0.1, seed=0)
+    <Record: 400 samples, dt=3.0, inputs=['Q1', 'Q2'], outputs=['T1', 'T2']>
     """
     period = number(dt, "dt") if dt is not None else getattr(plant, "dt", None) or True
     update, output, states = equations(plant, period)

@@ -34,6 +34,17 @@ class Record:
     -----
     The arguments are the attributes; the arrays are read-only copies. ``len(record)`` is the
     number of samples, and ``record[a:b]`` cuts it in time.
+
+    See Also
+    --------
+    read_record : Reads one from a file.
+    collect : Records a simulated plant.
+
+    Examples
+    --------
+    >>> record = dd.Record([0, 1, 1, 0], [20, 20, 21, 22], dt=0.5, output_labels="T")
+    >>> record[1:]
+    <Record: 3 samples, dt=0.5, inputs=['u[0]'], outputs=['T']>
     """
 
     def __init__(

@@ -12,10 +12,9 @@ import ddoco_control as dd
 # A process of its own, so that the peak is the reader's. Linux counts it in kB, macOS in bytes.
 PEAK = """
 import resource, sys, ddoco_control as dd
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 dd.read_record(sys.argv[1], inputs=["c1", "c2"], outputs=["c3", "c4"])
-after = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(*(peak / (1e6 if sys.platform == "darwin" else 1e3) for peak in (before, after)))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(peak / (1e6 if sys.platform == "darwin" else 1e3))
 """
 
 
@@ -26,11 +25,10 @@ def memory(folder, rows=1_000_000):
     with path.open("w") as file:
         print("time", *(f"c{k}" for k in range(49)), sep=",", file=file)
         file.writelines(f"{t},{lines[t % 1000]}\n" for t in range(rows))
-    printed = subprocess.check_output([sys.executable, "-c", PEAK, path], text=True)
-    before, after = map(float, printed.split())
+    peak = float(subprocess.check_output([sys.executable, "-c", PEAK, path]))
     print(
         f"{path.stat().st_size / 1e6:.0f} MB of CSV, {32 * rows / 1e6:.0f} MB wanted: the process "
-        f"peaks at {after:.0f} MB, {before:.0f} MB of it before reading"
+        f"peaks at {peak:.0f} MB, libraries included"
     )
 
 

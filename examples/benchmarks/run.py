@@ -213,7 +213,7 @@ def logs(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable()
-    for section in (limited, compiled, free, estimator, heating, release, logs):
+    for section in (logs, limited, compiled, free, estimator, heating, release):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
                 try:  # a peer writes a log where it runs, and may not be installed
