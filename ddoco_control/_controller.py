@@ -220,15 +220,21 @@ class DataDrivenOCOController:
         self._runner.forget()
         return self._previews.runner(self._design, outlook).step(y, cost, known, applied, outlook)
 
-    def prepare(self, cost: Cost) -> None:
+    def prepare(self, cost: Cost, preview: Preview | None = None) -> None:
         """Make the gains for a cost's weights now, so that the first step is no outlier.
 
         Parameters
         ----------
         cost : QuadraticCost or CasadiCost
             Its targets and prices do not matter. No input changes by this call.
+        preview : Preview, optional
+            One like those to come, if the steps will have one.
         """
-        self._runner.prepare(cost)
+        outlook = None if preview is None else self._previews.outlook(preview, cost, None)
+        if outlook is None:
+            self._runner.prepare(cost)
+        else:
+            self._previews.runner(self._design, outlook).prepare(cost)
 
     def set_limits(self, limits: Limits | None) -> None:
         """Use other limits from the next step on.

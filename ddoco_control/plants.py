@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from ._checks import number as _number
 
-__all__ = ["HEATER_LOG", "heater_board", "quadruple_tank", "thermal_zones", "wood_berry"]
+__all__ = ["heater_board", "quadruple_tank", "thermal_zones", "wood_berry"]
 
 #: The path of a log to try things on: heaters Q1, Q2 and temperatures T1, T2 of a simulated board.
 HEATER_LOG = _Path(__file__).with_name("heater_log.csv")

@@ -52,7 +52,7 @@ def test_the_readmes_loop_reaches_its_setpoint():
 
 def test_every_picture_and_page_that_is_linked_is_there():
     for page in PAGES:
-        for link in re.findall(r"\]\(([\w./]+)", page.read_text(encoding="utf-8")):
+        for link in re.findall(r"\]\(([\w/]+\.\w+)", page.read_text(encoding="utf-8")):
             assert (page.parent / link).exists(), (page.name, link)
 
 

@@ -159,3 +159,41 @@ def test_preparing_changes_no_input_and_threads_do_not_disturb_each_other(limits
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(lambda one, own: run(PLANT, one, own)[0], twins, costs))
     assert np.array(together) == pytest.approx(np.array(alone), abs=1e-9)
+
+
+@pytest.mark.parametrize("weight", [2.0, [1.0, 3.0], [[2.0, 0.5], [0.5, 1.0]]], ids=range(3))
+def test_a_new_cost_at_every_step_gives_what_a_fresh_copy_gives(weight):
+    random, controller = np.random.default_rng(0), dd.DataDrivenOCOController(BEHAVIOR, replan=True)
+    for t in range(20):
+        terms = dict(
+            zip(
+                ["output_target", "input_target", "input_price"],
+                random.normal(size=(3, 2)),
+                strict=True,
+            )
+        )
+        cost = dd.QuadraticCost(output_weight=weight, input_weight=0.1 + (t > 9), **terms)
+        twin, y = pickle.loads(pickle.dumps(controller)), random.normal(size=2)
+        assert controller.step(y, cost) == pytest.approx(twin.step(y, cost), abs=1e-11)
+    with pytest.raises(ValueError, match="is for 3 signals"):
+        controller.step(
+            y, dd.QuadraticCost(output_weight=weight, input_weight=1.1, output_target=[1, 2, 3])
+        )
+
+
+def test_a_new_price_with_no_minimum_is_still_refused():
+    controller = dd.DataDrivenOCOController(BEHAVIOR)
+    for _ in range(3):
+        controller.step([0, 0], dd.QuadraticCost(output_weight=[1, 0]))
+    with pytest.raises(ValueError, match="no minimum"):
+        controller.step([0, 0], dd.QuadraticCost(output_weight=[1, 0], input_price=1.0))
+
+
+@pytest.mark.parametrize("preview", [None, dd.Preview(output_target=[[0, 0, 1], [0, 1, 1]])])
+def test_preparing_changes_no_input(preview):
+    cost, limits = dd.QuadraticCost(output_target=0.5), dd.Limits((-1, 1))
+    ready, fresh = (dd.DataDrivenOCOController(BEHAVIOR, limits=limits, replan=True) for _ in "ab")
+    ready.prepare(cost, preview)
+    for _ in range(5):
+        inputs = [one.step([0, 0], cost, preview=preview) for one in (ready, fresh)]
+        assert inputs[0] == pytest.approx(inputs[1], abs=1e-11)

@@ -173,14 +173,19 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
     if used := [f"`{name}`" for name, value in extensions.items() if value]:
         _refuse(f"it uses {' and '.join(used)}, which the paper does not have", "Run without")
     if settings.step_size is None:
-        _refuse("the step is scaled by curvature", "Give a `step_size`, the paper's γ")
+        _refuse("the step is scaled by the cost's Hessian", "Give a `step_size`, the paper's γ")
     theirs, state, _ = ran.snapshot
     same = zip(
         settings._replace(solver=None, chosen=()),
         theirs.settings._replace(solver=None, chosen=()),
         strict=True,
     )
-    if not all(np.array_equal(*pair) for pair in [(record.outputs, theirs.record.outputs), *same]):
+    # A record that was simulated again on another machine differs in its last digits.
+    ours, other = record.outputs, theirs.record.outputs
+    alike = ours.shape == other.shape and np.allclose(
+        ours, other, 0, 1e-12 * np.nanmax(abs(ours)), True
+    )
+    if not (alike and all(np.array_equal(*pair) for pair in same)):
         _refuse("another controller made it", "Pass the one that was run")
     errors = np.vstack([theirs.equations.plan_error, theirs.equations.state_error])
     if np.abs(errors @ state.vector[: errors.shape[1]]).max() > 1e-9:

@@ -193,15 +193,11 @@ class CompiledRunner:
                 return None  # weights that change at every step would not repay their tables
             metric = self.algorithm.optimiser.metric(hessian)
             matrices = target_matrices(self.algorithm, metric.gain, metric.whitening)
-            self._kernel.load(
-                self._gains("target", "target_qp", matrices) | packing.sparse("hessian", hessian)
-            )
-            self._loaded_weights, self._flat = self._weights, metric.flat is not None
-        if (
-            self._flat
-            and not self._tables["target_qp.rows"]
-            and (self.algorithm.previews or np.any(cost.input_price))
-        ):
+            self._loaded_weights = self._weights
+            self._flat = metric.flat is not None and not self._tables["target_qp.rows"]
+            self._kernel.load(self._gains("target", "target_qp", matrices) | {"flat": self._flat})
+            self._kernel.load(packing.sparse("hessian", hessian))
+        if self._flat and (self.algorithm.previews or np.any(cost.input_price)):
             return None  # such a cost may have no minimum, which only NumPy's step checks
         self._linear[:] = linear
         return hessian

@@ -59,6 +59,7 @@ class Loop:
         self.noise = np.maximum(found.statistics.sensor_noise, LEAST_NOISE * self._unit)
         self.frequencies = w = _frequencies(found)
         self._z, self._times = np.exp(1j * w)[:, None, None], _step_weights(w)
+        self._widths = np.trapezoid(np.eye(len(w)), w)
         given = np.hstack([B[:, :m], np.eye(len(A), n)])
         states = response(Dynamics(A, given, np.eye(len(A)), np.zeros(given.shape)), w)
         self._by_input, self._by_core = states[..., :m], states[..., m:]
@@ -96,8 +97,8 @@ class Loop:
             bounded.append(error)
         self.errors = np.array([0 * self.plant, *bounded])
 
-    def _regulator(self, weight: float) -> tuple[Array, Array, Array]:
-        """Return K, and what it makes of the input and of a correction to each estimate."""
+    def _regulator(self, weight: float) -> tuple[Array, Array]:
+        """Return K, and the input that it makes of a correction to each estimate."""
         (A, B, C, D), loads = self._parts, self.loads
         R = np.exp(weight) * self._unit**2 * np.eye(B.shape[1]) + D.T @ D
         direct = np.linalg.solve(R, D.T @ C)
@@ -105,8 +106,8 @@ class Loop:
         of_loads = (K @ self._by_load - K @ self._cancelling + loads.at_inputs) / (self._z - 1)
         return (
             K,
-            np.eye(len(R)) + K @ self._by_input,
-            np.concatenate([K @ self._by_core, of_loads], axis=2),
+            _inverse(np.eye(len(R)) + K @ self._by_input)
+            @ np.concatenate([K @ self._by_core, of_loads], axis=2),
         )
 
     def observer(self, x: Array) -> Array:
@@ -118,9 +119,9 @@ class Loop:
 
     def answer(self, x: Array) -> tuple[Array, Array, Array]:
         """Return Q, with u = -Q (y - P u); the innovations for that same difference; and L."""
-        (_, own, corrected), L = self.regulator(x[2]), self.observer(x)
-        innovations = _inverse(np.eye(self.model.p) + self._seen @ L)
-        return _inverse(own) @ (corrected @ L) @ innovations, innovations, L
+        corrected, L = self.regulator(x[2])[1], self.observer(x)
+        innovations = _inverse(np.eye(self.model.p) + _product(self._seen, L))
+        return _product(corrected, L) @ innovations, innovations, L
 
     def figures(self, x: Array, plants: Array) -> Figures:
         try:
@@ -129,17 +130,19 @@ class Loop:
             return Figures(_FAILED, np.full(len(plants), 1e3), np.full(self.model.m, 1e3))
         P, errors, (p, m) = self.plant, self.errors[plants], self.plant.shape[1:]
         S = np.eye(p) - P @ Q
-        ratios = np.eye(p) + errors @ Q
-        changed = _inverse(ratios)
-        peaks = _largest(S @ changed)
+        at_outputs, fed_back, turn = S[None], Q[None], np.zeros(1)
+        if len(plants) > 1:
+            ratios = np.eye(p) + errors @ Q
+            changed = _inverse(ratios)
+            at_outputs, fed_back = S @ changed, Q @ changed
+            # A plant whose return difference turns away from the fit's may not be held.
+            turn = np.abs(np.angle(ratios[..., 0, 0] if p == 1 else np.linalg.det(ratios))).max(1)
+        peaks = _largest(at_outputs)
         if p + m > 2:
-            peaks = np.maximum(peaks, _largest(np.eye(m) - Q @ changed @ (P + errors)))
-        # A plant whose return difference turns away from the fit's may have left the stable ones.
-        turn = np.abs(np.angle(ratios[..., 0, 0] if p == 1 else np.linalg.det(ratios))).max(axis=1)
+            peaks = np.maximum(peaks, _largest(np.eye(m) - fed_back @ (P + errors)))
         peaks = peaks * np.maximum(turn / 2, 1) ** 8
         loads = (S @ P / (1 - 1 / self._z)).real.reshape(len(P), -1)
-        powers = np.abs(Q) ** 2 @ self.noise**2
-        jitter = np.sqrt(np.trapezoid(powers, self.frequencies, axis=0) / np.pi)
+        jitter = np.sqrt(self._widths @ (np.abs(Q) ** 2 @ self.noise**2) / np.pi)
         # The frequencies end somewhere, and an error that outlasts them must still count.
         slowest = np.abs(1 - np.linalg.eigvals(self.loads.A - L @ self.loads.C)).min()
         error = np.abs(self._times @ loads).sum() * (1 + self.frequencies[0] / (slowest + 1e-15))
@@ -286,6 +289,11 @@ def _step_weights(w: Array) -> Array:
     return np.gradient(times)[:, None] * inverse
 
 
+def _product(matrices: Array, matrix: Array) -> Array:
+    """Return `matrices @ matrix` as one product, which is quicker than one for each frequency."""
+    return (matrices.reshape(-1, len(matrix)) @ matrix).reshape(*matrices.shape[:-1], -1)
+
+
 def _inverse(matrices: Array) -> Array:
     return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
 
@@ -302,7 +310,9 @@ def _largest(matrices: Array) -> Array:
     if matrices.shape[-1] == 1:
         return _sizes(matrices).max(axis=1)
     squares = matrices @ matrices.conj().swapaxes(-1, -2)
-    for _ in range(2):
-        squares = squares @ squares
-    likely = np.argsort(np.linalg.norm(squares, axis=(2, 3)), axis=1)[:, -12:]
-    return _sizes(np.take_along_axis(matrices, likely[..., None, None], axis=1)).max(axis=1)
+    powers = squares @ squares
+    powers = (powers @ powers).view(float).reshape(*squares.shape[:2], -1)
+    likely = np.argsort(np.einsum("pwk,pwk->pw", powers, powers), axis=1)[:, -12:]
+    return np.sqrt(
+        np.linalg.eigvalsh(squares[np.arange(len(squares))[:, None], likely]).max((1, 2))
+    )

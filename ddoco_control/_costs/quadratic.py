@@ -48,6 +48,7 @@ class QuadraticCost:
         input_target: ArrayLike = 0.0,
         input_price: ArrayLike = 0.0,
     ) -> None:
+        # The kernel reads this tuple too, in this order.
         self._terms = (
             _weight(output_weight, "output_weight"),
             _weight(input_weight, "input_weight"),

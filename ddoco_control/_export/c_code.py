@@ -28,7 +28,8 @@ from .files import write_atomically
 
 _LARGEST_STACK = 30_000  # reals; more work space than this is static
 # The kernel's code and its stack frames, as arm-none-eabi-gcc -Os builds them for a Cortex-M4F.
-_CODE_BYTES, _FRAME_BYTES, _BYTES_PER_OPERATION = {"double": 16_000, "single": 9_500}, 600, 8
+_CODE_BYTES = {"double": 18_700, "single": 12_000}
+_FRAME_BYTES, _BYTES_PER_OPERATION = {"double": 3_000, "single": 2_200}, 8
 _NEEDS_DOUBLE = """#if (defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8) || \\
     (defined(__DBL_MANT_DIG__) && __DBL_MANT_DIG__ < 53)
 #  error "A double has 32 bits here. Generate the code again with precision='single'."
@@ -104,7 +105,7 @@ def generate(
     width, real = (4, "float") if single else (8, "double")
     flash = constants.bytes + _CODE_BYTES[precision]
     ram = sum(count * (4 if kind == "int" else width) for kind, count in members.values())
-    ram += width * work + _FRAME_BYTES
+    ram += width * work + _FRAME_BYTES[precision]
 
     names = {"name": name, "NAME": name.upper(), "real": real}
     source = [

@@ -44,11 +44,24 @@ static void add_four(int n, const real *x, const real *a, const real *b, const r
 /* y += matrix x */
 static void add_product(int rows, int columns, const real *matrix, const real *x, real *restrict y) {
   int j = 0;
-  if (rows < 8) { /* too short to vectorise, so each sum stays in a register */
-    for (int i = 0; i < rows; i++) {
-      real sum = y[i];
+  if (rows < 8) { /* short enough for the sums to stay in registers */
+    int i = 0;
+    for (; i + 4 <= rows; i += 4) {
+      real sums[4] = {0, 0, 0, 0};
+      for (j = 0; j < columns; j++)
+        for (int k = 0; k < 4; k++) sums[k] += matrix[j * rows + i + k] * x[j];
+      for (int k = 0; k < 4; k++) y[i + k] += sums[k];
+    }
+    for (; i + 2 <= rows; i += 2) {
+      real sums[2] = {0, 0};
+      for (j = 0; j < columns; j++)
+        for (int k = 0; k < 2; k++) sums[k] += matrix[j * rows + i + k] * x[j];
+      for (int k = 0; k < 2; k++) y[i + k] += sums[k];
+    }
+    if (i < rows) {
+      real sum = 0;
       for (j = 0; j < columns; j++) sum += matrix[j * rows + i] * x[j];
-      y[i] = sum;
+      y[i] += sum;
     }
     return;
   }
@@ -59,11 +72,9 @@ static void add_product(int rows, int columns, const real *matrix, const real *x
 }
 
 static void add_sparse(const Sparse *matrix, const real *x, real *restrict y) {
-  const real *values = matrix->values;
   for (int k = 0; k < matrix->count; k++) {
-    const int *block = matrix->blocks + 4 * k;
-    add_product(block[2], block[3], values, x + block[1], y + block[0]);
-    values += block[2] * block[3];
+    const int *block = matrix->blocks + 5 * k;
+    add_product(block[2], block[3], matrix->values + block[4], x + block[1], y + block[0]);
   }
 }
 

@@ -37,7 +37,7 @@ typedef double real;
 /* What a step reports, as bits. */
 enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2, STEP_STATUS_CHANGED = 4, STEP_CANNOT_HOLD = 8 };
 
-/* A matrix without its zeros: blocks of (row, column, rows, columns), each stored by columns. */
+/* A matrix without its zeros: blocks of (row, column, rows, columns, first value). */
 typedef struct {
   int count;
   const int *blocks;

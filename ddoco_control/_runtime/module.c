@@ -21,6 +21,9 @@
 #endif
 
 enum { NOT_TAKEN = -1, MOST_SIGNALS = 100 };
+enum { OUTPUT_WEIGHT, INPUT_WEIGHT, OUTPUT_TARGET, INPUT_TARGET, INPUT_PRICE, TERMS };
+
+static PyObject *terms_name; /* of the tuple in which a QuadraticCost keeps those */
 
 typedef struct {
   PyObject_HEAD
@@ -31,6 +34,7 @@ typedef struct {
   real *state, *work, *linear;
   real *ring; /* the history: `length` rows of (inputs that acted, disturbances, outputs) */
   int *marks, length;
+  int flat; /* whether a new price could leave the cost with no minimum */
   real measured[MOST_SIGNALS], acted[MOST_SIGNALS];
   PyObject *cost;   /* the one that `step` takes; its Hessian and linear term are loaded */
   PyObject *arrays; /* keeps alive all that the fields point into */
@@ -55,7 +59,8 @@ static const Field fields[] = {
     TABLE(at_noise), TABLE(at_input), TABLE(at_readings), TABLE(at_unseen),
     TABLE(at_state_unknown), TABLE(at_drift), TABLE(at_failures), TABLE(at_low), TABLE(at_high),
     TABLE(at_rates), SHAPE(target_qp), SHAPE(plan_qp), SPARSE(output), SPARSE(expected_noise),
-    SPARSE(advance), SPARSE(anchor), SPARSE(unpriced), SPARSE(growth), SPARSE(input), SPARSE(residual), SPARSE(values),
+    SPARSE(advance), SPARSE(anchor), SPARSE(unpriced), SPARSE(growth), SPARSE(input),
+    SPARSE(residual), SPARSE(values),
     SPARSE(first_at_rest), SPARSE(first_anywhere), SPARSE(first_disturbance), TABLE(origin),
     TABLE(scale), TABLE(disturbance_origin), TABLE(disturbance_scale), TABLE(basis),
     TABLE(projection), TABLE(margins), TABLE(target_signals), TABLE(plan_signals),
@@ -72,7 +77,7 @@ static const Field fields[] = {
     TABLE(supervisor.at_fault), SPARSE(supervisor.innovate), SPARSE(supervisor.observe),
     TABLE(supervisor.centre), TABLE(supervisor.scale), TABLE(supervisor.sizes),
     FIELD(outlook.linear), FIELD(outlook.disturbances), FIELD(outlook.low), FIELD(outlook.high),
-    FIELD(ring), FIELD(marks), FIELD(length), {NULL, 0}};
+    FIELD(ring), FIELD(marks), FIELD(length), FIELD(flat), {NULL, 0}};
 
 static void *data_of(PyObject *array) { return PyArray_DATA((PyArrayObject *)array); }
 
@@ -96,7 +101,7 @@ static PyObject *load(Kernel *self, PyObject *given) {
   Py_RETURN_NONE;
 }
 
-/* accept(cost): from now on `step` takes this object, and no other. */
+/* accept(cost): from now on `step` takes this QuadraticCost, and others with its weights. */
 static PyObject *accept_cost(Kernel *self, PyObject *cost) {
   Py_XSETREF(self->cost, cost == Py_None ? NULL : Py_NewRef(cost));
   Py_RETURN_NONE;
@@ -152,6 +157,43 @@ static int read_arguments(Kernel *k, PyObject *const *given, Py_ssize_t count) {
          (given[3] == Py_None || read_sample(given[3], t->m, k->acted));
 }
 
+/* Write a QuadraticCost's terms, one value for each signal. Returns 0 for a matrix or a wrong size. */
+static int read_terms(const Kernel *k, PyObject *cost, real values[TERMS][MOST_SIGNALS]) {
+  PyObject *terms = PyObject_GetAttr(cost, terms_name);
+  int plain = terms && PyTuple_CheckExact(terms) && PyTuple_GET_SIZE(terms) == TERMS;
+  for (int j = 0; plain && j < TERMS; j++) {
+    PyObject *term = PyTuple_GET_ITEM(terms, j);
+    const int count = j == OUTPUT_WEIGHT || j == OUTPUT_TARGET ? k->tables.p : k->tables.m;
+    if (PyFloat_CheckExact(term))
+      for (int i = 0; i < count; i++) values[j][i] = PyFloat_AS_DOUBLE(term);
+    else
+      plain = PyArray_Check(term) && PyArray_NDIM((PyArrayObject *)term) == 1 &&
+              read_sample(term, count, values[j]);
+  }
+  if (terms) Py_DECREF(terms);
+  else PyErr_Clear();
+  return plain;
+}
+
+/* Accept a cost that differs from the last one only in its targets and prices. */
+static int retarget(Kernel *k, PyObject *cost) {
+  const int m = k->tables.m, p = k->tables.p;
+  real now[TERMS][MOST_SIGNALS], before[TERMS][MOST_SIGNALS];
+  if (!k->cost || Py_TYPE(cost) != Py_TYPE(k->cost) || !read_terms(k, cost, now) ||
+      !read_terms(k, k->cost, before) ||
+      memcmp(now[OUTPUT_WEIGHT], before[OUTPUT_WEIGHT], p * sizeof(real)) ||
+      memcmp(now[INPUT_WEIGHT], before[INPUT_WEIGHT], m * sizeof(real)) ||
+      (k->flat && memcmp(now[INPUT_PRICE], before[INPUT_PRICE], m * sizeof(real))))
+    return 0;
+  for (int i = 0; i < m; i++) {
+    volatile real pull = now[INPUT_WEIGHT][i] * now[INPUT_TARGET][i]; /* rounded, as NumPy's is */
+    k->linear[i] = now[INPUT_PRICE][i] - pull;
+  }
+  for (int i = 0; i < p; i++) k->linear[m + i] = -now[OUTPUT_WEIGHT][i] * now[OUTPUT_TARGET][i];
+  Py_SETREF(k->cost, Py_NewRef(cost));
+  return 1;
+}
+
 ENTRY int run_step(Kernel *k, const real *applied) {
   return quadratic_step(&k->tables, k->target, k->planner, &k->hessian, k->linear, k->measured,
                         applied, k->tables.previews ? &k->outlook : NULL, k->state, k->work);
@@ -163,7 +205,8 @@ ENTRY int run_plan(Kernel *k, int solved) {
 
 /* step(y, cost, disturbance, applied): the whole step, for the accepted cost. */
 static PyObject *step_method(Kernel *self, PyObject *const *given, Py_ssize_t count) {
-  if (count != 4 || given[1] != self->cost || !read_arguments(self, given, count))
+  if (count != 4 || (given[1] != self->cost && !retarget(self, given[1])) ||
+      !read_arguments(self, given, count))
     return PyLong_FromLong(NOT_TAKEN);
   return outcome(self, run_step(self, given[3] == Py_None ? NULL : self->acted));
 }
@@ -209,6 +252,7 @@ static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kerne
 
 PyMODINIT_FUNC PyInit__kernel(void) {
   import_array();
+  if (!(terms_name = PyUnicode_InternFromString("_terms"))) return NULL;
   kernel_type.tp_new = PyType_GenericNew;
   PyObject *module = PyModule_Create(&definition);
   if (module && PyModule_AddType(module, &kernel_type)) Py_CLEAR(module);

@@ -24,6 +24,7 @@ def flat(values: Any, kind: type = float) -> Array:
 
 def sparse(name: str, matrix: Array) -> Fields:
     """Cut a matrix into dense blocks that leave out most of its zeros."""
+    matrix = np.asarray(matrix, dtype=float)
     blocks: list[list[int]] = []
     growing: list[list[int]] = []  # those that reach the last column
     columns, rows = np.nonzero(matrix.T)
@@ -43,11 +44,16 @@ def sparse(name: str, matrix: Array) -> Fields:
                 blocks.append(block := [start, column, stop - start, 1])
             reached.append(block)
         growing = reached
-    values = [matrix[i : i + high, j : j + wide].ravel("F") for i, j, high, wide in blocks]
+    # Blocks that are alike, as the supervisor's observers are, share their values.
+    starts, size = dict[bytes, int](), 0
+    for block in blocks:
+        i, j, high, wide = block
+        block.append(starts.setdefault(matrix[i : i + high, j : j + wide].tobytes("F"), size))
+        size += high * wide * (block[-1] == size)
     return {
         f"{name}.count": len(blocks),
         f"{name}.blocks": flat(np.transpose(blocks), np.intc),
-        f"{name}.values": np.concatenate([np.zeros(0), *values]),
+        f"{name}.values": np.frombuffer(b"".join(starts)).copy(),
     }
 
 

@@ -224,12 +224,20 @@ static int change_within(const Tables *t, Shape shape, const real *matrices, Gai
       upper[i] = weights[i] > 0 ? (high[i] - shift[i]) * weights[i] : UNBOUNDED;
     }
     if (!nearest(rows, gram, lower, upper, set, values, ARRAY(TRIAL), ARRAY(SPARE))) continue;
+    /* Large forces leave rounding error in the sums, but an active row's value is known. */
     if (shape.direct) {
+      for (int j = 0; j < *set.count; j++) values[row_of(set, j)] = bound_of(set, j, lower, upper);
       for (int i = 0; i < unknowns; i++) point[i] += shift[i] + values[i] / weights[i];
-    } else {
-      add_product(unknowns, residuals, of_unknowns, ARRAY(RESIDUAL), point);
-      add_active(set, unknowns, of_unknowns + unknowns * residuals, point);
+      return 1;
     }
+    real *change = ARRAY(SPARE);
+    clear(unknowns, change);
+    add_product(unknowns, residuals, of_unknowns, ARRAY(RESIDUAL), change);
+    add_active(set, unknowns, of_unknowns + unknowns * residuals, change);
+    for (int j = 0; residuals && j < *set.count; j++) /* a plan's first rows are its first input */
+      if (row_of(set, j) < t->limited_inputs)
+        change[t->plan_signals[row_of(set, j)]] = bound_of(set, j, low, high);
+    add(unknowns, 1, change, point);
     return 1;
   }
   return 0;

@@ -99,6 +99,11 @@ class Nearest:
         self._active = np.flatnonzero(multipliers)
         self._sides = np.sign(multipliers[self._active])
         self._inverse: Array | None = None
+        # Large multipliers leave rounding error, which one step of refinement removes.
+        rows = self._rows[self._active]
+        left = np.where(self._sides > 0, high[self._active], low[self._active]) - rows.dot(point)
+        if TOLERANCE < np.abs(left).max(initial=0.0) < 1e-3:
+            point += np.linalg.lstsq(rows, left, rcond=1e-10)[0]
         return point
 
     def _excess(self, point: Array, low: Array, high: Array) -> float:

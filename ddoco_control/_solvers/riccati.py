@@ -1,6 +1,7 @@
 """The discrete algebraic Riccati equation, quickly enough to stand inside a search."""
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from .._checks import Array
 
@@ -9,11 +10,17 @@ def lq_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     """Return K such that u = -K x minimises Σ xᵀQx + uᵀRu, by the doubling algorithm."""
     n, power, reach, cost = len(A), A, B @ np.linalg.solve(R, B.T), Q
     identity = np.eye(n)
+    if not n:
+        return B.T
     with np.errstate(all="ignore"):
         for _ in range(50):
-            both = np.linalg.solve(identity + reach @ cost, np.hstack([power, reach]))
-            cost = cost + power.T @ cost @ both[:, :n]
-            reach, power = reach + power @ both[:, n:] @ power.T, power @ both[:, :n]
+            # LAPACK is called bare, since at these sizes NumPy's checks take longer than it does.
+            *_, both, failed = dgesv(identity + reach.dot(cost), np.concatenate([power, reach], 1))
+            if failed:
+                break
+            moved = power.dot(both)
+            cost = cost + power.T.dot(cost).dot(both[:, :n])
+            reach, power = reach + moved[:, n:].dot(power.T), moved[:, :n]
             if np.abs(power).max(initial=0.0) < 1e-7:
                 return np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
     raise np.linalg.LinAlgError("an unstable mode is out of reach")

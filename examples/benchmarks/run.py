@@ -137,6 +137,7 @@ def heating(_folder):
     def previewing():
         controller = design.__copy__()
         controller.reset(3.3)
+        controller.prepare(cost, dd.Preview(input_price=house.PRICES[: house.DAY]))
         return lambda y, d, prices, forecast: controller.step(
             y, cost, disturbance=d, preview=dd.Preview(input_price=prices, disturbances=forecast)
         )
