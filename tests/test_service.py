@@ -98,16 +98,25 @@ def test_a_fault_warns_once_by_name_and_clears_with_its_cause(fault, words):
     )
 
 
-def test_the_dead_one_of_several_inputs_is_named():
+@pytest.mark.parametrize("solver", [None, "casadi"])
+@pytest.mark.parametrize(
+    "gains, words",
+    [
+        ([1, 0], "does not answer input 'pump2'"),
+        ([0, 0], "does not answer inputs 'pump1', 'pump2'"),
+        ([-1, -1], "wrong way under inputs 'pump1', 'pump2'"),
+    ],
+)
+def test_the_faulty_ones_of_several_inputs_are_named(gains, words, solver):
     plant = dd.plants.quadruple_tank()
     controller = dd.DataDrivenOCOController(
-        with_noise(dd.collect(plant, 1000, hold=10, seed=0), 0.02)
+        with_noise(dd.collect(plant, 1000, hold=10, seed=0), 0.02), solver=solver
     )
     costs = [dd.QuadraticCost(output_target=[0.5 * (t > 20), 0.8 * (t > 20)]) for t in range(200)]
-    with pytest.warns(dd.DesignWarning, match="does not answer input 'pump2'"):
-        dd.closed_loop_response(
-            control.ss(plant.A, plant.B * [1, 0], plant.C, 0, plant.dt), controller, costs
-        )
+    faulty = control.ss(plant.A, plant.B * gains, plant.C, 0, plant.dt)
+    noise = 0.005 * np.random.default_rng(0).normal(size=(2, 200))
+    with pytest.warns(dd.DesignWarning, match=words):
+        dd.closed_loop_response(faulty, controller, costs, measurement_noise=noise)
 
 
 @pytest.mark.parametrize("fallback", [-0.5, "hold", 9.0])

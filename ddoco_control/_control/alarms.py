@@ -51,7 +51,11 @@ def status_in_words(design: Design, vector: Array) -> str:
     kind, i, _ = map(int, s.watch[design.supervisor.spans.fault])
     if kind in (DEAD, REVERSED):
         way = "does not answer" if kind == DEAD else "moves the wrong way under"
-        cause = f"{quoted(outputs)} {way} input {inputs[i]!r}. Check its actuator, and the wiring"
+        cause = f"{quoted(outputs)} {way} " + (
+            f"input {inputs[i]!r}. Check its actuator, and the wiring"
+            if i < len(inputs)
+            else f"inputs {quoted(inputs)}. Check the actuators' supply, and the wiring"
+        )
     elif kind == FROZEN:
         cause = (
             f"the reading of {outputs[i]!r} stays the same, though it should move. Check for a "

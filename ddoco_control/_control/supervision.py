@@ -30,9 +30,9 @@ class Watch(NamedTuple):
     baseline: Any
     based: Any  # 1 for each signal that has been seen
     smooth: Any  # the innovations, filtered
-    errors: Any  # mean squares: of ν, and for each input of ν + r_j and of ν + 2 r_j
-    evidence: Any  # for how long each input has looked dead or reversed
-    asked: Any  # for how much longer a move of the target is owed an answer by each input
+    errors: Any  # mean squares: of ν, and for each suspect of ν + r_j and of ν + 2 r_j
+    evidence: Any  # for how long each suspect has looked dead or reversed
+    asked: Any  # for how much longer a move of the target is owed an answer by each suspect
     request: Any  # that move
     target: Any  # filtered, as is the next
     wish: Any
@@ -84,6 +84,8 @@ class Supervisor:
     ν + 2 r_j is. But a load that the loop cancels also looks like a dead input, and one twice as
     large as the limit like a reversed one. So a fault counts only while a move of the target is
     unanswered, or while a reversed input is still running away.
+
+    The suspects are each input and, since a supply can fail, all of them together.
     """
 
     def __init__(self, found: Identification, pace: float, falls_back: bool) -> None:
@@ -95,9 +97,10 @@ class Supervisor:
         self.swing, self.stuck = np.maximum(6 * noise, 0.1), np.maximum(10 * noise, 0.1)
         self.least_request = max(0.05, 6 * float(noise.max()))
         self.significant = max(0.03**2, 20 * float(noise @ noise) / pace)
+        self.suspects = k = m + (m > 1)
         sizes = Watch(
             signals=q + p, observers=lines + (m + 1) * len(loads.A), innovations=(m + 1) * p,
-            baseline=q + p, based=q + p, smooth=(m + 1) * p, errors=1 + 2 * m, evidence=m, asked=m,
+            baseline=q + p, based=q + p, smooth=(m + 1) * p, errors=1 + 2 * k, evidence=k, asked=k,
             request=p, target=p, wish=p, outputs=p * len(TREND), fault=3,
         )  # fmt: skip
         ends = np.cumsum(sizes).tolist()
@@ -141,7 +144,7 @@ class Supervisor:
         if not w.based[0]:
             w.target[:], w.wish[:] = target, wish
         w.baseline[fresh], w.based[fresh] = scaled[fresh], 1.0
-        moving = np.abs(scaled - w.baseline - w.signals) > 1e-4
+        moving = (np.abs(scaled - w.baseline - w.signals)[:m] > 1e-4).tolist()
         w.signals[seen] = (scaled - w.baseline)[seen]
         linear = vector[: self.innovate.shape[1]]
         w.innovations[:] = self.innovate.dot(linear) * np.tile(seen[-p:], m + 1)
@@ -149,6 +152,8 @@ class Supervisor:
 
         w.smooth[:] += min(4 / pace, 1) * (w.innovations - w.smooth)
         healthy, shares = w.smooth[:p], w.smooth[p:].reshape(m, p)
+        if m > 1:
+            shares, moving = np.vstack([shares, shares.sum(axis=0)]), [*moving, any(moving)]
         squares = np.sum(np.vstack([healthy, healthy + shares, healthy + 2 * shares]) ** 2, axis=1)
         w.errors[:] += (squares - w.errors) / (2 * pace)
         # The target also moves when a load drives an input to its limit. The wish does not.
@@ -161,7 +166,7 @@ class Supervisor:
             w.asked[:] = 0.0
         w.target[:] += share * moves[0]
         w.wish[:] += share * moves[1]
-        found = [self._actuator(w, j, healthy, shares[j], moving[j]) for j in range(m)]
+        found = [self._actuator(w, j, healthy, shares[j], moving[j]) for j in range(self.suspects)]
         for i, trend in enumerate(w.outputs.reshape(p, -1)):
             if seen[self.q + i]:
                 found.append(self._frozen(trend, i, signals[self.q + i], w.innovations[i]))
@@ -175,7 +180,7 @@ class Supervisor:
     def _actuator(
         self, w: Watch, j: int, error: Array, share: Array, moving: bool
     ) -> tuple[int, int]:
-        healthy, dead, turned = w.errors[0], w.errors[1 + j], w.errors[1 + self.m + j]
+        healthy, dead, turned = w.errors[0], w.errors[1 + j], w.errors[1 + self.suspects + j]
         asked, pushed, answer = w.request @ w.request, share @ share, error + share
         followed = pushed > self.significant and answer @ share > _ANSWERED * np.sqrt(
             asked * pushed
@@ -185,6 +190,8 @@ class Supervisor:
             w.asked[j] = 0.0
         reverses = turned < dead
         fits = healthy > self.significant and min(dead, turned) < _EXPLAINS * healthy
+        if j == self.m:  # one input is blamed if that explains as much
+            fits = fits and min(dead, turned) < w.errors[1:].reshape(2, -1)[:, :j].min()
         runs_away = moving and error @ error > healthy and turned < _EXPLAINS / 4 * healthy
         suspect = fits and (w.asked[j] > 0 or runs_away)
         w.evidence[j] = min(w.evidence[j] + 1 + reverses / 2, 3 * self.pace) if suspect else 0.0
@@ -242,7 +249,7 @@ class Supervisor:
     def _has_cleared(self, w: Watch) -> bool:
         kind, i = int(w.fault[0]), int(w.fault[1])
         if kind in (DEAD, REVERSED):
-            error = min(w.errors[1 + i], w.errors[1 + self.m + i])
+            error = min(w.errors[1 + i], w.errors[1 + self.suspects + i])
             return bool(error > self.significant and error > _CONTRADICTED * w.errors[0])
         trend = w.outputs.reshape(self.p, -1)[i]
         if kind == FROZEN:

@@ -7,12 +7,20 @@ enum {
   SIGN, AGE, PEAK, FORMER, EARLIER, FIRST, SWINGS, LIMITED, TREND
 };
 
-static int judge_actuator(const Tables *t, real *w, int j, int moving) {
+static int suspects_of(const Tables *t) { return t->m + (t->m > 1); }
+
+/* `together` is the share of all the inputs. */
+static const real *share_of(const Tables *t, const real *w, const real *together, int j) {
+  return j < t->m ? w + t->supervisor.at_smooth + (j + 1) * t->p : together;
+}
+
+static int judge_actuator(const Tables *t, real *w, int j, const real *share, int moving) {
   const Supervisor *v = &t->supervisor;
+  const int suspects = suspects_of(t);
   const real pace = t->times[PACE], significant = v->sizes[0], *errors = w + v->at_errors;
-  const real healthy = errors[0], dead = errors[1 + j], turned = errors[1 + t->m + j];
+  const real healthy = errors[0], dead = errors[1 + j], turned = errors[1 + suspects + j];
   real *evidence = w + v->at_evidence + j, *asked = w + v->at_asked + j;
-  const real *error = w + v->at_smooth, *share = error + (j + 1) * t->p, *request = w + v->at_request;
+  const real *error = w + v->at_smooth, *request = w + v->at_request;
   if (*asked > 0) {
     const real square = dot(t->p, request, request), pushed = dot(t->p, share, share);
     const real along = dot(t->p, error, share) + pushed;
@@ -21,7 +29,10 @@ static int judge_actuator(const Tables *t, real *w, int j, int moving) {
         dot(t->p, error, request) + dot(t->p, share, request) > square / 5)
       *asked = 0;
   }
-  const int reverses = turned < dead, fits = healthy > significant && smaller(dead, turned) < healthy / 5;
+  const int reverses = turned < dead;
+  int fits = healthy > significant && smaller(dead, turned) < healthy / 5;
+  for (int one = 0; fits && j == t->m && one < j; one++)
+    fits = smaller(dead, turned) < smaller(errors[1 + one], errors[1 + suspects + one]);
   const int suspect =
       fits && (*asked > 0 || (moving && dot(t->p, error, error) > healthy && turned < healthy / 20));
   *evidence = suspect ? smaller(*evidence + 1 + (real)reverses / 2, 3 * pace) : 0;
@@ -70,7 +81,7 @@ static int has_cleared(const Tables *t, real *w) {
   real *fault = w + v->at_fault;
   const int kind = (int)fault[0], i = (int)fault[1];
   if (kind == DEAD || kind == REVERSED) {
-    const real *errors = w + v->at_errors, error = smaller(errors[1 + i], errors[1 + t->m + i]);
+    const real *errors = w + v->at_errors, error = smaller(errors[1 + i], errors[1 + suspects_of(t) + i]);
     return error > v->sizes[0] && error > (real)0.7 * errors[0];
   }
   const real *trend = w + v->at_outputs + i * TREND;
@@ -80,10 +91,11 @@ static int has_cleared(const Tables *t, real *w) {
   return t->falls_back ? was_quiet && !quiet : quiet;
 }
 
-/* Run the observers on this sample, and filter the errors of the healthy and the faulty plants. */
+/* Run the observers on this sample, and filter the errors of the healthy and the faulty plants.
+ * Leaves the share of all the inputs in `spare`. */
 static void observe(const Tables *t, real *w, const real *u, const real *measured, real *spare) {
   const Supervisor *v = &t->supervisor;
-  const int m = t->m, p = t->p, q = t->q;
+  const int m = t->m, p = t->p, q = t->q, suspects = suspects_of(t);
   const real quick = smaller(4 / t->times[PACE], 1), slow = 1 / (2 * t->times[PACE]);
   real *innovations = w + v->at_innovations, *smooth = w + v->at_smooth, *errors = w + v->at_errors;
   for (int i = 0; i < m + q + p; i++) {
@@ -102,15 +114,20 @@ static void observe(const Tables *t, real *w, const real *u, const real *measure
   for (int i = 0; i < (m + 1) * p; i++) smooth[i] += quick * (innovations[i] - smooth[i]);
   const real healthy = dot(p, smooth, smooth);
   errors[0] += slow * (healthy - errors[0]);
-  for (int j = 0; j < m; j++) {
+  for (int i = 0; i < p; i++) {
+    spare[i] = 0;
+    for (int j = 1; j <= m; j++) spare[i] += smooth[j * p + i];
+  }
+  for (int j = 0; j < suspects; j++) {
+    const real *shares = share_of(t, w, spare, j);
     real dead = 0, turned = 0;
     for (int i = 0; i < p; i++) {
-      const real share = smooth[(j + 1) * p + i], without = smooth[i] + share;
+      const real share = shares[i], without = smooth[i] + share;
       dead += without * without;
       turned += (without + share) * (without + share);
     }
     errors[1 + j] += slow * (dead - errors[1 + j]);
-    errors[1 + m + j] += slow * (turned - errors[1 + m + j]);
+    errors[1 + suspects + j] += slow * (turned - errors[1 + suspects + j]);
   }
 }
 
@@ -153,9 +170,13 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
   observe(t, w, u, measured, ARRAY(TRIAL));
   for (int j = 0; j < m; j++) {
     const real near = (real)1e-4 * t->scale[j];
-    w[v->at_asked + j] = arrived ? 0 : requested ? 8 * pace : larger(w[v->at_asked + j] - 1, 0);
     limited |= u[j] <= s[t->at_low + j] + near || u[j] >= s[t->at_high + j] - near;
-    const int found = judge_actuator(t, w, j, magnitude(w[j] - before[j]) > (real)1e-4);
+  }
+  for (int j = 0, any_moving = 0; j < suspects_of(t); j++) {
+    const int moving = j < m ? magnitude(w[j] - before[j]) > (real)1e-4 : any_moving;
+    any_moving |= moving;
+    w[v->at_asked + j] = arrived ? 0 : requested ? 8 * pace : larger(w[v->at_asked + j] - 1, 0);
+    const int found = judge_actuator(t, w, j, share_of(t, w, ARRAY(TRIAL), j), moving);
     if (found > kind) kind = found, signal = j;
   }
   for (int i = 0; i < p; i++) {
@@ -169,7 +190,7 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
     fault[0] = (real)kind, fault[1] = (real)signal, fault[2] = 0;
   } else if (has_cleared(t, w)) {
     clear(3, fault);
-    for (int j = 0; j < m; j++) w[v->at_evidence + j] = 0, w[v->at_asked + j] = 8 * pace;
+    for (int j = 0; j < suspects_of(t); j++) w[v->at_evidence + j] = 0, w[v->at_asked + j] = 8 * pace;
     for (int i = 0; i < p; i++) w[v->at_outputs + i * TREND + SWINGS] = 0;
   }
 }
