@@ -234,9 +234,10 @@ static int change_within(const Tables *t, Shape shape, const real *matrices, Gai
     clear(unknowns, change);
     add_product(unknowns, residuals, of_unknowns, ARRAY(RESIDUAL), change);
     add_active(set, unknowns, of_unknowns + unknowns * residuals, change);
-    for (int j = 0; residuals && j < *set.count; j++) /* a plan's first rows are its first input */
-      if (row_of(set, j) < t->limited_inputs)
-        change[t->plan_signals[row_of(set, j)]] = bound_of(set, j, low, high);
+    for (int j = 0; residuals && j < *set.count; j++) { /* a plan's first rows are its first input */
+      const int row = row_of(set, j);
+      if (row >= 0 && row < t->limited_inputs) change[t->plan_signals[row]] = bound_of(set, j, low, high);
+    }
     add(unknowns, 1, change, point);
     return 1;
   }
