@@ -230,7 +230,7 @@ def test_the_bounds_constants_are_the_printed_ones():
 @pytest.mark.parametrize(
     "options, run_options, message",
     [
-        ({"step_size": None}, {}, "scaled by curvature"),
+        ({"step_size": None}, {}, "scaled by the cost's Hessian"),
         ({"feedback": 0.1}, {}, "`feedback`"),
         ({"replan": True}, {}, "`replan`"),
         ({"limits": dd.Limits(inputs=(-9, 9))}, {}, "`limits`"),

@@ -104,15 +104,18 @@ def test_any_plant_keeps_its_margins_and_settles_on_the_best_steady_state(seed):
 
 
 def test_no_choice_of_units_changes_the_loop():
-    record = with_noise(dd.collect(random_plant(0, 3, 2, 2, radius=0.8), 500, seed=0), 0.02)
+    plant = random_plant(0, 3, 2, 2, radius=0.8)
+    record = with_noise(dd.collect(plant, 500, seed=0), 0.02)
+    noise = np.sin(np.outer([1, 2], range(20))) / 10
     units, inputs = np.array([1e3, 1e-2]), []
     for by in (np.ones(2), units):
         controller = dd.DataDrivenOCOController(
             dd.Record(by[:, None] * record.inputs, record.outputs / by[:, None])
         )
         cost = dd.QuadraticCost(output_weight=by**2, output_target=1 / by)
-        inputs.append([controller.step(np.sin([t, 2 * t]) / by / 10, cost) / by for t in range(20)])
-    assert np.array(inputs[0]) == pytest.approx(np.array(inputs[1]), abs=1e-3)
+        scaled = np.diag(1 / by) * plant * np.diag(1 / by)
+        inputs.append(run(scaled, controller, [cost] * 20, noise=noise / by[:, None])[0].T / by)
+    assert inputs[0] == pytest.approx(inputs[1], abs=1e-3)
 
 
 def test_measured_disturbances_lost_readings_and_manual_mode():

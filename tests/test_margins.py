@@ -76,8 +76,10 @@ def test_the_phase_margin_is_python_controls():
 @pytest.mark.parametrize("name", OPTIONS)
 def test_linearize_and_find_operating_point_agree_with_the_linear_form(name, steps):
     controller, cost = design(PAIR, name), dd.QuadraticCost(input_weight=0.05)
-    for t in range(steps):
-        controller.step([0.1 - t / 100, 0.2 + t / 100], cost)
+    x, u = np.zeros(PAIR.nstates), controller.input
+    for _ in range(steps):
+        y, x = PAIR.C @ x + PAIR.D @ u, PAIR.A @ x + PAIR.B @ (u + [0.1, 0.2])
+        u = controller.step(y, cost)
     signals = {"inputs": ["r[0]", "r[1]"], "outputs": ["y[0]", "y[1]"]}
     diagram, linear = (
         control.interconnect([PAIR, ours], **signals)

@@ -102,8 +102,8 @@ def test_a_fault_warns_once_by_name_and_clears_with_its_cause(fault, words):
 @pytest.mark.parametrize(
     "gains, words",
     [
-        ([1, 0], "does not answer input 'pump2'"),
-        ([0, 0], "does not answer inputs 'pump1', 'pump2'"),
+        ([1, 0], "do not answer input 'pump2'"),
+        ([0, 0], "do not answer inputs 'pump1', 'pump2'"),
         ([-1, -1], "wrong way under inputs 'pump1', 'pump2'"),
     ],
 )

@@ -47,10 +47,11 @@ def status_in_words(design: Design, vector: Array) -> str:
             f"no reading for {design.sensor_timeout} samples. Check the sensor. {action}"
         )
     if s.status[0] != MISMATCH or design.supervisor is None:
-        return f"The status is 'ok' again: {quoted(outputs)} can be read, and answers as recorded."
+        return f"The status is 'ok' again: the readings of {quoted(outputs)} are as expected."
     kind, i, _ = map(int, s.watch[design.supervisor.spans.fault])
     if kind in (DEAD, REVERSED):
-        way = "does not answer" if kind == DEAD else "moves the wrong way under"
+        does, moves = ("does", "moves") if len(outputs) == 1 else ("do", "move")
+        way = f"{does} not answer" if kind == DEAD else f"{moves} the wrong way under"
         cause = f"{quoted(outputs)} {way} " + (
             f"input {inputs[i]!r}. Check its actuator, and the wiring"
             if i < len(inputs)
@@ -59,7 +60,7 @@ def status_in_words(design: Design, vector: Array) -> str:
     elif kind == FROZEN:
         cause = (
             f"the reading of {outputs[i]!r} stays the same, though it should move. Check for a "
-            f"frozen sensor, and that {quoted(inputs)} acts"
+            f"frozen sensor, and the actuator of {quoted(inputs)}"
         )
     else:
         cause = f"{outputs[i]!r} oscillates, and it does not die down. "
