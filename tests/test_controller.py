@@ -2,10 +2,10 @@ import copy
 import subprocess
 import sys
 
+import casadi
 import control
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 
 import ddoco_control as dd
 
@@ -327,21 +327,25 @@ def test_the_regularized_start_minimises_the_papers_unsquared_norms(weight):
     )
     directions = np.linalg.svd(unseen)[2][:4].T  # the only part of α that is worth its length
 
-    def objective(unknowns, smoothing):
-        alpha, noise = particular + directions @ unknowns[:4], unknowns[4:]
-        residual = printed.Y(1, n) @ alpha - past.outputs.T.ravel() + noise
-        return np.sqrt(residual @ residual + smoothing**2) + weight * np.linalg.norm(
-            np.append(alpha, noise)
-        )
-
+    unknowns, smoothing = casadi.SX.sym("unknowns", 4 + 2 * n), casadi.SX.sym("smoothing")
+    alpha, noise = particular + casadi.DM(directions) @ unknowns[:4], unknowns[4:]
+    residual = casadi.DM(printed.Y(1, n)) @ alpha - past.outputs.T.ravel() + noise
+    objective = casadi.norm_2(casadi.vertcat(residual, smoothing))
+    objective += weight * casadi.norm_2(casadi.vertcat(alpha, noise))
+    ipopt = casadi.nlpsol(
+        "start",
+        "ipopt",
+        {"x": unknowns, "p": smoothing, "f": objective},
+        {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-10}},
+    )
     best = np.zeros(4 + 2 * n)
-    for smoothing in (1e-1, 1e-3, 1e-5):
-        best = minimize(objective, best, (smoothing,), jac="3-point", options={"gtol": 1e-9}).x
+    for size in 10.0 ** -np.arange(1, 8):
+        best = ipopt(x0=best, p=size)["x"].full().ravel()
     controller = dd.DataDrivenOCOController(RECORD, **PAPER)
     controller.reset(past=past, regularization=weight)
     controller.step([0, 0], COST)
     assert -controller.noise_estimate == pytest.approx(
-        printed.Y(n + 1, n + 1) @ (particular + directions @ best[:4]), abs=1e-4
+        printed.Y(n + 1, n + 1) @ (particular + directions @ best[:4]), abs=1e-6
     )
 
 

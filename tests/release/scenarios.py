@@ -3,6 +3,8 @@
 Run with the release itself on the path, this writes the expected values:
 
     python -m tests.release.scenarios FOLDER
+
+Run it with the oldest CasADi that is allowed, since CasADi cannot read a later version's pickles.
 """
 
 import argparse
