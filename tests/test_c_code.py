@@ -99,6 +99,18 @@ def test_c_equals_python(behavior, tmp_path, kind, limits, replan):
     assert largest_difference(controller, compiled, cost_of(kind)) < (1e-5 if limits else 1e-9)
 
 
+@pytest.mark.parametrize(
+    "kind, solver", [("quadratic", "casadi"), ("priced", "casadi"), ("curved", None)]
+)
+def test_c_equals_python_with_a_tuned_target_on_its_limits(behavior, tmp_path, kind, solver):
+    controller = dd.DataDrivenOCOController(
+        behavior, horizon=6, peak_sensitivity=1.6, limits=dd.Limits((-0.2, 0.3)), solver=solver
+    )
+    compiled = Compiled(controller, cost_of(kind)([0, 0]), tmp_path)
+    with doubts_ignored():
+        assert largest_difference(controller, compiled, cost_of(kind)) < 1e-5
+
+
 @pytest.mark.parametrize("kind", ["quadratic", "curved"])
 def test_c_starts_from_the_present_state(behavior, tmp_path, kind):
     controller = dd.DataDrivenOCOController(behavior, horizon=6, replan=True, feedback=0.2)

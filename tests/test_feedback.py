@@ -172,6 +172,37 @@ def test_nothing_winds_up_at_a_limit():
     assert brief == pytest.approx(long, abs=1e-3) and long[-1] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize("solver", [None, "casadi"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_valve_stays_on_its_limit_for_as_long_as_the_setpoint_is_out_of_reach(sign, solver):
+    # The impulse response is positive, so anything else would take the output further away.
+    cost, gain = dd.QuadraticCost(output_target=sign * 0.5 * LAG.dcgain()), LAG.dcgain()
+    controller = dd.DataDrivenOCOController(NOISY, limits=dd.Limits((-0.6, 0.6)), solver=solver)
+    load = -sign * 0.5 * (np.arange(200) >= 100)
+    loaded = dd.closed_loop_response(LAG, controller, cost, process_noise=load)
+    u = sign * loaded.inputs[0, 100:]
+    assert u[np.argmax(u > 0.599) :] == pytest.approx(0.6)
+    assert sign * loaded.outputs[0, -1] == pytest.approx(0.1 * gain, abs=1e-3)
+
+    run(LAG, controller, [cost] * 100)
+    at_rest = np.linalg.solve(np.eye(LAG.nstates) - LAG.A, LAG.B @ controller.input)
+    controller.set_limits(dd.Limits((-0.2, 0.2)))
+    assert sign * run(LAG, controller, [cost] * 60, state=at_rest)[0][0, 1:] == pytest.approx(0.2)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**6))
+def test_with_some_inputs_on_their_limits_the_others_settle_where_the_cost_is_least(seed):
+    plant = random_plant(seed, 3, 3, 2, radius=0.7)
+    controller = dd.DataDrivenOCOController(
+        dd.collect(plant, 200, seed=0), peak_sensitivity=1.6, limits=dd.Limits((-0.5, 0.5))
+    )
+    gain = gain_of(plant)
+    cost = dd.QuadraticCost(output_target=gain @ [2, 0, -0.2], input_weight=[0.01, 0.1, 0.1])
+    u = run(plant, controller, [cost] * 400)[0][:, -1]
+    assert u == pytest.approx(best_input(gain, cost, (-0.5, 0.5)), abs=1e-3)
+
+
 def test_limits_that_cannot_hold_the_plant_are_named():
     with pytest.raises(ValueError, match=r"limits of 'u\[0\]' cannot hold the plant"):
         dd.DataDrivenOCOController(dd.collect(TANK, 200, seed=0), limits=dd.Limits((0.5, 1)))

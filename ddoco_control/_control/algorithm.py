@@ -46,7 +46,11 @@ class Algorithm:
         self.optimiser = TargetOptimiser(
             prediction.rest[1][:, :m].copy(), prediction.scale, settings.step_size, bounds, margins
         )
-        objective = design.previewing if previews else design.objective
+        objective, self.pulled = design.previewing if previews else design.objective, False
+        # The paper's settings, and a numeric `feedback`, head for the target come what may.
+        if design.gains.tuning and design.gains.prestabilizing is None and settings.replan:
+            self.pulled = not previews and bounds is not None and bool(bounds.finite[:m].any())
+            objective = design.pulling if self.pulled else objective
         # An unstable plant that does not end near rest may be lost.
         weight = (
             REPLANNED_TERMINAL_WEIGHT if objective.replans and not unstable else TERMINAL_WEIGHT
@@ -77,13 +81,14 @@ class Algorithm:
         self._supervise(linear, s, measured, anchor)
         shifted, (cost, bounds) = vector.copy(), self._ahead(s, cost, outlook)
         try:
-            move, latest, free = self.optimiser.move(
-                anchor, cost, self.target_bounds(linear, bounds), s.drift
-            )
+            at_end = self.target_bounds(linear, bounds)
+            move, latest, free = self.optimiser.move(anchor, cost, at_end, s.drift)
             self.note_wish(s, anchor, free)
             s.target[:] += move  # the projected gradient step
             hessian = self.planner.hessian_for(hessian, latest)
             gains, ahead = self._gains(linear, hessian, cost, outlook)
+            if self.pulled:
+                ahead = self.optimiser.pull(anchor, move, free, at_end)
             self.planner.steer(vector, gains, bounds, ahead)  # the β-step
         except SolverFailure:
             vector[:], hessian = shifted, state.hessian

@@ -17,7 +17,7 @@ from .estimator import offset_estimator
 from .kalman import kalman_estimator
 from .limits import Bounds
 from .loads import load_model
-from .objectives import Objective, Previewing, Replanning, SmallestCorrection, Trust
+from .objectives import Objective, Previewing, Pulling, Replanning, SmallestCorrection, Trust
 from .prediction import PredictionModel
 from .supervision import Supervisor, pace_of
 from .terminal import Terminal, rank_tolerance
@@ -113,6 +113,10 @@ class Design:
                 self.exact and not (settings.stabilizer or self.gains.tuning),
             )  # fmt: skip
         return SmallestCorrection(self.equations, self.terminal, norm)
+
+    @cached_property
+    def pulling(self) -> Pulling:
+        return Pulling(self.equations, self.terminal, self._trust, self.settings.move_weight)
 
     @cached_property
     def previewing(self) -> Previewing:

@@ -28,7 +28,8 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost) -> Dynamics:
     s[spans.plan][:-m] = s[spans.plan][m:].copy()
     gradient = hessian @ equations.anchor @ s + per_parameter @ r
     s[spans.target] += algorithm.optimiser.metric(hessian).gain @ gradient
-    change = planner.gains(planner.hessian_for(state.hessian, hessian)).gain @ planner.residual @ s
+    gain = planner.gains(planner.hessian_for(state.hessian, hessian)).gain
+    change = gain[:, : len(planner.residual)] @ planner.residual @ s  # the rest answers a limit
     if planner.objective.replans:
         s[spans.plan] = np.tile(s[spans.target], (equations.horizon + 1, 1))
     s[spans.plan] += change

@@ -130,8 +130,31 @@ class Replanning:
         return Form(least - free @ change, hessian, coupling, unit)
 
 
+class Pulling(Replanning):
+    """The same, + Σ rᵀ w_k: the true cost, where a limit holds an input's target.
+
+    Here r is the cost's gradient along the steady states. Without it the plan would hurry to that
+    target even from a better place, and close a saturated valve to do so. g goes on with
+    `TargetOptimiser.pull`, which is -r over each input's own curvature.
+    """
+
+    def __init__(
+        self, equations: Equations, terminal: Terminal, trust: Trust, moves: Array | None
+    ) -> None:
+        super().__init__(equations, terminal, trust, moves)
+        m = equations.prediction.m
+        self._held = np.tile(np.eye(m), (self._depth, 1))
+        self.end_state = np.pad(self.end_state, ((0, 0), (0, m)))
+
+    def form(self, hessian: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> Form:
+        both, unit = self._quadratic(floored, algebra)
+        curvatures = algebra.diag(self._steady.T @ floored @ self._steady)
+        both = algebra.beside(both, -self._held @ algebra.diag(curvatures))
+        return self._solved(both / unit, unit, algebra)
+
+
 class Previewing(Replanning):
-    """The same, + Σ (∇L_k(zˢ) - ∇L_μ(zˢ))ᵀ z_k + Σ rᵀ w_k: the true cost along a preview.
+    """`Replanning`'s, + Σ (∇L_k(zˢ) - ∇L_μ(zˢ))ᵀ z_k + Σ rᵀ w_k: the true cost along a preview.
 
     The target zˢ is that of the last sample, and r is the cost's gradient along the steady states
     there, which is not zero where a limit holds the target. So g goes on with the forecast, the

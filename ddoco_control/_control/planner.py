@@ -52,7 +52,7 @@ class Planner:
     def steer(
         self, vector: Array, gains: "Gains", bounds: Bounds, ahead: Array | None = None
     ) -> None:
-        """Change the plan in a state whose target has moved. `ahead` is a preview's end of g."""
+        """Change the plan in a state whose target has moved. `ahead` is the end of g, if any."""
         spans = self._layout.spans
         s, plan = vector[: self._layout.linear], vector[spans.plan]
         g = self.residual.dot(s) if ahead is None else np.append(self.residual.dot(s), ahead)

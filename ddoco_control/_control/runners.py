@@ -92,6 +92,7 @@ class CompiledRunner:
             work[packing.ANCHOR * span :][: m + p],
             work[packing.MOVE * span :][:m],
         )
+        self._pull = work[packing.RESIDUAL * span :][: tables["residuals"]][-m:]
         self._next = algorithm.layout.split(work[packing.NEXT * span :])
         self._next_linear = work[packing.NEXT * span :][: algorithm.layout.linear]
         self._bounds, self._linear = (
@@ -156,6 +157,8 @@ class CompiledRunner:
                     self._anchor, cost, bounds, self._next.drift
                 )
                 self.algorithm.note_wish(self._next, self._anchor, free)
+                if self.algorithm.pulled:
+                    self._pull[:] = optimiser.pull(self._anchor, self._move, free, bounds)
                 hessian = self._load_planner(planner.hessian_for(hessian, own))
                 outcome = kernel.plan(True)
             except SolverFailure:

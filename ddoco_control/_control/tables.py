@@ -48,6 +48,7 @@ def tables_of(algorithm: Algorithm) -> Fields:
         "replans": int(planner.objective.replans),
         "projects": int(optimiser.step_size is not None),
         "previews": int(algorithm.previews),
+        "pulls": m * algorithm.pulled,
         "supervised": int(design.supervisor is not None),
         "falls_back": 0 if fallback is None else 1 if isinstance(fallback, str) else 2,
         "fallback": flat(fallback if isinstance(fallback, np.ndarray) else []),
@@ -104,7 +105,9 @@ def _supervisor(supervisor: Supervisor) -> Fields:
 def target_matrices(
     algorithm: Algorithm, gain: Matrix, whitening: Matrix, algebra: Algebra = NUMPY
 ) -> Matrix:
-    qps = algorithm.optimiser.qps(whitening, algebra)
+    """With limits, the inverse of the whitening stands beside the gain."""
+    if qps := algorithm.optimiser.qps(whitening, algebra):
+        gain = algebra.beside(gain, algebra.inverse(whitening))
     return packing.gains(gain, qps, np.zeros((algorithm.prediction.m, 0)), False, algebra)
 
 

@@ -15,6 +15,7 @@ from .limits import Bounds
 
 MARGIN, WIDEST = 1e-4, 10.0  # the target keeps this share of a signal's range from its limits
 _SLACK = 1e-3
+_AT_LIMIT = 2e-3  # standard deviations; the margin is at most half of this
 FLAT, FLATTEST, NO_CURVATURE = 1e-4, 1e-9, 1e-6  # stand-ins where the Hessian is zero
 LONGEST_MOVE, SHORTEST_TESTED, HALVINGS = 1e4, 1e-7, 60  # moves are in standard deviations
 ROOM, VALUE_ROUNDING = 0.75, 1e-13  # a quadratic bends by 0.5
@@ -88,6 +89,21 @@ class TargetOptimiser:
         if room is None and metric.flat is not None:
             self._check_minimum(metric.flat, gradient, hessian, anchor)
         return self._within_limits(move, room), hessian, move
+
+    def pull(self, anchor: Array, move: Array, free: Array, bounds: Bounds) -> Array:
+        """Return how far the cost would take each input beyond the limit that holds its target.
+
+        That is with the other inputs where they are, in standard deviations. It is zero for an
+        input that no limit holds, so it moves no steady state.
+        """
+        m, whitening = self._m, self._metric.whitening
+        if whitening is None or np.array_equal(move, free):
+            return np.zeros(m)
+        inverse, near = np.linalg.inv(whitening), _AT_LIMIT * self.scale[:m]
+        own = inverse.T @ (inverse @ (free - move)) / np.sum(inverse**2, axis=0)
+        u = (anchor + self.basis.dot(move))[:m]
+        held = np.where(own > 0, u >= bounds.high[:m] - near, u <= bounds.low[:m] + near)
+        return held * np.clip(own, -WIDEST, WIDEST)
 
     def metric(self, hessian: Array) -> Metric:
         key = hessian.tobytes()

@@ -237,9 +237,7 @@ def _arrays(algorithm: Algorithm, state: State, cost: Cost, functions: dict[str,
         arrays["cost_per_parameter"] = gradient_per_parameter(cost, np.zeros(m + p), m)
     if "target_gains" not in functions:
         metric = algorithm.optimiser.metric(0 * state.hessian if hessian is None else hessian)
-        root = np.eye(m) if metric.whitening is None else np.linalg.inv(metric.whitening)
-        matrices = target_matrices(algorithm, metric.gain, metric.whitening)
-        arrays["target_table"] = np.append(root.T, matrices)
+        arrays["target_table"] = target_matrices(algorithm, metric.gain, metric.whitening)
     if "planner_gains" in functions:
         return arrays | {"start_hessian": state.hessian}
     used = (

@@ -10,8 +10,8 @@
 /* Halve Newton's step until the cost lies under its quadratic model, with some room. */
 static int backtrack(const Tables *t, Gains gains, const real *parameters, const real *gradient,
                      real *work) {
-  real newton[INPUTS], longest = 0, here, there, *move = ARRAY(MOVE);
-  copy(INPUTS, move, newton);
+  const real *newton = ARRAY(KEPT);
+  real longest = 0, here, there, *move = ARRAY(MOVE);
   for (int i = 0; i < INPUTS; i++) longest = larger(longest, magnitude(newton[i]));
   real share = LONGEST_MOVE / larger(longest, LONGEST_MOVE);
   run_value(ARRAY(ANCHOR), parameters, &here);
@@ -21,7 +21,7 @@ static int backtrack(const Tables *t, Gains gains, const real *parameters, const
     if (!limit_move(t, gains, 0, work)) return 0;
     if (share * longest < SHORTEST_TESTED) break;
     add_product(SIGNALS, INPUTS, t->basis, move, z);
-    add_product(INPUTS, INPUTS, gains.matrices - INPUTS * INPUTS, move, whitened);
+    if (t->target_qp.rows) add_product(INPUTS, INPUTS, gains.matrices + INPUTS * SIGNALS, move, whitened);
     const real slope = dot(SIGNALS, gradient, z);
     const real bend = t->target_qp.rows ? dot(INPUTS, whitened, whitened) / share : -slope;
     add(SIGNALS, 1, ARRAY(ANCHOR), z);
@@ -51,8 +51,7 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
 #if TARGET_VARIES
   WORK real target_gains[TARGET_SIZE];
 #endif
-  /* The inverse of the target's whitening stands before its matrices. */
-  const Gains target = {TARGET_MATRICES + INPUTS * INPUTS, s->target_active, s->target_factors};
+  const Gains target = {TARGET_MATRICES, s->target_active, s->target_factors};
 #if PLANNER_VARIES
   Gains planner = {s->gains + 2 * SIGNALS * SIGNALS, s->plan_active, s->plan_factors};
 #else
@@ -87,6 +86,7 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
 #else
   int solved = limit_move(t, target, 0, work);
 #endif
+  if (solved && t->pulls) find_pull(t, target, work);
 #if PLANNER_VARIES
   if (!within_factor(FRESH, hessian, s->gains)) {
     WORK real fresh[PLANNER_SIZE];

@@ -42,12 +42,13 @@ CASADI = Algebra(
     ),
     whiten=lambda matrix: _c_routine("whiten", matrix),
     solve=_solve,
+    inverse=lambda matrix: casadi.inv(matrix, "qr"),
 )
 
 
 def functions(algorithm: Algorithm, cost: CompiledCost, prefix: str) -> dict[str, casadi.Function]:
     """Return what interface.c calls, by name."""
-    m, signals, found = algorithm.prediction.m, len(algorithm.prediction.scale), {}
+    signals, found = len(algorithm.prediction.scale), {}
 
     def add(name: str, arguments: list[Any], result: Any) -> casadi.Function:
         found[name] = casadi.Function(f"{prefix}_{name}", arguments, [casadi.densify(result)])
@@ -66,8 +67,7 @@ def functions(algorithm: Algorithm, cost: CompiledCost, prefix: str) -> dict[str
     if algorithm.optimiser.step_size is None:
         whitening = _c_routine("whiten_flat", basis.T @ hessian @ basis)
         matrices = target_matrices(algorithm, -whitening @ (basis @ whitening).T, whitening, CASADI)
-        root = casadi.inv(whitening, "qr") if len(algorithm.optimiser.limited) else casadi.MX(m, m)
-        add("target_gains", [hessian], CASADI.stack(root, matrices))
+        add("target_gains", [hessian], matrices)
     if algorithm.planner.objective.replans:
         gains = Gains(algorithm.planner, hessian, CASADI)
         add(

@@ -33,6 +33,7 @@ typedef double real;
 #define BIAS_RATE ((real)0.2)
 #define WIDEST 10
 #define FARTHEST 100
+#define AT_LIMIT ((real)2e-3)
 
 /* What a step reports, as bits. */
 enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2, STEP_STATUS_CHANGED = 4, STEP_CANNOT_HOLD = 8 };
@@ -66,7 +67,7 @@ enum { NO_FALLBACK, HOLD, FALL_BACK };
 typedef struct {
   int m, p, q, depth; /* inputs, outputs, measured disturbances, and samples in the plan */
   int size, span;     /* of the state, and of each array of the work space */
-  int advanced, residuals, replans, projects, previews, supervised, falls_back, modes;
+  int advanced, residuals, replans, projects, previews, pulls, supervised, falls_back, modes;
   int limited_inputs, rated_inputs, limited_outputs;
   int at_disturbance, at_target, at_plan, at_noise, at_input, at_readings, at_unseen;
   int at_state_unknown, at_drift, at_failures, at_low, at_high, at_rates;

@@ -67,7 +67,7 @@ static const Field fields[] = {
     FIELD(target.matrices), FIELD(target.active), FIELD(target.factors), FIELD(planner.matrices),
     FIELD(planner.active), FIELD(planner.factors), FIELD(hessian.count), FIELD(hessian.blocks),
     FIELD(hessian.values), FIELD(state), FIELD(work), FIELD(linear), TABLE(previews),
-    TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(at_forecast), TABLE(at_bias),
+    TABLE(pulls), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(at_forecast), TABLE(at_bias),
     TABLE(at_foretold), TABLE(at_status), TABLE(at_missing), TABLE(at_escape), TABLE(at_ramp),
     TABLE(at_watch), TABLE(at_wish), TABLE(supervisor.at_request), TABLE(supervisor.at_wish),
     TABLE(times), TABLE(fallback), TABLE(reach), TABLE(supervisor.at_observers),

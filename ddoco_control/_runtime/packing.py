@@ -14,7 +14,7 @@ from .._solvers.qp import NO_INFLUENCE
 Fields = dict[str, Any]  # integers and flat arrays, by their names in C
 
 SOLVER_FAILED, REFUSED, STATUS_CHANGED, CANNOT_HOLD = 1, 2, 4, 8
-ANCHOR, MOVE, NEXT = 0, 1, 12  # of the work space
+ANCHOR, MOVE, RESIDUAL, NEXT = 0, 1, 3, 12  # of the work space
 _WORTH_A_BLOCK = 6  # fewer zeros than this cost less to multiply than to skip
 
 

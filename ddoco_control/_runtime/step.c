@@ -108,7 +108,28 @@ static int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real
     high[row] = (most - z[i]) / t->scale[i] - inset;
   }
   return feasible(t->target_qp.rows, low, high) ||
-         change_within(t, t->target_qp, gains.matrices + t->m * signals, gains, ARRAY(MOVE), work);
+         change_within(t, t->target_qp, gains.matrices + t->m * (signals + t->m), gains, ARRAY(MOVE), work);
+}
+
+/* End RESIDUAL with how far the cost would take each input beyond the limit that holds its target. */
+static void find_pull(const Tables *t, Gains gains, real *work) {
+  const int m = t->m, signals = m + t->p;
+  const real *s = ARRAY(NEXT), *inverse = gains.matrices + m * signals;
+  real *pull = ARRAY(RESIDUAL) + t->residuals - m, *shortfall = ARRAY(KEPT);
+  real *z = ARRAY(VALUES), *whitened = ARRAY(TRIAL);
+  clear(m, pull);
+  add(m, -1, ARRAY(MOVE), shortfall);
+  if (dot(m, shortfall, shortfall) == 0) return;
+  copy(signals, ARRAY(ANCHOR), z);
+  add_product(signals, m, t->basis, ARRAY(MOVE), z);
+  add_sparse(&t->unpriced, s, z);
+  clear(m, whitened);
+  add_product(m, m, inverse, shortfall, whitened);
+  for (int i = 0; i < m; i++, inverse += m) {
+    const real near = AT_LIMIT * t->scale[i], own = dot(m, inverse, whitened) / dot(m, inverse, inverse);
+    if (own > 0 && z[i] >= s[t->at_high + i] - near) pull[i] = smaller(own, WIDEST);
+    if (own < 0 && z[i] <= s[t->at_low + i] + near) pull[i] = larger(own, -WIDEST);
+  }
 }
 
 /* Where the cost's gradient is taken: the prediction at the end of the horizon. */
@@ -116,7 +137,7 @@ static void look_ahead(const Tables *t, real *z, real *work) {
   for (int i = 0; i < t->m + t->p; i++) z[i] = ARRAY(ANCHOR)[i] + ARRAY(NEXT)[t->at_drift + i];
 }
 
-/* The gradient step, before its projection onto the limits. Returns 0 to refuse. */
+/* The gradient step before its projection onto the limits, in MOVE and KEPT. Returns 0 to refuse. */
 static int descend(const Tables *t, Gains gains, const real *gradient, real *work) {
   const int signals = t->m + t->p;
   clear(t->m, ARRAY(MOVE));
@@ -127,6 +148,7 @@ static int descend(const Tables *t, Gains gains, const real *gradient, real *wor
     for (int j = 0; j < t->m; j++) wish += t->basis[j * signals + i] * ARRAY(MOVE)[j];
     ARRAY(NEXT)[t->at_wish + i - t->m] = wish;
   }
+  copy(t->m, ARRAY(MOVE), ARRAY(KEPT));
   return all_below(t->m, ARRAY(MOVE), RUNAWAY);
 }
 
@@ -169,7 +191,7 @@ static int steer(const Tables *t, Gains gains, const Outlook *outlook, real *wor
   real *s = ARRAY(NEXT), *target = s + t->at_target, *plan = s + t->at_plan;
   if (t->plan_qp.rows) copy(m + size, target, ARRAY(KEPT));
   add(m, 1, ARRAY(MOVE), target);
-  multiply(t->residuals - (outlook ? (m + t->p) * t->depth + m : 0), &t->residual, s, ARRAY(RESIDUAL));
+  multiply(t->residuals - (outlook ? (m + t->p) * t->depth + m : t->pulls), &t->residual, s, ARRAY(RESIDUAL));
   if (t->replans)
     for (int k = 0; k < size; k += m)
       for (int i = 0; i < m; i++) plan[k + i] = target[i];
@@ -252,6 +274,7 @@ static int quadratic_step(const Tables *t, Gains target, Gains planner, const Sp
   add_sparse(hessian, z, gradient);
   if (!descend(t, target, gradient, work)) return STEP_REFUSED;
   const int solved = limit_move(t, target, outlook, work);
+  if (solved && t->pulls) find_pull(t, target, work);
   if (outlook) {
     copy(signals, ARRAY(ANCHOR), z);
     add_product(signals, t->m, t->basis, ARRAY(MOVE), z);
