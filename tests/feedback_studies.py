@@ -80,6 +80,44 @@ def against_pid(every=1, seed=11):
     }
 
 
+def _limited_pid(process, gains, tracking, loads, noise):
+    """Return the true outputs of a PID within ±1, with back-calculation against wind-up."""
+    (kp, ki, kd, pole), plant = gains, process.plant()
+    u = integral = derivative = last = 0.0
+    outputs = np.empty(len(loads))
+    for t, load in enumerate(loads):
+        outputs[t] = plant(u + load)
+        error = -outputs[t] - noise[t]
+        derivative = pole * derivative + kd * (1 - pole) * (error - last)
+        integral, last = integral + ki * error, error
+        wanted = kp * error + integral + derivative
+        u = min(max(wanted, -1.0), 1.0)
+        integral += tracking * (u - wanted)
+    return outputs
+
+
+def saturation(every=1, seed=13):
+    """A load that needs 80 % of the input's reach, and for a while 130 %."""
+    ratios, loads = [], np.repeat([0.0, 0.8, 1.3, 0.8, 0.0], [10, 150, 100, 250, 150])
+    for process, controller in designs(every, batch.log, seed):
+        random = np.random.default_rng(seed)
+        noise = batch.log(process, random)[2] * random.normal(size=len(loads))
+        controller.set_limits(dd.Limits((-1, 1)))
+        plant, cost, ours, u = process.plant(), dd.QuadraticCost(), 0.0, controller.reset(0.0)
+        with doubts_ignored():  # no input holds an integrator against that load
+            for load, error in zip(loads, noise, strict=True):
+                y = plant(u[0] + load)
+                ours, u = ours + abs(y), controller.step(y + error, cost)
+        gains = batch.best_pid(process)[0]
+        runs = (_limited_pid(process, gains, k, loads, noise) for k in np.geomspace(0.005, 1, 12))
+        ratios.append(ours / min(np.abs(y).sum() for y in runs))
+    return {
+        "mean": np.exp(np.log(ratios).mean()),
+        "worst": max(ratios),
+        "lost to the PID": sum(ratio > 1 for ratio in ratios),
+    }
+
+
 def from_poor_logs(every=1, seed=12):
     makers = (
         lambda process, random: batch.log(process, random, drift=0.5),

@@ -441,6 +441,7 @@ def block_diagram():
 
 STUDIES = [
     feedback_studies.against_pid,
+    feedback_studies.saturation,
     feedback_studies.from_poor_logs,
     feedback_studies.column,
     feedback_studies.level,

@@ -36,6 +36,11 @@ def test_loads_are_rejected_better_than_by_the_best_pid():
     assert found["peak"] <= 1.75 and found["noise"] <= 1.25 and found["setpoint"] <= 16
 
 
+def test_a_load_that_saturates_the_input_is_met_about_as_well_as_by_a_pid_with_anti_windup():
+    found = feedback_studies.saturation(every=44)
+    assert found["mean"] < 1.1 and found["worst"] < 1.3
+
+
 def test_a_poor_log_gives_a_cautious_loop():
     found = feedback_studies.from_poor_logs(every=17)
     assert found["refused or unstable"] == 0 and found["within 2"] >= 0.95
