@@ -49,7 +49,7 @@ class DataDrivenOCOController:
         The paper's n. See `Behavior`.
     horizon : int, optional
         The paper's μ: the steps in which a plan comes to rest. By default the shortest that needs
-        no large inputs.
+        no large inputs; longer with a `move_weight`, or for an integrator under a rate limit.
     step_size : float, optional
         The paper's γ. By default the step is scaled by the cost's Hessian.
     weights : Weights or array_like, optional

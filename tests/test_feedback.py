@@ -168,6 +168,15 @@ def test_the_start_is_bumpless_under_a_load(plant, start):
     assert np.ravel(moves) == pytest.approx(0.7, abs=1e-3)
 
 
+@pytest.mark.parametrize("rate", [0.005, 0.02])
+def test_a_level_with_a_slow_valve_brakes_in_time(rate):
+    controller = dd.DataDrivenOCOController(
+        dd.collect(TANK, 200, seed=0), limits=dd.Limits((-1, 1), rates=rate)
+    )
+    level = run(TANK, controller, [dd.QuadraticCost(output_target=4)] * 600)[1][0]
+    assert level.max() < 4.4 and level[-1] == pytest.approx(4, abs=1e-3)
+
+
 def test_nothing_winds_up_at_a_limit():
     controller = dd.DataDrivenOCOController(NOISY, limits=dd.Limits((-1, 1)))
     far, near = dd.QuadraticCost(output_target=50), dd.QuadraticCost(output_target=1)

@@ -11,7 +11,7 @@ import pytest
 import ddoco_control as dd
 from examples.benchmarks import batch
 
-from . import service_studies
+from . import feedback_studies, service_studies
 from .helpers import doubts_ignored, random_plant, run, with_noise
 from .service_studies import Rig
 
@@ -56,6 +56,16 @@ def test_a_move_weight_smooths_the_inputs_and_leaves_the_steady_state():
     )
     assert np.abs(np.diff(smooth)).max() < 0.5 * np.abs(np.diff(plain)).max()
     assert smooth[:, -1] == pytest.approx(plain[:, -1])
+
+
+@pytest.mark.parametrize("weight", [1, 10])
+def test_at_the_default_horizon_a_move_weight_acts_as_at_a_very_long_one(weight):
+    controllers = (
+        dd.DataDrivenOCOController(BEHAVIOR, move_weight=weight, horizon=horizon)
+        for horizon in (None, 200)
+    )
+    default, long = (feedback_studies.loop(PROCESS, one, 100, 1.0)[0] for one in controllers)
+    assert np.abs(np.diff(default)).max() == pytest.approx(np.abs(np.diff(long)).max(), rel=0.1)
 
 
 def test_the_plan_is_what_then_happens():

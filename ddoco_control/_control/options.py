@@ -11,6 +11,7 @@ from .._identify.identification import Identification
 from .._identify.screening import ShortRecordError
 from .._runtime import extension
 from .design import Design, Gains, Settings
+from .horizon import braking_horizon, default_horizon
 from .limits import Bounds, bounds_of, check_reach
 from .prediction import (
     PredictionModel,
@@ -19,7 +20,7 @@ from .prediction import (
     prestabilizing_gain,
     stabilizer_dynamics,
 )
-from .terminal import BRISK_PEAK, GENTLE_PEAK, HUGE_PEAK, gentle_horizon, rank_tolerance
+from .terminal import HUGE_PEAK
 from .tuning import Tuning, tune
 from .weights import Weights
 
@@ -91,9 +92,19 @@ def design_for(found: Identification, options: Options) -> Design:
         replan = weights is None and (tuned or options.move_weight is not None)
     prestabilizing = prestabilizing_gain(model) if tuned and unstable else None
     prediction, timeout = PredictionModel(model, stabilizer, prestabilizing), options.sensor_timeout
+    moves = _move_weight(options.move_weight, record.input_labels, bool(replan))
+    longest = _check_horizon(found, prediction, options, tuned)
+    horizon = options.horizon or default_horizon(
+        found,
+        prediction,
+        longest,
+        brisk=tuned and bool(replan),
+        smoothed=moves is not None and bool(moves.any()),
+        least=braking_horizon(model, bounds),
+    )
     settings = Settings(
         order=order or model.order,
-        horizon=_horizon(found, prediction, options, tuned, tuned and replan),
+        horizon=horizon,
         step_size=None if options.step_size is None else number(options.step_size, "step_size"),
         weights=weights,
         solver=options.solver,
@@ -103,7 +114,7 @@ def design_for(found: Identification, options: Options) -> Design:
         stabilizer=stabilizer,
         peak_sensitivity=peak,
         jitter=jitter,
-        move_weight=_move_weight(options.move_weight, record.input_labels, bool(replan)),
+        move_weight=moves,
         fallback=_fallback(options.fallback, record.input_labels),
         sensor_timeout=None if timeout is None else whole_number(timeout, "sensor_timeout"),
         chosen=tuple(
@@ -207,11 +218,12 @@ def check_may_be_limited(bounds: Bounds | None, solver: str | None, stabilizer: 
         )
 
 
-def _horizon(
-    found: Identification, prediction: PredictionModel, options: Options, tuned: bool, brisk: bool
-) -> int:
+def _check_horizon(
+    found: Identification, prediction: PredictionModel, options: Options, tuned: bool
+) -> int | None:
+    """Return the longest horizon that the record supports, if there is one."""
     model, order, horizon, longest = found.model, options.order, options.horizon, None
-    index, q, delay = max(prediction.controllability_index, 1), model.q, model.plant.lags.max()
+    index, q = max(prediction.controllability_index, 1), model.q
     if horizon is not None:
         check_rows((q + model.p) * (2 * model.lag + horizon + 1))
         # A fit's weakest states are not worth reaching, so only its dead time counts.
@@ -235,8 +247,7 @@ def _horizon(
         longest = int((columns >= q * depths + spare).sum()) - 2 * (order or model.lag) - 1
         if longest < (horizon or index):
             raise too_short(int(lengths.sum()), q, order or states, horizon or index, len(lengths))
-    peak = BRISK_PEAK if brisk else GENTLE_PEAK
-    return horizon or gentle_horizon(prediction, rank_tolerance(found), longest, int(delay), peak)
+    return longest
 
 
 def too_short(

@@ -9,11 +9,8 @@ from .._identify.identification import Identification
 from .._model.dynamics import reachability
 from .prediction import NEGLIGIBLE, PredictionModel
 
-GENTLE_PEAK = 2.0  # of the input, for a unit move of the target, at the default horizon
-BRISK_PEAK = 4.0  # the same for a replanned loop with feedback, whose first move is as large
 HUGE_PEAK = 25.0
 _LARGEST_TOLERANCE = 0.01
-_SHORTEST_DEFAULT, _LONGEST_DEFAULT, _LARGEST_DEFAULT_PLAN = 5, 200, 600
 
 
 class Terminal:
@@ -55,20 +52,3 @@ class Terminal:
 def rank_tolerance(found: Identification) -> float:
     """Return how weakly the inputs may reach a direction for the fit to vouch for it."""
     return min(float(found.statistics.noise.max()) / 2, _LARGEST_TOLERANCE)
-
-
-def gentle_horizon(
-    prediction: PredictionModel, tolerance: float, longest: int | None, delay: int, peak: float
-) -> int:
-    """Return the shortest horizon, on a coarse grid, that moves the plant without large inputs."""
-    shortest = max(prediction.controllability_index - delay, 1)
-    limit = min(
-        _LONGEST_DEFAULT,
-        max(_LARGEST_DEFAULT_PLAN // prediction.m, 30),
-        longest or _LONGEST_DEFAULT,
-    )
-    limit = max(limit, shortest)
-    horizon = min(max(shortest, _SHORTEST_DEFAULT), limit)
-    while horizon < limit and Terminal(prediction, delay + horizon, tolerance).peak > peak:
-        horizon = min(round(1.25 * horizon + 0.5), limit)
-    return delay + horizon
