@@ -6,6 +6,7 @@ import tracemalloc
 
 import control
 import numpy as np
+from scipy.signal import lfilter
 
 import ddoco_control as dd
 from ddoco_control._thermal_day import ThermalDay
@@ -28,9 +29,11 @@ class Rig:
 
     def run(self, steps, setpoint=0.0, load=0.0, gain=1.0, frozen=False, manual=None):
         """Return the status at each step. The setpoint is in standard deviations of the log."""
-        controller, cost = self.controller, dd.QuadraticCost(output_target=setpoint * self.size)
-        statuses = []
-        for noise in 0.03 * self.size * self.random.normal(size=steps):
+        controller, statuses = self.controller, []
+        setpoints, loads = np.broadcast_to(setpoint, steps), np.broadcast_to(load, steps)
+        costs = {r: dd.QuadraticCost(output_target=r * self.size) for r in np.unique(setpoints)}
+        noises = 0.03 * self.size * self.random.normal(size=steps)
+        for cost, load, noise in zip(map(costs.get, setpoints), loads, noises, strict=True):
             y = self.plant(gain * (controller.input[0] if manual is None else manual) + load)
             self.reading = self.reading if frozen else y + noise
             controller.step(self.reading, cost, applied=manual)
@@ -68,6 +71,28 @@ def false_alarms(every=1, steps=1_000_000):
             )
             taken += len(statuses)
     return {"false alarms": alarms, "steps": taken}
+
+
+def cycles(every=1):
+    """False alarms under square setpoints with a wrong gain, and cyclic or wandering loads."""
+    alarms, runs, time = {"within reach": 0, "near a limit": 0}, 0, np.arange(800)
+    for k, (process, controller) in enumerate(designs(every, batch.log, 14)):
+        random, gain = np.random.default_rng([k, 10]), abs(process.response([1e-4])[0])
+        size = controller.behavior.records[0].outputs.std()
+        for half in (12, 20, 35, 60):  # samples; the plants' pace is 20
+            square, sine = 1.0 - 2 * (time // half % 2), np.sin(np.pi * time / half)
+            wander = lfilter([0.15], [1, -0.95], random.normal(size=len(time)))
+            signals = [(size * square, 0.0, 1.25), (size * square, 0.0, 0.75)]
+            signals += [(0.0, load, 1.0) for load in (0.7 * square, 0.7 * sine, wander)]
+            cases = [("within reach", limit, *one) for limit in (None, 1.0) for one in signals]
+            if not process.integrating:
+                cases += [("near a limit", 1.0, at * gain, 0.5 * sine, 1.0) for at in (0.8, 1.2)]
+            for name, limit, setpoints, loads, factor in cases:
+                rig = Rig(process, controller, k, limit)
+                with doubts_ignored():
+                    statuses = rig.run(len(time), setpoints / size, loads, factor)
+                alarms[name], runs = alarms[name] + np.any(statuses != "ok"), runs + 1
+    return alarms | {"runs": runs}
 
 
 def faults(every=1):

@@ -454,6 +454,7 @@ STUDIES = [
     service_studies.thermal_day,
     service_studies.faults,
     service_studies.false_alarms,
+    service_studies.cycles,
     service_studies.endurance_in_service,
     printed_formulas,
     convergence,

@@ -78,6 +78,31 @@ def test_the_plan_is_what_then_happens():
     )
 
 
+def test_cyclic_loads_and_setpoints_are_not_taken_for_an_unstable_loop():
+    found = service_studies.cycles(34)
+    assert found["within reach"] + found["near a limit"] < 0.02 * found["runs"]
+
+
+@pytest.mark.parametrize(
+    "limit, setpoint, gain, load, alarm",
+    [
+        (None, 0.0, 4, 0.0, True),
+        (1.0, 1.0, 6, 0.0, True),
+        (1.0, 7.0, 6, 0.0, True),
+        (1.0, 0.0, 1, 0.7, False),
+        (1.0, 9.0, 1, 0.7, False),
+    ],
+    ids=["growing", "limit to limit", "at one limit", "cyclic load", "that on a saturated valve"],
+)
+def test_the_kernel_and_numpy_judge_swings_alike(limit, setpoint, gain, load, alarm):
+    loads, statuses = load * np.sin(np.arange(300) / 10), []
+    for solver in (None, "casadi"):
+        loop = Rig(PROCESS, dd.DataDrivenOCOController(BEHAVIOR, solver=solver), 0, limit)
+        with doubts_ignored():
+            statuses.append(loop.run(300, setpoint, loads, gain).tolist())
+    assert statuses[0] == statuses[1] and ("mismatch" in statuses[0]) == alarm
+
+
 def test_no_false_alarm_and_every_fault_in_time():
     assert service_studies.false_alarms(27, 60_000)["false alarms"] == 0
     assert not any(late for name, late in service_studies.faults(27).items() if "late" in name)

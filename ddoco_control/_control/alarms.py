@@ -64,5 +64,5 @@ def status_in_words(design: Design, vector: Array) -> str:
         )
     else:
         cause = f"{outputs[i]!r} oscillates, and it does not die down. "
-        cause += "The plant has changed: `relearn` it"
+        cause += "Unless a cyclic load drives it, the plant has changed: `relearn` it"
     return f"The status is 'mismatch': {cause}. {action}"

@@ -202,12 +202,12 @@ class Algorithm:
         faulty = False
         if design.supervisor:
             near = 1e-4 * self.prediction.scale[:m]
-            limited = ((s.input <= s.low[:m] + near) | (s.input >= s.high[:m] - near)).any()
+            sides = 1.0 * (s.input >= s.high[:m] - near) - (s.input <= s.low[:m] + near)
             design.supervisor.update(
                 s.watch,
                 np.r_[s.input, measured[p:], measured[:p]],
                 np.array([anchor[m:], s.wish]),
-                limited,
+                sides,
             )
             faulty = s.watch[design.supervisor.spans.fault][0] != 0
         growth, reach = design.unstable_modes

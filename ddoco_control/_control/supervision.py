@@ -10,6 +10,7 @@ from .._identify.identification import Identification
 from .._model.dynamics import observability
 from .._model.model import Model
 from .loads import load_model
+from .oscillation import TREND, oscillates
 from .tuning import LEAST_NOISE
 
 OK, SENSOR_LOST, MISMATCH = range(3)
@@ -18,7 +19,6 @@ DEAD, REVERSED, FROZEN, OSCILLATING = range(1, 5)
 # `_runtime/supervision.c` has the same numbers. Sizes are in standard deviations of the record.
 _EXPLAINS, _CONTRADICTED = 0.2, 0.7  # a fault's error over the healthy plant's
 _ANSWERED, _UNTROUBLED, _ARRIVED = 0.2, 0.01, 0.1  # of the request, and twice of its square
-_SWINGS = 5
 
 
 class Watch(NamedTuple):
@@ -38,29 +38,6 @@ class Watch(NamedTuple):
     wish: Any
     outputs: Any  # a row of `Trend` for each
     fault: Any  # its kind, its signal, and whether an oscillation has died down
-
-
-class Trend(NamedTuple):
-    """Where the facts of one output's recent course lie in its row."""
-
-    last: int = 0
-    repeats: int = 1
-    unanswered: int = 2  # the move that was predicted during those repeats
-    innovation: int = 3  # the last one, and its last change
-    change: int = 4
-    roughness: int = 5  # the variance of its white part, over `samples` of them
-    samples: int = 6
-    sign: int = 7  # of the innovation's present swing
-    age: int = 8
-    peak: int = 9
-    former: int = 10  # the peaks one and two swings ago
-    earlier: int = 11
-    first: int = 12
-    swings: int = 13
-    limited: int = 14  # whether an input met a limit during them
-
-
-TREND = Trend()
 
 
 def pace_of(model: Model, delay: int) -> float:
@@ -133,8 +110,8 @@ class Supervisor:
         moved = np.vstack([loads.A @ x + drive @ part for x, part in zip(own, parts, strict=True)])
         self.observe = np.vstack([np.hstack([A[core:, core:], B[core:]]) @ taps, moved + corrected])
 
-    def update(self, vector: Array, signals: Array, aims: Array, limited: bool) -> None:
-        """Take one sample: (u, d, y), and whether an input is at a limit.
+    def update(self, vector: Array, signals: Array, aims: Array, sides: Array) -> None:
+        """Take one sample: (u, d, y), and 1 or -1 for each input on its high or low limit.
 
         `aims` is the outputs' target, and the wish: what that would be with no limits.
         """
@@ -170,7 +147,8 @@ class Supervisor:
         for i, trend in enumerate(w.outputs.reshape(p, -1)):
             if seen[self.q + i]:
                 found.append(self._frozen(trend, i, signals[self.q + i], w.innovations[i]))
-            found.append(self._oscillation(trend, i, w.innovations[i], limited))
+            if oscillates(trend, w.innovations[i], sides, w.errors, self.swing[i], pace):
+                found.append((OSCILLATING, i))
         if not w.fault[0]:
             w.fault[:] = *max(found, key=lambda fault: fault[0]), 0.0
         elif self._has_cleared(w):
@@ -206,45 +184,6 @@ class Supervisor:
             trend[TREND.repeats] >= 2 * self.pace and abs(trend[TREND.unanswered]) > self.stuck[i]
         )
         return (FROZEN, i) if stuck else (0, 0)
-
-    def _oscillation(
-        self, trend: Array, i: int, innovation: float, limited: bool
-    ) -> tuple[int, int]:
-        """Count the swings of the innovation that follow closely, and do not shrink."""
-        at = TREND
-        trend[at.age] = min(trend[at.age] + 1, 4 * self.pace)
-        # The sensor may be noisier now than in the record.
-        change, trend[at.samples] = (
-            innovation - trend[at.innovation],
-            min(trend[at.samples] + 1, 10 * self.pace),
-        )
-        trend[at.roughness] += ((change - trend[at.change]) ** 2 / 6 - trend[at.roughness]) / trend[
-            at.samples
-        ]
-        trend[[at.innovation, at.change]] = innovation, change
-        if (
-            innovation**2 > max(self.swing[i] ** 2, 12 * trend[at.roughness])
-            and innovation * trend[at.sign] <= 0
-        ):
-            if trend[at.age] < 4 * self.pace and trend[at.peak] >= 0.9 * trend[at.earlier]:
-                trend[at.swings] = min(trend[at.swings] + 1, _SWINGS)
-            else:
-                trend[[at.swings, at.limited, at.first]] = (
-                    0.0,
-                    0.0,
-                    max(trend[at.peak], trend[at.former]),
-                )
-            trend[[at.earlier, at.former]] = trend[[at.former, at.peak]]
-            trend[[at.sign, at.age, at.peak]] = np.sign(innovation), 0.0, 0.0
-        if trend[at.age] >= 4 * self.pace:
-            trend[at.sign :] = 0.0
-            trend[at.age] = 4 * self.pace
-        trend[at.peak], trend[at.limited] = (
-            max(trend[at.peak], abs(innovation)),
-            max(trend[at.limited], limited),
-        )
-        grown = trend[at.former] > 2 * max(trend[at.first], self.swing[i]) or trend[at.limited]
-        return (OSCILLATING, i) if trend[at.swings] >= _SWINGS and grown else (0, 0)
 
     def _has_cleared(self, w: Watch) -> bool:
         kind, i = int(w.fault[0]), int(w.fault[1])

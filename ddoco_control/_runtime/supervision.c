@@ -1,10 +1,11 @@
-/* The supervisor, as in `_control/supervision.py`, which explains it. */
+/* The supervisor, as in `_control/supervision.py` and `oscillation.py`, which explain it. */
 
 enum { STATUS_OK, STATUS_SENSOR_LOST, STATUS_MISMATCH };
 enum { DEAD = 1, REVERSED, FROZEN, OSCILLATING };
 enum {
   LAST, REPEATS, UNANSWERED, INNOVATION, CHANGE, ROUGHNESS, SAMPLES,
-  SIGN, AGE, PEAK, FORMER, EARLIER, FIRST, SWINGS, LIMITED, TREND
+  SIGN, AGE, PEAK, LIMITED, FORMER, EARLIER, FORMER_AGE, EARLIER_AGE, SWINGS, FIRST, TELLING,
+  MOST, LEAST, TREND
 };
 
 static int suspects_of(const Tables *t) { return t->m + (t->m > 1); }
@@ -47,33 +48,56 @@ static int judge_frozen(real *trend, real pace, real stuck, real reading, real i
   return trend[REPEATS] >= 2 * pace && magnitude(trend[UNANSWERED]) > stuck ? FROZEN : 0;
 }
 
-static int judge_oscillation(real *trend, real pace, real swing, real innovation, int limited) {
+static void end_swing(const Tables *t, real *trend, const real *errors, real level) {
+  const int suspects = suspects_of(t);
+  const real healthy = errors[0], answer = errors[suspects];
+  const real age = trend[AGE], peak = trend[PEAK], before = trend[EARLIER_AGE];
+  real share = 0, shares = 0;
+  for (int j = 0; j < suspects; j++) {
+    share = (errors[1 + suspects + j] - 2 * errors[1 + j] + healthy) / 2;
+    if (j < t->m) shares += share;
+  }
+  const int regular = trend[SWINGS] < 2 || magnitude(age - before) <= (real)0.35 * smaller(age, before) + 1;
+  if (age < 4 * t->times[PACE] && peak >= (real)0.9 * trend[EARLIER] && regular && healthy > shares / 5) {
+    trend[SWINGS] = smaller(trend[SWINGS] + 1, 5);
+  } else {
+    trend[SWINGS] = trend[FIRST] = 0;
+    trend[MOST] = trend[LEAST] = level;
+  }
+  if (trend[SWINGS] <= 2) trend[FIRST] = larger(trend[FIRST], larger(peak, trend[FORMER]));
+  const real along = (answer - healthy + share) / 2;
+  const int in_phase = along > 2 * share && along * along > (real)0.95 * answer * share && answer < 400 * share;
+  const int to_and_fro = trend[MOST] - trend[LEAST] >= 2 && 2 * trend[LIMITED] > age;
+  const int telling = trend[LIMITED] != 0 && (in_phase || (to_and_fro && answer > (real)0.8 * share));
+  trend[TELLING] = telling && trend[SWINGS] != 0 ? smaller(trend[TELLING] + 1, 3) : 0;
+  trend[EARLIER] = trend[FORMER], trend[FORMER] = peak;
+  trend[EARLIER_AGE] = trend[FORMER_AGE], trend[FORMER_AGE] = age;
+}
+
+/* `level` is the inputs on their high limit less those on their low, and `limited` says if any is. */
+static int oscillates(const Tables *t, real *trend, const real *errors, real swing, real innovation,
+                      real level, int limited) {
+  const real pace = t->times[PACE];
   trend[AGE] = smaller(trend[AGE] + 1, 4 * pace);
   const real change = innovation - trend[INNOVATION], bend = change - trend[CHANGE];
   trend[SAMPLES] = smaller(trend[SAMPLES] + 1, 10 * pace);
   trend[ROUGHNESS] += (bend * bend / 6 - trend[ROUGHNESS]) / trend[SAMPLES];
   trend[INNOVATION] = innovation, trend[CHANGE] = change;
-  if (innovation * innovation > larger(swing * swing, 12 * trend[ROUGHNESS]) &&
-      innovation * trend[SIGN] <= 0) {
-    if (trend[AGE] < 4 * pace && trend[PEAK] >= (real)0.9 * trend[EARLIER]) {
-      trend[SWINGS] = smaller(trend[SWINGS] + 1, 5);
-    } else {
-      trend[SWINGS] = trend[LIMITED] = 0;
-      trend[FIRST] = larger(trend[PEAK], trend[FORMER]);
-    }
-    trend[EARLIER] = trend[FORMER];
-    trend[FORMER] = trend[PEAK];
+  const int ends = innovation * innovation > larger(swing * swing, 12 * trend[ROUGHNESS]) &&
+                   innovation * trend[SIGN] <= 0;
+  trend[LIMITED] += (real)limited;
+  trend[MOST] = larger(trend[MOST], level), trend[LEAST] = smaller(trend[LEAST], level);
+  if (ends) {
+    end_swing(t, trend, errors, level);
     trend[SIGN] = innovation > 0 ? 1 : -1;
-    trend[AGE] = trend[PEAK] = 0;
+    trend[AGE] = trend[PEAK] = trend[LIMITED] = 0;
   }
   if (trend[AGE] >= 4 * pace) {
     trend[SIGN] = 0;
-    for (int k = PEAK; k < TREND; k++) trend[k] = 0;
+    clear(TREND - PEAK, trend + PEAK);
   }
   trend[PEAK] = larger(trend[PEAK], magnitude(innovation));
-  if (limited) trend[LIMITED] = 1;
-  const int grown = trend[FORMER] > 2 * larger(trend[FIRST], swing) || trend[LIMITED] != 0;
-  return trend[SWINGS] >= 5 && grown ? OSCILLATING : 0;
+  return trend[SWINGS] >= 5 && (trend[FORMER] > 3 * larger(trend[FIRST], swing) || trend[TELLING] >= 3);
 }
 
 static int has_cleared(const Tables *t, real *w) {
@@ -159,7 +183,7 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
   const real pace = t->times[PACE], *u = s + t->at_input;
   real *w = s + t->at_watch, *fault = w + v->at_fault, *before = ARRAY(SPARE);
   const int requested = take_request(t, s, work);
-  int limited = 0, kind = 0, signal = 0;
+  int limited = 0, level = 0, kind = 0, signal = 0;
   real apart = 0;
   for (int i = 0; i < p; i++) {
     const real error = (measured[i] - s[t->at_wish + i]) / t->scale[m + i];
@@ -170,7 +194,8 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
   observe(t, w, u, measured, ARRAY(TRIAL));
   for (int j = 0; j < m; j++) {
     const real near = (real)1e-4 * t->scale[j];
-    limited |= u[j] <= s[t->at_low + j] + near || u[j] >= s[t->at_high + j] - near;
+    const int side = (u[j] >= s[t->at_high + j] - near) - (u[j] <= s[t->at_low + j] + near);
+    limited |= side != 0, level += side;
   }
   for (int j = 0, any_moving = 0; j < suspects_of(t); j++) {
     const int moving = j < m ? magnitude(w[j] - before[j]) > (real)1e-4 : any_moving;
@@ -183,7 +208,8 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
     real *trend = w + v->at_outputs + i * TREND;
     const real innovation = w[v->at_innovations + i];
     int found = isnan(measured[i]) ? 0 : judge_frozen(trend, pace, v->sizes[2 + p + i], measured[i], innovation);
-    if (judge_oscillation(trend, pace, v->sizes[2 + i], innovation, limited)) found = OSCILLATING;
+    if (oscillates(t, trend, w + v->at_errors, v->sizes[2 + i], innovation, (real)level, limited))
+      found = OSCILLATING;
     if (found > kind) kind = found, signal = i;
   }
   if (fault[0] == 0) {
