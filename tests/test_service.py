@@ -103,6 +103,20 @@ def test_the_kernel_and_numpy_judge_swings_alike(limit, setpoint, gain, load, al
     assert statuses[0] == statuses[1] and ("mismatch" in statuses[0]) == alarm
 
 
+@pytest.mark.parametrize("solver", [None, "casadi"])
+def test_an_input_that_stays_on_its_limit_is_not_blamed(solver):
+    # A load that saturates the input looks like a reversed one. Then a stray reading moves the
+    # target, just as the setpoint changes to another that is out of reach.
+    process = batch.sampled("P7 T=2 L=0.02")
+    record = dd.Record(*batch.log(process, np.random.default_rng(0))[:2])
+    loop = Rig(process, dd.DataDrivenOCOController(record, solver=solver), 0, 0.5)
+    statuses = [*loop.run(300), *loop.run(120, load=-1.0)]
+    stray = loop.reading - 0.15 * loop.size
+    loop.controller.step(stray, dd.QuadraticCost(output_target=-0.5 * loop.size))
+    statuses += [*loop.run(100, -0.5, load=-1.0)]
+    assert loop.controller.input == pytest.approx(0.5) and set(statuses) == {"ok"}
+
+
 def test_no_false_alarm_and_every_fault_in_time():
     assert service_studies.false_alarms(27, 60_000)["false alarms"] == 0
     assert not any(late for name, late in service_studies.faults(27).items() if "late" in name)

@@ -138,7 +138,8 @@ class Supervisor:
         request = np.clip(moves[0], np.minimum(moves[1], 0), np.maximum(moves[1], 0))
         w.asked[:], share = np.maximum(w.asked - 1, 0), 1 / pace
         if request @ request > self.least_request**2:
-            w.request[:], w.asked[:], share = request, 8 * pace, 1.0
+            # An input that stays on its limit was asked for nothing.
+            w.request[:], w.asked[moving], share = request, 8 * pace, 1.0
         if np.sum((scaled[-p:] - wish) ** 2) < _ARRIVED * (w.request @ w.request):
             w.asked[:] = 0.0
         w.target[:] += share * moves[0]

@@ -28,7 +28,7 @@ from .files import write_atomically
 
 _LARGEST_STACK = 30_000  # reals; more work space than this is static
 # The kernel's code and its stack frames, as arm-none-eabi-gcc -Os builds them for a Cortex-M4F.
-_CODE_BYTES = {"double": 19_400, "single": 12_400}
+_CODE_BYTES = {"double": 20_700, "single": 13_500}
 _FRAME_BYTES, _BYTES_PER_OPERATION = {"double": 3_000, "single": 2_200}, 8
 _NEEDS_DOUBLE = """#if (defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8) || \\
     (defined(__DBL_MANT_DIG__) && __DBL_MANT_DIG__ < 53)

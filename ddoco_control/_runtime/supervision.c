@@ -200,7 +200,7 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
   for (int j = 0, any_moving = 0; j < suspects_of(t); j++) {
     const int moving = j < m ? magnitude(w[j] - before[j]) > (real)1e-4 : any_moving;
     any_moving |= moving;
-    w[v->at_asked + j] = arrived ? 0 : requested ? 8 * pace : larger(w[v->at_asked + j] - 1, 0);
+    w[v->at_asked + j] = arrived ? 0 : requested && moving ? 8 * pace : larger(w[v->at_asked + j] - 1, 0);
     const int found = judge_actuator(t, w, j, share_of(t, w, ARRAY(TRIAL), j), moving);
     if (found > kind) kind = found, signal = j;
   }
