@@ -117,6 +117,16 @@ def test_an_input_that_stays_on_its_limit_is_not_blamed(solver):
     assert loop.controller.input == pytest.approx(0.5) and set(statuses) == {"ok"}
 
 
+@pytest.mark.parametrize("solver", [None, "casadi"])
+def test_a_coarse_and_quiet_sensor_is_not_taken_for_a_frozen_one(solver):
+    controller, plant = dd.DataDrivenOCOController(BEHAVIOR, solver=solver), PROCESS.plant()
+    cost, u, statuses = dd.QuadraticCost(), controller.reset(0.0), set()
+    for load in np.repeat(np.random.default_rng(0).uniform(-1, 1, 15), 130):
+        u = controller.step(np.round(plant(u[0] + load) / 0.04) * 0.04, cost)
+        statuses.add(controller.status)
+    assert statuses == {"ok"}
+
+
 def test_no_false_alarm_and_every_fault_in_time():
     assert service_studies.false_alarms(27, 60_000)["false alarms"] == 0
     assert not any(late for name, late in service_studies.faults(27).items() if "late" in name)

@@ -147,7 +147,9 @@ class Supervisor:
         found = [self._actuator(w, j, healthy, shares[j], moving[j]) for j in range(self.suspects)]
         for i, trend in enumerate(w.outputs.reshape(p, -1)):
             if seen[self.q + i]:
-                found.append(self._frozen(trend, i, signals[self.q + i], w.innovations[i]))
+                found.append(
+                    self._frozen(trend, i, signals[self.q + i], w.innovations[i], w.errors[0])
+                )
             if oscillates(trend, w.innovations[i], sides, w.errors, self.swing[i], pace):
                 found.append((OSCILLATING, i))
         if not w.fault[0]:
@@ -176,15 +178,16 @@ class Supervisor:
         w.evidence[j] = min(w.evidence[j] + 1 + reverses / 2, 3 * self.pace) if suspect else 0.0
         return (REVERSED if reverses else DEAD, j) if w.evidence[j] >= 3 * self.pace else (0, 0)
 
-    def _frozen(self, trend: Array, i: int, reading: float, innovation: float) -> tuple[int, int]:
-        same = reading == trend[TREND.last]
-        trend[TREND.repeats] = min(trend[TREND.repeats] + 1, 2 * self.pace) * same
-        trend[TREND.unanswered] = (trend[TREND.unanswered] + innovation / self.pace) * same
-        trend[TREND.last] = reading
-        stuck = (
-            trend[TREND.repeats] >= 2 * self.pace and abs(trend[TREND.unanswered]) > self.stuck[i]
-        )
-        return (FROZEN, i) if stuck else (0, 0)
+    def _frozen(
+        self, trend: Array, i: int, reading: float, innovation: float, healthy: float
+    ) -> tuple[int, int]:
+        at, same = TREND, reading == trend[TREND.last]
+        trend[at.repeats] = min(trend[at.repeats] + 1, 2 * self.pace) * same
+        trend[at.unanswered] = (trend[at.unanswered] + innovation / self.pace) * same
+        # A coarse sensor may stand still while the observer is yet catching up with a load.
+        trend[[at.last, at.inherited]] = reading, trend[at.inherited] if same else healthy
+        moved = abs(trend[at.unanswered]) > self.stuck[i] + 2 * np.sqrt(trend[at.inherited])
+        return (FROZEN, i) if trend[at.repeats] >= 2 * self.pace and moved else (0, 0)
 
     def _has_cleared(self, w: Watch) -> bool:
         kind, i = int(w.fault[0]), int(w.fault[1])

@@ -3,7 +3,7 @@
 enum { STATUS_OK, STATUS_SENSOR_LOST, STATUS_MISMATCH };
 enum { DEAD = 1, REVERSED, FROZEN, OSCILLATING };
 enum {
-  LAST, REPEATS, UNANSWERED, INNOVATION, CHANGE, ROUGHNESS, SAMPLES,
+  LAST, REPEATS, UNANSWERED, INHERITED, INNOVATION, CHANGE, ROUGHNESS, SAMPLES,
   SIGN, AGE, PEAK, LIMITED, FORMER, EARLIER, FORMER_AGE, EARLIER_AGE, SWINGS, FIRST, TELLING,
   MOST, LEAST, TREND
 };
@@ -40,12 +40,13 @@ static int judge_actuator(const Tables *t, real *w, int j, const real *share, in
   return *evidence < 3 * pace ? 0 : reverses ? REVERSED : DEAD;
 }
 
-static int judge_frozen(real *trend, real pace, real stuck, real reading, real innovation) {
+static int is_frozen(real *trend, real pace, real stuck, real reading, real innovation, real healthy) {
   const int same = reading == trend[LAST];
   trend[REPEATS] = same ? smaller(trend[REPEATS] + 1, 2 * pace) : 0;
   trend[UNANSWERED] = same ? trend[UNANSWERED] + innovation / pace : 0;
   trend[LAST] = reading;
-  return trend[REPEATS] >= 2 * pace && magnitude(trend[UNANSWERED]) > stuck ? FROZEN : 0;
+  if (!same) trend[INHERITED] = healthy;
+  return trend[REPEATS] >= 2 * pace && magnitude(trend[UNANSWERED]) > stuck + 2 * root(trend[INHERITED]);
 }
 
 static void end_swing(const Tables *t, real *trend, const real *errors, real level) {
@@ -207,7 +208,8 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
   for (int i = 0; i < p; i++) {
     real *trend = w + v->at_outputs + i * TREND;
     const real innovation = w[v->at_innovations + i];
-    int found = isnan(measured[i]) ? 0 : judge_frozen(trend, pace, v->sizes[2 + p + i], measured[i], innovation);
+    const real stuck = v->sizes[2 + p + i], healthy = w[v->at_errors];
+    int found = !isnan(measured[i]) && is_frozen(trend, pace, stuck, measured[i], innovation, healthy) ? FROZEN : 0;
     if (oscillates(t, trend, w + v->at_errors, v->sizes[2 + i], innovation, (real)level, limited))
       found = OSCILLATING;
     if (found > kind) kind = found, signal = i;
