@@ -183,7 +183,7 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
     # A record that was simulated again on another machine differs in its last digits.
     ours, other = record.outputs, theirs.record.outputs
     alike = ours.shape == other.shape and np.allclose(
-        ours, other, 0, 1e-12 * np.nanmax(abs(ours)), True
+        ours, other, rtol=0, atol=1e-12 * np.nanmax(abs(ours)), equal_nan=True
     )
     if not (alike and all(np.array_equal(*pair) for pair in same)):
         _refuse("another controller made it", "Pass the one that was run")

@@ -12,6 +12,7 @@ from .._solvers.qp import SolverFailure
 from .constraints import REPLANNED_TERMINAL_WEIGHT, TERMINAL_WEIGHT, Constraints, Rule
 from .design import Design
 from .limits import Bounds
+from .objectives import Pulling
 from .planner import Gains, Planner
 from .state import AugmentedState, State
 from .supervision import MISMATCH, OK, SENSOR_LOST
@@ -38,19 +39,13 @@ class Algorithm:
         settings, prediction, bounds = design.settings, design.prediction, design.settings.bounds
         self.design, self.prediction, self.previews = design, prediction, previews
         self.equations, self.layout, m = design.equations, design.equations.layout, prediction.m
-        unstable = (
-            design.gains.prestabilizing is not None
-            and design.found.model.dynamics.radius > 1 + 1e-7
-        )
+        unstable = design.gains.prestabilizing is not None and design.found.model.dynamics.grows
         margins = np.repeat([_UNSTABLE_MARGIN if unstable else MARGIN, MARGIN], [m, prediction.p])
         self.optimiser = TargetOptimiser(
             prediction.rest[1][:, :m].copy(), prediction.scale, settings.step_size, bounds, margins
         )
-        objective, self.pulled = design.previewing if previews else design.objective, False
-        # The paper's settings, and a numeric `feedback`, head for the target come what may.
-        if design.gains.tuning and design.gains.prestabilizing is None and settings.replan:
-            self.pulled = not previews and bounds is not None and bool(bounds.finite[:m].any())
-            objective = design.pulling if self.pulled else objective
+        objective = design.previewing if previews else design.objective
+        self.pulled = isinstance(objective, Pulling)
         # An unstable plant that does not end near rest may be lost.
         weight = (
             REPLANNED_TERMINAL_WEIGHT if objective.replans and not unstable else TERMINAL_WEIGHT

@@ -102,8 +102,18 @@ class Design:
             return "casadi" if self.settings.bounds or self.settings.solver == "casadi" else "pinv"
         return "compiled"
 
-    @cached_property
+    @property
     def objective(self) -> Objective:
+        """What the plan minimises with no preview, under the present limits."""
+        bounds, (tuning, prestabilizing) = self.settings.bounds, self.gains
+        limited = bounds is not None and bounds.finite[: self.prediction.m].any()
+        # The paper's settings, and a numeric `feedback`, head for the target come what may.
+        if limited and tuning and prestabilizing is None and self.settings.replan:
+            return self._pulling
+        return self._tracking
+
+    @cached_property
+    def _tracking(self) -> Objective:
         settings, norm = self.settings, None
         if settings.replan:
             return Replanning(self.equations, self.terminal, self._trust, settings.move_weight)
@@ -115,7 +125,7 @@ class Design:
         return SmallestCorrection(self.equations, self.terminal, norm)
 
     @cached_property
-    def pulling(self) -> Pulling:
+    def _pulling(self) -> Pulling:
         return Pulling(self.equations, self.terminal, self._trust, self.settings.move_weight)
 
     @cached_property

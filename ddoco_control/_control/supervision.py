@@ -10,7 +10,7 @@ from .._identify.identification import Identification
 from .._model.dynamics import observability
 from .._model.model import Model
 from .loads import load_model
-from .oscillation import TREND, oscillates
+from .trends import TREND, is_frozen, oscillates
 from .tuning import LEAST_NOISE
 
 OK, SENSOR_LOST, MISMATCH = range(3)
@@ -146,11 +146,12 @@ class Supervisor:
         w.wish[:] += share * moves[1]
         found = [self._actuator(w, j, healthy, shares[j], moving[j]) for j in range(self.suspects)]
         for i, trend in enumerate(w.outputs.reshape(p, -1)):
-            if seen[self.q + i]:
-                found.append(
-                    self._frozen(trend, i, signals[self.q + i], w.innovations[i], w.errors[0])
-                )
-            if oscillates(trend, w.innovations[i], sides, w.errors, self.swing[i], pace):
+            reading, innovation = signals[self.q + i], w.innovations[i]
+            if seen[self.q + i] and is_frozen(
+                trend, reading, innovation, w.errors[0], self.stuck[i], pace
+            ):
+                found.append((FROZEN, i))
+            if oscillates(trend, innovation, sides, w.errors, self.swing[i], pace):
                 found.append((OSCILLATING, i))
         if not w.fault[0]:
             w.fault[:] = *max(found, key=lambda fault: fault[0]), 0.0
@@ -177,17 +178,6 @@ class Supervisor:
         suspect = fits and (w.asked[j] > 0 or runs_away)
         w.evidence[j] = min(w.evidence[j] + 1 + reverses / 2, 3 * self.pace) if suspect else 0.0
         return (REVERSED if reverses else DEAD, j) if w.evidence[j] >= 3 * self.pace else (0, 0)
-
-    def _frozen(
-        self, trend: Array, i: int, reading: float, innovation: float, healthy: float
-    ) -> tuple[int, int]:
-        at, same = TREND, reading == trend[TREND.last]
-        trend[at.repeats] = min(trend[at.repeats] + 1, 2 * self.pace) * same
-        trend[at.unanswered] = (trend[at.unanswered] + innovation / self.pace) * same
-        # A coarse sensor may stand still while the observer is yet catching up with a load.
-        trend[[at.last, at.inherited]] = reading, trend[at.inherited] if same else healthy
-        moved = abs(trend[at.unanswered]) > self.stuck[i] + 2 * np.sqrt(trend[at.inherited])
-        return (FROZEN, i) if trend[at.repeats] >= 2 * self.pace and moved else (0, 0)
 
     def _has_cleared(self, w: Watch) -> bool:
         kind, i = int(w.fault[0]), int(w.fault[1])

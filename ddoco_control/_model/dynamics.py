@@ -32,6 +32,11 @@ class Dynamics(NamedTuple):
         sizes = np.linalg.svd(np.eye(len(self.A)) - self.A, compute_uv=False)
         return bool(sizes.min(initial=1.0) <= AT_ONE / 10)
 
+    @property
+    def grows(self) -> bool:
+        """Whether a pole lies outside the unit circle, by more than a double pole's rounding."""
+        return self.radius > 1 + 1e-7
+
     def in_units(self, inputs: Array, outputs: Array) -> "Dynamics":
         """Return the dynamics of signals that are these multiples of its own."""
         A, B, C, D = self

@@ -90,14 +90,19 @@ static real limit_of(const Tables *t, const real *s, const Outlook *outlook, int
   return (high ? outlook->high : outlook->low)[(i - t->m) * t->depth + k];
 }
 
+/* The target after its MOVE, as the cost sees it. */
+static void moved_anchor(const Tables *t, real *z, real *work) {
+  copy(t->m + t->p, ARRAY(ANCHOR), z);
+  add_product(t->m + t->p, t->m, t->basis, ARRAY(MOVE), z);
+}
+
 /* Project the target's MOVE onto the limits. Returns 0 if the QP fails. */
 static int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
   const real *s = ARRAY(NEXT);
   real *z = ARRAY(VALUES), *low = ARRAY(LOW), *high = ARRAY(HIGH);
   const int signals = t->m + t->p;
   if (!t->target_qp.rows) return 1;
-  copy(signals, ARRAY(ANCHOR), z);
-  add_product(signals, t->m, t->basis, ARRAY(MOVE), z);
+  moved_anchor(t, z, work);
   add_sparse(&t->unpriced, s, z);
   for (int row = 0; row < t->target_qp.rows; row++) {
     const int i = t->target_signals[row];
@@ -120,8 +125,7 @@ static void find_pull(const Tables *t, Gains gains, real *work) {
   clear(m, pull);
   add(m, -1, ARRAY(MOVE), shortfall);
   if (dot(m, shortfall, shortfall) == 0) return;
-  copy(signals, ARRAY(ANCHOR), z);
-  add_product(signals, m, t->basis, ARRAY(MOVE), z);
+  moved_anchor(t, z, work);
   add_sparse(&t->unpriced, s, z);
   clear(m, whitened);
   add_product(m, m, inverse, shortfall, whitened);
@@ -276,8 +280,7 @@ static int quadratic_step(const Tables *t, Gains target, Gains planner, const Sp
   const int solved = limit_move(t, target, outlook, work);
   if (solved && t->pulls) find_pull(t, target, work);
   if (outlook) {
-    copy(signals, ARRAY(ANCHOR), z);
-    add_product(signals, t->m, t->basis, ARRAY(MOVE), z);
+    moved_anchor(t, z, work);
     copy(signals, linear, gradient);
     add_sparse(hessian, z, gradient);
     price(t, outlook, gradient, planner.matrices[0], work);

@@ -1,4 +1,4 @@
-/* The supervisor, as in `_control/supervision.py` and `oscillation.py`, which explain it. */
+/* The supervisor, as in `_control/supervision.py` and `trends.py`, which explain it. */
 
 enum { STATUS_OK, STATUS_SENSOR_LOST, STATUS_MISMATCH };
 enum { DEAD = 1, REVERSED, FROZEN, OSCILLATING };

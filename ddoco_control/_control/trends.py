@@ -1,4 +1,4 @@
-"""Whether an output swings because the loop is unstable, and not because something drives it.
+"""What one output's recent course shows: a frozen reading, or the swings of an unstable loop.
 
 At one frequency a steady cycle of the loop and a cyclic load give the same readings. So a run of
 regular swings counts only if it grows, or if a limit has stopped its growth in a telling way.
@@ -45,6 +45,19 @@ class Trend(NamedTuple):
 TREND = Trend()
 
 
+def is_frozen(
+    trend: Array, reading: float, innovation: float, healthy: float, stuck: float, pace: float
+) -> bool:
+    """Take one reading. `healthy` is the innovations' mean square, and `stuck` the least move."""
+    at, same = TREND, reading == trend[TREND.last]
+    trend[at.repeats] = min(trend[at.repeats] + 1, 2 * pace) * same
+    trend[at.unanswered] = (trend[at.unanswered] + innovation / pace) * same
+    # A coarse sensor may stand still while the observer is yet catching up with a load.
+    trend[[at.last, at.inherited]] = reading, trend[at.inherited] if same else healthy
+    moved = abs(trend[at.unanswered]) > stuck + 2 * np.sqrt(trend[at.inherited])
+    return bool(trend[at.repeats] >= 2 * pace and moved)
+
+
 def oscillates(
     trend: Array, innovation: float, sides: Array, errors: Array, swing: float, pace: float
 ) -> bool:
@@ -88,7 +101,8 @@ def _end_swing(trend: Array, errors: Array, m: int, level: float, pace: float) -
     if trend[at.swings] <= _ONSET:
         trend[at.first] = max(trend[at.first], peak, trend[at.former])
 
-    # With r of all the inputs, the plant's answer is ν + r, and its gain is that over r.
+    # With r of all the inputs, the plant's answer is ν + r, and its gain is that over r. A gain of
+    # over 20 is put down to an input that hardly moved.
     share, answer = expected[-1], dead[-1]
     along = (answer - healthy + share) / 2
     in_phase = along > 2 * share and along**2 > 0.95 * answer * share and answer < 400 * share
