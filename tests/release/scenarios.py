@@ -209,20 +209,30 @@ def use(thing):
         parts = [thing.bound, thing.plot().lines[0, 0][0].get_ydata()]
     elif isinstance(thing, dd.ModelCheck):
         parts = [thing.passed, len(str(thing))]
+    elif isinstance(thing, dd.Limits):
+        parts = [thing.inputs, thing.rates, thing.outputs]
+    elif isinstance(thing, dd.Margins):
+        parts = [thing.peak_sensitivity, thing.gain_margin, thing.plot().axes.size]
+    elif isinstance(thing, dd.Preview):
+        parts = [thing.output_target, *thing.output_limits]
     else:
         parts = list(thing if isinstance(thing, tuple) else vars(thing).values())
     return np.concatenate([np.ravel(part) for part in parts]).astype(float)
 
 
-if __name__ == "__main__":
+def write_release(folder, things, run, runs):
     warnings.simplefilter("ignore", dd.DesignWarning)
-    folder = Path(sys.argv[1])
+    folder = Path(folder)
     folder.mkdir()
     (folder / "interface.json").write_text(json.dumps({"names": interface(), "flags": flags()}))
-    expected = {f"run{seed}": run_on_exact_record(seed) for seed in range(RUNS)}
-    for name, thing in things_to_store().items():
+    expected = {f"run{seed}": run(seed) for seed in range(runs)}
+    for name, thing in things().items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
         if hasattr(thing, "save"):
             thing.save(folder / f"{name}.ddoco")
         expected[name] = use(thing)
     np.savez_compressed(folder / "expected.npz", **expected)
+
+
+if __name__ == "__main__":
+    write_release(sys.argv[1], things_to_store, run_on_exact_record, RUNS)

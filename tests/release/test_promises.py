@@ -1,4 +1,4 @@
-"""Programs and stored data of release 153afdf. Its files are never written again."""
+"""Programs and stored data of each release. Their files are never written again."""
 
 import json
 import pickle
@@ -11,18 +11,25 @@ import pytest
 
 import ddoco_control as dd
 
-from . import scenarios
+from . import scenarios, scenarios_ca83e56
 
-FOLDER = Path(__file__).with_name("153afdf")
-EXPECTED = dict(np.load(FOLDER / "expected.npz"))
-RELEASED = json.loads((FOLDER / "interface.json").read_text())
+HERE = Path(__file__).parent
+RELEASES = {"153afdf": scenarios, "ca83e56": scenarios_ca83e56}
+EXPECTED = {release: dict(np.load(HERE / release / "expected.npz")) for release in RELEASES}
+RUNS = [(release, seed) for release, module in RELEASES.items() for seed in range(module.RUNS)]
+STORED = sorted([*HERE.glob("*/*.pickle"), *HERE.glob("*/*.ddoco")])
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddoco_control.DesignWarning")
 
 
-def test_every_name_is_there_and_takes_the_same_calls():
+@pytest.fixture(params=RELEASES)
+def released(request):
+    return json.loads((HERE / request.param / "interface.json").read_text())
+
+
+def test_every_name_is_there_and_takes_the_same_calls(released):
     now = scenarios.interface()
-    for name, before in RELEASED["names"].items():
+    for name, before in released["names"].items():
         before = [one for one in before if not one[0].startswith("_")]
         after = [one for one in now[name] if not one[0].startswith("_")]
         assert all(argument in after for argument in before), name
@@ -31,31 +38,30 @@ def test_every_name_is_there_and_takes_the_same_calls():
         assert not any(one[2] for one in after if one not in before), name
 
 
-def test_every_flag_is_there():
+def test_every_flag_is_there(released):
     now = scenarios.flags()
-    assert all(set(flags) <= set(now[command]) for command, flags in RELEASED["flags"].items())
+    assert all(set(flags) <= set(now[command]) for command, flags in released["flags"].items())
 
 
-@pytest.mark.parametrize("seed", range(scenarios.RUNS))
-def test_released_options_on_an_exact_record_give_the_same_inputs(seed):
-    assert scenarios.run_on_exact_record(seed) == pytest.approx(EXPECTED[f"run{seed}"], abs=1e-6)
+@pytest.mark.parametrize("release, seed", RUNS)
+def test_released_options_on_an_exact_record_give_the_same_inputs(release, seed):
+    inputs = RELEASES[release].run_on_exact_record(seed)
+    assert inputs == pytest.approx(EXPECTED[release][f"run{seed}"], abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "path", sorted([*FOLDER.glob("*.pickle"), *FOLDER.glob("*.ddoco")]), ids=lambda path: path.name
-)
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_what_was_stored_opens_and_goes_on_alike(path):
     thing = dd.load_controller(path) if path.suffix == ".ddoco" else pickle.loads(path.read_bytes())
     stored_again = pickle.loads(pickle.dumps(thing))
+    expected = EXPECTED[path.parent.name][path.stem]
     for one in (thing, stored_again):
         assert str(one)
-        assert scenarios.use(one) == pytest.approx(EXPECTED[path.stem], rel=1e-9, abs=1e-7)
+        assert scenarios.use(one) == pytest.approx(expected, rel=1e-9, abs=1e-7)
 
 
 def test_a_pickle_opens_before_the_package_is_imported():
-    script = (
-        f"import pickle; print(pickle.load(open({str(FOLDER / 'limits.pickle')!r}, 'rb')).rates)"
-    )
+    path = HERE / "153afdf" / "limits.pickle"
+    script = f"import pickle; print(pickle.load(open({str(path)!r}, 'rb')).rates)"
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True).stdout.strip() == b"0.2"
     )
