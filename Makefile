@@ -37,7 +37,7 @@ oldest:
 	.venv-oldest/bin/python -m pytest -n auto --maxprocesses 4
 
 studies: .venv/test
-	$(BIN)/python -m tests.studies
+	$(BIN)/python -m examples.studies
 
 # The peers get an environment of their own. do-dpc's pins exclude this Python, but it runs on it.
 bench:

@@ -1,6 +1,5 @@
 """What a record says about the plant."""
 
-import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -12,12 +11,12 @@ from numpy.typing import ArrayLike
 from . import _report
 from ._checks import Array, quoted, warn, whole_number
 from ._data.record import Record, labels_of, stacked
-from ._identify.diagnostics import gains, time_constant
 from ._identify.identification import Identification, from_first_pickle, from_plain, to_plain
-from ._identify.outliers import Outlier
 from ._identify.pipeline import identify
 from ._identify.plot import plot_fit
-from ._identify.screening import check_alike, experiments, known_spans
+from ._identify.screening.outliers import Outlier
+from ._identify.screening.records import check_alike, experiments, known_spans
+from ._identify.summary import gains, time_constant
 from ._manifold import SteadyStateManifold
 from ._model.dynamics import fit_percent, free_run
 from ._systems import system_names, timebase
@@ -123,7 +122,10 @@ class Behavior:
 
     @property
     def outliers(self) -> list[Outlier]:
-        """The readings left out of the fit: named tuples (output, row, value, experiment)."""
+        """The values left out of the fit: named tuples (output, row, value, experiment).
+
+        `output` is the signal's label, which may be an input's or a disturbance's.
+        """
         return list(self._found.statistics.outliers)
 
     @property
@@ -169,12 +171,7 @@ class Behavior:
 
     def _cleaned(self) -> list[Record]:
         """Return the experiments, with NaN for their outliers."""
-        cleaned = [copy.copy(record) for record in self._found.records]
-        for record in cleaned:
-            record.outputs = record.outputs.copy()
-        for output, row, _, experiment in self.outliers:
-            cleaned[experiment].outputs[cleaned[0].output_labels.index(output), row] = np.nan
-        return cleaned
+        return self._found.cleaned_records()
 
     def _predict(self, record: Record) -> Array:
         model, q = self._found.model, self._found.model.q
@@ -253,7 +250,7 @@ def describe(behavior: Behavior) -> list[_report.Row]:
         table = _report.gain_table(outputs, columns, statistics.delay, 0 * statistics.delay)
         rows[-1] = ("dead time", f"in samples\n{table}")
     gain, error = gains(model, statistics)
-    if model.dynamics.integrates:
+    if model.integrates:
         levels = quoted(
             [label for label, yes in zip(outputs, model.integrating, strict=True) if yes]
         )

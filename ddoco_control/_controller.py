@@ -29,7 +29,7 @@ from ._data.record import Record, unstacked
 from ._export import block_diagram, c_code, storage
 from ._export.files import write_atomically
 from ._export.storage import Snapshot
-from ._identify.screening import ShortRecordError, check_alike, experiments
+from ._identify.screening.records import ShortRecordError, check_alike, experiments
 from ._manifold import SteadyState, SteadyStateManifold
 from ._runtime.packing import REFUSED
 from ._systems import timebase

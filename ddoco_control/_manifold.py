@@ -33,7 +33,7 @@ class SteadyStateManifold:
         # Released pickles hold these attributes, so their names stay.
         m, q, signals = model.m, model.q, model.scale[model.z, None] * model.steady.signals
         self._m, self._origin, self._scale = m, model.centre[model.z], model.scale[model.z]
-        self._load, self._integrating = model.centre[m:q], model.dynamics.integrates
+        self._load, self._integrating = model.centre[m:q], model.integrates
         self._basis, self._shift = signals[:, :m], signals[:, m:] / model.scale[m:q]
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 
 from ._control.limits import Bounds, Limits
 from ._control.weights import Weights
+from ._identify.screening.outliers import Outlier
 
 
 class _Fields(tuple[Any, ...]):
@@ -20,6 +21,7 @@ _MODULES: dict[str, dict[str, type]] = {
     "_core.limits": {"Limits": Limits, "Bounds": Bounds},
     "_core.weights": {"Weights": Weights},
     "_identify.dynamics": {"Dynamics": _Fields, "Model": _Fields},
+    "_identify.outliers": {"Outlier": Outlier},
     "_identify.learning": {"Evidence": _Fields},
 }
 

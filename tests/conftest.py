@@ -1,15 +1,14 @@
 import os
-from pathlib import Path
 
 import matplotlib
 import pytest
 from hypothesis import settings
 
+from examples.studies.helpers import LOGS
+
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
-
-LOGS = Path(__file__).resolve().parents[2] / "shared" / "logs"
 
 
 @pytest.fixture(scope="session")

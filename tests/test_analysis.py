@@ -9,10 +9,17 @@ import pytest
 
 import ddoco_control as dd
 from ddoco_control import _progress
-
-from . import studies
-from .helpers import best_input, gain_of, jumping_costs, random_plant, run, with_load, with_noise
-from .paper import PrintedAlgorithm
+from examples.studies import core as studies
+from examples.studies.helpers import (
+    best_input,
+    gain_of,
+    jumping_costs,
+    random_plant,
+    run,
+    with_load,
+    with_noise,
+)
+from examples.studies.printed_algorithm import PrintedAlgorithm
 
 PLANT = random_plant(0, 4, 2, 2, radius=0.85, feedthrough=True)
 RECORD = dd.collect(PLANT, 200, seed=0)

@@ -3,9 +3,15 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-
-from . import studies
-from .helpers import doubts_ignored, gain_of, random_plant, relative_error, with_load, with_noise
+from examples.studies import core as studies
+from examples.studies.helpers import (
+    doubts_ignored,
+    gain_of,
+    random_plant,
+    relative_error,
+    with_load,
+    with_noise,
+)
 
 PLANT = random_plant(0, 4, 2, 2, feedthrough=True, radius=0.9)
 RECORD = dd.collect(PLANT, 600, seed=0)

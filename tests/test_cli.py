@@ -9,8 +9,7 @@ import pytest
 
 import ddoco_control as dd
 from ddoco_control._cli import main
-
-from .helpers import random_plant, with_noise
+from examples.studies.helpers import random_plant, with_noise
 
 DESIGN = ["design", "log.csv", "--inputs", "a", "b", "--outputs", "y", "--disturbances", "load"]
 

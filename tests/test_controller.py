@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-
-from . import studies
-from .helpers import (
+from examples.studies import core as studies
+from examples.studies.helpers import (
     doubts_ignored,
     gain_of,
     jumping_costs,
@@ -19,7 +18,7 @@ from .helpers import (
     with_load,
     with_noise,
 )
-from .paper import PrintedAlgorithm
+from examples.studies.printed_algorithm import PrintedAlgorithm
 
 PLANT = random_plant(0, 4, 2, 2, radius=0.85)
 RECORD = dd.collect(PLANT, 200, seed=0)

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import ddoco_control as dd
 from examples.benchmarks import batch
-
-from . import feedback_studies, studies
-from .helpers import (
+from examples.studies import core as studies
+from examples.studies import feedback as feedback_studies
+from examples.studies.helpers import (
     any_plant,
     best_input,
     doubts_ignored,

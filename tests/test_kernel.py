@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import ddoco_control as dd
 from ddoco_control._runtime import extension
+from examples.studies.helpers import doubts_ignored, jumping_costs, random_plant, run, with_load
 
-from .helpers import doubts_ignored, jumping_costs, random_plant, run, with_load
 from .release import scenarios
 from .release.test_promises import EXPECTED
 

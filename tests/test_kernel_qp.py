@@ -10,8 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 import ddoco_control as dd
-
-from .helpers import SANITIZED
+from examples.studies.helpers import SANITIZED
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 

@@ -10,9 +10,14 @@ import pytest
 from scipy.signal import lfilter
 
 import ddoco_control as dd
-
-from . import learning_studies
-from .helpers import doubts_ignored, gain_of, random_plant, relative_error, with_noise
+from examples.studies import learning as learning_studies
+from examples.studies.helpers import (
+    doubts_ignored,
+    gain_of,
+    random_plant,
+    relative_error,
+    with_noise,
+)
 
 CASES = Path(__file__).with_name("cases")
 MISLEADING = [c for c in json.loads((CASES / "cases.json").read_text()) if c["expect"] != "read"]

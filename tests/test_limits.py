@@ -5,9 +5,8 @@ from hypothesis import strategies as st
 
 import ddoco_control as dd
 from ddoco_control._solvers import qp
-
-from . import studies
-from .helpers import (
+from examples.studies import core as studies
+from examples.studies.helpers import (
     any_plant,
     best_input,
     doubts_ignored,

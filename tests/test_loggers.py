@@ -16,8 +16,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import ddoco_control as dd
-
-from .helpers import doubts_ignored
+from examples.studies.helpers import doubts_ignored
 
 CASES = Path(__file__).with_name("cases")
 READABLE = [c for c in json.loads((CASES / "cases.json").read_text()) if c["expect"] == "read"]

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-
-from .helpers import SANITIZED
+from examples.studies.helpers import SANITIZED
 
 C = Path(__file__).with_name("c")
 ARM = "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -Os".split()

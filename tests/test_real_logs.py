@@ -5,9 +5,8 @@ import pytest
 
 import ddoco_control as dd
 from ddoco_control._cli import main
-
-from . import studies
-from .helpers import with_noise
+from examples.studies import core as studies
+from examples.studies.helpers import with_noise
 
 
 @pytest.mark.parametrize("name, dt", [("tclab_random.txt", 3.0), ("tclab_steps.txt", 1.0)])

@@ -10,10 +10,10 @@ import pytest
 
 import ddoco_control as dd
 from examples.benchmarks import batch
-
-from . import feedback_studies, service_studies
-from .helpers import doubts_ignored, random_plant, run, with_noise
-from .service_studies import Rig
+from examples.studies import feedback as feedback_studies
+from examples.studies import service as service_studies
+from examples.studies.helpers import doubts_ignored, random_plant, run, with_noise
+from examples.studies.service import Rig
 
 PROCESS = batch.sampled("P2 T=2")
 _U, _Y, _ = batch.log(PROCESS, np.random.default_rng(0))

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
+from examples.studies import core as studies
+from examples.studies.helpers import doubts_ignored, random_plant, with_load, with_noise
 
-from . import studies
-from .helpers import doubts_ignored, random_plant, with_load, with_noise
 from .release.scenarios import drive
 
 # The readings are made up, so the supervisor may rightly speak.

@@ -104,7 +104,7 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
         )
     (_, model, statistics, _), manifold = behavior.identification, behavior.manifold
     true, m, q = true_dynamics(behavior, plant), model.m, model.q
-    checks, integrates = list[tuple[str, bool, str]](), model.dynamics.integrates
+    checks, integrates = list[tuple[str, bool, str]](), model.integrates
 
     tolerance = predicted_tolerance = _EXACT_TOLERANCE
     basis = "rounding, as the record is exact"

@@ -12,7 +12,7 @@ from .._control.design import Design
 from .._control.weights import Weights
 from .._controller import DataDrivenOCOController
 from .._costs.general import expand
-from .._identify.hankel import compress, flat, windows
+from .._identify.exact.hankel import compress, flat, windows
 from .._model.dynamics import Dynamics, free_run, minimal, observability, spectral_radius
 from .._plotting import finish, literal, panels, time_label
 from .._systems import sampled

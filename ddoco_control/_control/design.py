@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Array
 from .._identify.identification import Identification
-from .._identify.screening import pieces_of
+from .._identify.screening.records import pieces_of
 from .._model.dynamics import Dynamics
 from .._runtime import extension
 from .equations import Equations
@@ -154,4 +154,4 @@ class Design:
 
     def pieces(self) -> list[Array]:
         """Return the record as scaled deviations from the operating point."""
-        return [self.found.model.scaled(piece) for piece in pieces_of(self.found.records)]
+        return [self.found.model.scaled(piece) for piece in pieces_of(self.found.cleaned_records())]

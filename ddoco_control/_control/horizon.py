@@ -42,7 +42,7 @@ def braking_horizon(model: Model, bounds: Bounds | None) -> int:
     An integrator goes on moving for all of them, so a plan that sees much less overshoots. Any
     other plant needs none, or cannot bear so long a plan.
     """
-    if bounds is None or not model.dynamics.integrates or model.dynamics.grows:
+    if bounds is None or not model.integrates or model.dynamics.grows:
         return 0
     ranges = (bounds.high - bounds.low)[: model.m]
     reach = np.where(np.isfinite(ranges), ranges / 2, 2 * model.scale[: model.m])

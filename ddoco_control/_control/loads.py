@@ -36,7 +36,7 @@ def load_model(model: Model) -> LoadModel:
     (A, B, C, D), m, p = model.plant.undelayed(), model.m, model.p
     B, D, n = B[:, :m], D[:, :m], len(A)
     # Just off z = 1 an integrator's gain is finite, and with unit rows it hides no other.
-    gain = C @ np.linalg.solve((1 + 1e-3 * model.dynamics.integrates) * np.eye(n) - A, B) + D
+    gain = C @ np.linalg.solve((1 + 1e-3 * model.integrates) * np.eye(n) - A, B) + D
     sizes = np.maximum(np.linalg.norm(gain, axis=1, keepdims=True), 1.0)
     left, strengths, right = np.linalg.svd(gain / sizes)
     rank = int((strengths > 1e-6).sum())

@@ -6,9 +6,9 @@ import control
 import numpy as np
 
 from .._checks import Array, number, per_signal, real_array, sample, warn, whole_number
-from .._identify.hankel import check_rows, samples_needed
+from .._identify.exact.hankel import check_rows, samples_needed
 from .._identify.identification import Identification
-from .._identify.screening import ShortRecordError
+from .._identify.screening.records import ShortRecordError
 from .._runtime import extension
 from .design import Design, Gains, Settings
 from .horizon import braking_horizon, default_horizon

@@ -76,7 +76,7 @@ class Loop:
         )
 
         errors = [draw.response(w)[..., :m] - self.plant for draw in found.statistics.draws]
-        slow = int(w.searchsorted(1 / sum(map(len, found.records)))) * model.dynamics.integrates
+        slow = int(w.searchsorted(1 / sum(map(len, found.records)))) * model.integrates
         inverse = np.linalg.pinv(self.plant[slow], 1e-6)
         sizes = [np.abs(np.linalg.eigvals(error[slow] @ inverse)).max() for error in errors]
         self.doubted = max(sizes, default=0.0) > 1

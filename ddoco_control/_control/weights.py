@@ -7,7 +7,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._checks import Array, number
-from .._identify.hankel import check_rows, compress, flat, has_full_rank, samples_needed, windows
+from .._identify.exact.hankel import (
+    check_rows,
+    compress,
+    flat,
+    has_full_rank,
+    samples_needed,
+    windows,
+)
 from .._model.dynamics import best_states, states_of, toeplitz
 from .prediction import PredictionModel
 from .terminal import Terminal

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._data.record import Record
+from .._data.record import Record, labels_of, stacked, unstacked
 from .._model.delays import Delayed
 from .._model.dynamics import Dynamics, dead_times
 from .._model.model import Model
-from .outliers import Outlier
+from .screening.outliers import Outlier
 
 Groups = dict[str, dict[str, Any]]  # arrays by the folder and the name under which they are saved
 
@@ -38,6 +38,14 @@ class Identification(NamedTuple):
     model: Model
     statistics: FitStatistics
     notes: list[str]
+
+    def cleaned_records(self) -> list[Record]:
+        """Return the experiments, with NaN for their outliers."""
+        labels = labels_of(self.records[0])
+        signals = [stacked(record) for record in self.records]
+        for label, row, _, experiment in self.statistics.outliers:
+            signals[experiment][labels.index(label), row] = np.nan
+        return [unstacked(own, record) for own, record in zip(signals, self.records, strict=True)]
 
 
 def to_plain(found: Identification) -> tuple[dict[str, Any], Groups]:

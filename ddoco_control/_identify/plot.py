@@ -11,8 +11,8 @@ from .._data.record import labels_of
 from .._model.delays import Delayed
 from .._model.dynamics import states_of
 from .._plotting import axis_label, finish, literal, panels, time_label
-from .diagnostics import time_constant
 from .identification import Identification
+from .summary import time_constant
 
 _MOST_NAMED = 8  # lines in a legend
 

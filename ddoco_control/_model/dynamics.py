@@ -156,7 +156,8 @@ def response(dynamics: Dynamics, frequencies: Array) -> Array:
     (triangle, basis), z = schur(A, output="complex"), np.exp(1j * frequencies)[:, None]
     modes = np.tile((basis.conj().T @ B)[:, None, :], (1, len(z), 1))
     for row in reversed(range(len(A))):
-        modes[row] += np.tensordot(triangle[row, row + 1 :], modes[row + 1 :], 1)
+        coupled = row + 1 + np.flatnonzero(triangle[row, row + 1 :])  # few, in a wide plant
+        modes[row] += np.tensordot(triangle[row, coupled], modes[coupled], 1)
         modes[row] /= z - triangle[row, row]
     return np.tensordot(C @ basis, modes, 1).transpose(1, 0, 2) + D
 

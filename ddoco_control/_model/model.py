@@ -33,10 +33,14 @@ class Model:
         return len(self.plant.core.A)
 
     @cached_property
+    def integrates(self) -> bool:
+        return self.plant.core.integrates
+
+    @cached_property
     def integrating(self) -> Array:
         """Whether each output shows a pole at 1."""
         A, _, C, _ = self.plant.core
-        if not self.dynamics.integrates:
+        if not self.integrates:
             return np.zeros(self.p, bool)
         _, sizes, directions = np.linalg.svd(np.eye(len(A)) - A)
         shown = np.linalg.norm(C @ directions[sizes <= max(1e-9, sizes[-1])].T, axis=1)
@@ -45,11 +49,11 @@ class Model:
     @property
     def q(self) -> int:
         """The number of inputs and measured disturbances."""
-        return self.dynamics.B.shape[1]
+        return len(self.centre) - self.p
 
     @property
     def p(self) -> int:
-        return len(self.dynamics.C)
+        return len(self.plant.core.C)
 
     @property
     def z(self) -> Array:

@@ -7,6 +7,8 @@ from scipy.linalg import lapack
 
 from .._checks import Array
 
+FIXED = 1e30  # a ridge that holds an unknown where it is
+
 
 def solve_definite(matrix: Array, right: Array, ridge: float | Array = 1e-13) -> Array:
     """Solve normal equations, with a relative ridge for what the data leave open."""
@@ -25,6 +27,8 @@ def solve_definite(matrix: Array, right: Array, ridge: float | Array = 1e-13) ->
 
 def covariance_root(matrix: Array) -> Array:
     """Return R such that R Rᵀ inverts normal equations, but for directions that change nothing."""
+    if not matrix.size:
+        return matrix
     size = np.sqrt(np.abs(matrix.diagonal()) + 1e-200)
     values, vectors = np.linalg.eigh(matrix / size / size[:, None])
     kept = values > 1e-13 * values[-1]

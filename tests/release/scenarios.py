@@ -21,8 +21,7 @@ import numpy as np
 
 import ddoco_control as dd
 from ddoco_control import _cli
-
-from ..helpers import random_plant, with_load, with_noise
+from examples.studies.helpers import random_plant, with_load, with_noise
 
 RUNS, STEPS = 96, 50
 

@@ -11,8 +11,8 @@ import control
 import numpy as np
 
 import ddoco_control as dd
+from examples.studies.helpers import random_plant, with_load, with_noise
 
-from ..helpers import random_plant, with_load, with_noise
 from . import scenarios
 
 RUNS, STEPS = 48, 60

@@ -1,0 +1,92 @@
+"""The one criterion by which every candidate is scored: -2 log of its evidence. Less is better.
+
+It is Schwarz's approximation, N log σ² + k log N, for N innovations of variance σ² and k unknowns.
+A difference of 6 is odds of 20 to 1.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from .pieces import Piece
+
+LEAST_VARIANCE = 1e-13  # of an innovation: below it, a fit's own rounding would choose the model
+
+# A spare pole can follow a nonlinearity out of the unit circle, and gain a little at every sample.
+# So an unstable model must cut the innovations' variance to this share.
+_UNSTABLE_SHARE = 0.75
+
+_DRIFT_PRIOR = 10.0  # that prior weighs as much as this many independent readings of the drift
+SETTLING = 5  # time constants, after which a mode has died down
+
+
+class Criterion(NamedTuple):
+    """For one output. Every candidate answers for the same readings, so that scores compare."""
+
+    readings: int
+    unaided_variance: float  # of a prediction with no plant: the mean, or the last reading
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece], output: int) -> "Criterion":
+        rows = [piece.gaps[output].kept(piece.outputs[output]) for piece in pieces]
+        levels = np.concatenate(rows)
+        changes = np.concatenate([np.diff(row) for row in rows])
+        variance = min(levels.var(), np.mean(changes**2)) if len(changes) else 1.0
+        return cls(len(levels), float(variance) + LEAST_VARIANCE)
+
+    def misfit(self, square: float, count: int) -> float:
+        """Return -2 log likelihood of `count` innovations. Other readings are predicted unaided."""
+        variance = square / max(count, 1) + LEAST_VARIANCE
+        unaided = max(self.unaided_variance, variance)
+        return count * math.log(variance) + (self.readings - count) * math.log(unaided)
+
+    def price(self, unknowns: float) -> float:
+        return unknowns * math.log(self.readings + 1)
+
+    def score(self, square: float, count: int, unknowns: float) -> float:
+        """Return the misfit and the price of the unknowns.
+
+        The clearer the plant stands above the noise, the more closely the record fixes each one,
+        and the more it costs, as under Zellner's prior. The last term is Hurvich and Tsai's, for a
+        short record.
+        """
+        clarity = max(self.unaided_variance / (square / max(count, 1) + LEAST_VARIANCE), 1.0)
+        price = self.price(unknowns) + unknowns * math.log(clarity)
+        few = 2 * unknowns * (unknowns + 1) / max(count - unknowns - 1, 0.1)
+        return self.misfit(square, count) + price + few
+
+    def drift_price(self, residuals: Sequence[Array]) -> float:
+        """Return the prior's price on what a free run leaves of the readings.
+
+        A noise model that drifts excuses any slow error at almost no cost. But a log is taken when
+        the inputs' effect stands out, so of two models that predict alike, the likelier one blames
+        less on drift.
+        """
+        errors = np.concatenate(residuals)
+        errors = errors[np.isfinite(errors)]
+        return _DRIFT_PRIOR * math.log((errors.var() if len(errors) else 1.0) + LEAST_VARIANCE)
+
+    def slow_pole_price(self, poles: Array) -> float:
+        """Return the prior's price on modes that the record does not see settle.
+
+        Such a mode can follow any trend, while a test is mostly run until the plant has settled.
+        """
+        time_constants = 1 / np.maximum(np.abs(1 - poles), 1e-12)
+        return 2 * float(np.log1p((SETTLING * time_constants / self.readings) ** 2).sum())
+
+    @property
+    def instability_price(self) -> float:
+        return -self.readings * math.log(_UNSTABLE_SHARE)
+
+
+def dead_time_price(delay: Array) -> Array:
+    """Return -2 log of the prior odds on dead times of whole samples, against none.
+
+    A long one is the best of many, and under a periodic input it mimics a short one. So the prior
+    falls as a power of the dead time at first, and then geometrically.
+    """
+    late = np.maximum(delay, 0)
+    return 2.0 * (late > 0) + 3 * np.log1p(late) + late / 4

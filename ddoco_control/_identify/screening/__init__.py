@@ -1,0 +1,1 @@
+"""What is checked and cleaned in a record before anything is fitted to it."""

@@ -1,0 +1,125 @@
+"""Bad readings: a logger's codes, dropouts and spikes. Neither rounding nor a lasting step is one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ..fits import scan
+from ..fits.noise import WHITE
+from ..fits.pieces import Gaps, Piece
+
+LONGEST_SPIKE = 5  # a bad reading that lasts longer stays at one value
+_FEWEST_READINGS = 12
+_SPIKE_DEVIATIONS = 6.0  # chance gives one such jump in five hundred million
+_LEAST_SPIKE = 0.15  # of the output's standard deviation: a smaller one does a fit no harm
+_JUDGED_SAMPLES = 4_000  # about the first suspect
+
+
+class Outlier(NamedTuple):
+    """A value that was left out. `output` is its signal's label, and `row` counts from 0."""
+
+    output: str
+    row: int
+    value: float
+    experiment: int
+
+
+def runs(marks: Array) -> Iterator[slice]:
+    """Yield each span of marked samples."""
+    edges = np.flatnonzero(np.diff(marks, prepend=False, append=False))
+    return (slice(start, stop) for start, stop in edges.reshape(-1, 2))
+
+
+def far_from_the_rest(values: Array) -> Array:
+    """Mark the brief or constant values that a gap as wide as the rest's whole range cuts off."""
+    levels = np.unique(values[np.isfinite(values)])  # a code counts once, however often it comes
+    if len(levels) < 3 or np.isfinite(values).sum() < _FEWEST_READINGS:
+        return np.zeros(len(values), bool)
+    # The rest begins as the densest half of the levels, and takes in all that lies near.
+    half = max(len(levels) // 2, 1)
+    first = int((levels[half:] - levels[:-half]).argmin())
+    low, high = levels[first], levels[first + half]
+    while True:
+        width = high - low
+        near = levels[(levels >= low - width) & (levels <= high + width)]
+        if near[-1] - near[0] == width:
+            break
+        low, high = near[0], near[-1]
+    far = (values < low) | (values > high)
+    for span in runs(far):
+        far[span] = span.stop - span.start <= LONGEST_SPIKE or len(set(values[span])) <= 2
+    return far
+
+
+def bridged(values: Array, marks: Array) -> Array:
+    """Return the values with a line drawn across the marked ones, and any that are lost."""
+    hidden = np.where(marks, np.nan, values)
+    return Gaps(hidden).bridged(hidden)
+
+
+def failure_codes(signals: Array, inputs: int) -> Array:
+    """Mark the values far from the rest that the other signals do not bear out.
+
+    A real move of an input is answered by the outputs, and one of an output answers the inputs.
+    """
+    marks = np.array([far_from_the_rest(row) for row in signals])
+    repaired = np.array([bridged(row, own) for row, own in zip(signals, marks, strict=True)])
+    for index in np.flatnonzero(marks.any(axis=1)):
+        first = max(int(marks[index].argmax()) - _JUDGED_SAMPLES // 2, 0)
+        without = repaired[:, first : first + _JUDGED_SAMPLES]
+        logged = without.copy()
+        logged[index] = bridged(signals[index], np.array(False))[first : first + _JUDGED_SAMPLES]
+        outputs = range(inputs, len(signals)) if index < inputs else [index]
+        with_them = _unexplained(logged, inputs, outputs)
+        without_them = _unexplained(without, inputs, outputs)
+        if index < inputs:
+            real = np.log(with_them / without_them).sum() < 0
+        else:
+            real = with_them - without_them < np.sum((logged - without) ** 2) / 2
+        if real:
+            marks[index] = False
+            repaired[index] = bridged(signals[index], marks[index])
+    return marks
+
+
+def _unexplained(signals: Array, inputs: int, outputs: range | list[int]) -> Array:
+    """Return each output's sum of squares that a lag and a dead time for each input leave."""
+    length = signals.shape[1]
+    sizes = np.ptp(signals[:inputs], axis=1, keepdims=True)
+    moves = signals[:inputs] / np.where(sizes > 0, sizes, 1.0)
+    shortest = np.full(inputs, -1)
+    longest = np.full(inputs, scan.longest_delay(length))
+    pieces = (Piece(moves, signals[i : i + 1]) for i in outputs)
+    guesses = (scan.scan(piece, WHITE, scan.lags(length), shortest, longest) for piece in pieces)
+    return np.array([guess.residual @ guess.residual + 1e-200 for guess in guesses])
+
+
+def spikes(y: Array, residual: Array, step: float) -> Array:
+    """Mark the scaled readings that jump away from a fit and soon, or all at one value, jump back.
+
+    `step` is the sensor's.
+    """
+    bad = np.zeros(len(y), bool)
+    seen = np.flatnonzero(np.isfinite(residual))
+    if len(seen) < _FEWEST_READINGS:
+        return bad
+    errors = residual[seen]
+    jumps = np.diff(errors)
+    moves = np.diff(y[seen])
+    deviation = np.quantile(np.abs(jumps), 0.8) / 1.28  # as for a normal distribution
+    least = max(_SPIKE_DEVIATIONS * max(deviation, step / np.sqrt(6)), _LEAST_SPIKE)
+    own = moves * np.sign(jumps) > np.abs(jumps) / 2  # the reading jumps, and not only the fit
+    away = own & (np.abs(jumps) > least)
+    returns = np.flatnonzero(own & (np.abs(jumps) > least / 2))
+    last_bad = -1
+    for at in np.flatnonzero(away):
+        for back in returns[returns > at] if at > last_bad else ():
+            if back - at > LONGEST_SPIKE and moves[at + 1 : back].any():
+                break
+            if abs(errors[back + 1] - errors[at]) < min(abs(jumps[at]), abs(jumps[back])) / 2:
+                bad[seen[at + 1 : back + 1]] = True
+                last_bad = back
+                break
+    return bad

@@ -1,0 +1,1 @@
+"""The search among the candidate models, and what the chosen one leaves open."""

@@ -1,0 +1,167 @@
+"""The three kinds of fit to a noisy record, behind one face."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from ..._checks import Array
+from ..._model.delays import Delayed, one_above_another
+from ..._model.dynamics import best_states
+from ..._solvers.normal import refine
+from ..fits.criterion import Criterion, dead_time_price
+from ..fits.kernel import KernelFit
+from ..fits.pieces import Piece, after_dead_time, in_parts
+from ..fits.state_space import StateSpaceFit
+from ..fits.transfer import ProcessFit
+
+_LONGEST_RUN = 50_000
+_LARGEST_GROWTH = 9.0  # an unstable run starts afresh after growing by this power of e
+_SHORTEST_RUN = 15
+
+
+class Candidate(Protocol):
+    @property
+    def plant(self) -> Delayed:
+        """On the scaled inputs and disturbances, and last the constant 1, which carries offsets."""
+
+    @property
+    def delay(self) -> Array:
+        """In whole samples, (output, input or disturbance)."""
+
+    @property
+    def score(self) -> float:
+        """The criterion, summed over the outputs."""
+
+    def on(self, pieces: Sequence[Piece]) -> "Candidate":
+        """Return the same structure, fitted to other pieces."""
+
+    def uncertainty(self, count: int) -> tuple[Array, list[Delayed]]:
+        """Return the gains' standard deviations, and pairs of opposite draws of the plant."""
+
+
+def _normals(count: int, size: int, stream: int = 0) -> Array:
+    half = np.random.default_rng(stream).standard_normal((count // 2, size))
+    return np.vstack([half, -half])
+
+
+def in_runs(pieces: Sequence[Piece], radius: float) -> list[Piece]:
+    """Return the pieces, cut before a run with poles of that radius grows too far."""
+    growth = math.log(max(radius, 1.0)) + 1e-9
+    return in_parts(pieces, int(np.clip(_LARGEST_GROWTH / growth, _SHORTEST_RUN, _LONGEST_RUN)))
+
+
+class PerOutput:
+    """A process model for each output, with a dead time for each pair."""
+
+    def __init__(self, fits: Sequence[ProcessFit]) -> None:
+        self.fits = fits
+        self.delay = np.floor([fit.structure.delays for fit in fits]).clip(0).astype(int)
+        self.score = sum(fit.score for fit in fits)
+        self.order = sum(fit.structure.order for fit in fits)
+
+    @cached_property
+    def plant(self) -> Delayed:
+        return one_above_another([fit.plant() for fit in self.fits])
+
+    def on(self, pieces: Sequence[Piece]) -> "PerOutput":
+        fits = []
+        for i, fit in enumerate(self.fits):
+            own = in_parts([piece.of_output(i) for piece in pieces], _LONGEST_RUN)
+            fits.append(refine(ProcessFit(fit.task._replace(pieces=own), fit.structure), 8))
+        return PerOutput(fits)
+
+    def uncertainty(self, count: int) -> tuple[Array, list[Delayed]]:
+        draws = []
+        for i, fit in enumerate(self.fits):
+            root = fit.covariance_root
+            draws.append([fit.plant(root @ x) for x in _normals(count, root.shape[1], i)])
+        deviations = np.array([fit.gains()[1] for fit in self.fits])
+        return deviations, [one_above_another(parts) for parts in zip(*draws, strict=True)]
+
+
+class Joint:
+    """One state-space model for all outputs, with a dead time for each input."""
+
+    def __init__(self, fit: StateSpaceFit) -> None:
+        self.fit = fit
+        self.delay = np.tile(fit.problem.lags, (len(fit.C), 1))
+        self.score = fit.score
+
+    @cached_property
+    def plant(self) -> Delayed:
+        return Delayed.of(self.fit.affine(), np.append(self.fit.problem.lags, 0))
+
+    def on(self, pieces: Sequence[Piece]) -> "Joint":
+        pieces = in_runs(after_dead_time(pieces, self.delay.max()), self.fit.dynamics.radius)
+        return Joint(refine(self.fit.but(pieces=pieces), 6))
+
+    def uncertainty(self, count: int) -> tuple[Array, list[Delayed]]:
+        root, of_gains = self.fit.uncertainty()
+        steps = _normals(count, root.shape[1]) @ root.T
+        draws = [Delayed.of(self.fit.perturbed(step), self.fit.problem.lags) for step in steps]
+        return np.linalg.norm(of_gains, axis=-1), draws
+
+
+class Regularised:
+    """A long ARX model under a kernel, reduced to `order` states or to those that matter."""
+
+    def __init__(
+        self,
+        pieces: Sequence[Piece],
+        criteria: Sequence[Criterion],
+        lags: Array,
+        offset: bool,
+        order: int | None,
+    ) -> None:
+        """`lags` is each input's first: 0 for feedthrough, and 1 with no dead time."""
+        self._criteria = criteria
+        self._lags = lags
+        self._offset = offset
+        self._order = order
+        self.delay = np.tile(np.maximum(lags - 1, 0), (len(criteria), 1))
+        self._fit = KernelFit(after_dead_time(pieces, self.delay.max()), lags, offset)
+        self.score = self._fit.score(criteria) + float(dead_time_price(self.delay[0]).sum())
+        errors = np.hstack([residuals(self, piece) for piece in pieces])
+        self.score += sum(own.drift_price([row]) for own, row in zip(criteria, errors, strict=True))
+
+    @cached_property
+    def plant(self) -> Delayed:
+        return self._fit.plant(self._fit.coefficients, self._order)
+
+    def on(self, pieces: Sequence[Piece]) -> "Regularised":
+        return Regularised(pieces, self._criteria, self._lags, self._offset, self._order)
+
+    def uncertainty(self, count: int) -> tuple[Array, list[Delayed]]:
+        normals = [_normals(count, len(root), i) for i, root in enumerate(self._fit.roots)]
+        draws = [self._fit.draw(x) for x in zip(*normals, strict=True)]
+        return self._fit.gain_std(), [self._fit.plant(draw, self._order) for draw in draws]
+
+
+def free_run(candidate: Candidate, piece: Piece) -> Array:
+    """Return the outputs from the initial state that best fits the readings.
+
+    They are NaN while they answer inputs from before the record.
+    """
+    core, signals, lags = candidate.plant
+    constant = len(piece.inputs)
+    late = np.array(
+        [
+            np.ones(piece.length) if j == constant else piece.one_late(j, lag)
+            for j, lag in zip(signals, lags, strict=True)
+        ]
+    )
+    first = after_dead_time([piece], candidate.delay.max())[0].start - piece.start
+    late = late[:, first:]
+    run = np.full(piece.outputs.shape, np.nan)
+    run[:, first:] = core.C @ best_states(core, late, piece.outputs[:, first:])[:, :-1]
+    run[:, first:] += core.D @ late
+    return run
+
+
+def residuals(candidate: Candidate, piece: Piece) -> Array:
+    """Return the readings less the free run, which starts afresh if the plant is unstable."""
+    parts = in_runs([piece], candidate.plant.core.radius)
+    return piece.outputs - np.hstack([free_run(candidate, part) for part in parts])

@@ -1,0 +1,129 @@
+"""The chosen fit on all the samples, and what it leaves open over its unknowns and its rivals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._checks import Array
+from ..._model.delays import Delayed
+from ..._model.dynamics import fit_percent
+from ..._model.model import Model
+from ..._model.steady import steady_states
+from ..fits.noise import mean_square, sensor_noise
+from ..fits.pieces import Piece
+from ..identification import FitStatistics
+from ..screening.readings import Scaled
+from ..stated import Stated
+from .candidates import Candidate, PerOutput, Regularised, free_run, in_runs, residuals
+from .search import Search
+
+DRAWS = 8
+_CREDIBLE = 6.0  # a rival within this of the best score has odds of 1 to 20 or better
+# The criterion asks more of an unknown than that it be real, so what it leaves out biases the
+# gains. The error bars therefore take in rivals that score this much worse, but by so many of
+# their own standard deviations at most, since a spare slow mode can have any gain.
+_CONSIDERED = 50.0
+_LARGEST_BIAS = 2.0
+_FITTED_SHARE = 2 / 3  # of each piece, for the held-out fit
+
+
+def fitted_model(
+    search: Search, scaled: Scaled, m: int, stated: Stated
+) -> tuple[Model, FitStatistics]:
+    chosen = search.candidates[0]
+    final = chosen if search.pieces is search.whole else chosen.on(search.whole)
+    q = final.delay.shape[1]
+    searched = sum(piece.length for piece in search.pieces)
+    share = searched / sum(piece.length for piece in search.whole)
+    gain_std, draws = final.uncertainty(DRAWS)
+    rivals = _rivals(search)
+    if not chosen.plant.core.integrates:
+        gain_std = np.sqrt(gain_std**2 + share * _variance_over(chosen, rivals, gain_std))
+    if final is chosen:
+        draws += [rival.plant for rival in rivals if rival.score < chosen.score + _CREDIBLE][:2]
+
+    # The errors are those of the readings as they were logged.
+    pairs = zip(search.whole, scaled.pieces, strict=True)
+    errors = [residuals(final, piece.with_outputs(logged[q:])) for piece, logged in pairs]
+    noise = np.sqrt(mean_square(np.hstack(errors)))
+    centre = stated.operating_point
+    if centre is None:
+        centre = _steady_state(final.plant, noise, scaled, m)
+    model = Model(final.plant.only(q), centre, scaled.scale, m)
+    held_out_fit, held_out_error = _held_out(chosen, search.pieces)
+    return model, FitStatistics(
+        exact=False,
+        gain_std=gain_std * model.gain_units,
+        noise=noise,
+        held_out_fit=held_out_fit,
+        held_out_error=held_out_error,
+        singular_values=search.singular_values,
+        sensor_noise=np.maximum(sensor_noise(errors), scaled.steps[q:] / np.sqrt(12)),
+        delay=final.delay if stated.delay is None else stated.delay,
+        draws=[draw.only(q) for draw in draws],
+        outliers=[],
+        regularised=isinstance(final, Regularised),
+    )
+
+
+def _gain(candidate: Candidate) -> Array:
+    return candidate.plant.response(np.array([1e-9]))[0, :, :-1].real
+
+
+def _rivals(search: Search) -> list[Candidate]:
+    """Return the other candidates that are nearly as likely, and as stable, best first."""
+    chosen, *others = search.candidates
+    if isinstance(chosen, PerOutput):
+        for i, (output, own) in enumerate(zip(search.outputs, chosen.fits, strict=True)):
+            by_size = {fit.unknowns: fit for fit in sorted(output.tried, key=lambda f: -f.score)}
+            by_size.pop(own.unknowns, None)
+            others += [
+                PerOutput([*chosen.fits[:i], fit, *chosen.fits[i + 1 :]])
+                for fit in by_size.values()
+            ]
+    near = [one for one in others if 0 <= one.score - chosen.score < _CONSIDERED]
+    near = sorted(near, key=lambda one: one.score)[:DRAWS]
+    return [one for one in near if one.plant.core.integrates == chosen.plant.core.integrates]
+
+
+def _variance_over(chosen: Candidate, rivals: Sequence[Candidate], deviation: Array) -> Array:
+    """Return the gains' mean square error that the rivals imply."""
+    candidates = [chosen, *rivals]
+    odds = np.exp([(chosen.score - one.score) / 2 for one in candidates])
+    gains = np.array([_gain(one) for one in candidates])
+    squares = (gains - gains[0]) ** 2
+    larger = [len(one.plant.core.A) > len(chosen.plant.core.A) for one in candidates]
+    bias = np.minimum(squares[np.argmax(larger)], (_LARGEST_BIAS * deviation) ** 2)
+    return np.average(squares, axis=0, weights=odds) + bias
+
+
+def _held_out(candidate: Candidate, pieces: Sequence[Piece]) -> tuple[Array, Array]:
+    """Return the fit in percent and the RMS error on each piece's end, from a fit to its start."""
+    pieces = in_runs(pieces, candidate.plant.core.radius)
+    splits = [round(_FITTED_SHARE * piece.length) for piece in pieces]
+    blind = candidate.on([piece.cut(0, at) for piece, at in zip(pieces, splits, strict=True)])
+    measured, predicted = [], []
+    for piece, at in zip(pieces, splits, strict=True):
+        hidden = np.where(np.arange(piece.length) < at, piece.outputs, np.nan)
+        with np.errstate(all="ignore"):  # a fit to the start alone may be wildly unstable
+            predicted.append(free_run(blind, piece.with_outputs(hidden))[:, at:].clip(-1e9, 1e9))
+        measured.append(np.where(np.isnan(predicted[-1]), np.nan, piece.outputs[:, at:]))
+    y = np.hstack(measured)
+    run = np.hstack(predicted)
+    return fit_percent(y, run), np.sqrt(mean_square(y - run))
+
+
+def _steady_state(plant: Delayed, noise: Array, scaled: Scaled, m: int) -> Array:
+    """Return the steady state at the mean input, or at zero if the record lies around that."""
+    affine = plant.undelayed()
+    mean = scaled.mean
+    scale = scaled.scale
+    q = len(mean) - len(noise)
+    nearest = steady_states(affine, m).signals[:, -1]
+    centre = mean + scale * np.insert(nearest, [m] * (q - m), 0.0)
+    if affine.integrates:
+        return centre
+    at_zero = mean[q:] + scale[q:] * (affine.rest()[1] @ np.append(-(mean / scale)[:q], 1.0))
+    no_offset = (np.abs(at_zero) < 2 * noise * scale[q:]).all()
+    around_zero = (np.abs(mean) < scale)[:q].all()
+    return np.append(np.zeros(q), at_zero) if around_zero or no_offset else centre

@@ -1,0 +1,193 @@
+"""What a fit leaves open, in words. One cause gives one note."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import Array, quoted
+from .._data.record import Record, labels_of, stacked
+from .._model.model import Model
+from .fits.criterion import SETTLING
+from .identification import FitStatistics
+from .screening.feedback import Feedback
+from .summary import gains, time_constant
+
+_BARS = 2.0  # standard deviations, within which the truth lies 19 times in 20
+_MATTERS = 0.1  # beside the largest effect on the same output
+_WIDE = 0.5  # of the largest effect: a loop with the default margins holds no more error than that
+_DROWNED = 0.5  # of an output's variance: if a fit leaves more, the columns may be wrong
+_POOR_FIT = 50.0  # percent
+_POOR_ERROR = 0.2  # a low percentage alone may only mean that the output was nearly still
+_LISTED = 6
+
+
+def missing_values(records: Sequence[Record]) -> list[str]:
+    lost = np.sum([np.isnan(stacked(record)).sum(axis=1) for record in records], axis=0)
+    names = [label for label, count in zip(labels_of(records[0]), lost, strict=True) if count]
+    if not names:
+        return []
+    return [
+        f"{np.sum(lost)} values are missing (NaN) in {quoted(names)}. Missing outputs are left out "
+        "of the fit, and the record is split into experiments where an input is missing."
+    ]
+
+
+def verdict(
+    records: Sequence[Record], model: Model, statistics: FitStatistics, loops: Sequence[Feedback]
+) -> list[str]:
+    notes = _bad_readings(records, statistics)
+    if statistics.exact:
+        return notes + _no_gain(records[0], model)
+    if model.plant.core.grows:
+        return [
+            *notes,
+            f"The plant is unstable: the fit has a pole of magnitude {model.plant.core.radius:.4g}. "
+            "If you know it to be stable, record for longer, and within a range where it is linear.",
+        ]
+    return notes + (_inverse_loop(records, model, loops) or _doubt(records, model, statistics))
+
+
+def _listed(items: Sequence[str], joint: str) -> str:
+    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+    return joint.join(items[:_LISTED]) + more
+
+
+def _bad_readings(records: Sequence[Record], statistics: FitStatistics) -> list[str]:
+    notes = []
+    for label in labels_of(records[0]):
+        rows = [
+            f"{one.row} ({one.value:g})" + f" of experiment {one.experiment}" * (len(records) > 1)
+            for one in statistics.outliers
+            if one.output == label
+        ]
+        if rows:
+            notes.append(
+                f"Bad readings of {label!r} are left out of the fit: row {_listed(rows, ', row ')}"
+                ", counting samples from 0. `.outliers` lists them; check the sensor."
+            )
+    return notes
+
+
+def _no_gain(record: Record, model: Model) -> list[str]:
+    if model.integrates:
+        return []
+    still = np.abs(model.dynamics.rest()[1][:, : model.m]).max(axis=1) < 1e-7
+    if not still.any():
+        return []
+    names = [label for label, unmoved in zip(record.output_labels, still, strict=True) if unmoved]
+    return [
+        f"The steady-state gain to {quoted(names)} is zero, so no input can hold it at a setpoint. "
+        "Check that inputs and outputs are not swapped, and that the log is not of a loop at a "
+        "constant setpoint."
+    ]
+
+
+def _inverse_loop(records: Sequence[Record], model: Model, loops: Sequence[Feedback]) -> list[str]:
+    """A loop that ran had negative feedback. A fit that makes it positive is the law's inverse."""
+    slow = 1 / sum(map(len, records))
+    response = model.plant.undelayed()
+    effect = response.C @ np.linalg.solve((1 + slow) * np.eye(model.order) - response.A, response.B)
+    effect += response.D
+    names = [
+        label
+        for j, (label, loop) in enumerate(zip(records[0].input_labels, loops, strict=False))
+        if loop.answers and loop.output is not None and loop.sign * effect[loop.output, j] > 0
+    ]
+    if not names:
+        return []
+    return [
+        f"Input {quoted(names)} seems to answer the outputs, and the fit looks like the inverse of "
+        "that controller, and not like the plant: even its sign may be wrong. If the setpoint was "
+        "constant, log the loop through a few setpoint changes."
+    ]
+
+
+def _doubt(records: Sequence[Record], model: Model, statistics: FitStatistics) -> list[str]:
+    """Return one note that says what is open, why, and what to do."""
+    labels = labels_of(records[0])
+    samples = sum(map(len, records))
+    slowest = time_constant(model)
+    open_parts = _open_gains(labels, model, statistics) or _wide_response(labels, model, statistics)
+    short = samples < SETTLING * slowest < np.inf
+    causes = _poor_fit(labels[model.q :], statistics)
+    drowned = (statistics.noise**2 > _DROWNED).any()
+    if not (open_parts or short or drowned):
+        return []
+    remedy = "Record for longer, with larger moves and longer holds, or give `operating_point`."
+    if causes:
+        remedy = (
+            "Noise, an unmeasured disturbance or a nonlinearity is large beside the inputs' effect: "
+            "check the columns, record with larger moves, or measure the disturbance."
+        )
+    if short:
+        causes.insert(
+            0,
+            f"The record is short: it spans {samples / slowest:.1f} of the slowest time constant "
+            f"({slowest:.0f} samples), so the gains are extrapolated.",
+        )
+        wanted = 2 * SETTLING * slowest
+        remedy = f"Record at least {wanted:.0f} samples, or give `operating_point`."
+    if model.integrates:
+        remedy += " If the output settles, give `integrating=False`."
+    return [" ".join([*causes, *open_parts, remedy])]
+
+
+def _open_gains(labels: list[str], model: Model, statistics: FitStatistics) -> list[str]:
+    """Name the gains that may matter and whose sign is open; or else a combination of them."""
+    m = model.m
+    gain, deviation = gains(model, statistics)
+    size = np.abs(gain / model.gain_units)
+    error = _BARS * deviation / model.gain_units
+    unsure = (size < error) & (size + error >= _MATTERS * size.max(axis=1, keepdims=True))
+    pairs = [
+        f"{labels[j]!r} to {labels[model.q + i]!r} ({gain[i, j]:.3g} ± {deviation[i, j]:.2g})"
+        for i, j in np.argwhere(unsure)
+    ]
+    if pairs:
+        return [
+            f"The gain from {_listed(pairs, ', from ')} is not distinguishable from zero: even its "
+            "sign is uncertain."
+        ]
+    outputs, strengths, inputs = np.linalg.svd((gain / model.gain_units)[:, :m])
+    last = len(strengths) - 1
+    weakest_error = np.linalg.norm(outputs[:, last, None] * error[:, :m] * inputs[last])
+    if strengths[last] < weakest_error:
+        return [
+            "The effect of one combination of the inputs is not distinguishable from zero, so "
+            "holding every output at a setpoint may take huge inputs; give the cost an "
+            "`input_weight`, or use `limits`."
+        ]
+    return []
+
+
+def _wide_response(labels: list[str], model: Model, statistics: FitStatistics) -> list[str]:
+    """Name the outputs whose response is uncertain at the frequencies where a loop would work."""
+    lag = min(time_constant(model), statistics.delay.max() + 20.0 if model.integrates else np.inf)
+    frequencies = np.array([0.3, 1.0]) / (lag + statistics.delay.max() + 1)
+    fitted = model.plant.response(frequencies)[..., : model.m]
+    errors = [draw.response(frequencies)[..., : model.m] - fitted for draw in statistics.draws]
+    deviation = np.sqrt(np.mean(np.abs(errors) ** 2, axis=0))
+    spread = (_BARS * deviation.max(axis=2) / (np.abs(fitted).max(axis=2) + 1e-200)).max(axis=0)
+    names = _named(labels[model.q :], spread > _WIDE)
+    if not names:
+        return []
+    return [
+        f"The response of {quoted(names)} is uncertain by {100 * spread.max():.0f} %, so the "
+        "feedback will be gentle."
+    ]
+
+
+def _named(labels: list[str], marks: Array) -> list[str]:
+    return [label for label, marked in zip(labels, marks, strict=True) if marked]
+
+
+def _poor_fit(outputs: list[str], statistics: FitStatistics) -> list[str]:
+    """Say where the fit is poor, as a cause of what it leaves open."""
+    causes = []
+    if little := _named(outputs, statistics.noise**2 > _DROWNED):
+        causes.append(f"The fit explains less than half of the variance of {quoted(little)}.")
+    poor = (statistics.held_out_fit < _POOR_FIT) & (statistics.held_out_error > _POOR_ERROR)
+    fits = [f"{outputs[i]!r} {statistics.held_out_fit[i]:.0f} %" for i in np.flatnonzero(poor)]
+    if fits:
+        causes.append(f"The fit predicts held-out samples poorly ({_listed(fits, ', ')}).")
+    return causes
