@@ -22,6 +22,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.fixture(autouse=True)
 def _away_from_the_checkout(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "ddoco_control").mkdir()
+    shutil.copy(HEATER_LOG, tmp_path / "ddoco_control")
     monkeypatch.chdir(tmp_path)
 
 

@@ -42,7 +42,7 @@ def test_without_the_kernel_numpy_steps_and_the_report_says_so(monkeypatch):
 def test_the_numpy_step_gives_the_releases_inputs_too(seed):
     with doubts_ignored():
         inputs = scenarios.run_on_exact_record(seed, solver="casadi")
-    assert inputs == pytest.approx(EXPECTED[f"run{seed}"], abs=1e-6)
+    assert inputs == pytest.approx(EXPECTED["153afdf"][f"run{seed}"], abs=1e-6)
 
 
 @compiled_only

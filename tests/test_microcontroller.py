@@ -29,7 +29,7 @@ def output(*command, folder):
 
 
 def heater_controller():
-    log = Path(__file__).parents[1] / "examples" / "heater_log.csv"
+    log = dd.plants.HEATER_LOG
     record = dd.read_record(log, inputs=["Q1", "Q2"], outputs=["T1", "T2"])
     return dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(0, 100)))
 

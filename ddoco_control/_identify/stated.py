@@ -39,7 +39,7 @@ def stated_delay(delay: Any, record: Record, samples: int) -> Array | None:
             f"is over the limit of {_LONGEST_DELAY:,}. Give it in samples, or sample more slowly."
         )
     found = np.zeros((p, q), int)
-    found[:, : values.shape[-1] if values.ndim else m] = values
+    found[:, : np.shape(values)[-1] if values.ndim else m] = values
     return found
 
 

@@ -41,8 +41,9 @@ def verdict(
     if model.plant.core.grows:
         return [
             *notes,
-            f"The plant is unstable: the fit has a pole of magnitude {model.plant.core.radius:.4g}. "
-            "If you know it to be stable, record for longer, and within a range where it is linear.",
+            "The plant is unstable: the fit has a pole of magnitude "
+            f"{model.plant.core.radius:.4g}. If you know it to be stable, record for longer, and "
+            "within a range where it is linear.",
         ]
     return notes + (_inverse_loop(records, model, loops) or _doubt(records, model, statistics))
 
@@ -116,8 +117,8 @@ def _doubt(records: Sequence[Record], model: Model, statistics: FitStatistics) -
     remedy = "Record for longer, with larger moves and longer holds, or give `operating_point`."
     if causes:
         remedy = (
-            "Noise, an unmeasured disturbance or a nonlinearity is large beside the inputs' effect: "
-            "check the columns, record with larger moves, or measure the disturbance."
+            "Noise, an unmeasured disturbance or a nonlinearity is large beside the inputs' "
+            "effect: check the columns, record with larger moves, or measure the disturbance."
         )
     if short:
         causes.insert(

@@ -8,6 +8,9 @@ from scipy.linalg import lapack
 from .._checks import Array
 
 FIXED = 1e30  # a ridge that holds an unknown where it is
+_NEGLIGIBLE_GAIN = 0.2  # in -2 log likelihood, where a spare unknown gains 1
+_ATTEMPTS = 5
+_STIFFENING = 20.0
 
 
 def solve_definite(matrix: Array, right: Array, ridge: float | Array = 1e-13) -> Array:
@@ -49,15 +52,15 @@ def refine(fit: Fit, iterations: int) -> Fit:
     """Take Levenberg-Marquardt steps until one gains less than chance would."""
     damping = 1e-5
     for _ in range(iterations):
-        for _attempt in range(6):
+        for _attempt in range(_ATTEMPTS):
             trial = fit.moved(damping)
-            if trial.loss < fit.loss:
+            gained = fit.count * (1 - trial.loss / (fit.loss + 1e-300))
+            if gained > -_NEGLIGIBLE_GAIN:
                 break
-            damping *= 20
-        else:
+            damping = max(_STIFFENING * damping, 1e-4)
+        if gained > 0:
+            fit = trial
+        if not gained > _NEGLIGIBLE_GAIN:
             break
-        gained = fit.count * (1 - trial.loss / fit.loss)
-        fit, damping = trial, max(damping / 20, 1e-12)
-        if gained < 0.1:
-            break
+        damping = max(damping / _STIFFENING, 1e-12)
     return fit

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.signal import lfilter
 
 from ..._checks import Array
@@ -19,6 +21,14 @@ _GUESSED_POLES = (0.5, 0.9, 0.98, 0.998)
 _GUESSED_ZEROS = (-0.3, 0.3, 0.7, 0.9, 0.97)
 
 
+class _Start(NamedTuple):
+    """What the filter's initial state adds to a piece's innovations, and how it is found."""
+
+    transients: Array
+    estimator: Array
+    scale: float
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     """C and D, monic in 1/z and of one degree, by their reflection coefficients.
@@ -27,6 +37,7 @@ class Noise:
     """
 
     angles: Array  # C's, and then D's
+    _starts: dict[Gaps, _Start] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, zeros: Sequence[float], poles: Sequence[float]) -> "Noise":
@@ -49,6 +60,8 @@ class Noise:
     def _state_root(self) -> Array:
         """A square root of the filter's stationary covariance, for innovations of unit variance."""
         n = self.order
+        if n == 1:
+            return np.array([[abs(self.C[1] - self.D[1]) / math.sqrt(1 - self.D[1] ** 2)]])
         A = np.eye(n, k=1)
         A[:, 0] = -self.D[1:]
         B = (self.C - self.D)[1:]
@@ -67,12 +80,20 @@ class Noise:
         if not self.order:
             return gaps.kept(rows)
         filtered = gaps.kept(lfilter(self.D, self.C, gaps.bridged(rows) + FLOOR))
+        if gaps not in self._starts:
+            self._starts[gaps] = self._start(gaps)
+        transients, estimator, scale = self._starts[gaps]
+        start = filtered @ estimator
+        return scale * np.concatenate([filtered - start @ transients, start], axis=-1)
+
+    def _start(self, gaps: Gaps) -> _Start:
         pulses = np.eye(self.order, len(gaps.seen)) + FLOOR
         transients = self._state_root @ gaps.kept(lfilter([1.0], self.C, pulses))
-        gram = np.eye(self.order) + transients @ transients.T
-        start = filtered @ transients.T @ np.linalg.inv(gram)
-        scale = math.exp(np.linalg.slogdet(gram)[1] / (2 * max(gaps.count, 1)))
-        return scale * np.concatenate([filtered - start @ transients, start], axis=-1)
+        gram = transients @ transients.T
+        gram.flat[:: self.order + 1] += 1.0
+        factor, estimator, _ = lapack.dposv(gram, transients)
+        root_of_determinant = abs(math.prod(factor.diagonal().tolist()))
+        return _Start(transients, estimator.T, root_of_determinant ** (1 / max(gaps.count, 1)))
 
     def derivatives(self, residual: Array, innovations: Array, gaps: Gaps) -> Array:
         """Return minus the derivative of a residual's innovations by each angle."""
@@ -95,11 +116,11 @@ class Noise:
 
 def _polynomial(angles: Array) -> Array:
     """Levinson's recursion, upward."""
-    polynomial = np.ones(1)
-    for reflection in np.tanh(angles):
-        longer = np.append(polynomial, 0.0)
-        polynomial = longer - reflection * longer[::-1]
-    return polynomial
+    polynomial = [1.0]
+    for reflection in map(math.tanh, angles.tolist()):
+        longer = [*polynomial, 0.0]
+        polynomial = [a - reflection * b for a, b in zip(longer, longer[::-1], strict=True)]
+    return np.array(polynomial)
 
 
 def _angles(polynomial: Array) -> Array:
@@ -116,7 +137,7 @@ def _angles(polynomial: Array) -> Array:
 
 WHITE = Noise(np.zeros(0))
 DRIFTING = Noise.of([0.7], [0.99])
-_GUESSES = [Noise.of([c], [d]) for d in _GUESSED_POLES for c in _GUESSED_ZEROS if c < d]
+_GUESSES = [Noise.of([c], [d]).angles for d in _GUESSED_POLES for c in _GUESSED_ZEROS if c < d]
 
 
 def first_order(residuals: Sequence[Array], gaps: Sequence[Gaps]) -> Noise:
@@ -126,7 +147,7 @@ def first_order(residuals: Sequence[Array], gaps: Sequence[Gaps]) -> Noise:
         pairs = zip(residuals, gaps, strict=True)
         return sum(np.sum(noise.innovations(residual, own) ** 2) for residual, own in pairs)
 
-    return min(_GUESSES, key=square)
+    return min(map(Noise, _GUESSES), key=square)
 
 
 def sensor_noise(residuals: Sequence[Array]) -> Array:

@@ -65,7 +65,7 @@ class Structure(NamedTuple):
 
 
 def realised(structure: Structure, numerators: Sequence[Array], offset: float) -> Delayed:
-    """Return the dynamics, whose last signal is the constant 1. An integrator's offset is a ramp."""
+    """Return the dynamics, whose last signal is 1. An integrator's offset is a ramp."""
     # The integrator takes up the sample of lag that every path has.
     lags = [path.first_lag - structure.integrating for path in structure.paths]
     blends = [

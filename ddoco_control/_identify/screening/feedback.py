@@ -23,7 +23,7 @@ _MOST_LAGS = 4
 _OWN_PAST = 3  # times as many lags of the input, so that the outputs do not stand in for its past
 _ROWS_TO_AN_UNKNOWN = 2
 _FEWEST_LEVELS = 5  # a quiet loop's input may take few values, and a relay's takes fewer
-# The outputs drive an input if they cut the error of its prediction from its own past to this share.
+# The outputs drive an input if they cut the error of a prediction from its past to this share.
 _DRIVEN_SHARE = 0.75
 _CLEAR = 5.0  # standard deviations: chance gives that once in a million
 _LAW_TAPS = 10
@@ -61,8 +61,8 @@ def find_feedback(pieces: Sequence[Array], steps: Array, record: Record) -> list
         if found[j].output is not None and all(_follows_a_law(p, j, q, steps) for p in longest):
             raise ValueError(
                 f"Input {label!r} is a function of the outputs in this record, as in a loop at a "
-                "constant setpoint. Such a log shows the old controller, and not the plant. Log the "
-                "loop through a few setpoint changes, or step the input by hand."
+                "constant setpoint. Such a log shows the old controller, and not the plant. Log "
+                "the loop through a few setpoint changes, or step the input by hand."
             )
     return found
 
@@ -90,6 +90,7 @@ def _regression(late: Array, j: int, used: Array) -> _Regression:
 
 def _judged(late: Array, j: int, q: int, step: float) -> Feedback:
     """Granger's test, of whether the outputs help to predict input j."""
+    lag: Array
     lag, signal = np.indices(late.shape[1:])
     recent = lag <= (len(lag) - 1) // _OWN_PAST
     own = (signal == j) & (lag > 0)
@@ -100,7 +101,7 @@ def _judged(late: Array, j: int, q: int, step: float) -> Feedback:
     by_all = _regression(late, j, inputs | outputs)
     # A law with no delay shows in the same sample's outputs, and so does a plant's feedthrough.
     # They count against an input unless it looks designed: white, or mostly held.
-    white = _regression(late, j, lag < 0).score <= _regression(late, j, own).score
+    white = _regression(late, j, np.zeros(own.shape, bool)).score <= _regression(late, j, own).score
     held = _is_held(late[:, 0, j] - late[:, 1, j], step)
     driven = (by_past if white or held else by_all).variance < _DRIVEN_SHARE * by_inputs.variance
     answers = by_past.score < by_inputs.score and (driven or not held)

@@ -1,4 +1,4 @@
-"""Bad readings: a logger's codes, dropouts and spikes. Neither rounding nor a lasting step is one."""
+"""Bad readings: a logger's codes, dropouts and spikes. Rounding and lasting steps are not."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -66,7 +66,7 @@ def failure_codes(signals: Array, inputs: int) -> Array:
     """
     marks = np.array([far_from_the_rest(row) for row in signals])
     repaired = np.array([bridged(row, own) for row, own in zip(signals, marks, strict=True)])
-    for index in np.flatnonzero(marks.any(axis=1)):
+    for index in np.flatnonzero(marks.any(axis=1)).tolist():
         first = max(int(marks[index].argmax()) - _JUDGED_SAMPLES // 2, 0)
         without = repaired[:, first : first + _JUDGED_SAMPLES]
         logged = without.copy()

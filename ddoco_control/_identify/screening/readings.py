@@ -48,7 +48,7 @@ class Readings:
                 self._add(signals[:, span], _Place(experiment, span.start))
 
     def _leave_out_codes(self, signals: Array, experiment: int) -> None:
-        """A short gap in an input is bridged, since splitting there would lose the plant's state."""
+        """A short gap in an input is bridged, since a split would lose the plant's state."""
         codes = outliers.failure_codes(signals, self._q)
         self._note(signals, codes, _Place(experiment, 0))
         signals[codes] = np.nan
@@ -61,7 +61,7 @@ class Readings:
     def _add(self, piece: Array, place: _Place) -> None:
         if np.isfinite(piece[self._q :]).any(axis=0).sum() < _FEWEST_IN_A_PIECE:
             return
-        if not place.first_row and self._steps_from_pinned(piece):
+        if self._pinned is not None and not place.first_row and self._steps_from_pinned(piece):
             piece = np.column_stack([self._pinned, piece])
             place = place._replace(first_row=-1)
         self._pieces.append(piece)

@@ -1,4 +1,4 @@
-"""Whether a log leaves even the simplest model open and, if so, what in its signals is the cause."""
+"""Whether a log leaves even the simplest model open and, if so, which signal is the cause."""
 
 from collections.abc import Sequence
 
@@ -31,7 +31,7 @@ def check_excitation(simplest: Sequence[ProcessFit], steps: Array, record: Recor
     steps = of_inputs(steps, np.hstack([piece.late(0) for piece in pieces]), _FEWEST_LEVELS)
     spread = np.min([_spread(fit, steps) for fit in simplest], axis=0)
     notes = []
-    for j in np.flatnonzero(spread > _OPEN):
+    for j in np.flatnonzero(spread > _OPEN).tolist():
         if together := _moving_together(pieces, j):
             remedy = f"record again with `excitation({m}, 400)`, which moves each input on its own"
             remedy = remedy if min(together) < m else "log a span in which they differ"

@@ -1,4 +1,4 @@
-"""The search for one output's process model: from one lag, take each change that the score favours."""
+"""The search for one output's process model: from one lag, take each change that scores."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
