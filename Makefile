@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNEL := setup.py $(wildcard ddoco_control/_runtime/*.[ch])
+KERNEL := setup.py ddoco_control/_runtime/thresholds.py $(wildcard ddoco_control/_runtime/*.[ch])
 # The matrices are small, so BLAS threads only slow things.
 export OPENBLAS_NUM_THREADS := 1
 

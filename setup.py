@@ -1,5 +1,7 @@
 """Builds the C kernel. It is optional: with no compiler the package steps in NumPy."""
 
+import os
+import runpy
 import sys
 
 import numpy
@@ -14,8 +16,10 @@ setup(
             [f"{FOLDER}/module.c"],
             depends=[
                 f"{FOLDER}/{name}"
-                for name in ("kernel.h", "algebra.c", "qp.c", "supervision.c", "step.c")
+                for name in sorted(os.listdir(FOLDER))
+                if name.endswith((".c", ".h", "thresholds.py"))
             ],
+            define_macros=runpy.run_path(f"{FOLDER}/thresholds.py")["macros"](),
             include_dirs=[numpy.get_include()],
             extra_compile_args=["/std:c11"] if sys.platform == "win32" else ["-O3", "-g0"],
             optional=True,

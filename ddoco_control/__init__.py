@@ -14,7 +14,7 @@ from ._baseline import GradientFlowController
 from ._behavior import Behavior
 from ._checks import DesignWarning
 from ._control.limits import Limits
-from ._control.weights import Weights
+from ._control.planning.weights import Weights
 from ._controller import DataDrivenOCOController, load_controller
 from ._costs.preview import Preview
 from ._costs.quadratic import QuadraticCost

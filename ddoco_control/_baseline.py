@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from ._behavior import Behavior
 from ._checks import Array, measurement, number, sample, start_input
-from ._control.algorithm import check_usable
 from ._control.limits import Limits, bounds_of
 from ._control.prediction import check_stable
+from ._control.running.algorithm import check_usable
 from ._costs.general import Cost, expand
 from ._data.record import Record
 from ._manifold import SteadyStateManifold
@@ -49,7 +49,8 @@ class GradientFlowController:
         self._record = first = behavior.records[0]
         model = behavior.identification.model
         check_stable(behavior.identification)
-        self._gain, self._scale = behavior.manifold.gain, model.scale[model.z]
+        self._gain = behavior.manifold.gain
+        self._scale = model.scale[model.z]
         self._bounds = bounds_of(limits, first.input_labels, first.output_labels)
         if self._bounds and self._bounds.finite[model.m :].any():
             raise ValueError(

@@ -67,7 +67,7 @@ class Behavior:
     [[1, 3], [7, 3]]
     """
 
-    _found: Identification
+    _identified: Identification
 
     def __init__(
         self,
@@ -79,18 +79,20 @@ class Behavior:
         integrating: ArrayLike | None = None,
     ) -> None:
         if isinstance(record, Identification):  # from a saved controller
-            self._found = record
+            self._identified = record
             return
         order = None if order is None else whole_number(order, "order")
-        self._found = identify(experiments(record), order, operating_point, delay, integrating)
-        for note in self._found.notes:
+        self._identified = identify(experiments(record), order, operating_point, delay, integrating)
+        for note in self._identified.notes:
             warn(note)
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return to_plain(self._found)  # the saved file's keys, so that later releases open it
+        return to_plain(self._identified)  # the saved file's keys, so that later releases open it
 
     def __setstate__(self, state: Any) -> None:
-        self._found = from_first_pickle(state) if isinstance(state, dict) else from_plain(*state)
+        self._identified = (
+            from_first_pickle(state) if isinstance(state, dict) else from_plain(*state)
+        )
 
     @property
     def identification(self) -> Identification:
@@ -98,27 +100,27 @@ class Behavior:
 
         :meta private:
         """
-        return self._found
+        return self._identified
 
     @property
     def records(self) -> list[Record]:
         """The experiments."""
-        return list(self._found.records)
+        return list(self._identified.records)
 
     @property
     def order(self) -> int:
         """The number of states found, or fitted. A fit's dead time is not among them."""
-        return self._found.model.order
+        return self._identified.model.order
 
     @property
     def delay(self) -> Array:
         """The dead time in samples, beyond the one that sampling brings, (outputs, inputs)."""
-        return self._found.statistics.delay[:, : self._found.model.m].copy()
+        return self._identified.statistics.delay[:, : self._identified.model.m].copy()
 
     @property
     def integrating(self) -> Array:
         """Whether each output integrates."""
-        return self._found.model.integrating.copy()
+        return self._identified.model.integrating.copy()
 
     @property
     def outliers(self) -> list[Outlier]:
@@ -126,28 +128,30 @@ class Behavior:
 
         `output` is the signal's label, which may be an input's or a disturbance's.
         """
-        return list(self._found.statistics.outliers)
+        return list(self._identified.statistics.outliers)
 
     @property
     def exact(self) -> bool:
         """Whether the record is noise-free."""
-        return self._found.statistics.exact
+        return self._identified.statistics.exact
 
     @property
     def notes(self) -> list[str]:
         """The reasons to doubt the result."""
-        return list(self._found.notes)
+        return list(self._identified.notes)
 
     @property
     def held_out_fit(self) -> Array:
         """Each output's fit in percent on the last third, from a fit to the first two thirds."""
-        return self._found.statistics.held_out_fit.copy()
+        return self._identified.statistics.held_out_fit.copy()
 
     @cached_property
     def manifold(self) -> SteadyStateManifold:
         """The plant's steady states."""
         return SteadyStateManifold(
-            self._found.model, self._found.statistics.gain_std, self._found.records[0]
+            self._identified.model,
+            self._identified.statistics.gain_std,
+            self._identified.records[0],
         )
 
     def fit(self, record: Record | Sequence[Record] | None = None) -> Array:
@@ -164,18 +168,20 @@ class Behavior:
             ``100 (1 - ‖y - ŷ‖ / ‖y - mean y‖)`` for each output.
         """
         records = self._cleaned() if record is None else experiments(record)
-        check_alike(records[0], self._found.records[0], "The record to compare with")
+        check_alike(records[0], self._identified.records[0], "The record to compare with")
         measured = np.hstack([one.outputs for one in records])
         predicted = np.hstack([self._predict(one) for one in records])
         return fit_percent(np.where(np.isnan(predicted), np.nan, measured), predicted)
 
     def _cleaned(self) -> list[Record]:
         """Return the experiments, with NaN for their outliers."""
-        return self._found.cleaned_records()
+        return self._identified.cleaned_records()
 
     def _predict(self, record: Record) -> Array:
-        model, q = self._found.model, self._found.model.q
-        signals, predicted = model.scaled(stacked(record)), np.full(record.outputs.shape, np.nan)
+        model = self._identified.model
+        q = self._identified.model.q
+        signals = model.scaled(stacked(record))
+        predicted = np.full(record.outputs.shape, np.nan)
         for span in known_spans(signals[:q]):
             predicted[:, span] = free_run(model.dynamics, signals[:, span])
         return model.centre[q:, None] + model.scale[q:, None] * predicted
@@ -189,7 +195,8 @@ class Behavior:
             In deviations from the operating point. Its inputs are the record's inputs, then its
             disturbances. A dot in a name becomes an underscore, as python-control demands.
         """
-        record, model = self._found.records[0], self._found.model
+        record = self._identified.records[0]
+        model = self._identified.model
         names = system_names(labels_of(record))
         return control.ss(
             *model.unscaled_dynamics(),
@@ -214,10 +221,10 @@ class Behavior:
         -------
         control.ControlPlot
         """
-        return plot_fit(self._found, list(map(self._predict, self._cleaned())), ax, time_unit)
+        return plot_fit(self._identified, list(map(self._predict, self._cleaned())), ax, time_unit)
 
     def _rows(self) -> list[_report.Row]:
-        return describe(self) + [("warning", note) for note in self._found.notes]
+        return describe(self) + [("warning", note) for note in self._identified.notes]
 
     def __str__(self) -> str:
         return _report.as_text("Behavior", self._rows())
@@ -231,8 +238,10 @@ class Behavior:
 
 def describe(behavior: Behavior) -> list[_report.Row]:
     """Return the report's rows on the record and the plant."""
-    (records, model, statistics, _), record = behavior.identification, behavior.records[0]
-    labels, outputs = labels_of(record), record.output_labels
+    records, model, statistics, _ = behavior.identification
+    record = behavior.records[0]
+    labels = labels_of(record)
+    outputs = record.output_labels
     several = f" in {len(records)} experiments" if len(records) > 1 else ""
     period = "dt not given" if record.dt is True else f"dt = {record.dt:g}"
     kind = "exact (noise-free)" if behavior.exact else "noisy, so fitted"

@@ -19,7 +19,7 @@ from ._analysis.simulation import closed_loop_response
 from ._behavior import Behavior
 from ._checks import Array, DesignWarning, per_signal, real_array
 from ._control.limits import Limits
-from ._control.weights import Weights
+from ._control.planning.weights import Weights
 from ._controller import DataDrivenOCOController
 from ._costs.quadratic import QuadraticCost
 from ._data.files.reading import read_record
@@ -192,7 +192,9 @@ def _design(options: argparse.Namespace) -> list[str]:
     for path in (options.plot, options.save):
         if path and path.exists() and path.samefile(Path(options.log).expanduser()):
             raise ValueError(f"{str(path)!r} is the log itself. Choose another file to write.")
-    m, p, target = len(record.inputs), len(record.outputs), options.target
+    m = len(record.inputs)
+    p = len(record.outputs)
+    target = options.target
     if target:
         target = per_signal(
             target[0] if len(target) == 1 else target, record.output_labels, "--target"
@@ -230,8 +232,11 @@ def _design(options: argparse.Namespace) -> list[str]:
 
 
 def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOController:
-    m, p, point = len(record.inputs), len(record.outputs), options.operating_point
-    delay, fallback = _one_or_each(options.delay), _one_or_each(options.fallback)
+    m = len(record.inputs)
+    p = len(record.outputs)
+    point = options.operating_point
+    delay = _one_or_each(options.delay)
+    fallback = _one_or_each(options.fallback)
     if np.size(delay) > m + len(record.disturbances) and np.size(delay) % p == 0:
         delay = np.reshape(delay, (p, -1))
     stated = {"delay": delay, "integrating": _one_or_each(options.integrating)}
@@ -283,7 +288,8 @@ def _what_if(controller: DataDrivenOCOController, cost: QuadraticCost) -> Closed
 
 def _implied_plant(behavior: Behavior) -> control.NonlinearIOSystem:
     """Return the behavior's model in the log's own units, and not in deviations."""
-    model, manifold = behavior.to_statespace(), behavior.manifold
+    model = behavior.to_statespace()
+    manifold = behavior.manifold
     inputs = np.append(manifold.operating_point.inputs, manifold.operating_disturbance)
 
     def update(time: float, x: Array, u: Array, _parameters: Any) -> Array:

@@ -13,16 +13,22 @@ from numpy.typing import ArrayLike
 from . import _report
 from ._behavior import Behavior, describe
 from ._checks import Array, measurement, number, sample, start_input, warn, whole_number
-from ._control import starting
-from ._control.alarms import STATUSES, alarms, status_in_words
-from ._control.algorithm import Algorithm
+from ._control.design.options import (
+    Options,
+    check_may_be_limited,
+    design_for,
+    options_of,
+    too_short,
+)
+from ._control.design.report import settings_rows
 from ._control.limits import Bounds, Limits, bounds_of, check_reach
-from ._control.linear import linear_form
-from ._control.options import Options, check_may_be_limited, design_for, options_of, too_short
-from ._control.previews import Previews, planned_signals
-from ._control.report import settings_rows
-from ._control.runners import NOT_TAKEN, Running, runner_for
-from ._control.weights import Weights
+from ._control.planning.weights import Weights
+from ._control.running import starting
+from ._control.running.alarms import STATUSES, alarms, status_in_words
+from ._control.running.algorithm import Algorithm
+from ._control.running.linear import linear_form
+from ._control.running.previews import Previews, planned_signals
+from ._control.running.runners import NOT_TAKEN, Running, runner_for
 from ._costs.general import Cost
 from ._costs.preview import Preview
 from ._data.record import Record, unstacked
@@ -120,7 +126,7 @@ class DataDrivenOCOController:
         sensor_timeout: int | None = None,
     ) -> None:
         if isinstance(record, Snapshot):  # a copy, or a saved controller
-            self._adopt(record, Behavior(record.design.found))
+            self._adopt(record, Behavior(record.design.identified))
             return
         order = None if order is None else whole_number(order, "order")
         horizon = None if horizon is None else whole_number(horizon, "horizon")
@@ -130,22 +136,19 @@ class DataDrivenOCOController:
         )  # fmt: skip
         behavior = _learn(record, options)
         design = design_for(behavior.identification, options)
-        history = np.zeros((0, len(design.found.model.scale)))
+        history = np.zeros((0, len(design.identified.model.scale)))
         self._adopt(Snapshot(design, starting.at_rest(design, None), history), behavior)
 
     def _adopt(self, snapshot: Snapshot, behavior: Behavior) -> None:
-        design, running = snapshot.design, Running(snapshot.state, snapshot.history)
+        design = snapshot.design
+        running = Running(snapshot.state, snapshot.history)
         self._runner = runner_for(Algorithm(design), running)
-        self._design, self._behavior, self._record, self._running = (
-            design,
-            behavior,
-            design.record,
-            running,
-        )
-        self._parts, self._quick_step = (
-            design.equations.layout.split(running.vector),
-            self._runner.quick_step,
-        )
+        self._design = design
+        self._behavior = behavior
+        self._record = design.record
+        self._running = running
+        self._parts = design.equations.layout.split(running.vector)
+        self._quick_step = self._runner.quick_step
         self._previews = Previews(running, design)
 
     @property
@@ -246,19 +249,18 @@ class DataDrivenOCOController:
         limits : Limits or None
             They take the place of all former ones.
         """
-        design, record, prediction = self._design, self._record, self._design.prediction
-        former, bounds = (
-            design.settings.bounds,
-            bounds_of(limits, record.input_labels, record.output_labels),
-        )
+        design = self._design
+        record = self._record
+        prediction = self._design.prediction
+        former = design.settings.bounds
+        bounds = bounds_of(limits, record.input_labels, record.output_labels)
         check_may_be_limited(bounds, design.settings.solver, design.settings.stabilizer)
         if bounds and bounds.finite[prediction.m :].any():
-            basis, labels = (
-                prediction.rest[1][:, : prediction.m],
-                record.input_labels + record.output_labels,
-            )
+            basis = prediction.rest[1][:, : prediction.m]
+            labels = record.input_labels + record.output_labels
             check_reach(bounds, np.concatenate(self.target), basis, prediction.scale, labels)
-        s, self._design = self._parts, design.with_bounds(bounds)
+        s = self._parts
+        self._design = design.with_bounds(bounds)
         s.low[:], s.high[:], s.rates[:] = bounds or Bounds.none(prediction.m, prediction.p)
         if (former and former.pattern) != (bounds and bounds.pattern):
             self._adopt(self.snapshot, self._behavior)
@@ -276,7 +278,8 @@ class DataDrivenOCOController:
         ValueError
             If the new design is refused. The old one then runs on, untouched.
         """
-        past, options = self.history, options_of(self._design)
+        past = self.history
+        options = options_of(self._design)
         if record is None:
             record = self._behavior.records + ([] if past is None else [past])
         first = record.records[0] if isinstance(record, Behavior) else experiments(record)[0]
@@ -572,7 +575,8 @@ def _resumed(snapshot: Any) -> DataDrivenOCOController:
 def _learn(record: Record | Sequence[Record] | Behavior, options: Options) -> Behavior:
     if isinstance(record, Behavior):
         return record
-    order, horizon = options.order, options.horizon
+    order = options.order
+    horizon = options.horizon
     try:
         return Behavior(record, order=order)
     except ShortRecordError as short:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._checks import Array, sample
 from ._control.limits import Limits, bounds_of, check_reach
-from ._control.target import TargetOptimiser
+from ._control.planning.target import TargetOptimiser
 from ._costs.general import Cost
 from ._data.record import Record
 from ._model.model import Model
@@ -29,12 +29,19 @@ class SteadyStateManifold:
     """
 
     def __init__(self, model: Model, gain_std: Array, record: Record) -> None:
-        self._record, self._gain_std = record, gain_std
+        self._record = record
+        self._gain_std = gain_std
         # Released pickles hold these attributes, so their names stay.
-        m, q, signals = model.m, model.q, model.scale[model.z, None] * model.steady.signals
-        self._m, self._origin, self._scale = m, model.centre[model.z], model.scale[model.z]
-        self._load, self._integrating = model.centre[m:q], model.integrates
-        self._basis, self._shift = signals[:, :m], signals[:, m:] / model.scale[m:q]
+        m = model.m
+        q = model.q
+        signals = model.scale[model.z, None] * model.steady.signals
+        self._m = m
+        self._origin = model.centre[model.z]
+        self._scale = model.scale[model.z]
+        self._load = model.centre[m:q]
+        self._integrating = model.integrates
+        self._basis = signals[:, :m]
+        self._shift = signals[:, m:] / model.scale[m:q]
 
     @property
     def matrix(self) -> Array:
@@ -98,7 +105,8 @@ class SteadyStateManifold:
         -------
         SteadyState
         """
-        record, anchor = self._record, self._origin
+        record = self._record
+        anchor = self._origin
         if disturbance is not None:
             load = sample(disturbance, record.disturbance_labels, "disturbance")
             anchor = anchor + self._shift @ (load - self._load)

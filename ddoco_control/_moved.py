@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import Any
 
 from ._control.limits import Bounds, Limits
-from ._control.weights import Weights
+from ._control.planning.weights import Weights
 from ._identify.screening.outliers import Outlier
 
 
@@ -17,6 +17,7 @@ class _Fields(tuple[Any, ...]):
 
 
 _MODULES: dict[str, dict[str, type]] = {
+    "_control.weights": {"Weights": Weights},
     "_core": {},
     "_core.limits": {"Limits": Limits, "Bounds": Bounds},
     "_core.weights": {"Weights": Weights},

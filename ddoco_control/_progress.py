@@ -18,7 +18,8 @@ def progress(items: Sequence[Item], task: str) -> Iterator[Item]:
     if not (in_notebook or (stream is not None and stream.isatty())):
         yield from items
         return
-    due, line = time.monotonic() + _QUIET_SECONDS, ""
+    due = time.monotonic() + _QUIET_SECONDS
+    line = ""
     try:
         for done, item in enumerate(items):
             if time.monotonic() >= due:

@@ -52,7 +52,8 @@ def gain_table(outputs: Sequence[str], inputs: Sequence[str], gain: Array, std: 
     if max(gain.shape) > _LARGEST_TABLE:
         return f"{gain.shape[0]} by {gain.shape[1]}; see `.manifold.gain`"
     cells = np.full((len(outputs) + 1, len(inputs) + 1), "", dtype=object)
-    cells[0, 1:], cells[1:, 0] = list(map(shown, inputs)), list(map(shown, outputs))
+    cells[0, 1:] = list(map(shown, inputs))
+    cells[1:, 0] = list(map(shown, outputs))
     for (i, j), value in np.ndenumerate(gain):
         cells[i + 1, j + 1] = f"{value:.4g}" + (f" ± {std[i, j]:.2g}" if std.any() else "")
     widths = [max(map(len, column)) for column in cells.T]

@@ -37,16 +37,18 @@ def design_stabilizer(
         controller's `stabilizer`.
     """
     behavior = record if isinstance(record, Behavior) else Behavior(record, order=order)
-    first, model = behavior.records[0], behavior.identification.model
-    (A, B, C, D), scale = model.dynamics, model.scale
-    m, p = len(first.inputs), len(first.outputs)
-    B, D = B[:, :m], D[:, :m]
+    first = behavior.records[0]
+    model = behavior.identification.model
+    A, B, C, D = model.dynamics
+    scale = model.scale
+    m = len(first.inputs)
+    p = len(first.outputs)
+    B = B[:, :m]
+    D = D[:, :m]
     for decay in _DECAY:
         try:
-            feedback, observer = (
-                _regulator(A / decay, B / decay, C),
-                _regulator(A.T / decay, C.T / decay, B.T).T,
-            )
+            feedback = _regulator(A / decay, B / decay, C)
+            observer = _regulator(A.T / decay, C.T / decay, B.T).T
         except (np.linalg.LinAlgError, ValueError):
             continue
         stable = max(spectral_radius(A - B @ feedback), spectral_radius(A - observer @ C)) < 1
@@ -67,6 +69,7 @@ def design_stabilizer(
 def _regulator(A: Array, B: Array, C: Array) -> Array:
     """Return a gentle LQR gain, with the outputs weighed by the inputs' first effect on them."""
     reach = sum(np.sum((C @ np.linalg.matrix_power(A, k) @ B) ** 2) for k in range(len(A) + 1))
-    weight, effort = 0.01 * C.T @ C / reach, np.eye(B.shape[1])
+    weight = 0.01 * C.T @ C / reach
+    effort = np.eye(B.shape[1])
     cost = solve_discrete_are(A, B, (weight + weight.T) / 2, effort)
     return np.linalg.solve(effort + B.T @ cost @ B, B.T @ cost @ A)

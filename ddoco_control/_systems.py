@@ -84,7 +84,8 @@ def sampled(plant: Any, dt: float | bool) -> Any:
 
 def check_signals(plant: Any, record: Any, *, unmeasured: bool = False) -> None:
     """Refuse a plant whose signals are not the record's; it may have `unmeasured` inputs too."""
-    inputs, outputs = record.input_labels + record.disturbance_labels, record.output_labels
+    inputs = record.input_labels + record.disturbance_labels
+    outputs = record.output_labels
     enough = plant.ninputs > len(inputs) if unmeasured else plant.ninputs == len(inputs)
     reordered = any(
         ours != theirs and sorted(ours) == sorted(theirs)
@@ -103,7 +104,10 @@ def equations(plant: Any, dt: float | bool) -> SampledPlant:
     plant = sampled(plant, dt)
     period = float(dt)
     if isinstance(plant, control.StateSpace):
-        A, B, C, D = plant.A, plant.B, plant.C, plant.D
+        A = plant.A
+        B = plant.B
+        C = plant.C
+        D = plant.D
         return SampledPlant(lambda _, x, u: A @ x + B @ u, lambda _, x, u: C @ x + D @ u, len(A))
 
     def update(step: int, x: Array, u: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ._analysis.response import ClosedLoopResponse
 from ._analysis.simulation import closed_loop_response
-from ._control.weights import Weights
+from ._control.planning.weights import Weights
 from ._controller import DataDrivenOCOController
 from ._costs.quadratic import QuadraticCost
 from ._data.experiment import collect

@@ -56,7 +56,8 @@ def quadruple_tank(dt: float = 5.0) -> control.StateSpace:
     control.StateSpace
         From two pump voltages, around 3 V, to the level sensors' voltages on tanks 1 and 2.
     """
-    area, outlet = np.array([28.0, 32.0, 28.0, 32.0]), np.array([0.071, 0.057, 0.071, 0.057])
+    area = np.array([28.0, 32.0, 28.0, 32.0])
+    outlet = np.array([0.071, 0.057, 0.071, 0.057])
     level = np.array([12.4, 12.7, 1.8, 1.4])
     outflow = np.diag(outlet * np.sqrt(981 / (2 * level)))  # slope of Torricelli's law
     pumped = np.array([[0.7, 0.0], [0.0, 0.6], [0.0, 0.4], [0.3, 0.0]]) * [3.33, 3.35]
@@ -74,12 +75,15 @@ def wood_berry() -> control.StateSpace:
     control.StateSpace
         Of order 14, from reflux and steam to the two compositions. Time is in minutes; dt = 1.
     """
-    gains, lags = np.array([[12.8, -18.9], [6.6, -19.4]]), np.array([[16.7, 21.0], [10.9, 14.4]])
-    delays, poles = np.array([[1, 3], [7, 3]]), np.exp(-1 / lags)
+    gains = np.array([[12.8, -18.9], [6.6, -19.4]])
+    lags = np.array([[16.7, 21.0], [10.9, 14.4]])
+    delays = np.array([[1, 3], [7, 3]])
+    poles = np.exp(-1 / lags)
     # Each input feeds one line of delays, which both of its lags tap.
     lengths = delays.max(axis=0)
     A = block_diag(np.diag(poles.ravel()), *(np.eye(length, k=-1) for length in lengths))
-    B, starts = np.zeros((len(A), 2)), [4, 4 + lengths[0]]
+    B = np.zeros((len(A), 2))
+    starts = [4, 4 + lengths[0]]
     B[starts, [0, 1]] = 1.0
     for (row, column), delay in np.ndenumerate(delays):
         A[2 * row + column, starts[column] + delay - 1] = (gains * (1 - poles))[row, column]

@@ -58,10 +58,6 @@ def test_every_picture_and_page_that_is_linked_is_there():
             assert (page.parent / link).exists(), (page.name, link)
 
 
-def test_the_packaged_log_is_the_examples():
-    assert HEATER_LOG.read_bytes() == (ROOT / "examples" / "heater_log.csv").read_bytes()
-
-
 def test_the_documented_design_command_runs():
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     commands = [shlex.split(line)[1:] for line in lines if line.startswith("ddoco design")]

@@ -27,13 +27,15 @@ def true_dynamics(behavior: Behavior, plant: Any) -> Dynamics:
 
 def feedback_of(controller: DataDrivenOCOController, cost: Cost) -> Dynamics:
     """Return the controller from the outputs to the inputs."""
-    model, system = controller.behavior.identification.model, controller.to_statespace(cost)
+    model = controller.behavior.identification.model
+    system = controller.to_statespace(cost)
     ours = Dynamics(system.A, system.B[:, : model.p], system.C, system.D[:, : model.p])
     return minimal(ours.in_units(1 / model.scale[model.q :], 1 / model.scale[: model.m]))
 
 
 def closed_poles(plant: Dynamics, feedback: Dynamics) -> Array:
-    (A, B, C, D), (F, G, H, _) = plant, feedback
+    A, B, C, D = plant
+    F, G, H, _ = feedback
     return np.linalg.eigvals(
         np.block([[A, B[:, : len(H)] @ H], [G @ C, F + G @ D[:, : len(H)] @ H]])
     )

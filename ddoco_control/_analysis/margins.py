@@ -114,15 +114,20 @@ def check_margins(controller: DataDrivenOCOController, cost: Cost, plant: Any = 
             "The arguments are (controller, cost, plant): the first must be a "
             "DataDrivenOCOController."
         )
-    (records, model, *_), ours = controller.behavior.identification, feedback_of(controller, cost)
-    m, p, record, scale = model.m, model.p, records[0], model.scale
+    records, model, *_ = controller.behavior.identification
+    ours = feedback_of(controller, cost)
+    m = model.m
+    p = model.p
+    record = records[0]
+    scale = model.scale
     A, B, C, D = model.dynamics if plant is None else true_dynamics(controller.behavior, plant)
     theirs = Dynamics(A, B[:, :m], C, D[:, :m])
     poles = closed_poles(theirs, ours)
     stable = bool(np.abs(poles).max(initial=0.0) < 1 - AT_ONE)
 
     def sensitivity(at: Array, outputs: bool, scaled: bool = False) -> Array:
-        P, K = response(theirs, at), response(ours, at)
+        P = response(theirs, at)
+        K = response(ours, at)
         loop, units = (P @ K, scale[-p:]) if outputs else (K @ P, scale[:m])
         units = np.ones(len(units)) if scaled else units
         return units[:, None] * np.linalg.inv(np.eye(len(units)) - loop) / units
@@ -145,7 +150,8 @@ def check_margins(controller: DataDrivenOCOController, cost: Cost, plant: Any = 
         for loop, name in zip(opened, record.input_labels, strict=True)
     ]
     gains, phases = np.transpose([_classical(loop, grid) for loop in opened])
-    (curve, at_outputs), (_, at_inputs) = peak(True), peak(False)
+    curve, at_outputs = peak(True)
+    _, at_inputs = peak(False)
     rows = [
         ("plant", "the recorded one" if plant is None else "as given"),
         ("peak sensitivity", f"{at_outputs:.3g} at the outputs, {at_inputs:.3g} at the inputs"),

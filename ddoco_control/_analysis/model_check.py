@@ -102,15 +102,20 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
         raise ValueError(
             "The first argument must be a controller or a Behavior, and the second the plant."
         )
-    (_, model, statistics, _), manifold = behavior.identification, behavior.manifold
-    true, m, q = true_dynamics(behavior, plant), model.m, model.q
-    checks, integrates = list[tuple[str, bool, str]](), model.integrates
+    _, model, statistics, _ = behavior.identification
+    manifold = behavior.manifold
+    true = true_dynamics(behavior, plant)
+    m = model.m
+    q = model.q
+    checks = list[tuple[str, bool, str]]()
+    integrates = model.integrates
 
     tolerance = predicted_tolerance = _EXACT_TOLERANCE
     basis = "rounding, as the record is exact"
     gain_error = scaled_error = np.nan
     if not integrates and not true.integrates:
-        units, gain = model.gain_units[:, :m], true.rest()[1][:, :m]
+        units = model.gain_units[:, :m]
+        gain = true.rest()[1][:, :m]
         gain_error = _relative(manifold.gain - gain * units, gain * units)
         scaled_error = _relative(model.dynamics.rest()[1] - true.rest()[1], true.rest()[1])
     if not behavior.exact:
@@ -138,12 +143,11 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     under = " under the stabilizer" if stabilizer else ""
     if design and design.gains.prestabilizing is not None:
         weights = QuadraticCost(output_weight=model.scale[q:] ** -2.0)
-        radius, under = (
-            np.abs(closed_poles(true, feedback_of(controller, weights))).max(),
-            " in closed loop",
-        )
+        radius = np.abs(closed_poles(true, feedback_of(controller, weights))).max()
+        under = " in closed loop"
     checks.append(("stability", radius < 1 - 1e-10, f"largest pole magnitude {radius:.6g}{under}"))
-    least, order = minimal(true), getattr(controller, "order", behavior.order)
+    least = minimal(true)
+    order = getattr(controller, "order", behavior.order)
     # States too faint to spoil a prediction need not be found.
     checks.append(
         (

@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import _report
 from .._checks import Array
-from .._control.design import Design
-from .._control.weights import Weights
+from .._control.design.design import Design
+from .._control.planning.weights import Weights
 from .._controller import DataDrivenOCOController
 from .._costs.general import expand
 from .._identify.exact.hankel import compress, flat, windows
@@ -65,7 +65,8 @@ class RegretBound:
         self, *, ax: Any = None, label: str | None = None, time_unit: str | None = None
     ) -> control.ControlPlot:
         """Plot the regret and its bound as the run goes on. The arguments are a response's."""
-        axes, (time, regret, bound, dt) = panels(ax, 1, "one", kind="regret"), self._curves
+        axes = panels(ax, 1, "one", kind="regret")
+        time, regret, bound, dt = self._curves
         name = f", {literal(label)}" if label else ""
         lines = axes[0].plot(time, regret, label=f"regret{name}")
         lines += axes[0].plot(
@@ -107,8 +108,11 @@ def regret_bound(
         With the reason, if the theorem does not cover the run.
     """
     _check_covered(response, controller, plant)
-    design, ran = controller.snapshot.design, response.origin.controller
-    n, mu, gamma = controller.order, controller.horizon, float(controller.step_size or 0)
+    design = controller.snapshot.design
+    ran = response.origin.controller
+    n = controller.order
+    mu = controller.horizon
+    gamma = float(controller.step_size or 0)
     visited = np.vstack([response.u, response.y])
     optimal = np.vstack([response.optimal_inputs, response.optimal_outputs])
     alpha, smooth, lipschitz = _cost_constants(response, [visited, optimal], design)
@@ -161,7 +165,8 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
     ):
         _refuse("it is about Algorithm 1", "Run a DataDrivenOCOController")
     design = controller.snapshot.design
-    settings, record = design.settings, design.record
+    settings = design.settings
+    record = design.record
     if not controller.behavior.exact:
         _refuse("the record is noisy", "Use an exact, noise-free record")
     extensions = {
@@ -181,7 +186,8 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
         strict=True,
     )
     # A record that was simulated again on another machine differs in its last digits.
-    ours, other = record.outputs, theirs.record.outputs
+    ours = record.outputs
+    other = theirs.record.outputs
     alike = ours.shape == other.shape and np.allclose(
         ours, other, rtol=0, atol=1e-12 * np.nanmax(abs(ours)), equal_nan=True
     )
@@ -192,7 +198,7 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
         _refuse("the controller did not start at rest", "Call `reset()` before the run")
     if not check_against_model(controller, plant).passed:
         _refuse("the plant is not the recorded one", "See `check_against_model`")
-    model = design.found.model
+    model = design.identified.model
     signals = np.vstack([response.u, response.y]) / model.scale[:, None]
     unexplained = (
         free_run(true_dynamics(controller.behavior, plant), signals) - signals[len(response.u) :]
@@ -208,7 +214,8 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
 
 def _first_errors(response: ClosedLoopResponse, n: int) -> Array:
     """Return ê - e over the first n samples, by replaying them with the true outputs."""
-    replay, errors = response.origin.controller.__copy__(), []
+    replay = response.origin.controller.__copy__()
+    errors = []
     for y, cost in zip(response.y.T[:n], response.origin.costs, strict=False):
         replay.step(y, cost)
         errors.append(replay.noise_estimate)
@@ -218,20 +225,26 @@ def _first_errors(response: ClosedLoopResponse, n: int) -> Array:
 def _cost_constants(
     response: ClosedLoopResponse, paths: list[Array], design: Design
 ) -> tuple[float, float, float]:
-    least, most, steepest = np.inf, 0.0, 0.0
+    least = np.inf
+    most = 0.0
+    steepest = 0.0
     for path in paths:
         for cost, z in zip(response.origin.costs, path.T, strict=True):
             gradient, hessian = expand(cost, z, design.prediction.m, design.prediction.scale)
             curvatures = np.linalg.eigvalsh(hessian)
-            least, most = min(least, curvatures[0]), max(most, curvatures[-1])
+            least = min(least, curvatures[0])
+            most = max(most, curvatures[-1])
             steepest = max(steepest, float(np.linalg.norm(gradient)))
     return least, most, steepest
 
 
 def _hankel_norms(design: Design) -> tuple[float, float, float]:
     """Return ‖Q̃‖, ‖U^{n+1:n+μ+1}‖ and ‖Y^{n+μ+1} H_α†‖, with each rank counted."""
-    prediction, (n, mu, _, weights, *_) = design.prediction, design.settings
-    m, signals, depth = prediction.m, prediction.m + prediction.p, 2 * n + mu + 1
+    prediction = design.prediction
+    n, mu, _, weights, *_ = design.settings
+    m = prediction.m
+    signals = prediction.m + prediction.p
+    depth = 2 * n + mu + 1
     blocks = map(
         flat, windows([piece * prediction.scale[:, None] for piece in design.pieces()], depth)
     )
@@ -271,11 +284,14 @@ def _decay_bound(A: Array) -> tuple[float, float]:
     """Return the c and λ with ‖Aᵗ‖ ≤ c λᵗ that make c / (1 - λ) least, among a few."""
     if not len(A):
         return 1.0, 0.0
-    radius, found = spectral_radius(A), []
+    radius = spectral_radius(A)
+    found = []
     for decay in radius + (1 - radius) * np.array([0.1, 0.3, 0.6]):
         # Once a power of A/λ has norm at most 1, no later one exceeds those before it.
-        power, c = A / decay, 1.0
+        power = A / decay
+        c = 1.0
         while (size := float(np.linalg.norm(power, 2))) > 1:
-            power, c = power @ A / decay, max(c, size)
+            power = power @ A / decay
+            c = max(c, size)
         found.append((c, float(decay)))
     return min(found, key=lambda pair: pair[0] / (1 - pair[1]))

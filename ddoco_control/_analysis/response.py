@@ -111,7 +111,8 @@ class ClosedLoopResponse(control.TimeResponseData):
                 "`title` or a line property; for python-control's own plot, call "
                 "`control.time_response_plot(response)`."
             )
-        names, p = self.output_labels + self.input_labels, len(self.y)
+        names = self.output_labels + self.input_labels
+        p = len(self.y)
         axes = panels(ax, len(names), "one for each output and input", kind=repr(names))
         runs = sum(line.get_gid() == "run" for line in axes[0].lines)
         label = label or (f"run {runs + 1}" if runs else "closed loop")
@@ -120,7 +121,8 @@ class ClosedLoopResponse(control.TimeResponseData):
             if not {"c", "linewidth"} & set(style)
             else style
         )
-        limits, lines = self._controller.limits, []
+        limits = self._controller.limits
+        lines = []
         bounds = np.hstack([limits.outputs, limits.inputs]) if limits else np.zeros((0, len(names)))
         optimal = np.vstack([self.optimal_outputs, self.optimal_inputs])
         for index, (axis, values) in enumerate(zip(axes, [*self.y, *self.u], strict=True)):

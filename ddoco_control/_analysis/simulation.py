@@ -78,14 +78,18 @@ def closed_loop_response(
         raise ValueError(
             "The arguments are (plant, controller, cost): the second is not a controller."
         )
-    record, manifold = controller.behavior.records[0], controller.manifold
+    record = controller.behavior.records[0]
+    manifold = controller.manifold
     plant = sampled(plant, record.dt)
-    m, p, measures = len(record.inputs), len(record.outputs), len(record.disturbances) > 0
+    m = len(record.inputs)
+    p = len(record.outputs)
+    measures = len(record.disturbances) > 0
     check_signals(plant, record, unmeasured=disturbances is not None and not measures)
     costs = _costs(
         cost, steps, [measurement_noise, process_noise, disturbances], [p, m, plant.ninputs - m]
     )
-    steps, dt = len(costs), record.dt if record.dt is not True else plant.dt or True
+    steps = len(costs)
+    dt = record.dt if record.dt is not True else plant.dt or True
     if measurement_noise is not None and np.ndim(measurement_noise) == 0 and measurement_noise:
         warn(
             "A single `measurement_noise` is a constant bias. For random noise give an (outputs, "
@@ -108,17 +112,24 @@ def closed_loop_response(
     update, output, order = equations(plant, dt)
     x = per_signal(np.squeeze(initial_state), [f"x[{i}]" for i in range(order)], "initial_state")
     running = copy.deepcopy(controller)
-    states, inputs, outputs = np.empty((order, steps)), np.empty((m, steps)), np.empty((p, steps))
-    estimates, values, u = np.full((p, steps), np.nan), np.empty(steps), running.input
+    states = np.empty((order, steps))
+    inputs = np.empty((m, steps))
+    outputs = np.empty((p, steps))
+    estimates = np.full((p, steps), np.nan)
+    values = np.empty(steps)
+    u = running.input
     for t in progress(range(steps), "Simulating"):
         acting = np.append(u + pushes[:, t], loads[:, t])
-        states[:, t], inputs[:, t], y = x, u, output(t, x, acting)
+        states[:, t] = x
+        inputs[:, t] = u
+        y = output(t, x, acting)
         if not np.isfinite(y).all():
             raise ValueError(
                 f"The plant's outputs are not finite at step {t}. Check its equations and "
                 "`initial_state`, or limit the inputs."
             )
-        outputs[:, t], x = y, update(t, x, acting)
+        outputs[:, t] = y
+        x = update(t, x, acting)
         known: dict[str, Any] = {"disturbance": loads[:, t] if measures else None}
         if seen and t + 1 < steps:
             coming = slice(t + 1, t + 1 + seen)
@@ -135,11 +146,9 @@ def closed_loop_response(
         input_labels=record.input_labels, output_labels=record.output_labels,
         state_labels=plant.state_labels if order else None,
     )  # fmt: skip
-    response.measured_outputs, response.noise_estimates, response.costs = (
-        outputs + errors,
-        estimates,
-        values,
-    )
+    response.measured_outputs = outputs + errors
+    response.noise_estimates = estimates
+    response.costs = values
     response.solver_failures = getattr(running, "solver_failures", 0) - getattr(
         controller, "solver_failures", 0
     )
@@ -149,11 +158,14 @@ def closed_loop_response(
 
 
 def _add_optimum(response: ClosedLoopResponse, plant: Any, states: Array, loads: Array) -> None:
-    controller, m, steps = response.origin.controller, len(response.u), len(response.t)
+    controller = response.origin.controller
+    m = len(response.u)
+    steps = len(response.t)
     bounds = bounds_of(controller.limits, response.input_labels, response.output_labels)
     model = controller.behavior.identification.model
     optimum = TrueOptimum(plant, model.centre[model.z], model.scale[model.z], m, bounds)
-    best, least = np.full((m + len(response.y), steps), np.nan), np.full(steps, np.nan)
+    best = np.full((m + len(response.y), steps), np.nan)
+    least = np.full(steps, np.nan)
     try:
         # Backwards, so that the search for each cost starts where the loop came nearest to it.
         for t in progress(range(steps - 1, -1, -1), "Finding the optimal steady states"):
@@ -165,7 +177,8 @@ def _add_optimum(response: ClosedLoopResponse, plant: Any, states: Array, loads:
             f"The optimal steady state was not found at step {t}, so it and the regret are NaN: "
             f"{error}"
         )
-    response.optimal_inputs, response.optimal_outputs = best[:m], best[m:]
+    response.optimal_inputs = best[:m]
+    response.optimal_outputs = best[m:]
     response.regret = np.cumsum(response.costs - least)
 
 

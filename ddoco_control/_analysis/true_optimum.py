@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import Array
 from .._control.limits import Bounds
-from .._control.target import TargetOptimiser
+from .._control.planning.target import TargetOptimiser
 from .._costs.general import Cost
 from .._model.dynamics import Dynamics
 from .._model.steady import steady_states
@@ -20,13 +20,11 @@ class TrueOptimum:
     def __init__(
         self, plant: Any, origin: Array, scale: Array, m: int, bounds: Bounds | None
     ) -> None:
-        self._plant, self._origin, self._scale, self._m, self._bounds = (
-            plant,
-            origin,
-            scale,
-            m,
-            bounds,
-        )
+        self._plant = plant
+        self._origin = origin
+        self._scale = scale
+        self._m = m
+        self._bounds = bounds
         self._linear = isinstance(plant, control.StateSpace)
         if self._linear:
             self._linearise(Dynamics(plant.A, plant.B, plant.C, plant.D))
@@ -36,13 +34,17 @@ class TrueOptimum:
         """Return the optimal z; the plant's present `x` and `u` are the first guess."""
         if self._last is None or self._last[0] is not cost or self._last[1] != load.tobytes():
             if self._linear:
-                x, u = np.zeros_like(x), self._origin[: self._m]
+                x = np.zeros_like(x)
+                u = self._origin[: self._m]
             self._last = cost, load.tobytes(), self._search(cost, time, x, u, load)
         return self._last[2]
 
     def _linearise(self, dynamics: Dynamics) -> None:
-        A, B, m = dynamics.A, dynamics.B[:, : self._m], self._m
-        self._dynamics, (inputs, outputs) = dynamics, np.split(self._scale, [m])
+        A = dynamics.A
+        B = dynamics.B[:, : self._m]
+        m = self._m
+        self._dynamics = dynamics
+        inputs, outputs = np.split(self._scale, [m])
         scaled = Dynamics(A, B, dynamics.C, dynamics.D[:, :m]).in_units(1 / inputs, 1 / outputs)
         self._states, signals = steady_states(scaled, m)
         basis = self._scale[:, None] * signals
@@ -57,15 +59,18 @@ class TrueOptimum:
         return np.append(change, plant.output(time, x, inputs))
 
     def _search(self, cost: Cost, time: float, x: Array, u: Array, load: Array) -> Array:
-        n, m = len(x), self._m
+        n = len(x)
+        m = self._m
         for _ in range(50):
             here = self._equations(time, x, np.append(u, load))
             if not self._linear:
                 self._linearise(self._differences(time, x, u, load))
-            (_, _, C, D), rest = self._dynamics, self._to_rest @ here[:n]
+            _, _, C, D = self._dynamics
+            rest = self._to_rest @ here[:n]
             anchor = np.append(u + rest[n:], here[n:] + C @ rest[:n] + D[:, :m] @ rest[n:])
             move = self._optimiser.optimum(anchor, cost, self._bounds)
-            z, step = anchor + self._optimiser.basis @ move, rest[:n] + self._states @ move
+            z = anchor + self._optimiser.basis @ move
+            step = rest[:n] + self._states @ move
             settled = np.abs((z - np.append(u, here[n:])) / self._scale).max() < 1e-7
             if self._linear or settled:
                 return z
@@ -80,11 +85,13 @@ class TrueOptimum:
                     ).all()
                 ):
                     share /= 2
-            x, u = x + share * step, u + share * (z[:m] - u)
+            x = x + share * step
+            u = u + share * (z[:m] - u)
         raise ValueError("the search along the plant's steady states did not settle")
 
     def _differences(self, time: float, x: Array, u: Array, load: Array) -> Dynamics:
-        n, point = len(x), np.append(x, u)
+        n = len(x)
+        point = np.append(x, u)
         steps = 1e-6 * np.append(1 + np.abs(x), self._scale[: self._m])
         ends = [
             [

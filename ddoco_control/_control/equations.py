@@ -6,9 +6,9 @@ import numpy as np
 
 from .._checks import Array
 from .._model.dynamics import observability, toeplitz
-from .estimator import Estimator, Shift
+from .feedback.estimator import Estimator, Shift
 from .prediction import PredictionModel
-from .state import Layout
+from .state import StateLayout
 
 
 class Equations:
@@ -33,14 +33,18 @@ class Equations:
         moves: bool,
         watch: int,
     ) -> None:
-        self.prediction, self.estimator, self.horizon = prediction, estimator, horizon
-        self.layout = Layout(prediction, len(estimator.F), horizon, moves, watch)
+        self.prediction = prediction
+        self.estimator = estimator
+        self.horizon = horizon
+        self.layout = StateLayout(prediction, len(estimator.F), horizon, moves, watch)
         self.parts = s = self.layout.split(np.eye(self.layout.linear))
-        (A, B, C, D), m = prediction.dynamics, prediction.m
+        A, B, C, D = prediction.dynamics
+        m = prediction.m
         self.origin = prediction.origin[:, None] @ s.one
         acting, resting = (np.vstack([w, s.disturbance]) for w in (s.plan[:m], s.target))
         z = self.origin + C @ s.x + D @ acting
-        self.output, self.input = z[m:], z[:m] + estimator.feedback @ s.estimate
+        self.output = z[m:]
+        self.input = z[:m] + estimator.feedback @ s.estimate
         self.expected_noise = estimator.present[m:] @ s.estimate
         self.advance = np.vstack(
             [
@@ -59,17 +63,23 @@ class Equations:
 
     def _placed(self, shift: Shift) -> Array:
         """Return the change of the vector for each unit cause."""
-        s, held = self.parts, np.tile(shift.held, (self.horizon + 1, 1))
+        s = self.parts
+        held = np.tile(shift.held, (self.horizon + 1, 1))
         moved = s.x.T @ shift.x + s.estimate.T @ shift.estimate
         return moved + s.target.T @ shift.held + s.plan.T @ held
 
     @cached_property
     def forecast(self) -> Array:
         """z less the origin at each planned sample, and then at rest under the last input."""
-        prediction, estimator, s = self.prediction, self.estimator, self.parts
-        (A, _, C, _), m, depth = prediction.dynamics, prediction.m, self.horizon + 1
+        prediction = self.prediction
+        estimator = self.estimator
+        s = self.parts
+        A, _, C, _ = prediction.dynamics
+        m = prediction.m
+        depth = self.horizon + 1
         forced = toeplitz(prediction.dynamics, depth).reshape(depth, len(C), depth, -1)
-        spans, planned = self.layout.spans, np.zeros((depth, len(C), self.layout.linear))
+        spans = self.layout.spans
+        planned = np.zeros((depth, len(C), self.layout.linear))
         planned[..., spans.x] = observability(A, C, depth)
         planned[..., spans.estimate] = observability(estimator.coasting, estimator.present, depth)
         planned[..., spans.plan] = forced[..., :m].reshape(depth, len(C), -1)

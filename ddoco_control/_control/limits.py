@@ -56,7 +56,9 @@ class Bounds(NamedTuple):
 
     def after(self, previous: Array) -> tuple[Array, Array]:
         """Return the range of the next input. Outside its limits it heads back at full rate."""
-        m, down, up = len(previous), previous - self.rates, previous + self.rates
+        m = len(previous)
+        down = previous - self.rates
+        up = previous + self.rates
         return np.minimum(np.maximum(self.low[:m], down), up), np.maximum(
             np.minimum(self.high[:m], up), down
         )
@@ -137,11 +139,14 @@ def check_reach(
     bounds: Bounds | None, anchor: Array, basis: Array, scale: Array, labels: Sequence[str]
 ) -> None:
     """Refuse limits that leave no steady state z = anchor + basis @ w, naming the outputs."""
-    m, p, outputs = basis.shape[1], len(labels) - basis.shape[1], labels[basis.shape[1] :]
+    m = basis.shape[1]
+    p = len(labels) - basis.shape[1]
+    outputs = labels[basis.shape[1] :]
     integrates = np.linalg.matrix_rank(basis[:m] / scale[:m, None], 1e-9) < m
     if bounds is None or not (bounds.finite[m:].any() or (integrates and bounds.finite.any())):
         return
-    basis, yielding = basis / scale[:, None], np.eye(m + p)[:, m:]
+    basis = basis / scale[:, None]
+    yielding = np.eye(m + p)[:, m:]
     rows = np.block([[basis, -yielding], [-basis, -yielding]])
     room = np.append(bounds.high - anchor, anchor - bounds.low) / np.tile(scale, 2)
     finite = np.isfinite(room)

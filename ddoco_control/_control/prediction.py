@@ -32,19 +32,30 @@ class PredictionModel:
     def __init__(
         self, model: Model, stabilizer: Dynamics | None = None, gain: Array | None = None
     ) -> None:
-        (A, B, C, D), m, q, scale = model.dynamics, model.m, model.q, model.scale
-        self.m, self.p, self.disturbances = m, model.p, q - m
-        self.origin, self.scale = model.centre[model.z], scale[model.z]
-        self.disturbance_origin, self.disturbance_scale = model.centre[m:q], scale[m:q]
+        A, B, C, D = model.dynamics
+        m = model.m
+        q = model.q
+        scale = model.scale
+        self.m = m
+        self.p = model.p
+        self.disturbances = q - m
+        self.origin = model.centre[model.z]
+        self.scale = scale[model.z]
+        self.disturbance_origin = model.centre[m:q]
+        self.disturbance_scale = scale[m:q]
         added = np.zeros((m, len(A)))
         if gain is not None:
-            A, C, added = A - B[:, :m] @ gain, C - D[:, :m] @ gain, -gain
+            A = A - B[:, :m] @ gain
+            C = C - D[:, :m] @ gain
+            added = -gain
         if stabilizer is not None:
-            sensed, out = stabilizer.B * scale[q:], stabilizer.C / scale[:m, None]
+            sensed = stabilizer.B * scale[q:]
+            out = stabilizer.C / scale[:m, None]
             A = np.block(
                 [[A, B[:, :m] @ out], [sensed @ C, stabilizer.A + sensed @ D[:, :m] @ out]]
             )
-            B, C = np.vstack([B, sensed @ D]), np.hstack([C, D[:, :m] @ out])
+            B = np.vstack([B, sensed @ D])
+            C = np.hstack([C, D[:, :m] @ out])
             added = np.hstack([added, out])
         units = self.scale[:, None]
         self.dynamics = Dynamics(
@@ -86,14 +97,16 @@ def prestabilizing_gain(model: Model) -> Array:
         raise ValueError(OUT_OF_REACH) from None
 
 
-def instability(found: Identification) -> str | None:
+def instability(identified: Identification) -> str | None:
     """Say in what way the recorded plant is not stable, if it is not."""
-    model, radius, margin = found.model, found.model.dynamics.radius, AT_ONE
-    if not found.statistics.exact:
+    model = identified.model
+    radius = identified.model.dynamics.radius
+    margin = AT_ONE
+    if not identified.statistics.exact:
         # A mode slower than the record is long counts as stable only if its gain is known.
-        margin = 1 / sum(map(len, found.records))
+        margin = 1 / sum(map(len, identified.records))
         if 1 - margin <= radius < 1 - margin / 20:
-            error = (found.statistics.gain_std / model.gain_units)[:, : model.m]
+            error = (identified.statistics.gain_std / model.gain_units)[:, : model.m]
             if 5 * np.linalg.norm(error) < np.linalg.norm(model.dynamics.rest()[1][:, : model.m]):
                 return None
     if radius < 1 - margin:
@@ -102,15 +115,15 @@ def instability(found: Identification) -> str | None:
     return f"The recorded plant is {kind}: it has a pole of magnitude {radius:.6g}."
 
 
-def check_stable(found: Identification, stabilizer: Dynamics | None = None) -> None:
+def check_stable(identified: Identification, stabilizer: Dynamics | None = None) -> None:
     """Refuse a plant that is not stable, under its stabilizer if it has one."""
     if stabilizer is None:
-        if reason := instability(found):
+        if reason := instability(identified):
             raise ValueError(
                 f"{reason} A numeric `feedback`, and the baseline, need a stable plant. Leave "
                 "`feedback` out, or add `stabilizer=design_stabilizer(record)`."
             )
-    elif (radius := PredictionModel(found.model, stabilizer).dynamics.radius) >= 1 - AT_ONE:
+    elif (radius := PredictionModel(identified.model, stabilizer).dynamics.radius) >= 1 - AT_ONE:
         raise ValueError(
             f"The `stabilizer` leaves the recorded plant unstable (a pole of magnitude "
             f"{radius:.4g}). Its output is added to the input, so negative feedback needs its "
@@ -137,5 +150,6 @@ def stabilizer_dynamics(system: Any, m: int, p: int, dt: float | bool) -> Dynami
     A, B, C, D = (np.array(matrix) for matrix in (system.A, system.B, system.C, system.D))
     if D.any() or not len(A):
         A = np.block([[A, np.zeros((len(A), m))], [C, np.zeros((m, m))]])
-        B, C = np.vstack([B, D]), np.eye(m, len(A), len(A) - m)
+        B = np.vstack([B, D])
+        C = np.eye(m, len(A), len(A) - m)
     return Dynamics(A, B, C, np.zeros((m, p)))

@@ -72,7 +72,8 @@ def _differentiate(cost: Cost, z: Array, m: int, scale: Array) -> tuple[Array, A
             )
         return gradient
 
-    gradient, steps = gradient_at(z), (z + 1e-4 * scale) - z
+    gradient = gradient_at(z)
+    steps = (z + 1e-4 * scale) - z
     with np.errstate(all="ignore"):
         hessian = (np.array([gradient_at(z + step) for step in np.diag(steps)]) - gradient) / steps[
             :, None

@@ -118,7 +118,10 @@ class Reader:
     """Checks previews against a controller's signals, and lays them over its horizon."""
 
     def __init__(self, m: int, p: int, disturbances: int, depth: int) -> None:
-        self._m, self._p, self._q, self._depth = m, p, disturbances, depth
+        self._m = m
+        self._p = p
+        self._q = disturbances
+        self._depth = depth
         self.cut: str | None = None  # what the latest preview lost that mattered
 
     def outlook(
@@ -127,13 +130,15 @@ class Reader:
         """Return None if all stays as it is. `present` is the measured disturbances now."""
         if not isinstance(preview, Preview):
             raise ValueError(f"`preview` must be a Preview, not a {type(preview).__name__}.")
-        self.cut, now = None, (low[:, None], high[:, None])
+        self.cut = None
+        now = (low[:, None], high[:, None])
         linear, costs = self._costs(preview, cost)
         forecast = preview.disturbances
         if forecast is not None:
             forecast = self._laid(forecast, self._q, "disturbances")
             forecast = None if (forecast == present[:, None]).all() else forecast
-        limits, moved = list(now), False
+        limits = list(now)
+        moved = False
         for side, given in enumerate(preview.output_limits):
             if given is not None:
                 limits[side] = self._laid(given, self._p, "output_limits")
@@ -152,11 +157,9 @@ class Reader:
         return Outlook(costs[-1] if costs else cost, linear, costs, forecast, *limits)
 
     def _costs(self, preview: Preview, cost: Cost) -> tuple[Array | None, list[Cost] | None]:
-        m, p, terms = (
-            self._m,
-            self._p,
-            [name for name in _TERMS if getattr(preview, name) is not None],
-        )
+        m = self._m
+        p = self._p
+        terms = [name for name in _TERMS if getattr(preview, name) is not None]
         if preview.costs is not None:
             costs = list(preview.costs[: self._depth])
             for one in costs:
@@ -187,7 +190,8 @@ class Reader:
         if not terms:
             return None, None
         assert type(cost) is QuadraticCost
-        (hessian, now), moved = cost.form(m, p), False
+        hessian, now = cost.form(m, p)
+        moved = False
         linear = now[:, None].repeat(self._depth, axis=1)
         for name in terms:
             rows = slice(m, None) if name == "output_target" else slice(m)

@@ -66,14 +66,16 @@ class QuadraticCost:
 
     def value(self, u: ArrayLike, y: ArrayLike) -> float:
         """Return the cost of inputs `u` and outputs `y`."""
-        u, y = flat(u), flat(y)
+        u = flat(u)
+        y = flat(y)
         hessian, _ = self.form(len(u), len(y))
         error = np.concatenate([u - self.input_target, y - self.output_target])
         return float(error @ hessian @ error / 2 + np.sum(self.input_price * u))
 
     def gradient(self, u: ArrayLike, y: ArrayLike) -> Array:
         """Return the derivatives with respect to `u`, then those with respect to `y`."""
-        u, y = flat(u), flat(y)
+        u = flat(u)
+        y = flat(y)
         hessian, linear = self.form(len(u), len(y))
         return hessian @ np.concatenate([u, y]) + linear
 
@@ -97,18 +99,17 @@ class QuadraticCost:
             if (
                 plain
             ):  # a loop may build a new cost at every step, so the usual one takes a short way
-                hessian, linear = _plain_hessian(input_weight, output_weight, m, p), np.empty(m + p)
-                linear[:m], linear[m:] = (
-                    price - input_weight * input_target,
-                    -output_weight * output_target,
-                )
+                hessian = _plain_hessian(input_weight, output_weight, m, p)
+                linear = np.empty(m + p)
+                linear[:m] = price - input_weight * input_target
+                linear[m:] = -output_weight * output_target
             else:
-                hessian, target = np.zeros((m + p, m + p)), np.empty(m + p)
-                hessian[:m, :m], hessian[m:, m:] = (
-                    _matrix(input_weight, m),
-                    _matrix(output_weight, p),
-                )
-                target[:m], target[m:] = input_target, output_target
+                hessian = np.zeros((m + p, m + p))
+                target = np.empty(m + p)
+                hessian[:m, :m] = _matrix(input_weight, m)
+                hessian[m:, m:] = _matrix(output_weight, p)
+                target[:m] = input_target
+                target[m:] = output_target
                 linear = -hessian.dot(target)
                 linear[:m] += price
             form = self._form = m, p, hessian, linear

@@ -72,11 +72,13 @@ class CasadiCost:
         return self._expand(u, y)[1]
 
     def _expand(self, u: ArrayLike, y: ArrayLike) -> tuple[float, Array, Array]:
-        u, y = flat(u), flat(y)
+        u = flat(u)
+        y = flat(y)
         return self._compiled.expand(np.concatenate([u, y]), len(u), self._parameters)
 
     def _checked(self, parameters: ArrayLike) -> Array:
-        values, size = finite(parameters, "parameters"), self._compiled.sizes[2]
+        values = finite(parameters, "parameters")
+        size = self._compiled.sizes[2]
         values = frozen(np.array([values])) if type(values) is float else values
         if len(values) != size:
             raise ValueError(
@@ -110,7 +112,8 @@ class CompiledCost:
         with contextlib.suppress(RuntimeError):  # scalar operations are faster, where they exist
             function = function if function.is_a("SXFunction") else function.expand()
         symbol = casadi.SX.sym if function.is_a("SXFunction") else casadi.MX.sym
-        z, parameters = symbol("z", m + p), symbol("parameters", sum(rest))
+        z = symbol("z", m + p)
+        parameters = symbol("parameters", sum(rest))
         arguments = [z[:m], z[m:], parameters][: function.n_in()]
         value = function(*(casadi.reshape(a, function.size_in(i)) for i, a in enumerate(arguments)))
         hessian, gradient = casadi.hessian(value, z)

@@ -95,7 +95,8 @@ def numbers(
     values = np.full(len(column), np.nan)
     if column.dtype == object:  # a spreadsheet mixes true numbers with numbers kept as text
         true = column.map(lambda cell: isinstance(cell, int | float | np.number)).to_numpy(bool)
-        values[true], column = column[true].to_numpy(dtype=float), column.mask(true)
+        values[true] = column[true].to_numpy(dtype=float)
+        column = column.mask(true)
     text = _digits(column)
     # A word that comes again and again among numbers is a logger's, and no slip of the hand.
     words = text[text.str.fullmatch(r"[^\W\d][^\d]*") & ~text.str.startswith("inf")]

@@ -49,7 +49,8 @@ def coarse_sampling(times: Array, unit: float | None) -> tuple[float, Array] | N
     steps = np.diff(times)
     if len(steps) < 8 or not steps.any():
         return None
-    tick, long = _tick(times, unit), float(np.quantile(steps, 0.95))
+    tick = _tick(times, unit)
+    long = float(np.quantile(steps, 0.95))
     # A serial monitor stamps lines as they arrive, several at a time.
     bunched = bool((steps <= 0.15 * long).mean() > 0.1)
     tick = max(tick, long) if bunched else tick
@@ -70,14 +71,16 @@ def coarse_sampling(times: Array, unit: float | None) -> tuple[float, Array] | N
         return None
     # A row on which the stamp has just moved is nearest to its true time.
     moved = np.append(False, (steps > 0.5 * tick) | (period > tick)) & ~np.append(False, gaps)
-    runs, index = np.append(0, np.cumsum(gaps))[moved], np.flatnonzero(moved)
+    runs = np.append(0, np.cumsum(gaps))[moved]
+    index = np.flatnonzero(moved)
     index = index - (np.bincount(runs, index) / np.maximum(np.bincount(runs), 1))[runs]
     if not index.any():
         return None
     slope = float(index @ times[moved] / (index @ index))
     period = _rounded(slope, 2 * tick / len(steps), 0.01, (2, 3))
     # The runs either side of a gap tell its length better than its two stamps do.
-    runs, strides = np.append(0, np.cumsum(gaps)), np.ones(len(steps))
+    runs = np.append(0, np.cumsum(gaps))
+    strides = np.ones(len(steps))
     starts = np.bincount(runs, times - period * np.arange(len(times))) / np.bincount(runs)
     strides[gaps] += np.maximum(np.round(np.diff(starts) / period), 1)
     return period, strides

@@ -48,7 +48,8 @@ def excitation(
     """
     check_size(whole_number(samples, "samples"), whole_number(inputs, "inputs"))
     labels = [f"u[{index}]" for index in range(inputs)]
-    lows, highs = per_signal(low, labels, "low"), per_signal(high, labels, "high")
+    lows = per_signal(low, labels, "low")
+    highs = per_signal(high, labels, "high")
     if not (np.isfinite([lows, highs]).all() and (lows < highs).all()):
         raise ValueError("The range is empty or infinite. Give finite values with `low` < `high`.")
     level_of_sample = np.arange(samples) // whole_number(hold, "hold")
@@ -107,7 +108,8 @@ def collect(
     if not (reach > 0).all() or not (spread >= 0).all():
         raise ValueError("`amplitude` must be above 0, and `noise` 0 or more.")
     inputs = excitation(plant.ninputs, samples, low=-reach, high=reach, hold=hold, seed=random)
-    outputs, x = np.empty((plant.noutputs, samples)), np.zeros(states)
+    outputs = np.empty((plant.noutputs, samples))
+    x = np.zeros(states)
     with np.errstate(over="ignore", invalid="ignore"):
         for step in progress(range(samples), "Recording"):
             outputs[:, step] = output(step, x, inputs[:, step])

@@ -13,7 +13,8 @@ def logged_on_change(readings: Readings) -> Array:
     for values, unwritten in zip(readings.values, readings.unwritten, strict=True):
         # A logger that writes every sample repeats a value now and then.
         repeats = (np.diff(values) == 0).sum() > 0.05 * (~unwritten).sum()
-        runs, share = (np.diff(unwritten.astype(int)) > 0).sum(), unwritten.mean()
+        runs = (np.diff(unwritten.astype(int)) > 0).sum()
+        share = unwritten.mean()
         sparse = share > 0.8 or (share > 0.3 and runs > 2)
         found.append(readings.by_tag or (sparse and not repeats))
     inputs = np.array(found) & ~readings.is_output
@@ -55,7 +56,8 @@ def held(values: Array, unwritten: Array, is_output: bool) -> Array:
     if not is_output:
         return filled
     written = np.flatnonzero(~unwritten)
-    jumps, apart = np.abs(np.diff(values[written])), np.diff(written)
+    jumps = np.abs(np.diff(values[written]))
+    apart = np.diff(written)
     known = np.isfinite(jumps)
     # One that is polled repeats itself, and one on a slower clock keeps its distance.
     if not (known & (apart == 1)).any() or (jumps[apart == 1] == 0).mean() > 0.05:

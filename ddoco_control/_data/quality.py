@@ -12,7 +12,8 @@ from .table import Table, plain, without_unit
 _NAMES = r"quality|qualität|qual|status(?:code)?|flags?"
 _GOOD = r"(?:good|gut|ok|valid)"
 _BAD = r"(?:bad|schlecht|uncertain|questionable|suspect|invalid|stale|fail|error)"
-_OPC_GOOD, _OPC_UA_UNCERTAIN = 192, 1 << 30
+_OPC_GOOD = 192
+_OPC_UA_UNCERTAIN = 1 << 30
 
 
 def quality_columns(table: Table, chosen: list[int]) -> dict[int, list[int]]:
@@ -58,7 +59,8 @@ def _has_good_words(table: Table, position: int) -> bool:
 
 
 def _is_quality(table: Table, position: int) -> bool:
-    name, column = plain(table.names[position]), table.columns[position].iloc[:10_000]
+    name = plain(table.names[position])
+    column = table.columns[position].iloc[:10_000]
     if not re.search(rf"{_NAMES}|_q$", name) or not column.notna().any():
         return _has_good_words(table, position)
     codes = pd.to_numeric(column, errors="coerce").dropna().astype(float)

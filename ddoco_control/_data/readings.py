@@ -32,7 +32,8 @@ class Readings(NamedTuple):
 
     def take(self, which: Array) -> "Readings":
         clock = self.clock and self.clock._replace(seconds=self.clock.seconds[which])
-        values, unwritten = self.values[:, which], self.unwritten[:, which]
+        values = self.values[:, which]
+        unwritten = self.unwritten[:, which]
         return Readings(values, unwritten, self.rows[which], clock, self.labels, self.by_tag)
 
 
@@ -93,7 +94,8 @@ def _long_form(table: Table, request: Request, position: int) -> Readings:
     wanted = np.isin(tags.codes, chosen)
     columns = [column[wanted] if len(column) == len(wanted) else column for column in table.columns]
     table = Table(table.names, columns, table.rows[wanted], table.units)
-    clock, values = clock_in(table, times[0], request, times), _values(table, [value])[0]
+    clock = clock_in(table, times[0], request, times)
+    values = _values(table, [value])[0]
     parts = [(clock.seconds, values, table.rows)] * len(chosen)
     masks = [tags.codes[wanted] == tag for tag in chosen]
     return _merged(
@@ -117,9 +119,12 @@ def _merged(parts: Sequence[tuple[Array, ...]], clock: Clock, labels: list[list[
     parts = [tuple(a[np.isfinite(part[0])] for a in part) for part in parts]
     times = np.unique(np.round(np.concatenate([part[0] for part in parts]), 12))
     check_size(len(times), len(parts))
-    values, rows = np.full((len(parts), len(times)), np.nan), np.zeros(len(times), int)
+    values = np.full((len(parts), len(times)), np.nan)
+    rows = np.zeros(len(times), int)
     unwritten = np.ones(values.shape, bool)
     for k, (seconds, readings, numbers) in enumerate(parts):
         at = np.searchsorted(times, np.round(seconds, 12))
-        values[k, at], unwritten[k, at], rows[at] = readings, False, numbers
+        values[k, at] = readings
+        unwritten[k, at] = False
+        rows[at] = numbers
     return Readings(values, unwritten, rows, clock._replace(seconds=times), labels, True)

@@ -175,7 +175,8 @@ class Record:
                 f"A record of {len(self)} samples at dt = {self.dt:g} cannot be resampled to "
                 f"{dt:g}: nothing is known between its samples. Choose a longer period."
             )
-        signals, steps = stacked(self), np.arange(len(self))
+        signals = stacked(self)
+        steps = np.arange(len(self))
         is_output = np.arange(len(signals)) >= len(signals) - len(self.outputs)
         slow = resampled(self.dt * steps, signals, is_output, dt, np.zeros(len(self) - 1, bool))
         return unstacked(slow, self, dt)
@@ -199,11 +200,9 @@ class Record:
         control.ControlPlot
         """
         names = self.output_labels + self.input_labels + self.disturbance_labels
-        axes, time, lines = (
-            panels(ax, len(names), "one for each signal"),
-            np.arange(len(self)) * self.dt,
-            [],
-        )
+        axes = panels(ax, len(names), "one for each signal")
+        time = np.arange(len(self)) * self.dt
+        lines = []
         for k, row in enumerate([*self.outputs, *self.inputs, *self.disturbances]):
             held = "default" if k < len(self.outputs) else "steps-post"
             lines.append(axes[k].plot(time, row, drawstyle=held, label=label and literal(label)))

@@ -9,7 +9,8 @@ def resampled(times: Array, values: Array, is_output: Array, dt: float, gaps: Ar
     """Return the (signal, time) `values` at the period `dt`. `gaps` marks steps with no data."""
     count = (times[-1] - times[0]) / dt
     check_size(int(min(count, 1e18)) + 1, len(values))
-    grid, at = np.arange(int(count + 1e-6) + 1.0), (times - times[0]) / dt
+    grid = np.arange(int(count + 1e-6) + 1.0)
+    at = (times - times[0]) / dt
     at = np.where(np.abs(at - np.round(at)) < 1e-6, np.round(at), at)
     return np.array(
         [
@@ -23,7 +24,8 @@ def _averaged(at: Array, values: Array, grid: Array, gaps: Array) -> Array:
     """The mean of the held signal over each period; NaN if most of it is not known."""
     known = np.isfinite(values) & ~np.append(gaps, False)
     edges = np.append(at, at[-1] + min(max(at[-1] - at[-2], 1e-3), 1.0))
-    bounds, level = np.append(grid, len(grid)), np.nanmedian(values) if known.any() else 0.0
+    bounds = np.append(grid, len(grid))
+    level = np.nanmedian(values) if known.any() else 0.0
     area, weight, whole = (
         np.diff(np.interp(bounds, edges, np.append(0, np.cumsum(np.diff(edges) * row))))
         for row in (np.where(known, values - level, 0), known, 1.0)
@@ -42,18 +44,22 @@ def _filtered(at: Array, values: Array, grid: Array, gaps: Array) -> Array:
     That is a triangular filter, with no lag, and with zeros at the frequencies that would alias
     onto the steady state. Where there are too few readings for it, they are interpolated.
     """
-    steps, known = np.where(gaps, 0, np.diff(at)), np.isfinite(values)
+    steps = np.where(gaps, 0, np.diff(at))
+    known = np.isfinite(values)
     spans = np.append(steps, steps[-1]) + np.append(steps[0], steps) + 1e-12
     below = np.floor(at).astype(int)
-    where, offset = np.append(below, below + 1), np.append(at - below, at - below - 1)
+    where = np.append(below, below + 1)
+    offset = np.append(at - below, at - below - 1)
     near = (1 - np.abs(offset)) * np.tile(spans, 2)
-    weight, y = near * np.tile(known, 2), np.tile(np.nan_to_num(values), 2)
+    weight = near * np.tile(known, 2)
+    y = np.tile(np.nan_to_num(values), 2)
 
     def total(terms: Array) -> Array:
         return np.bincount(where, terms, len(grid))[: len(grid)]
 
     s0, s1, s2 = (total(weight * offset**k) for k in range(3))
-    t0, t1 = total(weight * y), total(weight * offset * y)
+    t0 = total(weight * y)
+    t1 = total(weight * offset * y)
     determinant = s0 * s2 - s1**2
     # The readings must surround the point, or else reach it.
     enough = (total(weight > 0) > 2) & (s0 >= total(near) / 2) & (s1**2 <= 0.8 * s0 * s2)

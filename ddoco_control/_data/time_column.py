@@ -67,12 +67,15 @@ def find_clock(table: Table, request: Request, taken: set[int]) -> Clock | None:
         return None
     if candidates := _whole(table, time_columns(table, request, taken)):
         return clock_in(table, candidates[0], request, candidates)
-    counter, others = None, []
+    counter = None
+    others = []
     if table.index is not None:
         counter = Clock(table.index, "index", False, 1.0, True)
     for position in _whole(table, rising_columns(table, taken)):
-        name, values = table.label(position), table.numbers(position)
-        step, period = abs(np.nanmedian(np.diff(values))), request.dt or table.dt or 0.0
+        name = table.label(position)
+        values = table.numbers(position)
+        step = abs(np.nanmedian(np.diff(values)))
+        period = request.dt or table.dt or 0.0
         if set(_words(name)) <= _COUNTERS and step == 1:
             counter = Clock(values, name, False, 1.0, True)
         elif any(abs(step * unit - period) < 0.01 * period for unit in (1, 1e-3, 1e-6)):
@@ -90,7 +93,8 @@ def find_clock(table: Table, request: Request, taken: set[int]) -> Clock | None:
 
 def clock_in(table: Table, position: int, request: Request, others: list[int]) -> Clock:
     """Read a time column. The `others` may hold its date, or show its unit."""
-    name, column = table.label(position), table.columns[position]
+    name = table.label(position)
+    column = table.columns[position]
     kinds = {i: kind_of(table.columns[i]) for i in (position, *others)}
     dates, clocks = ([i for i in kinds if kinds[i] == kind] for kind in ("date", "clock"))
     if not kinds[position]:
@@ -113,7 +117,8 @@ def _words(text: str) -> list[str]:
 def _named_as_time(table: Table, position: int) -> int:
     """Return 3 for a heading that leaves no doubt, less for a hint that the values bear out."""
     heading = table.names[position]
-    words, bare = set(_words(heading)), set(_words(re.split(r"[(\[/]", heading)[0]))
+    words = set(_words(heading))
+    bare = set(_words(re.split(r"[(\[/]", heading)[0]))
     if bare & _TIME_WORDS and bare <= _TIME_WORDS | _FILLERS | set(SECONDS_PER):
         return 3
     if re.fullmatch(r"X_Value(\.\d+)?", heading):
@@ -163,7 +168,8 @@ def _counted(table: Table, position: int, name: str, dt_given: bool) -> Clock:
             f"The unit of the time column {name!r} is not known ({', '.join(sorted(unknown))}). "
             "Name it ms, s, min, h or d in the heading, or give `dt` in seconds."
         )
-    least, most = np.nanmin(values), np.nanmax(values)
+    least = np.nanmin(values)
+    most = np.nanmax(values)
     for size, unit in ((1e18, 1e-9), (1e15, 1e-6), (1e12, 1e-3)):  # a count since 1970
         if size <= most < 4 * size:
             return Clock((values - least) * unit, name, True, unit)
@@ -186,7 +192,8 @@ def _counts_days(values: Array, name: str, dt_given: bool) -> bool:
         sizes = [seconds / unit for unit in (1, 60, 3600) if unit == 1 or seconds >= 0.99 * unit]
         return min(abs(float(f"{size:.2g}") / size - 1) for size in sizes) + 1e-6
 
-    as_days, as_seconds = off_round(86_400 * step), off_round(step)
+    as_days = off_round(86_400 * step)
+    as_seconds = off_round(step)
     if "datenum" in plain(name) or (as_days < 0.002 and as_days < as_seconds / 3):
         return True
     if not dt_given and not (as_seconds < as_days / 3 and as_seconds < 1e-4):

@@ -47,7 +47,9 @@ def in_time_order(readings: Readings) -> Readings:
 
 def on_grid(readings: Readings, request: Request) -> tuple[Array, float | None]:
     """Return the signals at an even period, with NaN where the log has a gap, and the period."""
-    clock, dt, changes = readings.clock, request.dt, logged_on_change(readings)
+    clock = readings.clock
+    dt = request.dt
+    changes = logged_on_change(readings)
     holding = changes & readings.unwritten.any(axis=1)
     if (shown := holding & ~readings.is_output).any() and not readings.by_tag:
         warn(
@@ -126,7 +128,8 @@ def _gathered(readings: Readings, places: Array) -> Readings:
     merged = readings.take(last)
     for k, written in enumerate(~readings.unwritten):
         at = np.searchsorted(places[last], places[written])
-        merged.values[k, at], merged.unwritten[k, at] = readings.values[k, written], False
+        merged.values[k, at] = readings.values[k, written]
+        merged.unwritten[k, at] = False
     return merged
 
 
@@ -152,9 +155,11 @@ def _place_rows(readings: Readings, dt: float | None) -> tuple[Array, float | No
 def _without_events(readings: Readings, repeats: Array, evident: bool) -> Readings:
     """Keep the row after each event, and drop the events that fall between two samples."""
     assert readings.clock
-    merged, title = _last_at_each_time(readings), _title(readings.clock)
+    merged = _last_at_each_time(readings)
+    title = _title(readings.clock)
     assert merged.clock
-    times, twice = merged.clock.seconds, np.isin(merged.rows, readings.rows[1:][repeats])
+    times = merged.clock.seconds
+    twice = np.isin(merged.rows, readings.rows[1:][repeats])
     if len(times) < 3:
         return merged
     steps = np.diff(times)
@@ -177,7 +182,8 @@ def _without_events(readings: Readings, repeats: Array, evident: bool) -> Readin
                 f"{title} has {between.sum()} events between two samples, the first at row "
                 f"{merged.rows[between.argmax()]}. Each input is averaged over such a sample."
             )
-            inputs, sample = ~merged.is_output, np.cumsum(~between) - 1
+            inputs = ~merged.is_output
+            sample = np.cumsum(~between) - 1
             spans = np.append(steps, usual)
             for k in np.flatnonzero(inputs):
                 mean = np.bincount(sample, spans * merged.values[k]) / np.bincount(sample, spans)
@@ -221,7 +227,8 @@ def _place_changes(
     readings: Readings, changes: Array, request: Request
 ) -> tuple[Array, float | None]:
     """Lay out a log whose rows come only with a change."""
-    clock, is_output = readings.clock, readings.is_output
+    clock = readings.clock
+    is_output = readings.is_output
     assert clock
     grid = grid_of(readings, request.dt if clock.unit_known else None)
     if grid is None:
@@ -238,7 +245,8 @@ def _place_changes(
     values = np.full((len(changes), int(places[-1]) + 1), np.nan)
     unwritten = np.ones(values.shape, bool)
     filled = np.unique(places).astype(int)
-    values[:, filled], unwritten[:, filled] = merged.values, merged.unwritten
+    values[:, filled] = merged.values
+    unwritten[:, filled] = merged.unwritten
     values = _all_held(readings._replace(values=values, unwritten=unwritten), changes)
     if (open_ := unwritten & np.isnan(values))[is_output].any():
         warn(
@@ -256,7 +264,8 @@ def _place_changes(
 
 def _place_uneven(readings: Readings, dt: float, changes: Array | None = None) -> Array:
     assert readings.clock
-    times, values = readings.clock.seconds, readings.values.copy()
+    times = readings.clock.seconds
+    values = readings.values.copy()
     if len(times) < 2:
         raise ValueError(f"{_title(readings.clock)} stands still. Pass `time=False` and `dt`.")
     for k in np.flatnonzero(changes if changes is not None else []):

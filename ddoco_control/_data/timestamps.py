@@ -28,7 +28,8 @@ _TIME = (
     rf"\s*(?P<half>[AP])?(?:(?<=[AP])\.?M\.?)?\s*(?P<zone>{'|'.join(_ZONES)})?"
     r"(?:(?P<sign>[+-])(?P<zone_hour>00):?(?P<zone_minute>00)?)?"
 )
-_YEAR, _NAME = r"(?P<year>0000|00)", rf"(?P<named>{'|'.join(_MONTHS)})[a-z]*\.?"
+_YEAR = r"(?P<year>0000|00)"
+_NAME = rf"(?P<named>{'|'.join(_MONTHS)})[a-z]*\.?"
 _DATES = (
     r"(?P<year>0000)[./-](?P<month>00?)[./-](?P<day>00?)",
     rf"(?P<first>00?)[./-](?P<other>00?)(?:[./-]{_YEAR})?",
@@ -37,7 +38,9 @@ _DATES = (
 )
 _PATTERNS = [re.compile(rf"(?i){date}(?:(?:T|,?\s+){_TIME})?") for date in _DATES]
 _PATTERNS.append(re.compile(rf"(?i)(?:(?P<days>0{{1,9}}) days?,? )?{_TIME}"))
-_DAY, _WIDEST, _BLOCK = 86_400, 64, 100_000
+_DAY = 86_400
+_WIDEST = 64
+_BLOCK = 100_000
 
 
 def kind_of(column: Any) -> str | None:
@@ -96,17 +99,20 @@ def _read(column: Any) -> Array:
     which = pd.factorize(
         blanked @ np.random.default_rng(0).integers(2**63, size=width, dtype="u8")
     )[0]
-    found, order = np.zeros((6, len(text))), np.argsort(which, kind="stable")
+    found = np.zeros((6, len(text)))
+    order = np.argsort(which, kind="stable")
     for at in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
         pattern = "".join(map(chr, blanked[at[0]])).rstrip("\0")
-        start, end = len(pattern) - len(pattern.lstrip()), len(pattern.rstrip())
+        start = len(pattern) - len(pattern.lstrip())
+        end = len(pattern.rstrip())
         match = next(filter(None, (one.fullmatch(pattern, start, end) for one in _PATTERNS)), None)
         if is_missing(pattern) or STRAY in pattern:
             found[3, at] = 1
         elif match:
             found[:, at] = _fields(match, digits[at])
         else:
-            found[:3, at], found[5, at] = _by_pandas(text[at], pattern), 1
+            found[:3, at] = _by_pandas(text[at], pattern)
+            found[5, at] = 1
     return found
 
 

@@ -6,7 +6,7 @@ import control
 import numpy as np
 
 from .._checks import Array, measurement
-from .._control.algorithm import Algorithm
+from .._control.running.algorithm import Algorithm
 from .._control.state import State
 from .._costs.general import Cost, expand, fixed_hessian, parametrised
 from .._data.record import Record
@@ -29,25 +29,20 @@ class Block:
     """
 
     def __init__(self, algorithm: Algorithm, state: State, cost: Cost) -> None:
-        prediction, spans, record = (
-            algorithm.prediction,
-            algorithm.layout.spans,
-            algorithm.design.record,
-        )
+        prediction = algorithm.prediction
+        spans = algorithm.layout.spans
+        record = algorithm.design.record
         self._algorithm = algorithm
         self.parameters, self._cost_at = parametrised(cost, prediction.p)
         if not self.parameters:  # fail here, and not in the middle of a simulation
             expand(cost, prediction.origin, prediction.m, prediction.scale)
         self._labels = record.output_labels + record.disturbance_labels
-        self._running, self._hessian = (
-            state.vector.copy(),
-            fixed_hessian(cost, prediction.m, prediction.p),
-        )
-        self._running[spans.unseen], self._running[spans.drift] = 0.0, 0.0
-        self._running[spans.forecast], falls_back = (
-            0.0,
-            algorithm.design.settings.fallback is not None,
-        )
+        self._running = state.vector.copy()
+        self._hessian = fixed_hessian(cost, prediction.m, prediction.p)
+        self._running[spans.unseen] = 0.0
+        self._running[spans.drift] = 0.0
+        self._running[spans.forecast] = 0.0
+        falls_back = algorithm.design.settings.fallback is not None
         self._first = State(
             np.where(
                 np.isin(np.arange(len(state.vector)), np.r_[spans.unseen, spans.drift]),
@@ -76,18 +71,20 @@ class Block:
 
     def _now(self, x: Array) -> tuple[Array, bool]:
         """Return the values of the live states, and whether the block has started."""
-        count, started = len(self._origin), not self._starts or x[-1] > 0.5
+        count = len(self._origin)
+        started = not self._starts or x[-1] > 0.5
         return self._origin + x[:count] + (x[count:-1] if self._starts and started else 0), started
 
     def _step(self, values: Array, rest: Array, given: Array) -> Array:
-        vector, count, readings = rest.copy(), len(self._live), len(self._labels)
-        vector[self._live], hessian = values[:count], self._hessian
+        vector = rest.copy()
+        count = len(self._live)
+        readings = len(self._labels)
+        vector[self._live] = values[:count]
+        hessian = self._hessian
         if hessian is None:
             hessian = values[count:].reshape(self._first.hessian.shape)
-        measured, cost = (
-            measurement(given[:readings], self._labels, "y"),
-            self._cost_at(given[readings:]),
-        )
+        measured = measurement(given[:readings], self._labels, "y")
+        cost = self._cost_at(given[readings:])
         after = self._algorithm.step(State(vector, hessian), measured, cost)
         return np.append(after.vector[self._live], after.hessian)[: len(values)] - self._origin
 
@@ -101,19 +98,19 @@ class Block:
         return np.concatenate([running, first - running, [1.0]])
 
     def output(self, _time: float, x: Array, _given: Array, _parameters: Any) -> Array:
-        s, m = self._algorithm.layout.split(self._running), self._algorithm.prediction.m
+        s = self._algorithm.layout.split(self._running)
+        m = self._algorithm.prediction.m
         u = self._now(x)[0][: len(self._live)][-m:]
-        inside, rounding = (
-            np.clip(u, s.low[:m], s.high[:m]),
-            1e-12 * self._algorithm.prediction.scale[:m],
-        )
+        inside = np.clip(u, s.low[:m], s.high[:m])
+        rounding = 1e-12 * self._algorithm.prediction.scale[:m]
         return np.where(np.abs(inside - u) < rounding, inside, u)
 
 
 def block(
     algorithm: Algorithm, state: State, cost: Cost, name: str | None
 ) -> control.NonlinearIOSystem:
-    ours, record = Block(algorithm, state, cost), algorithm.design.record
+    ours = Block(algorithm, state, cost)
+    record = algorithm.design.record
     names = signal_names(record, ours.parameters)
     return control.nlsys(
         ours.update, ours.output, states=ours.size, dt=timebase(record.dt), name=name, **names

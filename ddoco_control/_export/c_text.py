@@ -14,7 +14,9 @@ class Constants:
     """The constant data of one source file, and how many bytes they take."""
 
     def __init__(self, single: bool) -> None:
-        self._single, self.texts, self.bytes = single, list[str](), 0
+        self._single = single
+        self.texts = list[str]()
+        self.bytes = 0
 
     def structure(self, kind: str, name: str, fields: Fields) -> None:
         """Add a structure, after the arrays that it points to."""
@@ -28,10 +30,8 @@ class Constants:
         self.bytes += 4 * len(members)
 
     def array(self, name: str, values: Array) -> None:
-        whole, values = (
-            values.dtype.kind == "i",
-            values.ravel("F") if values.size else np.zeros(1, values.dtype),
-        )
+        whole = values.dtype.kind == "i"
+        values = values.ravel("F") if values.size else np.zeros(1, values.dtype)
         if self._single and not whole:
             if (np.abs(values[np.isfinite(values)]) > 1e30).any():
                 raise ValueError(
@@ -57,10 +57,8 @@ def inert(label: str) -> str:
 
 def wrapper(name: str, function: casadi.Function) -> str:
     """Return a C function with plain arguments, which supplies a kernel's work space."""
-    given, found = (
-        [f"in{i}" for i in range(function.n_in())],
-        [f"out{i}" for i in range(function.n_out())],
-    )
+    given = [f"in{i}" for i in range(function.n_in())]
+    found = [f"out{i}" for i in range(function.n_out())]
     parameters = ", ".join([f"const real *{a}" for a in given] + [f"real *{r}" for r in found])
     return (
         f"static void run_{name}({parameters}) {{\n"

@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array, MissingFileError
-from .._control.design import Design, Gains, Settings
+from .._control.design.design import Design, FeedbackGains, Settings
+from .._control.feedback.tuning import Tuning
 from .._control.limits import Bounds
+from .._control.planning.weights import Weights
 from .._control.state import State
-from .._control.tuning import Tuning
-from .._control.weights import Weights
 from .._identify.identification import Groups, from_plain, to_plain
 from .._model.dynamics import Dynamics
 from . import version_1
 
-FORMAT, VERSION = "ddoco-control controller", 2
+FORMAT = "ddoco-control controller"
+VERSION = 2
 _HEADER = "header.json"
 _MOST_BYTES = 4_000_000_000  # twice the largest record
 _PLAIN_SETTINGS = (
@@ -54,7 +55,8 @@ class Snapshot(NamedTuple):
 
 
 def to_bytes(design: Design, state: State, history: Array) -> bytes:
-    settings, (header, groups) = design.settings, to_plain(design.found)
+    settings = design.settings
+    header, groups = to_plain(design.identified)
     parts = design.equations.layout.split(state.vector)
     optional = {
         "move_weight": settings.move_weight,
@@ -148,7 +150,9 @@ def _check_size(size: int, name: str) -> None:
 
 
 def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
-    limits, stabilizer, saved = groups.get("limits"), groups.get("stabilizer"), groups["state"]
+    limits = groups.get("limits")
+    stabilizer = groups.get("stabilizer")
+    saved = groups["state"]
     options = groups.get("options", {})
     settings = Settings(
         weights=Weights(**header["weights"])
@@ -163,12 +167,13 @@ def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
     tuning = (
         Tuning(*(groups["tuning"][name][()] for name in _TUNING)) if "tuning" in groups else None
     )
-    found, gains = from_plain(header, groups), Gains(tuning, options.get("prestabilizing"))
+    identified = from_plain(header, groups)
+    gains = FeedbackGains(tuning, options.get("prestabilizing"))
     if header["version"] == 1:
-        design = Design(found, version_1.settings(settings), gains)
+        design = Design(identified, version_1.settings(settings), gains)
         state = version_1.state(design, header, groups)
     else:
-        design = Design(found, settings, gains)
+        design = Design(identified, settings, gains)
         state = State(np.concatenate([saved[part] for part in _STATE]), saved["hessian"])
     layout = design.equations.layout
     if (
@@ -176,4 +181,4 @@ def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
         or not np.isfinite(state.vector[: layout.spans.low.start]).all()
     ):
         raise ValueError("its state does not fit its design")
-    return Snapshot(design, state, saved.get("history", np.zeros((0, len(found.model.scale)))))
+    return Snapshot(design, state, saved.get("history", np.zeros((0, len(identified.model.scale)))))

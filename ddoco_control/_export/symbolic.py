@@ -4,9 +4,9 @@ from typing import Any
 
 import casadi
 
-from .._control.algorithm import Algorithm
-from .._control.planner import Gains
-from .._control.tables import planner_matrices, target_matrices
+from .._control.planning.planner import PlanGains
+from .._control.running.algorithm import Algorithm
+from .._control.running.tables import planner_matrices, target_matrices
 from .._costs.symbolic import CompiledCost
 from .._solvers.algebra import Algebra
 
@@ -48,13 +48,15 @@ CASADI = Algebra(
 
 def functions(algorithm: Algorithm, cost: CompiledCost, prefix: str) -> dict[str, casadi.Function]:
     """Return what interface.c calls, by name."""
-    signals, found = len(algorithm.prediction.scale), {}
+    signals = len(algorithm.prediction.scale)
+    found = {}
 
     def add(name: str, arguments: list[Any], result: Any) -> casadi.Function:
         found[name] = casadi.Function(f"{prefix}_{name}", arguments, [casadi.densify(result)])
         return found[name]
 
-    z, parameters = casadi.MX.sym("z", signals), casadi.MX.sym("parameters", cost.sizes[2])
+    z = casadi.MX.sym("z", signals)
+    parameters = casadi.MX.sym("parameters", cost.sizes[2])
     parts = casadi.vertsplit(
         cost.expansion(z, parameters), [0, 1, 1 + signals, 1 + signals + signals**2]
     )
@@ -63,13 +65,14 @@ def functions(algorithm: Algorithm, cost: CompiledCost, prefix: str) -> dict[str
         found[name] = function.expand() if cost.expansion.is_a("SXFunction") else function
     if cost.fixed_hessian:
         return found
-    hessian, basis = casadi.MX.sym("hessian", signals, signals), algorithm.optimiser.basis
+    hessian = casadi.MX.sym("hessian", signals, signals)
+    basis = algorithm.optimiser.basis
     if algorithm.optimiser.step_size is None:
         whitening = _c_routine("whiten_flat", basis.T @ hessian @ basis)
         matrices = target_matrices(algorithm, -whitening @ (basis @ whitening).T, whitening, CASADI)
         add("target_gains", [hessian], matrices)
     if algorithm.planner.objective.replans:
-        gains = Gains(algorithm.planner, hessian, CASADI)
+        gains = PlanGains(algorithm.planner, hessian, CASADI)
         add(
             "planner_gains",
             [hessian],

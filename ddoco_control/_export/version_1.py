@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._control.design import Design, Settings
-from .._control.starting import blank
+from .._control.design.design import Design, Settings
+from .._control.running.starting import blank
 from .._control.state import State
 from .._identify.identification import Groups
 
@@ -19,10 +19,16 @@ def settings(saved: Settings) -> Settings:
 
 
 def state(design: Design, header: dict[str, Any], groups: Groups) -> State:
-    saved, start, prediction = groups["state"], groups["start"], design.prediction
+    saved = groups["state"]
+    start = groups["start"]
+    prediction = design.prediction
     s = design.equations.layout.split(vector := blank(design))
-    s.x[:], s.plan[:], s.target[:] = saved["x"], saved["plan"], saved["target"]
-    s.disturbance[:], s.noise[:], s.input[:] = saved["load"], saved["noise"], saved["input"]
+    s.x[:] = saved["x"]
+    s.plan[:] = saved["plan"]
+    s.target[:] = saved["target"]
+    s.disturbance[:] = saved["load"]
+    s.noise[:] = saved["noise"]
+    s.input[:] = saved["input"]
     s.readings[prediction.p :] += prediction.disturbance_scale * saved["load"]
     # It kept every offset, and the stabilizer's whole state.
     offsets = len(s.estimate) - len(saved["stabilizer"])
@@ -30,10 +36,8 @@ def state(design: Design, header: dict[str, Any], groups: Groups) -> State:
     s.estimate[:] = np.append(
         saved["offset"][len(saved["offset"]) - offsets :], saved["stabilizer"] - predicted
     )
-    s.unseen[:], s.state_unknown[:], s.drift[:] = (
-        start["unseen"],
-        start["state_unknown"],
-        start["lead"],
-    )
+    s.unseen[:] = start["unseen"]
+    s.state_unknown[:] = start["state_unknown"]
+    s.drift[:] = start["lead"]
     s.failures[:] = header["solver_failures"]
     return State(vector, saved["curvature"])

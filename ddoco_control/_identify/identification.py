@@ -48,9 +48,10 @@ class Identification(NamedTuple):
         return [unstacked(own, record) for own, record in zip(signals, self.records, strict=True)]
 
 
-def to_plain(found: Identification) -> tuple[dict[str, Any], Groups]:
+def to_plain(identified: Identification) -> tuple[dict[str, Any], Groups]:
     """Return what JSON can hold, and the arrays. The keys are the saved format's."""
-    model, statistics = found.model, found.statistics
+    model = identified.model
+    statistics = identified.statistics
     groups: Groups = {
         "model": _plain_plant(model.plant) | {"centre": model.centre, "scale": model.scale},
         "evidence": {
@@ -66,14 +67,15 @@ def to_plain(found: Identification) -> tuple[dict[str, Any], Groups]:
         },
     }
     groups |= {f"draw{index}": _plain_plant(draw) for index, draw in enumerate(statistics.draws)}
-    header, series = _plain_records(found.records)
-    header |= {"notes": found.notes, "outliers": list(map(list, statistics.outliers))}
+    header, series = _plain_records(identified.records)
+    header |= {"notes": identified.notes, "outliers": list(map(list, statistics.outliers))}
     return header, groups | series
 
 
 def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
     records = [Record(**groups[f"record{i}"], **rest) for i, rest in enumerate(header["records"])]
-    saved, evidence = groups["model"], groups["evidence"]
+    saved = groups["model"]
+    evidence = groups["evidence"]
     if not all(np.isfinite(array).all() for array in saved.values()):
         raise ValueError("its model is not finite")
     model = Model(_plant(saved), saved["centre"], saved["scale"], len(records[0].inputs))
@@ -99,7 +101,8 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
 
 def from_first_pickle(attributes: dict[str, Any]) -> Identification:
     """Read the attributes of a Behavior that was pickled with format version 1."""
-    (dynamics, centre, scale, _), records = attributes["_model"], attributes["_records"]
+    dynamics, centre, scale, _ = attributes["_model"]
+    records = attributes["_records"]
     header, groups = _plain_records(records)
     names = "exact gain_std noise held_out_fit held_out_error singular_values".split()
     groups["model"] = dict(zip("ABCD", dynamics, strict=True)) | {"centre": centre, "scale": scale}

@@ -13,8 +13,8 @@ from .exact.model import exact_model
 from .exact.realisation import find_exact, shows_noise
 from .fits.pieces import Piece
 from .identification import FitStatistics, Identification
-from .screening.feedback import Feedback, find_feedback
-from .screening.readings import Readings, Scaled
+from .screening.feedback import FeedbackEvidence, find_feedback
+from .screening.readings import Scaled, UsableSpans
 from .screening.records import ShortRecordError
 from .screening.rounding import dequantised
 from .selection.candidates import residuals
@@ -46,7 +46,7 @@ def identify(
     )
     if unknowns(order or 1, q, p) > MAX_UNKNOWNS and shows_noise(records, order):
         raise _too_many(order, q, p)
-    readings = Readings(records, stated.operating_point)
+    readings = UsableSpans(records, stated.operating_point)
     if readings.samples < _fewest_samples(q):
         raise _too_short(readings.samples, q)
     loops = find_feedback(readings.scaled().pieces, readings.scaled().steps, first)
@@ -57,7 +57,11 @@ def identify(
 
 
 def _read_or_fit(
-    readings: Readings, record: Record, stated: Stated, loops: list[Feedback], notes: list[str]
+    readings: UsableSpans,
+    record: Record,
+    stated: Stated,
+    loops: list[FeedbackEvidence],
+    notes: list[str],
 ) -> tuple[Model, FitStatistics]:
     m = len(record.inputs)
     q = len(loops)

@@ -22,10 +22,12 @@ def panel_count(outputs: int) -> int:
 
 
 def plot_fit(
-    found: Identification, predicted: Sequence[Array], ax: Any, time_unit: str | None
+    identified: Identification, predicted: Sequence[Array], ax: Any, time_unit: str | None
 ) -> control.ControlPlot:
-    (records, model, statistics, _), p = found, found.model.p
-    labels, dt = labels_of(records[0]), records[0].dt
+    records, model, statistics, _ = identified
+    p = identified.model.p
+    labels = labels_of(records[0])
+    dt = records[0].dt
     brief = ax is not None and np.size(ax) == p + 1
     what = f"see `Behavior.plot`, which also takes {p + 1}"
     axes = panels(ax, p + 1 if brief else panel_count(p), what, shared=False)
@@ -36,9 +38,11 @@ def plot_fit(
     def named(label: str) -> str | None:
         return literal(label) if len(labels) <= _MOST_NAMED else None
 
-    measured, fitted = joined([record.outputs for record in records]), joined(predicted)
+    measured = joined([record.outputs for record in records])
+    fitted = joined(predicted)
     starts = np.cumsum([0, *(len(record) + 1 for record in records)])
-    time, lines = np.arange(measured.shape[1]) * dt, []
+    time = np.arange(measured.shape[1]) * dt
+    lines = []
     for axis, label, y, run in zip(axes, labels[-p:], measured, fitted, strict=False):
         left_out = [
             starts[bad.experiment] + bad.row for bad in statistics.outliers if bad.output == label
@@ -74,10 +78,8 @@ def plot_fit(
             _steps(plant, count) * model.gain_units[..., None]
             for plant in (model.plant, *statistics.draws)
         ]
-        band, later = (
-            2 * np.sqrt(np.mean((np.array(steps[1:] or steps) - steps[0]) ** 2, axis=0)),
-            np.arange(count) * dt,
-        )
+        band = 2 * np.sqrt(np.mean((np.array(steps[1:] or steps) - steps[0]) ** 2, axis=0))
+        later = np.arange(count) * dt
         for i, axis in enumerate(axes[p + 2 : -1]):
             lines.append(
                 [
@@ -103,7 +105,8 @@ def plot_fit(
 
 def _steps(plant: Delayed, count: int) -> Array:
     """Return the scaled step responses, as (output, input, time)."""
-    (A, B, C, D), late = plant.core, np.arange(count) >= plant.lags[:, None]
+    A, B, C, D = plant.core
+    late = np.arange(count) >= plant.lags[:, None]
     inputs = (taps[:, None] * late for taps in plant.taps.T)
     runs = [C @ states_of(A, B, u, np.zeros(len(A)))[:, :-1] + D @ u for u in inputs]
     return np.stack(runs, axis=1)

@@ -9,8 +9,10 @@ from .._data.record import Record, labels_of, stacked
 from .._model.model import Model
 from .fits.criterion import SETTLING
 from .identification import FitStatistics
-from .screening.feedback import Feedback
+from .screening.feedback import FeedbackEvidence
 from .summary import gains, time_constant
+
+OPEN_SIGN = "not distinguishable from zero"  # the tuning does not say this again
 
 _BARS = 2.0  # standard deviations, within which the truth lies 19 times in 20
 _MATTERS = 0.1  # beside the largest effect on the same output
@@ -33,7 +35,10 @@ def missing_values(records: Sequence[Record]) -> list[str]:
 
 
 def verdict(
-    records: Sequence[Record], model: Model, statistics: FitStatistics, loops: Sequence[Feedback]
+    records: Sequence[Record],
+    model: Model,
+    statistics: FitStatistics,
+    loops: Sequence[FeedbackEvidence],
 ) -> list[str]:
     notes = _bad_readings(records, statistics)
     if statistics.exact:
@@ -83,7 +88,9 @@ def _no_gain(record: Record, model: Model) -> list[str]:
     ]
 
 
-def _inverse_loop(records: Sequence[Record], model: Model, loops: Sequence[Feedback]) -> list[str]:
+def _inverse_loop(
+    records: Sequence[Record], model: Model, loops: Sequence[FeedbackEvidence]
+) -> list[str]:
     """A loop that ran had negative feedback. A fit that makes it positive is the law's inverse."""
     slow = 1 / sum(map(len, records))
     response = model.plant.undelayed()

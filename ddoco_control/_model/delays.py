@@ -33,15 +33,18 @@ class Delayed(NamedTuple):
 
     def expanded(self) -> Dynamics:
         """Return plain dynamics: the core's states, then a line of past values for each signal."""
-        (A, B, C, D), taps = self.core, self.taps
+        A, B, C, D = self.core
+        taps = self.taps
         lengths = (taps * self.lags[:, None]).max(axis=0).astype(int)
-        starts, late = np.cumsum(lengths) - lengths, self.lags > 0
+        starts = np.cumsum(lengths) - lengths
+        late = self.lags > 0
         lines = np.zeros((lengths.sum(), lengths.sum() + len(lengths)))
         for signal, (start, length) in enumerate(zip(starts, lengths, strict=True)):
             feeds = np.r_[len(lines) + signal, start : start + length - 1][:length]
             lines[start + np.arange(length), feeds] = 1.0
         read = np.where(late, starts[self.signals] + self.lags - 1, len(lines) + self.signals)
-        picked, n = np.eye(lines.shape[1])[read], len(A) + len(lines)
+        picked = np.eye(lines.shape[1])[read]
+        n = len(A) + len(lines)
         top = np.block([[A, B @ picked], [np.zeros((len(lines), len(A))), lines]])
         bottom = np.hstack([C, D @ picked])
         return Dynamics(*(part.copy() for rows in (top, bottom) for part in np.hsplit(rows, [n])))
@@ -52,7 +55,8 @@ class Delayed(NamedTuple):
 
     def only(self, signals: int) -> "Delayed":
         """Return the dynamics of the first so many signals."""
-        (A, B, C, D), kept = self.core, self.signals < signals
+        A, B, C, D = self.core
+        kept = self.signals < signals
         return Delayed(Dynamics(A, B[:, kept], C, D[:, kept]), self.signals[kept], self.lags[kept])
 
 

@@ -54,7 +54,8 @@ def spectral_radius(A: Array) -> float:
 
 def observability(A: Array, C: Array, depth: int) -> Array:
     """Return C Aᵏ for k < depth, as a (depth, output, state) array."""
-    blocks, power = C[None], A
+    blocks = C[None]
+    power = A
     while len(blocks) < depth:
         blocks = np.concatenate([blocks, blocks[: depth - len(blocks)] @ power])
         power = power @ power
@@ -82,7 +83,8 @@ def states_of(A: Array, B: Array, inputs: Array, start: Array) -> Array:
     if not len(A):
         return states
     triangle, basis = schur(A, output="complex")
-    states[:, 0], block = start, 50_000
+    states[:, 0] = start
+    block = 50_000
     for first in range(0, inputs.shape[1], block):
         drive = np.column_stack([states[:, first], B @ inputs[:, first : first + block]])
         modes = basis.conj().T @ drive
@@ -141,9 +143,11 @@ def minimal(dynamics: Dynamics, tolerance: float = 1e-11) -> Dynamics:
     A, B, C, D = dynamics
     if not len(A):
         return dynamics
-    (p, m), n = D.shape, len(A)
+    p, m = D.shape
+    n = len(A)
     # slycot wants room for the dual system, and overwrites its arguments.
-    wide, tall = np.pad(B, ((0, 0), (0, max(p - m, 0)))), np.pad(C, ((0, max(m - p, 0)), (0, 0)))
+    wide = np.pad(B, ((0, 0), (0, max(p - m, 0))))
+    tall = np.pad(C, ((0, max(m - p, 0)), (0, 0)))
     A, B, C, order = slycot.tb01pd(n, m, p, A.copy(), wide, tall, tol=tolerance)
     return Dynamics(A[:order, :order], B[:order, :m], C[:p, :order], D)
 
@@ -153,7 +157,8 @@ def response(dynamics: Dynamics, frequencies: Array) -> Array:
     A, B, C, D = dynamics
     if not len(A):
         return np.tile(D.astype(complex), (len(frequencies), 1, 1))
-    (triangle, basis), z = schur(A, output="complex"), np.exp(1j * frequencies)[:, None]
+    triangle, basis = schur(A, output="complex")
+    z = np.exp(1j * frequencies)[:, None]
     modes = np.tile((basis.conj().T @ B)[:, None, :], (1, len(z), 1))
     for row in reversed(range(len(A))):
         coupled = row + 1 + np.flatnonzero(triangle[row, row + 1 :])  # few, in a wide plant

@@ -20,7 +20,8 @@ class SteadyStates(NamedTuple):
 
 def steady_states(dynamics: Dynamics, m: int) -> SteadyStates:
     """Return the steady states of dynamics whose first `m` inputs are free."""
-    (A, B, C, D), n = dynamics, len(dynamics.A)
+    A, B, C, D = dynamics
+    n = len(dynamics.A)
     if not dynamics.integrates:
         states, gain = dynamics.rest()
         return SteadyStates(states, np.vstack([np.eye(m, B.shape[1]), gain]))

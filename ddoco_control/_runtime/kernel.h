@@ -1,4 +1,5 @@
-/* The kernel's types. Define SINGLE_PRECISION first to compute in floats. */
+/* The kernel's types. Define SINGLE_PRECISION first to compute in floats.
+ * The thresholds are macros, from thresholds.py. */
 
 #include <math.h>
 
@@ -29,11 +30,6 @@ typedef double real;
 #endif
 
 #define UNBOUNDED ((real)INFINITY)
-#define OVERRULED ((real)0.05)
-#define BIAS_RATE ((real)0.2)
-#define WIDEST 10
-#define FARTHEST 100
-#define AT_LIMIT ((real)2e-3)
 
 /* What a step reports, as bits. */
 enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2, STEP_STATUS_CHANGED = 4, STEP_CANNOT_HOLD = 8 };
@@ -54,13 +50,13 @@ typedef struct {
 
 typedef struct {
   int at_observers, at_innovations, at_baseline, at_based, at_smooth, at_errors, at_evidence;
-  int at_asked, at_request, at_target, at_wish, at_outputs, at_fault;
+  int at_pending, at_change, at_target, at_free_target, at_outputs, at_fault;
   Sparse innovate, observe;
   const real *centre, *scale;
-  const real *sizes; /* `significant`, `least_request`, then `swing` and `stuck` for each output */
+  const real *sizes; /* `significant`, `least_change`; each `least_swing`; each `least_missed_move` */
 } Supervisor;
 
-enum { PACE, TIMEOUT };
+enum { DOMINANT_TIME, TIMEOUT };
 enum { NO_FALLBACK, HOLD, FALL_BACK };
 
 /* All that a design fixes. The names are those of the Python classes. */
@@ -71,7 +67,7 @@ typedef struct {
   int limited_inputs, rated_inputs, limited_outputs;
   int at_disturbance, at_target, at_plan, at_noise, at_input, at_readings, at_unseen;
   int at_state_unknown, at_drift, at_failures, at_low, at_high, at_rates;
-  int at_forecast, at_bias, at_foretold, at_status, at_missing, at_escape, at_ramp, at_watch, at_wish;
+  int at_forecast, at_bias, at_predicted, at_status, at_missing, at_escape, at_ramp, at_watch, at_free_target;
   Supervisor supervisor;
   Shape target_qp, plan_qp;
   Sparse output, expected_noise, advance, anchor, unpriced, input, residual, values, growth;

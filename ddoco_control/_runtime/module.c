@@ -10,6 +10,7 @@
 
 #include "algebra.c"
 #include "qp.c"
+#include "trends.c"
 #include "supervision.c"
 #include "step.c"
 
@@ -68,12 +69,12 @@ static const Field fields[] = {
     FIELD(planner.active), FIELD(planner.factors), FIELD(hessian.count), FIELD(hessian.blocks),
     FIELD(hessian.values), FIELD(state), FIELD(work), FIELD(linear), TABLE(previews),
     TABLE(pulls), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(at_forecast), TABLE(at_bias),
-    TABLE(at_foretold), TABLE(at_status), TABLE(at_missing), TABLE(at_escape), TABLE(at_ramp),
-    TABLE(at_watch), TABLE(at_wish), TABLE(supervisor.at_request), TABLE(supervisor.at_wish),
+    TABLE(at_predicted), TABLE(at_status), TABLE(at_missing), TABLE(at_escape), TABLE(at_ramp),
+    TABLE(at_watch), TABLE(at_free_target), TABLE(supervisor.at_change), TABLE(supervisor.at_free_target),
     TABLE(times), TABLE(fallback), TABLE(reach), TABLE(supervisor.at_observers),
     TABLE(supervisor.at_innovations), TABLE(supervisor.at_baseline), TABLE(supervisor.at_based),
     TABLE(supervisor.at_smooth), TABLE(supervisor.at_errors), TABLE(supervisor.at_evidence),
-    TABLE(supervisor.at_asked), TABLE(supervisor.at_target), TABLE(supervisor.at_outputs),
+    TABLE(supervisor.at_pending), TABLE(supervisor.at_target), TABLE(supervisor.at_outputs),
     TABLE(supervisor.at_fault), SPARSE(supervisor.innovate), SPARSE(supervisor.observe),
     TABLE(supervisor.centre), TABLE(supervisor.scale), TABLE(supervisor.sizes),
     FIELD(outlook.linear), FIELD(outlook.disturbances), FIELD(outlook.low), FIELD(outlook.high),

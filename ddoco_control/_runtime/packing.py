@@ -13,7 +13,10 @@ from .._solvers.qp import NO_INFLUENCE
 
 Fields = dict[str, Any]  # integers and flat arrays, by their names in C
 
-SOLVER_FAILED, REFUSED, STATUS_CHANGED, CANNOT_HOLD = 1, 2, 4, 8
+SOLVER_FAILED = 1
+REFUSED = 2
+STATUS_CHANGED = 4
+CANNOT_HOLD = 8
 ANCHOR, MOVE, RESIDUAL, NEXT = 0, 1, 3, 12  # of the work space
 _WORTH_A_BLOCK = 6  # fewer zeros than this cost less to multiply than to skip
 
@@ -31,11 +34,13 @@ def sparse(name: str, matrix: Array) -> Fields:
     begins = (np.diff(columns, prepend=-1) > 0) | (np.diff(rows, prepend=0) > _WORTH_A_BLOCK)
     found = np.array([columns[begins], rows[begins], rows[np.roll(begins, -1)] + 1]).T.tolist()
     for column, group in groupby(found, key=lambda run: run[0]):
-        runs, reached = [run[1:] for run in group], []
+        runs = [run[1:] for run in group]
+        reached = []
         growing = [block for block in growing if block[1] + block[3] == column]
         for start, stop in runs:
             for block in growing:
-                top, bottom = min(block[0], start), max(block[0] + block[2], stop)
+                top = min(block[0], start)
+                bottom = max(block[0] + block[2], stop)
                 zeros = (bottom - top) * (block[3] + 1) - block[2] * block[3] - (stop - start)
                 if zeros < _WORTH_A_BLOCK and (len(runs) == len(growing) == 1 or not zeros):
                     block[:] = top, block[1], bottom - top, block[3] + 1
@@ -45,7 +50,8 @@ def sparse(name: str, matrix: Array) -> Fields:
             reached.append(block)
         growing = reached
     # Blocks that are alike, as the supervisor's observers are, share their values.
-    starts, size = dict[bytes, int](), 0
+    starts = dict[bytes, int]()
+    size = 0
     for block in blocks:
         i, j, high, wide = block
         block.append(starts.setdefault(matrix[i : i + high, j : j + wide].tobytes("F"), size))
@@ -75,7 +81,8 @@ def work_size(tables: Fields) -> int:
 
 def active_set_sizes(tables: Fields, qp: str) -> tuple[int, int]:
     """Return how many integers and how many reals a QP's active sets take."""
-    forms, capacity = tables[f"{qp}.forms"], tables[f"{qp}.capacity"]
+    forms = tables[f"{qp}.forms"]
+    capacity = tables[f"{qp}.capacity"]
     return max(forms * (capacity + 1), 1), max(forms * capacity * (capacity + 3) // 2, 1)
 
 

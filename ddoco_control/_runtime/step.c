@@ -29,17 +29,17 @@ static void take_first_readings(const Tables *t, const real *measured, real *wor
 /* Take a preview's disturbances, less the lasting error of the earlier ones. */
 static void forecast(const Tables *t, real *s, const real *measured, const Outlook *outlook) {
   const int q = t->q, depth = t->depth, given = outlook && !isnan(outlook->disturbances[0]);
-  real *bias = s + t->at_bias, *foretold = s + t->at_foretold, *changes = s + t->at_forecast;
+  real *bias = s + t->at_bias, *predicted = s + t->at_predicted, *changes = s + t->at_forecast;
   for (int i = 0; i < q && given; i++) {
     const real *own = outlook->disturbances + i * depth, scale = t->disturbance_scale[i];
-    if (foretold[q] != 0 && !isnan(measured[t->p + i]))
-      bias[i] += BIAS_RATE * (measured[t->p + i] - foretold[i] - bias[i]);
-    foretold[i] = own[0];
+    if (predicted[q] != 0 && !isnan(measured[t->p + i]))
+      bias[i] += BIAS_RATE * (measured[t->p + i] - predicted[i] - bias[i]);
+    predicted[i] = own[0];
     s[t->at_disturbance + i] = (own[depth - 1] + bias[i] - t->disturbance_origin[i]) / scale;
     for (int k = 0; k < depth; k++) changes[k * q + i] = (own[k] - own[depth - 1]) / scale;
   }
-  if (!given && foretold[q] != 0) clear(q * depth, changes), clear(q, bias), clear(q, foretold);
-  foretold[q] = (real)given;
+  if (!given && predicted[q] != 0) clear(q * depth, changes), clear(q, bias), clear(q, predicted);
+  predicted[q] = (real)given;
 }
 
 /* The noise estimate and the alpha-step. Leaves the target in ANCHOR. Returns 0 to refuse. */
@@ -148,9 +148,9 @@ static int descend(const Tables *t, Gains gains, const real *gradient, real *wor
   add_product(t->m, signals, gains.matrices, gradient, ARRAY(MOVE));
   if (t->projects) add_product(t->m, signals, t->projection, ARRAY(NEXT) + t->at_drift, ARRAY(MOVE));
   for (int i = t->m; i < signals && t->supervised; i++) {
-    real wish = ARRAY(ANCHOR)[i];
-    for (int j = 0; j < t->m; j++) wish += t->basis[j * signals + i] * ARRAY(MOVE)[j];
-    ARRAY(NEXT)[t->at_wish + i - t->m] = wish;
+    real free_target = ARRAY(ANCHOR)[i];
+    for (int j = 0; j < t->m; j++) free_target += t->basis[j * signals + i] * ARRAY(MOVE)[j];
+    ARRAY(NEXT)[t->at_free_target + i - t->m] = free_target;
   }
   copy(t->m, ARRAY(MOVE), ARRAY(KEPT));
   return all_below(t->m, ARRAY(MOVE), RUNAWAY);
@@ -228,7 +228,7 @@ static void apply(const Tables *t, real *s, real *wanted) {
   }
   if (!falls_back && *ramp <= 0) return;
   overrule(t, s, wanted);
-  *ramp = falls_back ? t->times[PACE] : *ramp - 1;
+  *ramp = falls_back ? t->times[DOMINANT_TIME] : *ramp - 1;
 }
 
 /* Steer, unless the target's QP failed; then take an input, which is finite and within its limits

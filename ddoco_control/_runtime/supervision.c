@@ -1,119 +1,103 @@
-/* The supervisor, as in `_control/supervision.py` and `trends.py`, which explain it. */
+/* The supervisor, as in `_control/supervision/supervisor.py`, which explains it. */
 
 enum { STATUS_OK, STATUS_SENSOR_LOST, STATUS_MISMATCH };
-enum { DEAD = 1, REVERSED, FROZEN, OSCILLATING };
-enum {
-  LAST, REPEATS, UNANSWERED, INHERITED, INNOVATION, CHANGE, ROUGHNESS, SAMPLES,
-  SIGN, AGE, PEAK, LIMITED, FORMER, EARLIER, FORMER_AGE, EARLIER_AGE, SWINGS, FIRST, TELLING,
-  MOST, LEAST, TREND
-};
+enum { NO_FAULT, DEAD, REVERSED, FROZEN, OSCILLATING };
+enum { SIGNIFICANT, LEAST_CHANGE, LEAST_SWINGS };
 
 static int suspects_of(const Tables *t) { return t->m + (t->m > 1); }
+
+static Trend *trend_of(const Tables *t, real *w, int output) {
+  return (Trend *)(w + t->supervisor.at_outputs) + output;
+}
 
 /* `together` is the share of all the inputs. */
 static const real *share_of(const Tables *t, const real *w, const real *together, int j) {
   return j < t->m ? w + t->supervisor.at_smooth + (j + 1) * t->p : together;
 }
 
-static int judge_actuator(const Tables *t, real *w, int j, const real *share, int moving) {
+/* The mean square error of the plant with suspect j dead or reversed, whichever is less. */
+static real faulty_error(const Tables *t, const real *w, int j) {
+  const real *errors = w + t->supervisor.at_errors;
+  return smaller(errors[1 + j], errors[1 + suspects_of(t) + j]);
+}
+
+static int has_answered(const Tables *t, const real *w, int j, const real *share) {
   const Supervisor *v = &t->supervisor;
-  const int suspects = suspects_of(t);
-  const real pace = t->times[PACE], significant = v->sizes[0], *errors = w + v->at_errors;
-  const real healthy = errors[0], dead = errors[1 + j], turned = errors[1 + suspects + j];
-  real *evidence = w + v->at_evidence + j, *asked = w + v->at_asked + j;
-  const real *error = w + v->at_smooth, *request = w + v->at_request;
-  if (*asked > 0) {
-    const real square = dot(t->p, request, request), pushed = dot(t->p, share, share);
-    const real along = dot(t->p, error, share) + pushed;
-    if ((pushed > significant && along > root(square * pushed) / 5) ||
-        (*asked < 5 * pace && healthy < square / 100) ||
-        dot(t->p, error, request) + dot(t->p, share, request) > square / 5)
-      *asked = 0;
+  const real *error = w + v->at_smooth, *change = w + v->at_change;
+  const real wanted = dot(t->p, change, change), pushed = dot(t->p, share, share);
+  const real along = dot(t->p, error, share) + pushed;
+  const int followed = pushed > v->sizes[SIGNIFICANT] && along > ANSWERED * root(wanted * pushed);
+  const int had_time = w[v->at_pending + j] < (PENDING_TIME - PROOF_TIME) * t->times[DOMINANT_TIME];
+  const int untroubled = had_time && w[v->at_errors] < UNTROUBLED * wanted;
+  const real toward_change = dot(t->p, error, change) + dot(t->p, share, change);
+  return followed || untroubled || toward_change > ANSWERED * wanted;
+}
+
+static int judge_input(const Tables *t, real *w, int j, const real *share, int moving) {
+  const Supervisor *v = &t->supervisor;
+  const real *errors = w + v->at_errors, *error = w + v->at_smooth;
+  const real healthy = errors[0], turned = errors[1 + suspects_of(t) + j];
+  const real faulty = faulty_error(t, w, j), proof = PROOF_TIME * t->times[DOMINANT_TIME];
+  real *evidence = w + v->at_evidence + j, *pending = w + v->at_pending + j;
+  if (*pending > 0 && has_answered(t, w, j, share)) *pending = 0;
+  int explains = healthy > v->sizes[SIGNIFICANT] && faulty < EXPLAINS * healthy;
+  for (int one = 0; explains && j == t->m && one < j; one++)
+    explains = faulty < faulty_error(t, w, one);
+  const int runs_away = explains && moving && dot(t->p, error, error) > healthy &&
+                        turned < EXPLAINS_CLEARLY * healthy;
+  if (!(explains && (*pending > 0 || runs_away))) {
+    *evidence = 0;
+    return NO_FAULT;
   }
-  const int reverses = turned < dead;
-  int fits = healthy > significant && smaller(dead, turned) < healthy / 5;
-  for (int one = 0; fits && j == t->m && one < j; one++)
-    fits = smaller(dead, turned) < smaller(errors[1 + one], errors[1 + suspects + one]);
-  const int suspect =
-      fits && (*asked > 0 || (moving && dot(t->p, error, error) > healthy && turned < healthy / 20));
-  *evidence = suspect ? smaller(*evidence + 1 + (real)reverses / 2, 3 * pace) : 0;
-  return *evidence < 3 * pace ? 0 : reverses ? REVERSED : DEAD;
+  const int reverses = turned < errors[1 + j];
+  *evidence = smaller(*evidence + (reverses ? REVERSAL_HASTE : 1), proof);
+  return *evidence < proof ? NO_FAULT : reverses ? REVERSED : DEAD;
 }
 
-static int is_frozen(real *trend, real pace, real stuck, real reading, real innovation, real healthy) {
-  const int same = reading == trend[LAST];
-  trend[REPEATS] = same ? smaller(trend[REPEATS] + 1, 2 * pace) : 0;
-  trend[UNANSWERED] = same ? trend[UNANSWERED] + innovation / pace : 0;
-  trend[LAST] = reading;
-  if (!same) trend[INHERITED] = healthy;
-  return trend[REPEATS] >= 2 * pace && magnitude(trend[UNANSWERED]) > stuck + 2 * root(trend[INHERITED]);
-}
-
-static void end_swing(const Tables *t, real *trend, const real *errors, real level) {
+static MeanSquares mean_squares(const Tables *t, const real *errors) {
   const int suspects = suspects_of(t);
-  const real healthy = errors[0], answer = errors[suspects];
-  const real age = trend[AGE], peak = trend[PEAK], before = trend[EARLIER_AGE];
-  real share = 0, shares = 0;
+  MeanSquares found = {errors[0], errors[suspects], 0, 0};
   for (int j = 0; j < suspects; j++) {
-    share = (errors[1 + suspects + j] - 2 * errors[1 + j] + healthy) / 2;
-    if (j < t->m) shares += share;
+    found.share_of_all = (errors[1 + suspects + j] - 2 * errors[1 + j] + errors[0]) / 2;
+    if (j < t->m) found.sum_of_shares += found.share_of_all;
   }
-  const int regular = trend[SWINGS] < 2 || magnitude(age - before) <= (real)0.35 * smaller(age, before) + 1;
-  if (age < 4 * t->times[PACE] && peak >= (real)0.9 * trend[EARLIER] && regular && healthy > shares / 5) {
-    trend[SWINGS] = smaller(trend[SWINGS] + 1, 5);
-  } else {
-    trend[SWINGS] = trend[FIRST] = 0;
-    trend[MOST] = trend[LEAST] = level;
-  }
-  if (trend[SWINGS] <= 2) trend[FIRST] = larger(trend[FIRST], larger(peak, trend[FORMER]));
-  const real along = (answer - healthy + share) / 2;
-  const int in_phase = along > 2 * share && along * along > (real)0.95 * answer * share && answer < 400 * share;
-  const int to_and_fro = trend[MOST] - trend[LEAST] >= 2 && 2 * trend[LIMITED] > age;
-  const int telling = trend[LIMITED] != 0 && (in_phase || (to_and_fro && answer > (real)0.8 * share));
-  trend[TELLING] = telling && trend[SWINGS] != 0 ? smaller(trend[TELLING] + 1, 3) : 0;
-  trend[EARLIER] = trend[FORMER], trend[FORMER] = peak;
-  trend[EARLIER_AGE] = trend[FORMER_AGE], trend[FORMER_AGE] = age;
+  return found;
 }
 
-/* `level` is the inputs on their high limit less those on their low, and `limited` says if any is. */
-static int oscillates(const Tables *t, real *trend, const real *errors, real swing, real innovation,
-                      real level, int limited) {
-  const real pace = t->times[PACE];
-  trend[AGE] = smaller(trend[AGE] + 1, 4 * pace);
-  const real change = innovation - trend[INNOVATION], bend = change - trend[CHANGE];
-  trend[SAMPLES] = smaller(trend[SAMPLES] + 1, 10 * pace);
-  trend[ROUGHNESS] += (bend * bend / 6 - trend[ROUGHNESS]) / trend[SAMPLES];
-  trend[INNOVATION] = innovation, trend[CHANGE] = change;
-  const int ends = innovation * innovation > larger(swing * swing, 12 * trend[ROUGHNESS]) &&
-                   innovation * trend[SIGN] <= 0;
-  trend[LIMITED] += (real)limited;
-  trend[MOST] = larger(trend[MOST], level), trend[LEAST] = smaller(trend[LEAST], level);
-  if (ends) {
-    end_swing(t, trend, errors, level);
-    trend[SIGN] = innovation > 0 ? 1 : -1;
-    trend[AGE] = trend[PEAK] = trend[LIMITED] = 0;
-  }
-  if (trend[AGE] >= 4 * pace) {
-    trend[SIGN] = 0;
-    clear(TREND - PEAK, trend + PEAK);
-  }
-  trend[PEAK] = larger(trend[PEAK], magnitude(innovation));
-  return trend[SWINGS] >= 5 && (trend[FORMER] > 3 * larger(trend[FIRST], swing) || trend[TELLING] >= 3);
+static int judge_output(const Tables *t, real *w, int i, real reading, Sides sides,
+                        const MeanSquares *errors) {
+  const real *least = t->supervisor.sizes + LEAST_SWINGS, time = t->times[DOMINANT_TIME];
+  const real innovation = w[t->supervisor.at_innovations + i];
+  Trend *trend = trend_of(t, w, i);
+  if (!isnan(reading)) take_reading(trend, reading, innovation, errors->healthy, time);
+  take_innovation(trend, innovation, sides, errors, least[i], time);
+  if (oscillates(trend, least[i])) return OSCILLATING;
+  return !isnan(reading) && is_frozen(trend, least[t->p + i], time) ? FROZEN : NO_FAULT;
 }
 
 static int has_cleared(const Tables *t, real *w) {
   const Supervisor *v = &t->supervisor;
   real *fault = w + v->at_fault;
-  const int kind = (int)fault[0], i = (int)fault[1];
-  if (kind == DEAD || kind == REVERSED) {
-    const real *errors = w + v->at_errors, error = smaller(errors[1 + i], errors[1 + suspects_of(t) + i]);
-    return error > v->sizes[0] && error > (real)0.7 * errors[0];
+  const int of_input = fault[0] == (real)DEAD || fault[0] == (real)REVERSED;
+  /* The state may come from a file, so its index is not trusted. */
+  const int signal = (int)clipped(fault[1], 0, (real)((of_input ? suspects_of(t) : t->p) - 1));
+  if (of_input) {
+    const real faulty = faulty_error(t, w, signal);
+    return faulty > v->sizes[SIGNIFICANT] && faulty > CONTRADICTED * w[v->at_errors];
   }
-  const real *trend = w + v->at_outputs + i * TREND;
-  if (kind == FROZEN) return trend[REPEATS] == 0;
-  const int was_quiet = fault[2] != 0, quiet = trend[AGE] >= 4 * t->times[PACE];
+  const Trend *trend = trend_of(t, w, signal);
+  if (fault[0] == (real)FROZEN) return trend->repeats == 0;
+  const int was_quiet = fault[2] != 0, quiet = trend->age >= LONGEST_SWING * t->times[DOMINANT_TIME];
   fault[2] = (real)quiet;
   return t->falls_back ? was_quiet && !quiet : quiet;
+}
+
+static void start_afresh(const Tables *t, real *w) {
+  const Supervisor *v = &t->supervisor;
+  clear(3, w + v->at_fault);
+  clear(suspects_of(t), w + v->at_evidence);
+  for (int j = 0; j < suspects_of(t); j++) w[v->at_pending + j] = PENDING_TIME * t->times[DOMINANT_TIME];
+  for (int i = 0; i < t->p; i++) trend_of(t, w, i)->swings = 0;
 }
 
 /* Run the observers on this sample, and filter the errors of the healthy and the faulty plants.
@@ -121,7 +105,8 @@ static int has_cleared(const Tables *t, real *w) {
 static void observe(const Tables *t, real *w, const real *u, const real *measured, real *spare) {
   const Supervisor *v = &t->supervisor;
   const int m = t->m, p = t->p, q = t->q, suspects = suspects_of(t);
-  const real quick = smaller(4 / t->times[PACE], 1), slow = 1 / (2 * t->times[PACE]);
+  const real quick = smaller(1 / (SMOOTHING_TIME * t->times[DOMINANT_TIME]), 1);
+  const real slow = 1 / (AVERAGING_TIME * t->times[DOMINANT_TIME]);
   real *innovations = w + v->at_innovations, *smooth = w + v->at_smooth, *errors = w + v->at_errors;
   for (int i = 0; i < m + q + p; i++) {
     const real value = i < m ? u[i] : i < m + q ? measured[p + i - m] : measured[i - m - q];
@@ -156,70 +141,77 @@ static void observe(const Tables *t, real *w, const real *u, const real *measure
   }
 }
 
-/* Say whether the target and the wish have both moved, and keep that move. */
-static int take_request(const Tables *t, real *s, real *work) {
+/* Say whether the target and the free target have both moved, and keep that change. */
+static int note_setpoint_change(const Tables *t, real *s, real *work) {
   const Supervisor *v = &t->supervisor;
   const int m = t->m, p = t->p;
-  real *w = s + t->at_watch, *request = ARRAY(TRIAL), *target = ARRAY(LOW), *wish = ARRAY(HIGH);
+  real *w = s + t->at_watch, *change = ARRAY(TRIAL), *move = ARRAY(LOW), *free_move = ARRAY(HIGH);
   for (int i = 0; i < p; i++) {
-    const real unit = 1 / t->scale[m + i];
-    target[i] = (ARRAY(ANCHOR)[m + i] - t->origin[m + i]) * unit - w[v->at_target + i];
-    wish[i] = (s[t->at_wish + i] - t->origin[m + i]) * unit - w[v->at_wish + i];
-    request[i] = clipped(target[i], smaller(wish[i], 0), larger(wish[i], 0));
+    const real unit = 1 / t->scale[m + i], origin = t->origin[m + i];
+    move[i] = (ARRAY(ANCHOR)[m + i] - origin) * unit - w[v->at_target + i];
+    free_move[i] = (s[t->at_free_target + i] - origin) * unit - w[v->at_free_target + i];
+    change[i] = clipped(move[i], smaller(free_move[i], 0), larger(free_move[i], 0));
   }
-  const int fresh = w[v->at_based] == 0;
-  const int requested = !fresh && dot(p, request, request) > v->sizes[1] * v->sizes[1];
-  const real share = fresh || requested ? 1 : 1 / t->times[PACE];
+  const int first = w[v->at_based] == 0;
+  const int changed = !first && dot(p, change, change) > v->sizes[LEAST_CHANGE] * v->sizes[LEAST_CHANGE];
+  const real rate = first || changed ? 1 : 1 / t->times[DOMINANT_TIME];
   for (int i = 0; i < p; i++) {
-    if (requested) w[v->at_request + i] = request[i];
-    w[v->at_target + i] += share * target[i];
-    w[v->at_wish + i] += share * wish[i];
+    if (changed) w[v->at_change + i] = change[i];
+    w[v->at_target + i] += rate * move[i];
+    w[v->at_free_target + i] += rate * free_move[i];
   }
-  return requested;
+  return changed;
+}
+
+static int has_arrived(const Tables *t, const real *s, const real *measured) {
+  const real *change = s + t->at_watch + t->supervisor.at_change;
+  real apart = 0;
+  for (int i = 0; i < t->p; i++) {
+    const real error = (measured[i] - s[t->at_free_target + i]) / t->scale[t->m + i];
+    apart += error * error;
+  }
+  return apart < ARRIVED * dot(t->p, change, change);
+}
+
+static Sides sides_of(const Tables *t, const real *s) {
+  Sides sides = {0, 0};
+  for (int j = 0; j < t->m; j++) {
+    const real u = s[t->at_input + j], near = STILL * t->scale[j];
+    const int side = (u >= s[t->at_high + j] - near) - (u <= s[t->at_low + j] + near);
+    sides.level += side;
+    sides.any |= side != 0;
+  }
+  return sides;
 }
 
 static void watch(const Tables *t, real *s, const real *measured, real *work) {
   const Supervisor *v = &t->supervisor;
-  const int m = t->m, p = t->p;
-  const real pace = t->times[PACE], *u = s + t->at_input;
   real *w = s + t->at_watch, *fault = w + v->at_fault, *before = ARRAY(SPARE);
-  const int requested = take_request(t, s, work);
-  int limited = 0, level = 0, kind = 0, signal = 0;
-  real apart = 0;
-  for (int i = 0; i < p; i++) {
-    const real error = (measured[i] - s[t->at_wish + i]) / t->scale[m + i];
-    apart += error * error;
-  }
-  const int arrived = apart < dot(p, w + v->at_request, w + v->at_request) / 10;
-  copy(m, w, before);
-  observe(t, w, u, measured, ARRAY(TRIAL));
-  for (int j = 0; j < m; j++) {
-    const real near = (real)1e-4 * t->scale[j];
-    const int side = (u[j] >= s[t->at_high + j] - near) - (u[j] <= s[t->at_low + j] + near);
-    limited |= side != 0, level += side;
-  }
+  const int changed = note_setpoint_change(t, s, work), arrived = has_arrived(t, s, measured);
+  int kind = NO_FAULT, signal = 0;
+  copy(t->m, w, before);
+  observe(t, w, s + t->at_input, measured, ARRAY(TRIAL));
   for (int j = 0, any_moving = 0; j < suspects_of(t); j++) {
-    const int moving = j < m ? magnitude(w[j] - before[j]) > (real)1e-4 : any_moving;
+    const int moving = j < t->m ? magnitude(w[j] - before[j]) > STILL : any_moving;
+    real *pending = w + v->at_pending + j;
     any_moving |= moving;
-    w[v->at_asked + j] = arrived ? 0 : requested && moving ? 8 * pace : larger(w[v->at_asked + j] - 1, 0);
-    const int found = judge_actuator(t, w, j, share_of(t, w, ARRAY(TRIAL), j), moving);
+    *pending = changed && moving ? PENDING_TIME * t->times[DOMINANT_TIME] : larger(*pending - 1, 0);
+    if (arrived) *pending = 0;
+    const int found = judge_input(t, w, j, share_of(t, w, ARRAY(TRIAL), j), moving);
     if (found > kind) kind = found, signal = j;
   }
-  for (int i = 0; i < p; i++) {
-    real *trend = w + v->at_outputs + i * TREND;
-    const real innovation = w[v->at_innovations + i];
-    const real stuck = v->sizes[2 + p + i], healthy = w[v->at_errors];
-    int found = !isnan(measured[i]) && is_frozen(trend, pace, stuck, measured[i], innovation, healthy) ? FROZEN : 0;
-    if (oscillates(t, trend, w + v->at_errors, v->sizes[2 + i], innovation, (real)level, limited))
-      found = OSCILLATING;
+  const Sides sides = sides_of(t, s);
+  const MeanSquares errors = mean_squares(t, w + v->at_errors);
+  for (int i = 0; i < t->p; i++) {
+    const int found = judge_output(t, w, i, measured[i], sides, &errors);
     if (found > kind) kind = found, signal = i;
   }
   if (fault[0] == 0) {
-    fault[0] = (real)kind, fault[1] = (real)signal, fault[2] = 0;
+    fault[0] = (real)kind;
+    fault[1] = (real)signal;
+    fault[2] = 0;
   } else if (has_cleared(t, w)) {
-    clear(3, fault);
-    for (int j = 0; j < suspects_of(t); j++) w[v->at_evidence + j] = 0, w[v->at_asked + j] = 8 * pace;
-    for (int i = 0; i < p; i++) w[v->at_outputs + i * TREND + SWINGS] = 0;
+    start_afresh(t, w);
   }
 }
 
@@ -240,8 +232,8 @@ static void watch_reach(const Tables *t, real *s, real *work) {
     }
     beyond |= least > 0 || most < 0;
   }
-  escape[0] = clipped(escape[0] + (beyond ? 1 : -1), 0, t->times[PACE]);
-  if (escape[0] == 0 || escape[0] == t->times[PACE]) escape[1] = escape[0] != 0;
+  escape[0] = clipped(escape[0] + (beyond ? 1 : -1), 0, t->times[DOMINANT_TIME]);
+  if (escape[0] == 0 || escape[0] == t->times[DOMINANT_TIME]) escape[1] = escape[0] != 0;
 }
 
 static void supervise(const Tables *t, real *s, const real *measured, real *work) {

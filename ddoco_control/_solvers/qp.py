@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._checks import Array
-from .._solvers.buffers import Buffered
+from .buffers import Buffered
 
 TOLERANCE = 1e-10
 ACCEPTED = 1e-7  # largest violation, beside the size of the problem, of an answer that is used
@@ -56,12 +56,15 @@ class Solver:
         self._call = Buffered(function)
         self._given = dict(zip(function.name_in(), self._call.arguments, strict=True))
         self._found = dict(zip(function.name_out(), self._call.results, strict=True))
-        self._given["h"][:], self._given["lbx"][:], self._given["ubx"][:] = 1.0, -np.inf, np.inf
+        self._given["h"][:] = 1.0
+        self._given["lbx"][:] = -np.inf
+        self._given["ubx"][:] = np.inf
 
     def solve(self, rows: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """Return the point and the multipliers, unchecked."""
         self._given["a"][:] = rows.ravel("F")
-        self._given["lba"][:], self._given["uba"][:] = low, high
+        self._given["lba"][:] = low
+        self._given["uba"][:] = high
         self._found["x"][:] = np.nan
         self._call.evaluate()
         return self._found["x"].copy(), self._found["lam_a"]
@@ -81,9 +84,11 @@ class Nearest:
 
     def solve(self, low: Array, high: Array, reuse: bool = True) -> Array | None:
         """Return the nearest point, or None if there is none or the solver fails."""
-        low, high = low / self._sizes, high / self._sizes
+        low = low / self._sizes
+        high = high / self._sizes
         if self._movable is not None:
-            low, high = np.where(self._movable, low, -np.inf), np.where(self._movable, high, np.inf)
+            low = np.where(self._movable, low, -np.inf)
+            high = np.where(self._movable, high, np.inf)
         point = self._on_last_active_set(low, high) if reuse else None
         if point is not None:
             return point

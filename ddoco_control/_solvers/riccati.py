@@ -8,7 +8,10 @@ from .._checks import Array
 
 def lq_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     """Return K such that u = -K x minimises Σ xᵀQx + uᵀRu, by the doubling algorithm."""
-    n, power, reach, cost = len(A), A, B @ np.linalg.solve(R, B.T), Q
+    n = len(A)
+    power = A
+    reach = B @ np.linalg.solve(R, B.T)
+    cost = Q
     identity = np.eye(n)
     if not n:
         return B.T
@@ -20,7 +23,8 @@ def lq_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
                 break
             moved = power.dot(both)
             cost = cost + power.T.dot(cost).dot(both[:, :n])
-            reach, power = reach + moved[:, n:].dot(power.T), moved[:, :n]
+            reach = reach + moved[:, n:].dot(power.T)
+            power = moved[:, :n]
             if np.abs(power).max(initial=0.0) < 1e-7:
                 return np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
     raise np.linalg.LinAlgError("an unstable mode is out of reach")

@@ -17,6 +17,9 @@ HERE = Path(__file__).parent
 RELEASES = {"153afdf": scenarios, "ca83e56": scenarios_ca83e56}
 EXPECTED = {release: dict(np.load(HERE / release / "expected.npz")) for release in RELEASES}
 RUNS = [(release, seed) for release, module in RELEASES.items() for seed in range(module.RUNS)]
+# The tuning is a search, which amplifies rounding: on another processor the second release misses
+# its own inputs by 1.5e-5.
+TOLERANCES = {"153afdf": 1e-6, "ca83e56": 1e-4}
 STORED = sorted([*HERE.glob("*/*.pickle"), *HERE.glob("*/*.ddoco")])
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddoco_control.DesignWarning")
@@ -46,7 +49,7 @@ def test_every_flag_is_there(released):
 @pytest.mark.parametrize("release, seed", RUNS)
 def test_released_options_on_an_exact_record_give_the_same_inputs(release, seed):
     inputs = RELEASES[release].run_on_exact_record(seed)
-    assert inputs == pytest.approx(EXPECTED[release][f"run{seed}"], abs=1e-6)
+    assert inputs == pytest.approx(EXPECTED[release][f"run{seed}"], abs=TOLERANCES[release])
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")

@@ -60,7 +60,8 @@ def array_table(content: Mapping[str, Any], request: Request, file: str) -> Tabl
     kept = [one for one in series if length in one.value.shape or id(one) in chosen]
     longest = max([length, *(max(one.value.shape) for one in wanted)])
     check_size(longest, 1)
-    table, clocks = Table([], [], np.arange(longest)), {}
+    table = Table([], [], np.arange(longest))
+    clocks = {}
     table.dt, table.doubt = _stated_period(variables)
     for one in kept:
         own = max(one.value.shape) if id(one) in chosen else length
@@ -172,7 +173,8 @@ def _simulink(name: str, path: str, structure: Mapping[str, Any]) -> list[Variab
     if not all(isinstance(one, Mapping) and _is_series(_values(one)) for one in signals):
         return []
     time = np.squeeze(np.asarray(structure.get("time", ())))
-    clock, found = time if _is_series(time) and time.ndim == 1 else None, []
+    clock = time if _is_series(time) and time.ndim == 1 else None
+    found = []
     for index, signal in enumerate(signals):
         labels = [signal.get(key) for key in ("label", "title")]
         label = next((text.strip("<> ") for text in labels if isinstance(text, str) and text), "")

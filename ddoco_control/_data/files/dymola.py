@@ -10,10 +10,13 @@ def trajectories(content: Mapping[str, Any]) -> dict[str, Any]:
     """Return the variables that vary in time, by name; nothing if this is no result file."""
     if not {"Aclass", "name", "dataInfo", "data_2"} <= content.keys():
         return {}
-    names, places, data = np.atleast_1d(content["name"]), content["dataInfo"], content["data_2"]
+    names = np.atleast_1d(content["name"])
+    places = content["dataInfo"]
+    data = content["data_2"]
     if "binTrans" in "".join(np.atleast_1d(content["Aclass"])):  # names run down the columns
         rows = [row.ljust(places.shape[1]) for row in names]
-        names, places = np.array(["".join(name) for name in zip(*rows, strict=True)]), places.T
+        names = np.array(["".join(name) for name in zip(*rows, strict=True)])
+        places = places.T
     else:
         data = data.T
     # Aliases share a row, and a negative row number stands for the negated values.

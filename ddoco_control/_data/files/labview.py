@@ -15,7 +15,10 @@ def is_labview(head: list[Line]) -> bool:
 def as_table_lines(lines: Iterator[Line]) -> Iterator[Line]:
     """Yield the headings once, then the rows, in tabs and decimal points and on one clock."""
     separator = "," if next(lines)[1].startswith("LabVIEW Measurement,") else "\t"
-    header, names, special, clock = dict[str, list[str]](), list[str](), False, _Clock()
+    header = dict[str, list[str]]()
+    names = list[str]()
+    special = False
+    clock = _Clock()
     for number, line in lines:
         cells = line.split(separator)
         key = cells[0].strip()
@@ -51,7 +54,9 @@ class _Clock:
     def __init__(self) -> None:
         self._first: float | None = None
         self._x0 = self._step = self._since = self.shift = 0.0
-        self._count, self.now, self._warned = 0, -float("inf"), False
+        self._count = 0
+        self.now = -float("inf")
+        self._warned = False
 
     def begin(self, header: dict[str, list[str]], row: int) -> None:
         steps = {_number(cell, row) for cell in header.get("Delta_X") or ["1"]}
@@ -60,7 +65,8 @@ class _Clock:
                 f"The channels above row {row} have different Delta_X, and no X column each. "
                 "Save the file with one X column for each channel."
             )
-        self._x0, self._step = _number((header.get("X0") or ["0"])[0], row), steps.pop()
+        self._x0 = _number((header.get("X0") or ["0"])[0], row)
+        self._step = steps.pop()
         self._count = 0
         try:
             day = datetime.strptime(header["Date"][0], "%Y/%m/%d").toordinal()
@@ -83,7 +89,8 @@ class _Clock:
                         "on without a break. If it is another run, split the file there."
                     )
                 self._warned = True
-        self._count, self.now = self._count + 1, x + self.shift
+        self._count = self._count + 1
+        self.now = x + self.shift
 
 
 def _number(cell: str, row: int) -> float:

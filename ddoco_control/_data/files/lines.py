@@ -17,7 +17,8 @@ Line = tuple[int, str]  # its number from 1, and its text
 EMPTY = ' \t,;|"\x1a\u00a0\0'
 _LONGEST_LINE = 1_000_000
 _LONGEST_NOTE = 50  # lines in one quoted cell
-_BYTES, _CONTROLS = "\udc80-\udcff", "\0-\x08\x0e-\x19\x1b-\x1f\x7f"
+_BYTES = "\udc80-\udcff"
+_CONTROLS = "\0-\x08\x0e-\x19\x1b-\x1f\x7f"
 _ODD = re.compile(f"[{_BYTES}{_CONTROLS}{STRAY}\ufeff]")
 _COLOUR = re.compile(r"\x1b\[[\d;]*[A-Za-z]")
 # One byte before a word is a letter in Windows-1252. Several, or these, are noise on the line.
@@ -75,7 +76,8 @@ def _encoding(path: Path) -> str:
 
 
 def _decoded(path: Path) -> Iterator[Line]:
-    encoding, warned = _encoding(path), False
+    encoding = _encoding(path)
+    warned = False
     errors = "surrogateescape" if encoding == "utf-8" else "replace"
     with path.open(encoding=encoding, errors=errors) as file:
         number = 0

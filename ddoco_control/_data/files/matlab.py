@@ -19,9 +19,14 @@ from .guards import as_damage
 from .matlab_hdf5 import load_hdf5
 
 # Element types and array classes, from MathWorks' "MAT-File Format".
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _NUMBERS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _CHAR, _OPAQUE, _COMPLEX = 1, 2, 4, 17, 0x800
+_CELL = 1
+_STRUCT = 2
+_CHAR = 4
+_OPAQUE = 17
+_COMPLEX = 0x800
 _PLAIN = {_CHAR, *range(6, 16)}
 _TOO_LARGE = Unread(f"takes the file past the limit of {MAX_FILE_BYTES // 10**6} MB. Save less.")
 
@@ -46,12 +51,16 @@ def _load(data: bytes) -> dict[str, Any]:
 
 
 def _version_5(data: bytes) -> dict[str, Any]:
-    order, content, room = "<" if data[126:128] == b"IM" else ">", {}, MAX_FILE_BYTES
+    order = "<" if data[126:128] == b"IM" else ">"
+    content = {}
+    room = MAX_FILE_BYTES
     for kind, body in _elements(memoryview(data)[128:], order):
-        packed, size = body, len(body)
+        packed = body
+        size = len(body)
         if kind == _COMPRESSED:  # its start tells the name and the size
             start = zlib.decompressobj().decompress(packed, 1024)
-            size, body = struct.unpack_from(order + "I", start, 4)[0], memoryview(start)[8:]
+            size = struct.unpack_from(order + "I", start, 4)[0]
+            body = memoryview(start)[8:]
         name, form, shape = _heading(body, order)
         if form not in {_CELL, _STRUCT, *_PLAIN}:
             content[name] = OBJECT
@@ -98,14 +107,19 @@ def _checked(body: memoryview, order: str) -> bytes:
     """
     if not len(body) or _heading(body, order)[1] not in {_CELL, _STRUCT, *_PLAIN}:
         return struct.pack(order + "II", _MATRIX, 0)
-    (_, form, shape), parts = _heading(body, order), list(_elements(body, order))
-    flags, cells = struct.unpack_from(order + "I", parts[0][1])[0], math.prod(shape)
-    own, inner = 4 + bool(flags & _COMPLEX and form != _CHAR), 0
+    _, form, shape = _heading(body, order)
+    parts = list(_elements(body, order))
+    flags = struct.unpack_from(order + "I", parts[0][1])[0]
+    cells = math.prod(shape)
+    own = 4 + bool(flags & _COMPLEX and form != _CHAR)
+    inner = 0
     if form == _CELL:
-        own, inner = 3, cells
+        own = 3
+        inner = cells
     elif form == _STRUCT:
         width = max(struct.unpack(order + "I", parts[3][1])[0], 1)
-        own, inner = 5, cells * (len(parts[4][1]) // width)
+        own = 5
+        inner = cells * (len(parts[4][1]) // width)
     kinds = [kind for kind, _ in parts]
     sound = len(parts) == own + inner and cells <= len(body) and len(parts[0][1]) == 8
     if not (

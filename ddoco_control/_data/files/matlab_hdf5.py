@@ -22,7 +22,9 @@ def load_hdf5(path: Path) -> dict[str, Any]:
 
 class _Walk:
     def __init__(self, h5py: Any, file: Any) -> None:
-        self._h5py, self._file, self._room = h5py, file, MAX_FILE_BYTES
+        self._h5py = h5py
+        self._file = file
+        self._room = MAX_FILE_BYTES
 
     def value(self, node: Any, depth: int) -> Any:
         self._room -= 5_000  # so that references in a ring come to an end

@@ -33,5 +33,6 @@ def read_parquet(path: Path, request: Request) -> Table:
     places = [*needed, *range(frame.shape[1], len(table.names))]
     for at, column in zip(places, rest.columns, strict=False):
         table.columns[at] = column
-    table.rows, table.index = np.arange(len(whole)), rest.index
+    table.rows = np.arange(len(whole))
+    table.index = rest.index
     return table

@@ -34,7 +34,8 @@ def stated_period(header: Sequence[str], delimiter: str) -> float | None:
 
 
 def _seconds(value: re.Match[str], is_period: bool) -> float | None:
-    number, unit = float(value["number"]), (value["before"] or value["after"]).strip()
+    number = float(value["number"])
+    unit = (value["before"] or value["after"]).strip()
     if not 1e-30 < number < 1e30:
         return None
     if unit.casefold() in SECONDS_PER and unit != "MS":  # MS is megasamples

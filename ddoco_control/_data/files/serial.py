@@ -57,7 +57,10 @@ def _labelled(
 ) -> Iterator[Line]:
     """Yield one row for each line, or for each round of the labels where they take several."""
     yield 0, "\t".join([_STAMP_NAME] * stamped + names)
-    row, first, start, begun = dict[str, str](), 0, "", False
+    row = dict[str, str]()
+    first = 0
+    start = ""
+    begun = False
 
     def finished() -> Line:
         return first, "\t".join([start] * stamped + [row.get(name, "NaN") for name in names])
@@ -69,9 +72,11 @@ def _labelled(
             # A capture may start in the middle of a row.
             if begun or len(row) == len(names):
                 yield finished()
-            row, begun = {}, True
+            row = {}
+            begun = True
         if found and not row:
-            first, start = number, stamp
+            first = number
+            start = stamp
         row |= found
     if row:
         yield finished()

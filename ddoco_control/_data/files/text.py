@@ -57,7 +57,8 @@ def read_text(path: Path, request: Request) -> Table:
     first = layout.first
     width = Counter(map(len, rows[first:])).most_common(1)[0][0]
     filled = max(filled_cells(row) for row in rows[first:] if len(row) == width)
-    names, units = [""] * width, [""] * width
+    names = [""] * width
+    units = [""] * width
     if layout.heading is not None:
         names = headings(*body[layout.heading], delimiter, width, filled)
         width = len(names)
@@ -71,7 +72,8 @@ def read_text(path: Path, request: Request) -> Table:
             units = [unit for unit in units if unit.strip("[]()") in SECONDS_PER][:1] * width
     table = Table(names, [], np.empty(0), (units + [""] * width)[:width])
     table.dt = stated_period([line for n, line in head if n < body[first][0]], delimiter)
-    shape, repeats = Shape(delimiter, width, filled), {line for _, line in body[:first]}
+    shape = Shape(delimiter, width, filled)
+    repeats = {line for _, line in body[:first]}
     values = (line for line in chain(body[first:], rest) if line[1] not in repeats)
     _fill(table, _blocks(values, shape, ends_a_line(path)), shape, request)
     return table
@@ -102,15 +104,19 @@ def _blocks(lines: Iterator[Line], shape: Shape, complete: bool) -> Iterator[lis
 
 def _fill(table: Table, blocks: Iterator[list[Line]], shape: Shape, request: Request) -> None:
     """Read every column of the first block, and from then on only those that are needed."""
-    needed, marks = list(range(shape.width)), set[str]()
-    parts, numbers = list[pd.DataFrame](), []
+    needed = list(range(shape.width))
+    marks = set[str]()
+    parts = list[pd.DataFrame]()
+    numbers = []
     for block in blocks:
         if len(parts) == 1:
-            needed, marks = sorted(needed_columns(table, request)), table.usual_marks()
+            needed = sorted(needed_columns(table, request))
+            marks = table.usual_marks()
         parts.append(_parse(block, shape, needed, marks))
         numbers.append(np.array([n for n, _ in block]))
         if len(parts) == 1:
-            table.columns, table.rows = [parts[0][at] for at in needed], numbers[0]
+            table.columns = [parts[0][at] for at in needed]
+            table.rows = numbers[0]
     if not parts:
         raise ValueError("The table has headings and no values. Export the log again.")
     for at in needed if parts[1:] else ():
@@ -120,7 +126,8 @@ def _fill(table: Table, blocks: Iterator[list[Line]], shape: Shape, request: Req
 
 def _parse(block: list[Line], shape: Shape, needed: list[int], marks: set[str]) -> pd.DataFrame:
     delimiter, width, filled = shape
-    lines, aligned = [line for _, line in block], delimiter == ALIGNED
+    lines = [line for _, line in block]
+    aligned = delimiter == ALIGNED
     for index, line in enumerate(lines):
         count = line.count(delimiter) + 1
         if aligned or '"' in line or not filled <= count <= width:
@@ -145,7 +152,8 @@ def _parse(block: list[Line], shape: Shape, needed: list[int], marks: set[str]) 
 
 def _evened(line: Line, shape: Shape) -> str:
     """Return a row with just the table's number of cells, each in quotes."""
-    (number, text), (delimiter, width, filled) = line, shape
+    number, text = line
+    delimiter, width, filled = shape
     cells = split(text, delimiter)
     if len(cells) != width:
         cells = split(re.sub(r"\s+#.*", "", text), delimiter)

@@ -57,7 +57,8 @@ def flat(block: Array) -> Array:
 def compress(blocks: Iterator[Array], rows: int) -> tuple[Array, int]:
     """Return the lower triangle L with H = L Qᵀ, and H's column count, from blocks of Hᵀ."""
     check_rows(rows)
-    triangle, count = np.zeros((0, rows)), 0
+    triangle = np.zeros((0, rows))
+    count = 0
     for block in blocks:
         if len(block):
             count += len(block)

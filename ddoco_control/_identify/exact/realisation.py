@@ -37,7 +37,9 @@ def find_exact(
     """
     signals = len(pieces[0])
     deepest = _deepest(order, signals)
-    depth, lowest, best = min(6, deepest), 2, None
+    depth = min(6, deepest)
+    lowest = 2
+    best = None
     while lowest <= depth <= deepest:
         rows = signals * depth + 1
         most = max(4 * rows, 2000)
@@ -74,7 +76,8 @@ def find_exact(
 def shows_noise(records: Sequence[Record], order: int | None) -> bool:
     """Say quickly whether no window that `find_exact` would try explains its last outputs."""
     longest = max(records, key=len)
-    signals, p = len(labels_of(longest)), len(longest.outputs)
+    signals = len(labels_of(longest))
+    p = len(longest.outputs)
     depth = _deepest(order, signals)
     rows = signals * depth + 1
     start = stacked(longest[: rows + depth + 50])
@@ -122,7 +125,8 @@ def _realise(
     order = _rank(values, magnitude)
     if order is None or order > min(outputs * (depth - 1), spare):
         return None
-    free, kernel = directions[:, :order], directions[:, order:].T
+    free = directions[:, :order]
+    kernel = directions[:, order:].T
     A, _, _, strengths = np.linalg.lstsq(free[:-outputs], free[outputs:], rcond=None)
     if order and strengths[-1] < 1e-6:
         return None  # the window is not yet longer than the plant's lag
@@ -130,7 +134,8 @@ def _realise(
 
     # Every trajectory obeys kernel @ Y = constant + forced @ U.
     explained = np.linalg.solve(triangle[:known, :known].T, (kernel @ triangle[known:, :known]).T).T
-    constant, forced = explained[:, 0], explained[:, 1:].reshape(-1, depth, inputs)
+    constant = explained[:, 0]
+    forced = explained[:, 1:].reshape(-1, depth, inputs)
     per_sample = kernel.reshape(-1, depth, outputs)
     powers = observability(A, C, depth).reshape(depth * outputs, order)
     regressors = [
@@ -154,7 +159,8 @@ def _realise(
 
 def _run_error(dynamics: Dynamics, pieces: Sequence[Array]) -> float:
     """Return the worst error of a free run, on differences, which have no offset."""
-    inputs, worst = dynamics.B.shape[1], 0.0
+    inputs = dynamics.B.shape[1]
+    worst = 0.0
     for piece in pieces:
         if piece.shape[1] > 1:
             steps = np.diff(piece)

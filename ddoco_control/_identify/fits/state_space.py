@@ -51,9 +51,11 @@ def in_blocks(A: Array, C: Array) -> tuple[Array, Array]:
     poles, vectors = np.linalg.eig(A)
     seen = C @ vectors
     seen = seen / np.maximum(np.linalg.norm(seen, axis=0), 1e-12)
-    blocks, columns = [], []
+    blocks = []
+    columns = []
     for index in np.flatnonzero(poles.imag > 0):
-        real, imaginary = poles[index].real, poles[index].imag
+        real = poles[index].real
+        imaginary = poles[index].imag
         blocks.append([[real, imaginary], [-imaginary, real]])
         columns += [seen[:, index].real, seen[:, index].imag]
     for index in sorted(np.flatnonzero(poles.imag == 0), key=lambda i: -poles[i].real):
@@ -69,7 +71,9 @@ class StateSpaceFit:
     """
 
     def __init__(self, problem: Problem, A: Array, C: Array) -> None:
-        self.problem, self.C, self.weights = problem, C, problem.weights
+        self.problem = problem
+        self.C = C
+        self.weights = problem.weights
         # An integrator's offset is in its input, so a constant joins the inputs.
         self._inputs = len(problem.lags) + (problem.offset and problem.integrators > 0)
         self._free = len(A) - problem.integrators
@@ -162,7 +166,9 @@ class StateSpaceFit:
             drive = np.zeros((q + 1, length + 1))
             # The initial state is an impulse. The tiny floor keeps its tail out of the denormals.
             inputs = np.vstack([piece.late(self.problem.lags), np.ones((2, length))])
-            drive[0], drive[0, 0], drive[1:, 1:] = 1e-100, 1.0, inputs[:q]
+            drive[0] = 1e-100
+            drive[0, 0] = 1.0
+            drive[1:, 1:] = inputs[:q]
             parts = np.concatenate([self._filtered(drive, block) for block in self.blocks])
             direct = inputs[self._direct]
             yield np.vstack([parts[:, 0], parts[:, 1:].reshape(-1, length), direct])
@@ -194,50 +200,61 @@ class StateSpaceFit:
                 mixing[:, row + k : row + rows : width, column + k : column + columns : width] = (
                     part
                 )
-            row, column = row + rows, column + columns
+            row = row + rows
+            column = column + columns
         return mixing
 
     def _whitened(self, piece: Piece, output: int, rows: Array) -> Array:
         return self.problem.noises[output].innovations(rows, piece.gaps[output])
 
     def _normal(self, features: Iterator[Array], wanted: Sequence[Array], mixing: Array) -> Normal:
-        n, size = len(self.A), mixing.shape[2]
-        total, starts = np.zeros((size - n, size - n + 1)), []
+        n = len(self.A)
+        size = mixing.shape[2]
+        total = np.zeros((size - n, size - n + 1))
+        starts = []
         weighted = (mixing * self.weights[:, None, None]).reshape(-1, size).T
         coloured = any(noise.order for noise in self.problem.noises)
         for piece, rows, values in zip(self.problem.pieces, features, wanted, strict=True):
             if coloured or np.isnan(values).any():
                 own = [self._whitened(piece, i, np.vstack([rows, y])) for i, y in enumerate(values)]
                 both = np.array([part[:-1] @ part.T for part in own])
-                gram, cross = both[..., :-1], both[..., -1]
+                gram = both[..., :-1]
+                cross = both[..., -1]
             else:
-                gram, cross = rows @ rows.T, values @ rows.T
+                gram = rows @ rows.T
+                cross = values @ rows.T
             both = weighted @ np.column_stack([(gram @ mixing).reshape(-1, size), cross.ravel()])
             starts.append(solve_definite(both[:n, :n], both[:n, n:]))
             total += both[n:, n:] - both[n:, :n] @ starts[-1]
         return Normal(total[:, :-1], total[:, -1], starts)
 
     def _solve_linear(self) -> None:
-        (p, n), q = self.C.shape, self._inputs
-        mixing, outputs = self.mixing(True), [piece.outputs for piece in self.problem.pieces]
+        p, n = self.C.shape
+        q = self._inputs
+        mixing = self.mixing(True)
+        outputs = [piece.outputs for piece in self.problem.pieces]
         normal = self._normal(self._linear_features(), outputs, mixing)
         solution = solve_definite(normal.matrix, normal.vector)
         self.starts = [start @ np.append(-solution, 1.0) for start in normal.starts]
-        self.B, direct = solution[: n * q].reshape(n, q), np.zeros((p, q + 1))
+        self.B = solution[: n * q].reshape(n, q)
+        direct = np.zeros((p, q + 1))
         direct[:, self._direct] = solution[n * q :].reshape(p, -1)
-        self.D, self.offset = direct[:, :q], direct[:, q]
+        self.D = direct[:, :q]
+        self.offset = direct[:, q]
         self.runs = [
             mixing @ np.concatenate([start, solution]) @ rows
             for start, rows in zip(self.starts, self._linear_features(), strict=True)
         ]
         self.residuals = [y - guess for y, guess in zip(outputs, self.runs, strict=True)]
-        self._squares, self._counts = np.zeros(p), np.zeros(p, int)
+        self._squares = np.zeros(p)
+        self._counts = np.zeros(p, int)
         for piece, residual in zip(self.problem.pieces, self.residuals, strict=True):
             for i, row in enumerate(residual):
                 innovations = self._whitened(piece, i, row)
                 self._squares[i] += innovations @ innovations
                 self._counts[i] += piece.gaps[i].count
-        self.loss, self.count = float(self.weights @ self._squares), int(self._counts.sum())
+        self.loss = float(self.weights @ self._squares)
+        self.count = int(self._counts.sum())
 
     @cached_property
     def _linearised(self) -> Normal:
@@ -246,7 +263,8 @@ class StateSpaceFit:
     @cached_property
     def _held(self) -> Array:
         """Which unknowns an integrator fixes: its row and column of A, and C's zeros."""
-        n, fixed = len(self.A), np.arange(len(self.A) + 1) >= self._free
+        n = len(self.A)
+        fixed = np.arange(len(self.A) + 1) >= self._free
         fixed[-1] = False
         of_A = fixed[:n, None] | fixed[np.arange(n)[:, None] // 2 * 2 + np.arange(2)]
         held = np.append(of_A, (self.C == 0) & fixed[:n])
@@ -254,9 +272,11 @@ class StateSpaceFit:
 
     def _changes(self, step: Array) -> Dynamics:
         """Return a step in the unknowns as changes of the matrices."""
-        (p, n), q = self.C.shape, self._inputs
+        p, n = self.C.shape
+        q = self._inputs
         B, direct, blocks, C = np.split(step, np.cumsum([n * q, p * len(self._direct), 2 * n]))
-        A, D = np.zeros((n, n)), np.zeros((p, q + 1))
+        A = np.zeros((n, n))
+        D = np.zeros((p, q + 1))
         D[:, self._direct] = direct.reshape(p, -1)
         for block in self.blocks:
             A[block, block] = blocks.reshape(n, 2)[block, : block.stop - block.start]
@@ -267,19 +287,22 @@ class StateSpaceFit:
         """Return the fit after one damped Gauss-Newton step in A and C."""
         normal = self._linearised
         ridge = np.full(len(normal.vector), 1e-13)
-        ridge[-2 * len(self.A) - self.C.size :], ridge[self._held] = damping, FIXED
+        ridge[-2 * len(self.A) - self.C.size :] = damping
+        ridge[self._held] = FIXED
         change = self._changes(solve_definite(normal.matrix, normal.vector, ridge) * ~self._held)
         return StateSpaceFit(self.problem, self.A + change.A, self.C + change.C)
 
     def uncertainty(self) -> tuple[Array, Array]:
         """Return a square root of the unknowns' covariance, and of the gains'."""
-        matrix, free = self._linearised.matrix, ~self._held
+        matrix = self._linearised.matrix
+        free = ~self._held
         part = covariance_root(matrix[free][:, free])
         root = np.zeros((len(matrix), part.shape[1]))
         root[free] = part * np.sqrt(self.loss / max(self.count - part.shape[1], 1))
         A, B, C, _ = self.dynamics
         through = np.linalg.inv((1 + 1e-9) * np.eye(len(A)) - A)
-        left, right = C @ through, through @ B
+        left = C @ through
+        right = through @ B
         gains = [
             left @ (dB + dA @ right) + dC @ right + dD
             for dA, dB, dC, dD in map(self._changes, root.T)
@@ -288,7 +311,8 @@ class StateSpaceFit:
 
     def perturbed(self, step: Array) -> Dynamics:
         """Return the plant plus its first-order change, in which a change of basis cancels."""
-        (A, B, C, D), (dA, dB, dC, dD) = self.dynamics, self._changes(step)
+        A, B, C, D = self.dynamics
+        dA, dB, dC, dD = self._changes(step)
         return Dynamics(
             np.block([[A, dA], [0 * A, A]]), np.vstack([dB, B]), np.hstack([C, C + dC]), D + dD
         )

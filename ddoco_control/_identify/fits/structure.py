@@ -101,7 +101,8 @@ def _about_one(polynomial: Array) -> Array:
 def _over_one_denominator(F: Array, paths: dict[int, tuple[Array, int]]) -> Delayed:
     """Return Σ z^-lag B / F in observer form, in powers of z - 1, which keeps slow poles apart."""
     order = len(F) - 1
-    columns, taps = [], []
+    columns = []
+    taps = []
     for signal, (numerator, first_lag) in paths.items():
         # A numerator that is longer than F is fed from further along the dead time.
         for start in range(0, len(numerator), max(order, 1)):

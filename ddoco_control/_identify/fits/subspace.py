@@ -39,7 +39,8 @@ class Subspace:
         self.largest_order = self._outputs * (depth - 1)
 
     def guess(self, order: int) -> tuple[Array, Array]:
-        free, p = self._directions[:, :order], self._outputs
+        free = self._directions[:, :order]
+        p = self._outputs
         return np.linalg.lstsq(free[:-p], free[p:], rcond=None)[0], free[:p]
 
     def evident_order(self) -> int:

@@ -31,7 +31,7 @@ _LAW_TIME_CONSTANTS = (3.0, 10.0)  # of the filters that a controller may have
 _LAW_ERROR = 1e-3  # of the input's standard deviation, since those only come near the true filters
 
 
-class Feedback(NamedTuple):
+class FeedbackEvidence(NamedTuple):
     """What the log shows of a controller behind one input."""
 
     answers: bool = False  # the outputs' past helps to predict the input
@@ -39,7 +39,7 @@ class Feedback(NamedTuple):
     sign: float = 0.0  # of its first answer to that output
 
 
-def find_feedback(pieces: Sequence[Array], steps: Array, record: Record) -> list[Feedback]:
+def find_feedback(pieces: Sequence[Array], steps: Array, record: Record) -> list[FeedbackEvidence]:
     """Judge each input and disturbance, and refuse a loop that nothing moved from outside.
 
     The pieces and their rounding `steps` are scaled alike.
@@ -51,7 +51,7 @@ def find_feedback(pieces: Sequence[Array], steps: Array, record: Record) -> list
     depth = _OWN_PAST * lags + 1
     blocks = [*windows(pieces, depth, _MOST_ROWS), np.zeros((0, depth, signals))]
     late = np.concatenate(blocks)[:, ::-1]  # sample, lag, signal
-    found = [Feedback()] * q
+    found = [FeedbackEvidence()] * q
     if len(late) < _ROWS_TO_AN_UNKNOWN * (depth + (lags + 1) * (signals - 1)):
         return found
     steps = of_inputs(steps, np.hstack(pieces)[:q], _FEWEST_LEVELS)
@@ -88,11 +88,10 @@ def _regression(late: Array, j: int, used: Array) -> _Regression:
     )
 
 
-def _judged(late: Array, j: int, q: int, step: float) -> Feedback:
+def _judged(late: Array, j: int, q: int, step: float) -> FeedbackEvidence:
     """Granger's test, of whether the outputs help to predict input j."""
-    lag: Array
-    lag, signal = np.indices(late.shape[1:])
-    recent = lag <= (len(lag) - 1) // _OWN_PAST
+    lag, signal = np.ogrid[: late.shape[1], : late.shape[2]]
+    recent = lag <= (late.shape[1] - 1) // _OWN_PAST
     own = (signal == j) & (lag > 0)
     inputs = own | (recent & (signal < q) & (signal != j))
     outputs = recent & (signal >= q)
@@ -106,12 +105,12 @@ def _judged(late: Array, j: int, q: int, step: float) -> Feedback:
     driven = (by_past if white or held else by_all).variance < _DRIVEN_SHARE * by_inputs.variance
     answers = by_past.score < by_inputs.score and (driven or not held)
     if not driven:
-        return Feedback(answers)
+        return FeedbackEvidence(answers)
     significance = by_all.significance[:, q:]
     output = int(np.abs(significance).max(axis=0).argmax())
-    own = significance[:, output]
-    first = int((np.abs(own) >= min(_CLEAR, np.abs(own).max())).argmax())
-    return Feedback(answers, output, float(np.sign(own[first])))
+    by_lag = significance[:, output]
+    first = int((np.abs(by_lag) >= min(_CLEAR, np.abs(by_lag).max())).argmax())
+    return FeedbackEvidence(answers, output, float(np.sign(by_lag[first])))
 
 
 def _is_held(moves: Array, step: float) -> bool:

@@ -40,13 +40,15 @@ def far_from_the_rest(values: Array) -> Array:
     # The rest begins as the densest half of the levels, and takes in all that lies near.
     half = max(len(levels) // 2, 1)
     first = int((levels[half:] - levels[:-half]).argmin())
-    low, high = levels[first], levels[first + half]
+    low = levels[first]
+    high = levels[first + half]
     while True:
         width = high - low
         near = levels[(levels >= low - width) & (levels <= high + width)]
         if near[-1] - near[0] == width:
             break
-        low, high = near[0], near[-1]
+        low = near[0]
+        high = near[-1]
     far = (values < low) | (values > high)
     for span in runs(far):
         far[span] = span.stop - span.start <= LONGEST_SPIKE or len(set(values[span])) <= 2

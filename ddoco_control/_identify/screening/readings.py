@@ -31,7 +31,7 @@ class _Place(NamedTuple):
     first_row: int
 
 
-class Readings:
+class UsableSpans:
     """The spans of the experiments in which no input is missing."""
 
     def __init__(self, records: Sequence[Record], pinned: Array | None) -> None:

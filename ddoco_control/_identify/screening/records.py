@@ -14,7 +14,9 @@ class ShortRecordError(ValueError):
     """Too few samples. `needed` would do for a noisy record."""
 
     def __init__(self, samples: int = 0, needed: int = 0, purpose: str = "") -> None:
-        self.samples, self.needed, self.purpose = samples, needed, purpose
+        self.samples = samples
+        self.needed = needed
+        self.purpose = purpose
         super().__init__(samples, needed, purpose)
 
     def __str__(self) -> str:
@@ -43,7 +45,8 @@ def check_alike(other: Record, first: Record, what: str, *, names: bool = False)
     """Refuse a record of other signals. Unless `names` must agree, only a new order is refused."""
     if not isinstance(other, Record):
         raise ValueError(f"{what} must be a Record, not a {type(other).__name__}.")
-    ours, theirs = labels_of(first), labels_of(other)
+    ours = labels_of(first)
+    theirs = labels_of(other)
     sizes = [[len(r.inputs), len(r.disturbances), len(r.outputs)] for r in (first, other)]
     moved = any(name in ours and ours.index(name) != at for at, name in enumerate(theirs))
     unnamed = any(all(name[1:2] == "[" for name in labels) for labels in (ours, theirs))
@@ -72,8 +75,10 @@ def pieces_of(records: Sequence[Record]) -> list[Array]:
 
 def mean_and_std(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]:
     """Return each signal's mean and standard deviation, refusing those that cannot be learned."""
-    m, q = len(record.inputs), len(record.inputs) + len(record.disturbances)
-    labels, signals = labels_of(record), np.hstack(pieces)
+    m = len(record.inputs)
+    q = len(record.inputs) + len(record.disturbances)
+    labels = labels_of(record)
+    signals = np.hstack(pieces)
     mean, std = np.zeros((2, len(signals)))
     for index, row in enumerate(signals):
         row = row[np.isfinite(row)]
@@ -93,6 +98,7 @@ def mean_and_std(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]
                 f"{kind} {labels[index]!r} never changes in this record, so {fault}. Leave it out "
                 f"of `{kind.lower()}s`, or {remedy}."
             )
-        mean[index], size = row.mean(), np.abs(row).max()
+        mean[index] = row.mean()
+        size = np.abs(row).max()
         std[index] = size * (row / size).std()
     return mean, std

@@ -102,7 +102,8 @@ def _held_out(candidate: Candidate, pieces: Sequence[Piece]) -> tuple[Array, Arr
     pieces = in_runs(pieces, candidate.plant.core.radius)
     splits = [round(_FITTED_SHARE * piece.length) for piece in pieces]
     blind = candidate.on([piece.cut(0, at) for piece, at in zip(pieces, splits, strict=True)])
-    measured, predicted = [], []
+    measured = []
+    predicted = []
     for piece, at in zip(pieces, splits, strict=True):
         hidden = np.where(np.arange(piece.length) < at, piece.outputs, np.nan)
         with np.errstate(all="ignore"):  # a fit to the start alone may be wildly unstable

@@ -1,0 +1,96 @@
+"""A design's settings, in words."""
+
+import numpy as np
+
+from ..._report import Row, named
+from ..._runtime import extension
+from ..feedback.tuning import jitter_aimed_at
+from .design import Design
+
+
+def settings_rows(design: Design) -> list[Row]:
+    """Describe every setting in force."""
+    settings = design.settings
+    record = design.record
+    weights = str(settings.weights)
+    if settings.replan:
+        weights = "not used, since `replan` weighs by the cost"
+    elif settings.weights is None:
+        weights = "each input by its standard deviation in the record"
+    elif isinstance(settings.weights, np.ndarray):
+        weights = "the given {} by {} matrix".format(*settings.weights.shape)
+    step = f"{settings.step_size:g}" if settings.step_size else "scaled by the cost's Hessian"
+    peak = f"peak input {design.terminal.peak:.2g} times a move of the target"
+    solver = "pinv (in the C kernel)" if settings.solver == "pinv" else "compiled (the C kernel)"
+    if design.solver != "compiled":
+        solver = f"{design.solver} (NumPy{'' if extension.Kernel else '; no kernel was built'})"
+    feedback = f"{settings.feedback:.3g}"
+    if not design.feedback.reads:
+        feedback = (
+            "none at all: no reading changes an input, as in the paper, so a load or a wrong "
+            "gain leaves an offset. `peak_sensitivity=1.6` closes the loop"
+        )
+    moves = settings.move_weight
+    fallback = settings.fallback
+    watched = "the plant's answer is watched"
+    if design.supervisor is None:
+        watched = "the plant's answer is watched only with feedback or a `fallback`"
+    labels = record.input_labels + record.output_labels
+    return [
+        ("order", str(settings.order)),
+        ("horizon", f"{settings.horizon} ({peak})"),
+        ("step size", step),
+        ("weights", weights),
+        ("replan", "yes" if settings.replan else "no"),
+        ("solver", solver),
+        *([("feedback", feedback)] if design.gains.tuning is None else _feedback_rows(design)),
+        ("limits", settings.bounds.describe(labels) if settings.bounds else "none"),
+        (
+            "stabilizer",
+            f"{len(settings.stabilizer.A)} states" if settings.stabilizer else "none",
+        ),
+        ("move weight", "none" if moves is None else named(record.input_labels, moves.diagonal())),
+        ("supervision", f"a sensor is lost after {design.sensor_timeout} samples; {watched}"),
+        (
+            "fallback",
+            named(record.input_labels, fallback)
+            if isinstance(fallback, np.ndarray)
+            else fallback or "none",
+        ),
+    ]
+
+
+def _feedback_rows(design: Design) -> list[Row]:
+    settings = design.settings
+    tuning = design.gains.tuning
+    assert tuning and settings.peak_sensitivity and settings.jitter
+    used = {
+        "the peak sensitivity": (tuning.worst_peak - 1) / (settings.peak_sensitivity - 1),
+        "the jitter": tuning.jitter.max() / jitter_aimed_at(design.identified, settings.jitter),
+    }
+    active = " and ".join(name for name, share in used.items() if share > 0.95)
+    peak = tuning.worst_peak
+    labels = design.record.input_labels
+    gain = peak / max(peak - 1, 1e-9)
+    phase = np.degrees(2 * np.arcsin(0.5 / peak))
+    margins = f"gain at least {gain:.3g}, phase at least {phase:.0f}°"
+    sizes = named(labels, tuning.jitter * design.prediction.scale[: len(labels)], "{:.2g}")
+    return [
+        (
+            "feedback",
+            "estimates the state and the loads, and answers in about "
+            f"{tuning.response_time:.3g} samples",
+        ),
+        (
+            "peak sensitivity",
+            f"{tuning.peak:.2f} on the fit, {peak:.2f} within its uncertainty; the bound is "
+            f"{settings.peak_sensitivity:g}",
+        ),
+        ("margins", f"{margins}; see `check_margins`"),
+        (
+            "jitter",
+            f"{sizes}, or {tuning.jitter.max():.2g} of the input's standard deviation; the bound "
+            f"is {settings.jitter:g}",
+        ),
+        ("active bound", active or "neither: the loop is as fast as the plant allows"),
+    ]

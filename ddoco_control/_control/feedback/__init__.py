@@ -1,0 +1,1 @@
+"""What is made of the readings, and the search for its gains."""

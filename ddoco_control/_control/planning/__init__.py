@@ -1,0 +1,1 @@
+"""The target, and the plan that leads to it."""

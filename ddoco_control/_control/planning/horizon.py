@@ -1,0 +1,55 @@
+"""The horizon, where the user leaves it open."""
+
+import numpy as np
+
+from ..._identify.identification import Identification
+from ..._model.model import Model
+from ..limits import Bounds
+from ..prediction import PredictionModel
+from .terminal import Terminal, rank_tolerance
+
+_GENTLE_PEAK = 2.0  # of the input, for a unit move of the target
+_BRISK_PEAK = 4.0  # the same for a replanned loop with feedback, whose first move is as large
+_SHORTEST = 5
+_LONGEST = 200
+_LARGEST_PLAN = 600
+_SMOOTHED_TIMES = 3
+_SHORTEST_SMOOTHED = 25
+_LONGEST_BRAKING = 100
+
+
+def default_horizon(
+    identified: Identification,
+    prediction: PredictionModel,
+    longest: int | None,
+    *,
+    brisk: bool,
+    smoothed: bool,
+    least: int,
+) -> int:
+    """Return the shortest horizon, on a coarse grid, that moves the plant without large inputs."""
+    delay = int(identified.model.plant.lags.max())
+    tolerance = rank_tolerance(identified)
+    shortest = max(prediction.controllability_index - delay, 1)
+    limit = min(_LONGEST, max(_LARGEST_PLAN // prediction.m, 30), longest or _LONGEST)
+    limit = max(limit, shortest)
+    peak = _BRISK_PEAK if brisk else _GENTLE_PEAK
+    horizon = min(max(shortest, _SHORTEST), limit)
+    while horizon < limit and Terminal(prediction, delay + horizon, tolerance).peak > peak:
+        horizon = min(round(1.25 * horizon + 0.5), limit)
+    if smoothed:  # a move weight can do little to a plan that must end soon
+        least = max(least, _SMOOTHED_TIMES * horizon, _SHORTEST_SMOOTHED)
+    return delay + max(horizon, min(least, limit))
+
+
+def braking_horizon(model: Model, bounds: Bounds | None) -> int:
+    """Return half the samples that the slowest input takes to come back from its limit.
+
+    An integrator goes on moving for all of them, so a plan that sees much less overshoots. Any
+    other plant needs none, or cannot bear so long a plan.
+    """
+    if bounds is None or not model.integrates or model.dynamics.grows:
+        return 0
+    ranges = (bounds.high - bounds.low)[: model.m]
+    reach = np.where(np.isfinite(ranges), ranges / 2, 2 * model.scale[: model.m])
+    return round(min((reach / bounds.rates).max() / 2, _LONGEST_BRAKING))

@@ -1,0 +1,247 @@
+"""The target optimiser: the projected gradient step along the steady states."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._checks import Array, warn
+from ..._costs.general import Cost, expand, is_quadratic, value_at
+from ..._runtime.thresholds import (
+    AT_LIMIT,
+    FLAT,
+    FLATTEST,
+    HALVINGS,
+    LONGEST_MOVE,
+    NO_CURVATURE,
+    ROOM,
+    SHORTEST_TESTED,
+    WIDEST,
+)
+from ..._solvers.algebra import NUMPY, Algebra, Matrix, square_root
+from ..._solvers.limited import LimitedProblem, Qp, feasible, softened
+from ..._solvers.qp import Solvers, whiten
+from ..limits import Bounds
+
+MARGIN = 1e-4  # the target keeps this share of a signal's range from its limits
+VALUE_ROUNDING = 1e-13
+_SLACK = 1e-3
+
+
+@dataclass(slots=True)
+class Metric:
+    """The move is gain @ gradient, and `whitening` measures its length for the projection."""
+
+    gain: Array
+    whitening: Array | None
+    flat: Array | None  # the directions in which the cost is flat, if any
+
+
+class TargetOptimiser:
+    """zˢ⁺ = zˢ - γ (I - S†S) ∇L(zˢ), projected onto the limits, as zˢ⁺ = anchor + basis @ move.
+
+    With a step size this is the paper's step. Without, it is Newton's: the same step in the
+    metric of the cost's Hessian, which no choice of units changes.
+    """
+
+    def __init__(
+        self,
+        basis: Array,
+        scale: Array,
+        step_size: float | None = None,
+        bounds: Bounds | None = None,
+        margin: float | Array = MARGIN,
+    ) -> None:
+        self.basis = basis
+        self.scale = scale
+        self.step_size = step_size
+        self._transposed = basis.T
+        self._downhill = -basis.T
+        self._m = basis.shape[1]
+        self.limited = np.flatnonzero(bounds.finite) if bounds else np.zeros(0, int)
+        self.margins = np.broadcast_to(margin, len(scale))[self.limited]
+        self.shapes: list[tuple[int, int]] = []
+        if len(self.limited):
+            self._rows = (basis / scale[:, None])[self.limited]
+            self._soft = np.eye(len(self.limited))[:, self.limited >= self._m]
+            self.shapes = [
+                (len(self.limited), self._m + n) for n in sorted({0, self._soft.shape[1]})
+            ]
+            self._solvers = Solvers(self.shapes)
+        self._key = b""
+        self._warned = False
+        if step_size is not None:
+            orthonormal, triangle = np.linalg.qr(basis)
+            self._orthonormal = orthonormal
+            inverse = np.linalg.inv(triangle)
+            self.projection = inverse @ orthonormal.T  # I - S†S, in the basis
+            self._adopt(Metric(-step_size * self.projection, np.sqrt(step_size) * inverse, None))
+
+    def move(
+        self,
+        anchor: Array,
+        cost: Cost,
+        bounds: Bounds | None,
+        drift: Array | None = None,
+    ) -> tuple[Array, Array, Array]:
+        """Return the target's move, the cost's Hessian, and the move before limits and halving.
+
+        `drift` is ẑ^μ less the anchor.
+        """
+        drift = None if self.step_size is None else drift
+        gradient, hessian = expand(
+            cost, anchor if drift is None else anchor + drift, self._m, self.scale
+        )
+        metric = self.metric(hessian)
+        move = metric.gain.dot(gradient)
+        if drift is not None:
+            move += self.projection.dot(drift)
+        room = self._room(anchor, bounds) if len(self.limited) and bounds else None
+        if self.step_size is None and not is_quadratic(cost):
+            return self._backtrack(anchor, cost, gradient, move, room), hessian, move
+        if room is None and metric.flat is not None:
+            self._check_minimum(metric.flat, gradient, hessian, anchor)
+        return self._within_limits(move, room), hessian, move
+
+    def pull(self, anchor: Array, move: Array, free: Array, bounds: Bounds) -> Array:
+        """Return how far the cost would take each input beyond the limit that holds its target.
+
+        That is with the other inputs where they are, in standard deviations. It is zero for an
+        input that no limit holds, so it moves no steady state.
+        """
+        m = self._m
+        whitening = self._metric.whitening
+        if whitening is None or np.array_equal(move, free):
+            return np.zeros(m)
+        inverse = np.linalg.inv(whitening)
+        near = AT_LIMIT * self.scale[:m]
+        own = inverse.T @ (inverse @ (free - move)) / np.sum(inverse**2, axis=0)
+        u = (anchor + self.basis.dot(move))[:m]
+        held = np.where(own > 0, u >= bounds.high[:m] - near, u <= bounds.low[:m] + near)
+        return held * np.clip(own, -WIDEST, WIDEST)
+
+    def metric(self, hessian: Array) -> Metric:
+        key = hessian.tobytes()
+        if key != self._key:
+            if self.step_size is None:
+                self._adopt(self._newton(hessian))
+            elif not self._warned:
+                self._check_step_size(hessian, self.step_size)
+            self._key = key
+        return self._metric
+
+    def _adopt(self, metric: Metric) -> None:
+        self._metric = metric
+        self._problem: LimitedProblem | None = None
+
+    def _newton(self, hessian: Array) -> Metric:
+        reduced = self._transposed.dot(hessian).dot(self.basis)
+        factor, gain, failed = lapack.dposv(reduced, self._downhill)
+        pivots = sorted(factor.diagonal().tolist())
+        if not failed and pivots[0] > 1e-3 * pivots[-1]:
+            return Metric(gain, whiten(reduced) if len(self.limited) else None, None)
+        # The square root keeps the precision that signals in very different units need, and its
+        # rows, each at unit length, tell a flat direction from a merely weak one.
+        root = square_root(hessian) @ self.basis
+        lengths = np.linalg.norm(root, axis=1, keepdims=True)
+        _, strengths, directions = np.linalg.svd(root / np.where(lengths > 0, lengths, 1.0))
+        curved, flat = np.split(directions.T, [int((strengths > 1e-8).sum())], axis=1)
+        _, roots, rotation = np.linalg.svd(root @ curved, full_matrices=False)
+        stand_in = (
+            max(FLAT * roots[-1] ** 2, FLATTEST * roots[0] ** 2) if len(roots) else NO_CURVATURE
+        )
+        whitening = np.hstack([curved @ rotation.T / roots, flat / np.sqrt(stand_in)])
+        return Metric(
+            -whitening @ (self.basis @ whitening).T, whitening, flat if flat.size else None
+        )
+
+    def _backtrack(
+        self, anchor: Array, cost: Cost, gradient: Array, newton: Array, room: Array | None
+    ) -> Array:
+        """Halve Newton's step until the cost lies under its quadratic model, with some room."""
+        longest = max(map(abs, newton.tolist()))
+        here = value_at(cost, anchor, self._m)
+        if not math.isfinite(here):
+            raise ValueError(f"The cost's value is not finite at z = {anchor}. Define it there.")
+        share = LONGEST_MOVE / max(longest, LONGEST_MOVE)
+        whitening = self._metric.whitening
+        for _ in range(HALVINGS):
+            move = self._within_limits(share * newton, room)
+            if share * longest < SHORTEST_TESTED:
+                break
+            change = self.basis.dot(move)
+            slope = gradient.dot(change)
+            bend = -slope
+            if len(self.limited) and whitening is not None:
+                bend = np.sum(np.linalg.solve(whitening, move) ** 2) / share
+            try:
+                with np.errstate(all="ignore"):
+                    there = value_at(cost, anchor + change, self._m)
+            except (OverflowError, ValueError):  # a trial point may lie outside the cost's domain
+                there = math.inf
+            if there <= here + slope + ROOM * bend + VALUE_ROUNDING * abs(here):
+                break
+            share /= 2
+        return move
+
+    def qps(self, whitening: Matrix, algebra: Algebra = NUMPY) -> list[Qp]:
+        """Project in the step's own metric; in any other the loop settles on the wrong point."""
+        if not len(self.limited):
+            return []
+        # The size is divided out so that the QP's tolerance does not depend on the cost's unit.
+        basis = whitening / algebra.total(algebra.diag(whitening.T @ whitening)) ** 0.5
+        hard = Qp(basis, self._rows @ basis)
+        outputs = self._soft.shape[1]
+        return [hard, softened(hard, self._soft, outputs, _SLACK, algebra)] if outputs else [hard]
+
+    def _room(self, anchor: Array, bounds: Bounds) -> Array:
+        """Return how far each limited signal may move down and up, in standard deviations."""
+        low, high = ((np.array(bounds[:2]) - anchor) / self.scale)[:, self.limited]
+        inset = self.margins * np.minimum(high - low, WIDEST)
+        return np.array([low + inset, high - inset])
+
+    def _within_limits(self, move: Array, room: Array | None) -> Array:
+        if room is None or feasible(*(left := room - self._rows.dot(move))):
+            return move
+        if self._problem is None:
+            self._problem = LimitedProblem(self.qps(self._metric.whitening), self._solvers)
+        return move + self._problem.change(np.zeros(self._m), *left)
+
+    def _check_minimum(self, flat: Array, gradient: Array, hessian: Array, anchor: Array) -> None:
+        size = np.abs(gradient) + np.abs(hessian) @ (np.abs(anchor) + self.scale)
+        if np.abs(gradient @ self.basis @ flat).max() > 1e-7 * (size @ np.abs(self.basis)).max():
+            raise ValueError(
+                "The cost has no minimum: it falls without end along the steady states. Give the "
+                "inputs a weight, or `limits`."
+            )
+
+    def _check_step_size(self, hessian: Array, step_size: float) -> None:
+        if step_size * np.abs(hessian).sum(axis=1).max() <= 1:
+            return
+        extremes = np.linalg.eigvalsh(hessian)[[0, -1]]
+        steepest = np.linalg.eigvalsh(self._orthonormal.T @ hessian @ self._orthonormal)[-1]
+        largest = 2 / (max(extremes[0], 0.0) + max(extremes[1], 1e-300))
+        if step_size > largest * (1 + 1e-6) and step_size * steepest > 1:
+            effect = "diverges" if step_size * steepest >= 2 else "overshoots"
+            warn(
+                f"`step_size` = {step_size:g} is too large for this cost: the target {effect}. Use "
+                f"at most 2/(α + l) = {largest:.3g}, or None."
+            )
+            self._warned = True
+
+    def optimum(self, anchor: Array, cost: Cost, bounds: Bounds | None) -> Array:
+        """Repeat the step until it stops; return the whole move."""
+        total = np.zeros(self._m)
+        for _ in range(500):
+            move = self.move(anchor + self.basis @ total, cost, bounds)[0]
+            total += move
+            exact = is_quadratic(cost) and self._metric.whitening is None
+            if exact or np.abs(move).max() <= 1e-10 * (1 + np.abs(total).max()):
+                return total
+        if np.abs(move).max() > 1e-5 or not np.isfinite(move).all():
+            raise ValueError(
+                "No best steady state was found: the cost may have no minimum, or not be smooth "
+                "and convex. Give the inputs a weight, or `limits`."
+            )
+        return total

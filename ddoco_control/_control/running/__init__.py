@@ -1,0 +1,1 @@
+"""The step, and the state that it works on."""

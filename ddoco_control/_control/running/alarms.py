@@ -1,0 +1,67 @@
+"""What a step has to tell the user, in words."""
+
+from ..._checks import Array, quoted
+from ..._runtime.packing import CANNOT_HOLD, SOLVER_FAILED, STATUS_CHANGED
+from ..design.design import Design
+from ..supervision.supervisor import MISMATCH, SENSOR_LOST, Fault
+
+STATUSES = ("ok", "sensor lost", "mismatch")
+
+
+def alarms(design: Design, vector: Array, bits: int) -> list[str]:
+    messages = []
+    if bits & SOLVER_FAILED:
+        messages.append(
+            "The QP solver failed, so the controller follows its last feasible plan. "
+            "`controller.solver_failures` counts these steps."
+        )
+    if bits & CANNOT_HOLD:
+        messages.append(
+            f"The limits of {quoted(design.record.input_labels)} cannot hold the plant: from its "
+            "present state and load, it runs away under any input within them. Widen the limits, "
+            "or bring it back by other means."
+        )
+    if bits & STATUS_CHANGED:
+        messages.append(status_in_words(design, vector))
+    return messages
+
+
+def status_in_words(design: Design, vector: Array) -> str:
+    s = design.equations.layout.split(vector)
+    record = design.record
+    fallback = design.settings.fallback
+    inputs = record.input_labels
+    outputs = record.output_labels
+    action = "The input goes to its fallback."
+    if fallback is None or isinstance(fallback, str):
+        action = (
+            "The input is held." if fallback else "The loop runs on, since there is no `fallback`."
+        )
+    if s.status[0] == SENSOR_LOST:
+        silent = zip(
+            outputs + record.disturbance_labels, s.missing >= design.sensor_timeout, strict=True
+        )
+        return (
+            f"The status is 'sensor lost': {quoted([name for name, lost in silent if lost])} gave "
+            f"no reading for {design.sensor_timeout} samples. Check the sensor. {action}"
+        )
+    if s.status[0] != MISMATCH or design.supervisor is None:
+        return f"The status is 'ok' again: the readings of {quoted(outputs)} are as expected."
+    kind, i, _ = map(int, s.watch[design.supervisor.spans.fault])
+    if kind in (Fault.DEAD, Fault.REVERSED):
+        does, moves = ("does", "moves") if len(outputs) == 1 else ("do", "move")
+        way = f"{does} not answer" if kind == Fault.DEAD else f"{moves} the wrong way under"
+        cause = f"{quoted(outputs)} {way} " + (
+            f"input {inputs[i]!r}. Check its actuator, and the wiring"
+            if i < len(inputs)
+            else f"inputs {quoted(inputs)}. Check the actuators' supply, and the wiring"
+        )
+    elif kind == Fault.FROZEN:
+        cause = (
+            f"the reading of {outputs[i]!r} stays the same, though it should move. Check for a "
+            f"frozen sensor, and the actuator of {quoted(inputs)}"
+        )
+    else:
+        cause = f"{outputs[i]!r} oscillates, and it does not die down. "
+        cause += "Unless a cyclic load drives it, the plant has changed: `relearn` it"
+    return f"The status is 'mismatch': {cause}. {action}"

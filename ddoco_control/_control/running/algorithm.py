@@ -1,0 +1,257 @@
+"""One step of Algorithm 1 in NumPy, as a function from state to state. Start reading here."""
+
+import math
+
+import numpy as np
+
+from ..._checks import RUNAWAY, Array
+from ..._costs.general import Cost, expand
+from ..._costs.preview import Outlook
+from ..._costs.quadratic import with_linear
+from ..._runtime.thresholds import BIAS_RATE, FARTHEST, OVERRULED, STILL
+from ..._solvers.qp import SolverFailure
+from ..design.design import Design
+from ..limits import Bounds
+from ..planning.constraints import REPLANNED_TERMINAL_WEIGHT, TERMINAL_WEIGHT, Constraints, Rule
+from ..planning.objectives import Pulling
+from ..planning.planner import PlanGains, Planner
+from ..planning.target import MARGIN, TargetOptimiser
+from ..state import Parts, State
+from ..supervision.supervisor import MISMATCH, OK, SENSOR_LOST
+
+_UNSTABLE_MARGIN = 0.1  # of an input's range, kept in hand to hold an unstable plant at its target
+
+DIVERGED = (
+    "The loop has diverged: the next input would not be a usable number. Use a smaller "
+    "`step_size` or `feedback`, and check the cost and the readings."
+)
+
+
+class Algorithm:
+    """Estimate, then target, then plan. `_runtime/step.c` takes the same steps in C."""
+
+    def __init__(self, design: Design, previews: bool = False) -> None:
+        settings = design.settings
+        prediction = design.prediction
+        bounds = design.settings.bounds
+        self.design = design
+        self.prediction = prediction
+        self.previews = previews
+        self.equations = design.equations
+        self.layout = design.equations.layout
+        m = prediction.m
+        unstable = design.feedback.holds_plant and design.identified.model.dynamics.grows
+        margins = np.repeat([_UNSTABLE_MARGIN if unstable else MARGIN, MARGIN], [m, prediction.p])
+        self.optimiser = TargetOptimiser(
+            prediction.rest[1][:, :m].copy(), prediction.scale, settings.step_size, bounds, margins
+        )
+        objective = design.previewing if previews else design.objective
+        self.pulled = isinstance(objective, Pulling)
+        # An unstable plant that does not end near rest may be lost.
+        weight = (
+            REPLANNED_TERMINAL_WEIGHT if objective.replans and not unstable else TERMINAL_WEIGHT
+        )
+        rule = Rule(
+            hard=not design.feedback.estimates_state, resting=not previews, previews=previews
+        )
+        constraints = bounds and Constraints(self.equations, design.terminal, bounds, weight, rule)
+        self.planner = Planner(
+            self.equations, design.terminal, objective, constraints, design.solver
+        )
+        self.unpriced = self.equations.target - self.equations.anchor
+
+    def step(
+        self,
+        state: State,
+        measured: Array,
+        cost: Cost,
+        applied: Array | None = None,
+        outlook: Outlook | None = None,
+    ) -> State:
+        """Return the next state. `measured` is the outputs, then the disturbances."""
+        vector = state.vector.copy()
+        hessian = state.hessian
+        s = self.layout.split(vector)
+        linear = vector[: self.layout.linear]
+        if applied is not None:
+            self._overrule(s, applied)
+        self._estimate(vector, s, measured)  # ê and the α-step
+        self._forecast(s, measured, outlook)
+        anchor = self.equations.anchor.dot(linear)
+        self._supervise(linear, s, measured, anchor)
+        shifted = vector.copy()
+        cost, bounds = self._ahead(s, cost, outlook)
+        try:
+            at_end = self.target_bounds(linear, bounds)
+            move, latest, free = self.optimiser.move(anchor, cost, at_end, s.drift)
+            self.note_free_target(s, anchor, free)
+            s.target[:] += move  # the projected gradient step
+            hessian = self.planner.hessian_for(hessian, latest)
+            gains, ahead = self._gains(linear, hessian, cost, outlook)
+            if self.pulled:
+                ahead = self.optimiser.pull(anchor, move, free, at_end)
+            self.planner.steer(vector, gains, bounds, ahead)  # the β-step
+        except SolverFailure:
+            vector[:] = shifted
+            hessian = state.hessian
+            s.failures[:] += 1
+        s.drift[:] = 0.0
+        self._apply(linear, s)
+        return State(vector, hessian)
+
+    def note_free_target(self, s: Parts, anchor: Array, move: Array) -> None:
+        if len(s.free_target):
+            s.free_target[:] = (anchor + self.optimiser.basis.dot(move))[len(move) :]
+
+    def target_bounds(self, linear: Array, bounds: Bounds) -> Bounds:
+        """Return the limits at the last sample, for the target as the cost sees it."""
+        low, high = (np.atleast_2d(bound)[-1] - self.unpriced.dot(linear) for bound in bounds[:2])
+        return Bounds(low, high, bounds.rates)
+
+    def _overrule(self, s: Parts, u: Array) -> None:
+        """Put another input in the plan's place.
+
+        Where it is clearly another, the plan restarts from holding it, so that nothing winds up.
+        """
+        plan = s.plan.reshape(-1, len(u))
+        difference = (u - s.input) / self.prediction.scale[: len(u)]
+        plan[0] += difference
+        plan[1:] = np.where(np.abs(difference) > OVERRULED, plan[0], plan[1:])
+        s.input[:] = u
+
+    def _estimate(self, vector: Array, s: Parts, measured: Array) -> None:
+        equations = self.equations
+        prediction = self.prediction
+        linear = vector[: self.layout.linear]
+        m = prediction.m
+        p = prediction.p
+        seen = ~np.isnan(measured)
+        first = s.unseen * seen
+        s.unseen[:] -= first
+        s.readings[seen] = measured[seen]
+        disturbance = (
+            s.readings[p:] - prediction.disturbance_origin
+        ) / prediction.disturbance_scale
+        if first.any():
+            linear += equations.first_disturbance.dot(first[p:] * (disturbance - s.disturbance))
+        s.disturbance[:] = disturbance
+        if first.any():
+            error = s.readings[:p] - (equations.output + equations.expected_noise).dot(linear)
+            linear += equations.first_reading[int(s.state_unknown[0])].dot(first[:p] * error)
+        noise = s.readings[:p] - equations.output.dot(linear)
+        s.noise[:] = np.where(seen[:p], noise, equations.expected_noise.dot(linear))
+        linear[: len(equations.advance)] = equations.advance.dot(linear)
+        s.plan[:-m] = s.plan[m:]
+
+    def _forecast(self, s: Parts, measured: Array, outlook: Outlook | None) -> None:
+        """Take a preview's disturbances, less the lasting error of the earlier ones."""
+        prediction = self.prediction
+        s.forecast[:] = 0.0
+        if outlook is None or outlook.disturbances is None:
+            s.bias[:] = 0.0
+            s.predicted[:] = 0.0
+            return
+        error = np.nan_to_num(measured[prediction.p :] - s.predicted[:-1] - s.bias)
+        s.bias[:] += BIAS_RATE * s.predicted[-1] * error
+        s.predicted[:] = *outlook.disturbances[:, 0], 1.0
+        scaled = (
+            outlook.disturbances.T + s.bias - prediction.disturbance_origin
+        ) / prediction.disturbance_scale
+        s.disturbance[:] = scaled[-1]
+        s.forecast[:] = (scaled - scaled[-1]).ravel()
+
+    def _ahead(self, s: Parts, cost: Cost, outlook: Outlook | None) -> tuple[Cost, Bounds]:
+        """Return the cost at the end of the horizon, and the limits along it."""
+        if outlook is None:
+            return cost, Bounds(s.low, s.high, s.rates)
+        m = self.prediction.m
+        low, high = (np.tile(b, (self.equations.horizon + 1, 1)) for b in (s.low, s.high))
+        low[:, m:] = outlook.low.T
+        high[:, m:] = outlook.high.T
+        last = (
+            outlook.cost
+            if outlook.linear is None
+            else with_linear(outlook.cost, m, outlook.linear[:, -1])
+        )
+        return last, Bounds(low, high, s.rates)
+
+    def _gains(
+        self, linear: Array, hessian: Array, cost: Cost, outlook: Outlook | None
+    ) -> tuple[PlanGains, Array | None]:
+        """Return the planner's gains, and what a preview adds to its g."""
+        gains = self.planner.gains(hessian)
+        m = self.prediction.m
+        scale = self.prediction.scale
+        if outlook is None:
+            return gains, None
+        z = self.equations.anchor.dot(linear)
+        last, latest = expand(cost, z, m, scale)
+        if outlook.linear is not None:
+            changes = outlook.linear - outlook.linear[:, -1:]
+        else:
+            gradients, hessians = map(
+                np.array,
+                zip(*(expand(one, z, m, scale) for one in outlook.costs or ()), strict=True),
+            )
+            changes = (gradients - last).T
+            gains = gains if (hessians == latest).all() else PlanGains(self.planner, hessians)
+        along = last @ self.optimiser.basis
+        # Prices alone would ask for moves without end, so the floor under the weights rises.
+        steepest = max(np.abs(changes[:m] * scale[:m, None]).max(), np.abs(along).max())
+        return gains, np.append(changes, along) / max(gains.unit, steepest / FARTHEST)
+
+    def _supervise(self, linear: Array, s: Parts, measured: Array, anchor: Array) -> None:
+        design = self.design
+        m = self.prediction.m
+        p = self.prediction.p
+        s.missing[:] = np.minimum(s.missing + 1, design.sensor_timeout) * np.isnan(measured)
+        faulty = False
+        if design.supervisor:
+            near = STILL * self.prediction.scale[:m]
+            sides = 1.0 * (s.input >= s.high[:m] - near) - (s.input <= s.low[:m] + near)
+            design.supervisor.update(
+                s.watch,
+                np.r_[s.input, measured[p:], measured[:p]],
+                np.array([anchor[m:], s.free_target]),
+                sides,
+            )
+            faulty = s.watch[design.supervisor.spans.fault][0] != 0
+        growth, reach = design.unstable_modes
+        if len(growth):
+            ends = np.array([s.low[:m], s.high[:m]])[:, None] - self.prediction.origin[:m]
+            pushes = reach * np.where(reach == 0, 0.0, ends)
+            least, most = (
+                growth.dot(linear) + side(pushes, axis=0).sum(axis=1) for side in (np.min, np.max)
+            )
+            s.escape[0] = np.clip(
+                s.escape[0] + (1 if (least > 0).any() or (most < 0).any() else -1),
+                0,
+                design.dominant_time,
+            )
+            s.escape[1] = (
+                s.escape[0] > 0 if s.escape[0] in (0, design.dominant_time) else s.escape[1]
+            )
+        s.status[:] = (
+            SENSOR_LOST if s.missing.max() >= design.sensor_timeout else MISMATCH if faulty else OK
+        )
+
+    def _apply(self, linear: Array, s: Parts) -> None:
+        """Take the plan's first input. It is finite and within its limits, come what may."""
+        wanted = self.equations.input.dot(linear)
+        before = s.input.copy()
+        fallback = self.design.settings.fallback
+        check_usable(wanted)
+        low, high = Bounds(s.low, s.high, s.rates).after(before)
+        s.input[:] = np.minimum(np.maximum(wanted, low), high)
+        s.plan[: len(wanted)] += (s.input - wanted) / self.prediction.scale[: len(wanted)]
+        if fallback is not None and s.status[0] != OK:
+            s.ramp[:] = self.design.dominant_time
+            self._overrule(s, np.clip(before if isinstance(fallback, str) else fallback, low, high))
+        elif s.ramp[0] > 0:
+            self._overrule(s, np.clip(before + (s.input - before) / s.ramp[0], low, high))
+            s.ramp[:] -= 1
+
+
+def check_usable(u: Array) -> None:
+    if not math.hypot(*u.tolist()) < RUNAWAY:
+        raise ValueError(DIVERGED)

@@ -1,0 +1,76 @@
+"""The running controller, away from its limits, as a linear system."""
+
+import numpy as np
+
+from ..._checks import Array
+from ..._costs.general import Cost, expand, gradient_per_parameter
+from ..._model.dynamics import Dynamics, minimal
+from ..._solvers.qp import SolverFailure
+from ..planning.target import TargetOptimiser
+from ..state import State
+from .algorithm import Algorithm
+
+
+def linear_form(algorithm: Algorithm, state: State, cost: Cost) -> Dynamics:
+    """Return a minimal system from outputs, disturbances and the cost's parameters to inputs."""
+    prediction = algorithm.prediction
+    equations = algorithm.equations
+    planner = algorithm.planner
+    m = prediction.m
+    p = prediction.p
+    q = prediction.disturbances
+    size = algorithm.layout.linear
+    spans = algorithm.layout.spans
+    scale = prediction.scale
+    z = _settling_point(algorithm, state, cost)
+    hessian = expand(cost, z, m, scale)[1]
+    per_parameter = gradient_per_parameter(cost, z, m)
+
+    # The step, applied to every unit state and every unit signal at once.
+    s, y, d, r = np.split(np.eye(size + p + q + per_parameter.shape[1]), np.cumsum([size, p, q]))
+    s[spans.one] = 0.0
+    s[spans.disturbance] = d / prediction.disturbance_scale[:, None]
+    s[spans.forecast] = 0.0
+    s[spans.noise] = y - equations.output @ s
+    s[: len(equations.advance)] = equations.advance @ s
+    s[spans.plan][:-m] = s[spans.plan][m:].copy()
+    gradient = hessian @ equations.anchor @ s + per_parameter @ r
+    s[spans.target] += algorithm.optimiser.metric(hessian).gain @ gradient
+    gain = planner.gains(planner.hessian_for(state.hessian, hessian)).gain
+    change = gain[:, : len(planner.residual)] @ planner.residual @ s  # the rest answers a limit
+    if planner.objective.replans:
+        s[spans.plan] = np.tile(s[spans.target], (equations.horizon + 1, 1))
+    s[spans.plan] += change
+
+    # Which states count is judged on scaled signals, and on the paths that reach an input.
+    A = s[:, :size]
+    B = s[:, size:]
+    C = equations.input / scale[:m, None]
+    units = np.append(np.append(scale[m:], prediction.disturbance_scale), np.zeros(len(r)))
+    units[p + q :] = 1 / np.maximum(np.abs(B[spans.target, p + q :]).max(axis=0), 1e-100)
+    kept = _reached(A, np.abs(B).sum(axis=1) > 0) & _reached(A.T, np.abs(C).sum(axis=0) > 0)
+    sizes = np.ones(size)
+    sizes[spans.estimate] = np.maximum(np.abs(B[spans.estimate] * units).max(axis=1), 1e-3)
+    A = A * sizes / sizes[:, None]
+    B = B * units / sizes[:, None]
+    C = C * sizes
+    least = minimal(Dynamics(A[kept][:, kept], B[kept], C[:, kept], np.zeros((m, len(units)))))
+    return least.in_units(units, scale[:m])
+
+
+def _settling_point(algorithm: Algorithm, state: State, cost: Cost) -> Array:
+    """Return the best steady state, where a cost that is not quadratic is expanded."""
+    z = algorithm.equations.target @ state.vector[: algorithm.layout.linear]
+    basis = algorithm.optimiser.basis
+    scale = algorithm.prediction.scale
+    try:
+        return z + basis @ TargetOptimiser(basis, scale).optimum(z, cost, None)
+    except (ValueError, SolverFailure):  # it has none; a fault in the cost itself shows next
+        return z
+
+
+def _reached(A: Array, start: Array) -> Array:
+    """Return which states any path leads to."""
+    while not np.array_equal(start, more := start | A[:, start].any(axis=1)):
+        start = more
+    return start

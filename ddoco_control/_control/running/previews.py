@@ -1,0 +1,84 @@
+"""The steps of one controller that look ahead, and its plan as signals."""
+
+import numpy as np
+
+from ..._checks import Array, warn
+from ..._costs.general import Cost
+from ..._costs.preview import Outlook, Preview, Reader
+from ..design.design import Design
+from ..design.options import check_may_be_limited
+from ..limits import Bounds
+from .algorithm import Algorithm
+from .runners import Runner, Running, runner_for
+
+
+class Previews:
+    """Reads a controller's previews, and keeps a runner for them that shares its state."""
+
+    def __init__(self, running: Running, design: Design) -> None:
+        prediction = design.prediction
+        self._running = running
+        self._horizon = design.settings.horizon
+        self._reader = Reader(
+            prediction.m, prediction.p, prediction.disturbances, self._horizon + 1
+        )
+        s = design.equations.layout.split(running.vector)
+        m = prediction.m
+        self._latest = s.readings[prediction.p :]
+        self._limits = (s.low[m:], s.high[m:])
+        self._limited = np.zeros(prediction.p, bool)
+        self._told = False
+        self._runner: Runner | None = None
+
+    def outlook(self, preview: Preview, cost: Cost, known: Array | None) -> Outlook | None:
+        present = self._latest if known is None else np.where(np.isnan(known), self._latest, known)
+        outlook = self._reader.outlook(preview, cost, present, *self._limits)
+        if self._reader.cut and not self._told:
+            self._told = True
+            warn(
+                f"The preview's `{self._reader.cut}` still changes after the horizon of "
+                f"{self._horizon} samples, and is cut there. A longer `horizon` would see it."
+            )
+        return outlook
+
+    def runner(self, design: Design, outlook: Outlook) -> Runner:
+        """Return a runner whose QP has rows for every output that a preview has limited."""
+        if self._runner is not None and self._limited.all():
+            return self._runner
+        limited = (
+            self._limited
+            | np.isfinite(outlook.low).any(axis=1)
+            | np.isfinite(outlook.high).any(axis=1)
+        )
+        if self._runner is None or (limited != self._limited).any():
+            design = with_output_rows(design, limited)
+            self._runner = runner_for(Algorithm(design, previews=True), self._running)
+            self._limited = limited
+        return self._runner
+
+
+def with_output_rows(design: Design, limited: Array) -> Design:
+    """Return the design with some finite limit on these outputs. The values come with each step."""
+    if not limited.any():
+        return design
+    settings = design.settings
+    m = design.prediction.m
+    low, high, rates = settings.bounds or Bounds.none(m, len(limited))
+    bounds = Bounds(np.append(low[:m], np.where(limited, 0.0, low[m:])), high, rates)
+    check_may_be_limited(bounds, settings.solver, settings.stabilizer)
+    return design.with_bounds(bounds)
+
+
+def planned_signals(design: Design, vector: Array) -> Array:
+    """Return the (inputs, disturbances, outputs) of the plan, in the user's units."""
+    prediction = design.prediction
+    layout = design.equations.layout
+    depth = design.settings.horizon + 1
+    s = layout.split(vector)
+    m = prediction.m
+    z = prediction.origin + design.equations.forecast[:-1] @ vector[: layout.linear]
+    z[0, :m] = s.input
+    scaled = s.disturbance + s.forecast.reshape(depth, len(s.disturbance))
+    return np.hstack(
+        [z[:, :m], prediction.disturbance_origin + prediction.disturbance_scale * scaled, z[:, m:]]
+    ).T

@@ -1,0 +1,230 @@
+"""The state in which a controller starts: at rest, or from the latest samples."""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import brentq
+
+from ..._checks import Array
+from ..._data.record import Record, stacked
+from ..._model.dynamics import best_states, observability, states_of
+from ..design.design import Design
+from ..feedback.kalman import filtered
+from ..limits import Bounds
+from ..planning.weights import Coefficients
+from ..state import State
+
+_FILTERED = 1_000  # the most samples of the past that the estimator is run on
+
+
+def at_rest(design: Design, u: Array | None) -> State:
+    """Start at rest under `u`. None is the operating point, with no word of the plant's state."""
+    prediction = design.prediction
+    m = design.prediction.m
+    resting, steady = (part[:, :m] for part in prediction.rest)
+    held = np.zeros(m)
+    estimator = design.estimator
+    loads = np.zeros(estimator.at_rest.shape[1])
+    if u is not None:
+        wanted = (u - prediction.origin[:m]) / prediction.scale[:m]
+        per_unit = steady[:m] / prediction.scale[:m, None]
+        left, sizes, right = np.linalg.svd(per_unit)
+        held = right.T @ (
+            np.divide(1, sizes, where=sizes > 1e-8, out=np.zeros(m)) * (left.T @ wanted)
+        )
+        # An integrator that rests under another input than the recorded one has a load on it.
+        per_load = (estimator.steady @ estimator.at_rest)[:m] / prediction.scale[:m, None]
+        loads = np.linalg.lstsq(per_load, wanted - per_unit @ held, rcond=1e-9)[0]
+        if np.abs(per_unit @ held + per_load @ loads - wanted).max() > 1e-6 * (
+            1 + np.abs(wanted).max()
+        ) and not len(loads):
+            raise ValueError(
+                f"The plant integrates, so it cannot rest under the input {u}. Start with "
+                "`reset()`, or from `past`."
+            )
+    vector = _holding(design, resting @ held, held, np.zeros(prediction.disturbances))
+    s = design.equations.layout.split(vector)
+    s.unseen[:] = np.repeat(
+        [design.feedback.finds_offset, True], [prediction.p, len(s.disturbance)]
+    )
+    s.state_unknown[:] = u is None
+    s.estimate[:] = estimator.at_rest @ loads
+    return _state(design, vector, prediction.origin[:m] if u is None else u)
+
+
+def from_past(design: Design, past: Record, regularization: float | None) -> State:
+    """Start on a moving plant, holding its last input."""
+    prediction = design.prediction
+    m = design.prediction.m
+    A, _, C, D = prediction.dynamics
+    settings = design.settings
+    model = design.identified.model
+    tuning = design.gains.tuning
+    needed = max(min(model.lag, model.order) if regularization is None else settings.order, 1)
+    if len(past) < needed:
+        raise ValueError(
+            f"`past` is too short to fix the plant's state: it has {len(past)} samples. Give at "
+            f"least {needed}."
+        )
+    past = past if regularization is None else past[-needed:]
+    whole = regularization is not None or settings.stabilizer is not None
+    if (
+        np.isnan(past.inputs).any()
+        or np.isnan(past.disturbances).any()
+        or whole
+        and np.isnan(past.outputs).any()
+    ):
+        raise ValueError(
+            "`past` has missing values that it cannot do without. Cut it to the samples after them."
+        )
+    if tuning and regularization is None:
+        signals = model.scaled(stacked(past[-_FILTERED:]))
+        x, loads = filtered(model, tuning, signals)
+        estimate = design.estimator.at_rest @ loads
+        x = x - estimate[: len(x)]
+        held = (
+            signals[:m, -1]
+            - (design.estimator.feedback @ estimate + C[:m] @ x) / prediction.scale[:m]
+        )
+        vector = _holding(design, x, held, signals[m : model.q, -1])
+        design.equations.layout.split(vector).estimate[:] = estimate
+        return _moving(design, vector, past.inputs[:, -1])
+    z = np.vstack([past.inputs, past.outputs]) - prediction.origin[:, None]
+    # With a stabilizer, the plan is what the input holds beyond the stabilizer's share.
+    planned = np.column_stack([z[:m], z[:m, -1]])
+    if own := settings.stabilizer:
+        stabilizer = states_of(own.A, own.B, z[m:], np.zeros(len(own.A)))
+        planned -= own.C @ stabilizer
+    planned /= prediction.scale[:m, None]
+    measured = design.identified.model.scaled(stacked(past))[m : -prediction.p]
+    drive = np.vstack([planned[:, :-1], measured])
+    if regularization is None:
+        units = prediction.scale[:, None]
+        seen = observability(A, C / units, len(past))[np.isfinite(z.T)]
+        if np.isnan(z).any() and np.linalg.matrix_rank(seen) < prediction.n:
+            raise ValueError(
+                "Too many readings in `past` are lost to fix the plant's state. Give more samples."
+            )
+        states = best_states(
+            prediction.dynamics._replace(C=C / units, D=D / units), drive, z / units
+        )
+    else:
+        states = _regularized(design, drive, z[m:], regularization)
+    vector = _holding(design, states[:, -1], planned[:, -1], measured[:, -1])
+    s = design.equations.layout.split(vector)
+    s.noise[:] = np.nan_to_num(z - C @ states[:, :-1] - D @ drive)[m:, -1]
+    if own:
+        s.estimate[-len(own.A) :] = stabilizer[:, -1] - s.x[-len(own.A) :]
+    return _moving(design, vector, past.inputs[:, -1])
+
+
+def _moving(design: Design, vector: Array, u: Array) -> State:
+    A, _, C, _ = design.prediction.dynamics
+    settings = design.settings
+    s = design.equations.layout.split(vector)
+    if settings.step_size is not None:  # the first step's ẑ^μ lies μ + 1 samples ahead
+        error = design.equations.state_error @ vector[: design.equations.layout.linear]
+        s.drift[:] = C @ np.linalg.matrix_power(A, settings.horizon + 1) @ error
+    return _state(design, vector, u)
+
+
+def taking_over(design: Design, past: Record | None, u: Array) -> State:
+    """Start a new design in a running loop: the input stays `u`, then eases to the new plan."""
+    state = None
+    if past is not None and design.feedback.starts_from_past:
+        with suppress(ValueError):
+            state = from_past(design, past, None)
+    vector = (state or at_rest(design, u)).vector
+    s = design.equations.layout.split(vector)
+    scale = design.prediction.scale[: len(u)]
+    s.plan.reshape(-1, len(u))[:] += (u - s.input) / scale
+    s.input[:] = u
+    # A plant that is not stable needs all its feedback at once.
+    s.ramp[:] = 0 if design.feedback.holds_plant else design.dominant_time
+    return State(vector, np.zeros((len(design.prediction.scale),) * 2))
+
+
+def blank(design: Design) -> Array:
+    """Return the state's vector with its constants, and zero for all else."""
+    prediction = design.prediction
+    vector = np.zeros(design.equations.layout.size)
+    s = design.equations.layout.split(vector)
+    s.one[:] = 1.0
+    s.readings[:] = np.append(prediction.origin[prediction.m :], prediction.disturbance_origin)
+    s.low[:], s.high[:], s.rates[:] = design.settings.bounds or Bounds.none(
+        prediction.m, prediction.p
+    )
+    s.free_target[:] = prediction.origin[prediction.m :][: len(s.free_target)]
+    return vector
+
+
+def _holding(design: Design, x: Array, held: Array, disturbance: Array) -> Array:
+    """Return the vector of a controller that plans to hold one input."""
+    vector = blank(design)
+    prediction = design.prediction
+    s = design.equations.layout.split(vector)
+    s.x[:] = x
+    s.target[:] = held
+    s.disturbance[:] = disturbance
+    s.plan.reshape(-1, len(held))[:] = held
+    s.readings[prediction.p :] += prediction.disturbance_scale * disturbance
+    return vector
+
+
+def _state(design: Design, vector: Array, u: Array) -> State:
+    s = design.equations.layout.split(vector)
+    scale = design.prediction.scale
+    s.input[:] = Bounds(s.low, s.high, s.rates).start(u)
+    s.plan.reshape(-1, len(u))[:] += (s.input - u) / scale[: len(u)]
+    return State(vector, np.zeros((len(scale),) * 2))
+
+
+def _regularized(design: Design, drive: Array, y: Array, weight: float) -> Array:
+    """Return the states of the paper's second initialisation.
+
+    It minimises ‖Y^{1:n} α - (ỹ - ê)‖ + λ ‖[α; ê]‖ with U α given. The inputs fix all of α that
+    matters but a part `a`, which sets the initial state.
+    """
+    prediction = design.prediction
+    A, B, C, D = prediction.dynamics
+    m = prediction.m
+    if design.feedback.holds_plant:
+        raise ValueError(
+            "`regularization` needs a stable plant, and no `stabilizer`. Leave it out."
+        )
+    settings = design.settings
+    hankel = Coefficients(
+        prediction, design.pieces(), settings.order, settings.horizon, design.exact
+    )
+    inputs = np.column_stack(
+        [drive, np.tile(drive[:, -1:], hankel.depth - drive.shape[1])]
+    ).T.ravel()
+    known = len(inputs)
+    fixed = solve_triangular(hankel.triangle[:known, :known], inputs, lower=True)
+    x_fixed = hankel.triangle[known:, :known] @ fixed
+    x_per_a = hankel.triangle[known:, known:]
+    unexplained = (y - C[m:] @ states_of(A, B, drive, x_fixed)[:, :-1] - D[m:] @ drive).T.ravel()
+    effect = observability(A, C[m:], y.shape[1]).reshape(y.size, prediction.n) @ x_per_a
+    left, sizes, right = np.linalg.svd(np.hstack([effect, np.eye(y.size)]), full_matrices=False)
+    along = left.T @ unexplained
+
+    # A sum of two norms has its minimum on the path of ridge solutions, where the ridge is
+    # λ ‖residual‖ / ‖[α; ê]‖, or at the path's start.
+    def imbalance(ridge: float) -> float:
+        shrunk = along / (sizes**2 + ridge)
+        return float(
+            np.hypot(np.linalg.norm(fixed), np.linalg.norm(sizes * shrunk))
+            - weight * np.linalg.norm(shrunk)
+        )
+
+    ridge = 0.0
+    largest = 1e12 * sizes[0] ** 2
+    if imbalance(0.0) < 0:
+        ridge = largest
+        if imbalance(largest) > 0:
+            ridge = np.expm1(
+                brentq(lambda t: imbalance(np.expm1(t)), 0.0, np.log1p(largest), xtol=1e-14)
+            )
+    a = (right.T @ (sizes * along / (sizes**2 + ridge)))[: prediction.n]
+    return states_of(A, B, drive, x_fixed + x_per_a @ a)

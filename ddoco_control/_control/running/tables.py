@@ -1,0 +1,131 @@
+"""The step's matrices under the names that the kernel reads, for Python and for generated C."""
+
+import numpy as np
+
+from ..._runtime import packing
+from ..._runtime.packing import Fields, flat, sparse
+from ..._solvers.algebra import NUMPY, Algebra, Matrix
+from ..planning.planner import PlanGains
+from ..supervision.supervisor import Supervisor
+from .algorithm import Algorithm
+
+_UNNAMED = ("x", "estimate", "previous", "one")  # parts of the state that only the matrices touch
+
+
+def tables_of(algorithm: Algorithm) -> Fields:
+    """Return the fields of kernel.h's `Tables`."""
+    prediction = algorithm.prediction
+    equations = algorithm.equations
+    layout = algorithm.layout
+    optimiser = algorithm.optimiser
+    planner = algorithm.planner
+    constraints = algorithm.planner.constraints
+    m = prediction.m
+    depth = equations.horizon + 1
+    residuals = planner.width
+    design = algorithm.design
+    fallback = algorithm.design.settings.fallback
+    growth, reach = algorithm.design.unstable_modes
+    none = np.zeros(0, int)
+    groups = (
+        [constraints.inputs, constraints.rated, constraints.outputs] if constraints else [none] * 3
+    )
+    values = constraints.values if constraints else np.zeros((0, 0))
+    fields: Fields = {
+        "m": m,
+        "p": prediction.p,
+        "q": prediction.disturbances,
+        "depth": depth,
+        "size": layout.size,
+        "span": max(
+            layout.spans.watch.start,
+            residuals,
+            len(values) + 1,
+            design.supervisor.observers.advance.shape[1] if design.supervisor else 0,
+        ),
+        "advanced": len(equations.advance),
+        "residuals": residuals,
+        "replans": int(planner.objective.replans),
+        "projects": int(optimiser.step_size is not None),
+        "previews": int(algorithm.previews),
+        "pulls": m * algorithm.pulled,
+        "supervised": int(design.supervisor is not None),
+        "falls_back": 0 if fallback is None else 1 if isinstance(fallback, str) else 2,
+        "fallback": flat(fallback if isinstance(fallback, np.ndarray) else []),
+        "times": flat([design.dominant_time, design.sensor_timeout]),
+        "modes": len(growth),
+        "reach": flat(reach),
+        "limited_inputs": len(groups[0]),
+        "rated_inputs": len(groups[1]),
+        "limited_outputs": len(groups[2]),
+        "origin": flat(prediction.origin),
+        "scale": flat(prediction.scale),
+        "disturbance_origin": flat(prediction.disturbance_origin),
+        "disturbance_scale": flat(prediction.disturbance_scale),
+        "basis": flat(optimiser.basis),
+        "projection": flat([] if optimiser.step_size is None else optimiser.projection),
+        "margins": flat(optimiser.margins),
+        "target_signals": flat(optimiser.limited, np.intc),
+        "plan_signals": flat(np.concatenate(groups), np.intc),
+    }
+    fields |= {f"at_{k}": at.start for k, at in layout.spans._asdict().items() if k not in _UNNAMED}
+    fields |= packing.shape("target_qp", optimiser.shapes, m, 0, False)
+    shapes = constraints.shapes if constraints else []
+    fields |= packing.shape("plan_qp", shapes, m * depth, residuals, _direct(algorithm))
+    matrices = {
+        "output": equations.output,
+        "expected_noise": equations.expected_noise,
+        "advance": equations.advance,
+        "anchor": equations.anchor,
+        "unpriced": algorithm.unpriced,
+        "growth": growth,
+        "input": equations.input,
+        "residual": planner.residual,
+        "values": values,
+        "first_at_rest": equations.first_reading[0],
+        "first_anywhere": equations.first_reading[1],
+        "first_disturbance": equations.first_disturbance,
+    }
+    for name, matrix in matrices.items():
+        fields |= sparse(name, matrix)
+    return fields | (_supervisor(design.supervisor) if design.supervisor else {})
+
+
+def _supervisor(supervisor: Supervisor) -> Fields:
+    spans = supervisor.spans._asdict().items()
+    fields: Fields = {f"at_{name}": at.start for name, at in spans if name != "signals"}
+    fields |= sparse("innovate", supervisor.observers.innovate) | sparse(
+        "observe", supervisor.observers.advance
+    )
+    fields |= {"centre": flat(supervisor.model.centre), "scale": flat(supervisor.model.scale)}
+    fields["sizes"] = np.r_[
+        supervisor.significant,
+        supervisor.least_change,
+        supervisor.least_swing,
+        supervisor.least_missed_move,
+    ]
+    return {f"supervisor.{name}": value for name, value in fields.items()}
+
+
+def target_matrices(
+    algorithm: Algorithm, gain: Matrix, whitening: Matrix, algebra: Algebra = NUMPY
+) -> Matrix:
+    """With limits, the inverse of the whitening stands beside the gain."""
+    if qps := algorithm.optimiser.qps(whitening, algebra):
+        gain = algebra.beside(gain, algebra.inverse(whitening))
+    return packing.gains(gain, qps, np.zeros((algorithm.prediction.m, 0)), False, algebra)
+
+
+def planner_matrices(algorithm: Algorithm, gains: PlanGains) -> Matrix:
+    gradient = gains.gradient if gains.qps else None
+    matrices = packing.gains(gains.gain, gains.qps, gradient, _direct(algorithm), gains.algebra)
+    return np.append(gains.unit, matrices) if algorithm.previews else matrices
+
+
+def _direct(algorithm: Algorithm) -> bool:
+    """Say whether the QP's first rows are the plan itself, so that their values give it."""
+    constraints = algorithm.planner.constraints
+    if constraints is None:
+        return False
+    size = constraints.rows.shape[1]
+    return np.array_equal(constraints.rows[:size], np.eye(size))

@@ -1,0 +1,1 @@
+"""Whether the plant still answers as it was recorded."""

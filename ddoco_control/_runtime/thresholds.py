@@ -1,0 +1,67 @@
+"""The numbers that the NumPy step and the kernel share. C gets each as a macro of its name.
+
+Sizes are in standard deviations of the record. Times are in the plant's dominant time constant.
+`setup.py` runs this file, so it imports nothing.
+"""
+
+# The step
+OVERRULED = 0.05  # an applied input this far from the planned one ends the plan
+BIAS_RATE = 0.2  # at which the lasting error of a forecast is learned
+FARTHEST = 100.0  # that a price may pull an input, were there no limits
+
+# The target
+WIDEST = 10.0  # the range that a one-sided limit counts as having
+AT_LIMIT = 2e-3  # a target this near a limit is held by it
+FLAT = 1e-4  # where the cost has no curvature, this share of the least stands in
+FLATTEST = 1e-9  # and at least this share of the greatest
+NO_CURVATURE = 1e-6  # and this, if it has none anywhere
+LONGEST_MOVE = 1e4  # of Newton's step
+SHORTEST_TESTED = 1e-7  # a shorter step cannot overshoot
+HALVINGS = 60
+ROOM = 0.75  # for the cost to bend along a step; a quadratic bends by 0.5
+
+# The planner's gains, as the cost's Hessian changes
+FRESH = 2.0  # they are kept within this factor
+MODEST = 3.0  # and within this one they are made for a Hessian
+PART_WAY = 0.6  # that lies this share of the way to the new one
+
+# Supervision of the actuators
+STILL = 1e-4  # an input that moves less is still, and one that is nearer is on its limit
+SMOOTHING_TIME = 0.25  # of the innovations
+AVERAGING_TIME = 2.0  # of their squares
+PENDING_TIME = 8.0  # for which a setpoint change is owed an answer
+PROOF_TIME = 3.0  # for which a fault must explain the readings
+REVERSAL_HASTE = 1.5  # a reversed input does harm, so its evidence counts for more
+EXPLAINS = 0.2  # a fault's mean square error over the healthy plant's, for it to be believed
+EXPLAINS_CLEARLY = 0.05  # the same with no setpoint change
+CONTRADICTED = 0.7  # and for it to be dropped again
+ANSWERED = 0.2  # the share of a setpoint change that shows an input to work
+UNTROUBLED = 0.01  # as does a mean square error of this share of the change's square
+ARRIVED = 0.1  # and a reading within this share of it
+
+# Supervision of each output
+FROZEN_TIME = 2.0  # for which a reading must repeat
+INHERITED_DEVIATIONS = 2.0  # the observer may yet be this far behind a load
+ROUGHNESS_TIME = 10.0  # over which the sensor's present noise is found
+ABOVE_ROUGHNESS = 12.0  # times that variance, a squared innovation is no noise
+LONGEST_SWING = 4.0  # half a period
+RUN_OF_SWINGS = 5
+ONSET_SWINGS = 2  # in which a cyclic load sets in
+TELLING_SWINGS = 3  # that must look like a limit cycle
+SUSTAINED = 0.9  # of the peak a period earlier
+UNEVEN = 0.35  # of a swing's length, against that a period earlier
+GROWTH = 3.0  # since the onset
+TOLERATED = 0.2  # a gain that is 45 % off leaves this share of the inputs' mean square effect
+LEAST_GAIN = 2.0  # over the recorded one, of an output that swings in phase with the input
+MOST_GAIN = 20.0  # a higher one is put down to an input that hardly moved
+IN_PHASE = 0.95  # a squared correlation
+FULL_ANSWER = 0.8  # of the mean square that the inputs should make
+
+
+def macros() -> list[tuple[str, str]]:
+    """Return each name, and its value in C."""
+    return [
+        (name, f"((real){value!r})" if isinstance(value, float) else str(value))
+        for name, value in globals().items()
+        if name.isupper()
+    ]

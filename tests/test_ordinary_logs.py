@@ -1,0 +1,39 @@
+"""The logs that engineers bring are learned from, with no option and no false warning."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import ddoco_control as dd
+from examples.studies import awkward_logs, learning, trial
+from examples.studies.helpers import doubts_ignored
+
+CASES = Path(__file__).with_name("cases")
+ORDINARY = json.loads((CASES / "ordinary.json").read_text())
+
+
+@pytest.mark.parametrize("case", ORDINARY, ids=lambda case: case["file"])
+def test_an_ordinary_log_gives_its_gain(case):
+    record = dd.read_record(CASES / case["file"], **case["arguments"])
+    with doubts_ignored():
+        behavior = dd.Behavior(record)
+    gain = behavior.manifold.gain[0, 0]
+    assert gain == pytest.approx(case["gain"], rel=case.get("tolerance", 0.05))
+    assert len(behavior.notes) == ("failure code" in case["what"]) == bool(behavior.outliers)
+    assert all(one.value in (-999, -127) for one in behavior.outliers)
+
+
+def test_a_sample_of_the_field_trials_linear_jobs():
+    found = trial.jobs(range(0, 20, 2))
+    assert found["refused"] == found["bad"] == 0 and found["error"] < 1
+
+
+def test_a_wide_plant_is_learned_and_held():
+    found = learning.wide_plants([(4, 1500)])
+    assert found["4: gain error"] < 0.05 and found["4: offset"] < 1e-3
+
+
+def test_awkward_logs_are_predicted_as_well_as_by_a_subspace_fit():
+    found = learning.beside_peers(1, awkward_logs.KINDS[:3])
+    assert found["all, predicted: ours"] >= found["all, predicted: N4SID"]
