@@ -10,7 +10,7 @@ from ._checks import Array, measurement, number, sample, start_input
 from ._control.limits import Limits, bounds_of
 from ._control.prediction import check_stable
 from ._control.running.algorithm import check_usable
-from ._costs.general import Cost, expand
+from ._costs.general import Cost, expand, matched
 from ._data.record import Record
 from ._manifold import SteadyStateManifold
 
@@ -105,7 +105,7 @@ class GradientFlowController:
         y = np.where(np.isnan(y), self._reading, y)
         u = self._input if applied is None else sample(applied, record.input_labels, "applied")
         by_input, by_output = np.split(
-            expand(cost, np.append(u, y), len(u), self._scale)[0], [len(u)]
+            expand(matched(cost, record), np.append(u, y), len(u), self._scale)[0], [len(u)]
         )
         wanted = u - self._step_size * (by_input + self._gain.T @ by_output)
         check_usable(wanted)

@@ -205,6 +205,26 @@ class Behavior:
             outputs=names[model.q :],
         )
 
+    def to_iosys(self) -> control.NonlinearIOSystem:
+        """Return the plant that the record implies, in your units, for what-if runs.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            With the signals of `to_statespace`. Its zero state is the operating point.
+        """
+        record = self._identified.records[0]
+        model = self._identified.model
+        names = system_names(labels_of(record))
+        return control.nlsys(
+            model.next_state,
+            model.outputs,
+            dt=timebase(record.dt),
+            inputs=names[: model.q],
+            outputs=names[model.q :],
+            states=len(model.dynamics.A),
+        )
+
     def plot(self, *, ax: Any = None, time_unit: str | None = None) -> control.ControlPlot:
         """Plot the fit, the inputs, the residuals, the step responses and the singular values.
 

@@ -2,13 +2,15 @@
 
 import math
 import numbers
+import re
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import FrameType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -63,11 +65,48 @@ def real_array(value: Any, name: str) -> Array:
         ) from None
 
 
+def labelled(value: Any) -> dict[Any, Any] | None:
+    """Return the entries of a dict, or of a Series whose index holds names; else None."""
+    if isinstance(value, Mapping):
+        return SeriesEntries(value) if isinstance(value, SeriesEntries) else dict(value)
+    if isinstance(value, pd.Series) and any(isinstance(key, str) for key in value.index):
+        if not value.index.is_unique:
+            raise ValueError(
+                f"A Series names a signal twice: {quoted(value.index)}. Give each once."
+            )
+        return SeriesEntries(value.items())
+    return None
+
+
+class SeriesEntries(dict[Any, Any]):
+    """A Series also has an order, which counts for signals that have no names of their own."""
+
+
+def in_order(value: Any, labels: Sequence[str], name: str, default: Any = None) -> Any:
+    """Return a dict's or a Series' values in the order of the labels, and anything else as it is.
+
+    With no `default`, every label must be there.
+    """
+    entries = labelled(value)
+    if entries is None:
+        return value
+    unknown = [key for key in entries if key not in labels]
+    unnamed = all(re.fullmatch(r"[uyd]\[\d+\]", label) for label in labels)
+    if isinstance(entries, SeriesEntries) and unnamed and len(unknown) == len(entries):
+        return list(entries.values())
+    if unknown:
+        raise ValueError(f"`{name}` names {quoted(unknown)}, but the signals are {quoted(labels)}.")
+    missing = [label for label in labels if label not in entries]
+    if missing and default is None:
+        raise ValueError(f"`{name}` has no value for {quoted(missing)}. Give one for each signal.")
+    return [entries.get(label, default) for label in labels]
+
+
 def sample(value: Any, labels: Sequence[str], name: str, *, lost: bool = False) -> Array:
     """Return one value for each signal. With `lost`, NaN may stand for a missing reading."""
     if value is None:
         raise ValueError(f"`{name}` is missing. Give one value for each of {quoted(labels)}.")
-    array = real_array(value, name)
+    array = real_array(in_order(value, labels, name), name)
     if array.size != len(labels) or array.squeeze().ndim > 1:
         raise ValueError(
             f"`{name}` has {array.size} values (shape {array.shape}), but {len(labels)} are "
@@ -102,9 +141,9 @@ def start_input(value: Any, labels: Sequence[str]) -> Array:
     return sample([value] * len(labels) if np.isscalar(value) else value, labels, "input")
 
 
-def per_signal(value: Any, labels: Sequence[str], name: str) -> Array:
+def per_signal(value: Any, labels: Sequence[str], name: str, default: Any = None) -> Array:
     """Return a setting for each signal; a number stands for all of them."""
-    array = real_array(value, name)
+    array = real_array(in_order(value, labels, name, default), name)
     if array.ndim == 0:
         return np.full(len(labels), array)
     if array.shape != (len(labels),):

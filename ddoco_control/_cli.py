@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-import control
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -107,6 +106,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--sensor-timeout", type=int, metavar="SAMPLES")
     add("--input-limits", **pairs)
     add("--output-limits", **pairs)
+    add("--confidence", type=float, help="the share of samples for which those are to hold")
     add("--rate-limits", help="the largest change per step", **numbers)
     add("--target", nargs="+", type=float, metavar="VALUE", help="run a what-if to these outputs")
     add("--plot", type=Path, metavar="FILE", help="save the what-if, or else the fit")
@@ -252,6 +252,7 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         _pairs(options.input_limits, m, "input"),
         _one_or_each(options.rate_limits),
         _pairs(options.output_limits, p, "output"),
+        options.confidence,
     )
     plain = "order horizon step_size solver feedback replan peak_sensitivity jitter sensor_timeout"
     return DataDrivenOCOController(
@@ -282,24 +283,8 @@ def _pairs(bounds: list[float] | None, count: int, kind: str) -> tuple[Array, Ar
 
 
 def _what_if(controller: DataDrivenOCOController, cost: QuadraticCost) -> ClosedLoopResponse:
-    steps = 3 * controller.horizon + 50
-    return closed_loop_response(_implied_plant(controller.behavior), controller, cost, steps)
-
-
-def _implied_plant(behavior: Behavior) -> control.NonlinearIOSystem:
-    """Return the behavior's model in the log's own units, and not in deviations."""
-    model = behavior.to_statespace()
-    manifold = behavior.manifold
-    inputs = np.append(manifold.operating_point.inputs, manifold.operating_disturbance)
-
-    def update(time: float, x: Array, u: Array, _parameters: Any) -> Array:
-        return model.dynamics(time, x, u - inputs)
-
-    def output(time: float, x: Array, u: Array, _parameters: Any) -> Array:
-        return model.output(time, x, u - inputs) + manifold.operating_point.outputs
-
-    sizes = {"inputs": model.input_labels, "outputs": model.output_labels, "states": model.nstates}
-    return control.nlsys(update, output, dt=model.dt, **sizes)
+    steps = 3 * controller.horizon + 50 + 10 * round(1 / (controller.feedback or 1))
+    return closed_loop_response(controller.behavior, controller, cost, steps)
 
 
 def _figure(panels: int, path: Path | None, shared: bool = True) -> tuple[Figure, Any]:

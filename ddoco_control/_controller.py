@@ -21,7 +21,7 @@ from ._control.design.options import (
     too_short,
 )
 from ._control.design.report import settings_rows
-from ._control.limits import Bounds, Limits, bounds_of, check_reach
+from ._control.limits import Bounds, Limits, bounds_of, check_reach, confidence_of
 from ._control.planning.weights import Weights
 from ._control.running import starting
 from ._control.running.alarms import STATUSES, alarms, status_in_words
@@ -29,7 +29,7 @@ from ._control.running.algorithm import Algorithm
 from ._control.running.linear import linear_form
 from ._control.running.previews import Previews, planned_signals
 from ._control.running.runners import NOT_TAKEN, Running, runner_for
-from ._costs.general import Cost
+from ._costs.general import Cost, matched
 from ._costs.preview import Preview
 from ._data.record import Record, unstacked
 from ._export import block_diagram, c_code, storage
@@ -55,7 +55,7 @@ class DataDrivenOCOController:
         The paper's n. See `Behavior`.
     horizon : int, optional
         The paper's μ: the steps in which a plan comes to rest. By default the shortest that needs
-        no large inputs; longer with a `move_weight`, or for an integrator under a rate limit.
+        no large inputs; but from a noisy record the plan gets a terminal cost, and need not rest.
     step_size : float, optional
         The paper's γ. By default the step is scaled by the cost's Hessian.
     weights : Weights or array_like, optional
@@ -213,6 +213,7 @@ class DataDrivenOCOController:
         self, y: Any, cost: Cost, known: Any, applied: Any, preview: Preview | None
     ) -> Array | int:
         record = self._record
+        cost = matched(cost, record)
         y = measurement(y, record.output_labels, "y")
         if record.disturbance_labels or known is not None:
             known = measurement(known, record.disturbance_labels, "disturbance")
@@ -233,6 +234,7 @@ class DataDrivenOCOController:
         preview : Preview, optional
             One like those to come, if the steps will have one.
         """
+        cost = matched(cost, self._record)
         outlook = None if preview is None else self._previews.outlook(preview, cost, None)
         if outlook is None:
             self._runner.prepare(cost)
@@ -252,17 +254,17 @@ class DataDrivenOCOController:
         design = self._design
         record = self._record
         prediction = self._design.prediction
-        former = design.settings.bounds
         bounds = bounds_of(limits, record.input_labels, record.output_labels)
+        confidence = confidence_of(limits)
         check_may_be_limited(bounds, design.settings.solver, design.settings.stabilizer)
         if bounds and bounds.finite[prediction.m :].any():
             basis = prediction.rest[1][:, : prediction.m]
             labels = record.input_labels + record.output_labels
             check_reach(bounds, np.concatenate(self.target), basis, prediction.scale, labels)
         s = self._parts
-        self._design = design.with_bounds(bounds)
+        self._design = design.with_limits(bounds, confidence)
         s.low[:], s.high[:], s.rates[:] = bounds or Bounds.none(prediction.m, prediction.p)
-        if (former and former.pattern) != (bounds and bounds.pattern):
+        if self._design.pattern != design.pattern:
             self._adopt(self.snapshot, self._behavior)
 
     def relearn(self, record: Record | Sequence[Record] | Behavior | None = None) -> None:
@@ -286,7 +288,7 @@ class DataDrivenOCOController:
         check_alike(first, self._record, "The new record")
         behavior = _learn(record, options)
         design = design_for(behavior.identification, options)
-        state = starting.taking_over(design, past, self.input)
+        state = starting.taking_over(design, past, self._design, self._parts)
         self._adopt(Snapshot(design, state, self._running.history.samples()), behavior)
 
     def reset(
@@ -412,7 +414,7 @@ class DataDrivenOCOController:
     @property
     def limits(self) -> Limits | None:
         """The limits in force, with a value for each signal."""
-        return self._design.settings.bounds.as_limits() if self._design.settings.bounds else None
+        return self._design.limits
 
     def to_iosys(self, cost: Cost, *, name: str | None = None) -> control.NonlinearIOSystem:
         """Return the controller as a block for `control.interconnect`.
@@ -430,7 +432,9 @@ class DataDrivenOCOController:
             From the outputs, the disturbances and ``r[i]`` to the inputs. Its zero state is the
             controller as it is now.
         """
-        return block_diagram.block(Algorithm(self._design), self._running.state, cost, name)
+        return block_diagram.block(
+            Algorithm(self._design), self._running.state, matched(cost, self._record), name
+        )
 
     def to_statespace(self, cost: Cost, *, name: str | None = None) -> control.StateSpace:
         """Return the running controller, away from its limits, as a linear system.
@@ -452,7 +456,9 @@ class DataDrivenOCOController:
         --------
         check_margins : The margins of that loop.
         """
-        form = linear_form(Algorithm(self._design), self._running.state, cost)
+        form = linear_form(
+            Algorithm(self._design), self._running.state, matched(cost, self._record)
+        )
         readings = len(self._record.outputs) + len(self._record.disturbances)
         names = block_diagram.signal_names(self._record, form.B.shape[1] - readings)
         return control.ss(*form, timebase(self._record.dt), name=name, **names)
@@ -498,7 +504,13 @@ class DataDrivenOCOController:
             microcontroller. The header states them too.
         """
         return c_code.generate(
-            self._design, self._running.state, cost, Path(folder), name, precision, bool(preview)
+            self._design,
+            self._running.state,
+            matched(cost, self._record),
+            Path(folder),
+            name,
+            precision,
+            bool(preview),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ._checks import Array, sample
 from ._control.limits import Limits, bounds_of, check_reach
 from ._control.planning.target import TargetOptimiser
-from ._costs.general import Cost
+from ._costs.general import Cost, matched
 from ._data.record import Record
 from ._model.model import Model
 from ._solvers.qp import SolverFailure
@@ -116,7 +116,7 @@ class SteadyStateManifold:
         )
         optimiser = TargetOptimiser(self._basis, self._scale, None, bounds, margin=0.0)
         try:
-            move = optimiser.optimum(anchor, cost, bounds)
+            move = optimiser.optimum(anchor, matched(cost, record), bounds)
         except SolverFailure as failure:
             raise ValueError(
                 f"No optimum: {failure}. Check the cost's and limits' sizes."

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, per_signal, real_array, warn, whole_number
+from .._behavior import Behavior
+from .._checks import Array, in_order, per_signal, real_array, warn, whole_number
 from .._control.limits import bounds_of
-from .._costs.general import Cost, check_is_cost, value_at
+from .._costs.general import Cost, check_is_cost, matched, value_at
 from .._costs.preview import Preview
 from .._progress import progress
 from .._solvers.qp import SolverFailure
@@ -35,7 +36,7 @@ def closed_loop_response(
 
     Parameters
     ----------
-    plant : control.InputOutputSystem
+    plant : control.InputOutputSystem or Behavior
         Its inputs are the record's inputs, then any disturbances. A continuous one is sampled at
         the record's `dt`.
     controller : DataDrivenOCOController or GradientFlowController
@@ -80,14 +81,18 @@ def closed_loop_response(
         )
     record = controller.behavior.records[0]
     manifold = controller.manifold
-    plant = sampled(plant, record.dt)
+    plant = sampled(plant.to_iosys() if isinstance(plant, Behavior) else plant, record.dt)
     m = len(record.inputs)
     p = len(record.outputs)
     measures = len(record.disturbances) > 0
     check_signals(plant, record, unmeasured=disturbances is not None and not measures)
+    measurement_noise = _by_label(measurement_noise, record.output_labels, "measurement_noise", 0.0)
+    process_noise = _by_label(process_noise, record.input_labels, "process_noise", 0.0)
+    disturbances = _by_label(disturbances, record.disturbance_labels, "disturbances", None)
     costs = _costs(
         cost, steps, [measurement_noise, process_noise, disturbances], [p, m, plant.ninputs - m]
     )
+    costs = [matched(one, record) for one in costs]
     steps = len(costs)
     dt = record.dt if record.dt is not True else plant.dt or True
     if measurement_noise is not None and np.ndim(measurement_noise) == 0 and measurement_noise:
@@ -199,6 +204,12 @@ def _costs(cost: Any, steps: int | None, series: Sequence[Any], sizes: Sequence[
             f"There are {len(costs)} costs for {steps or 'any'} steps. Give one for each step."
         )
     return costs
+
+
+def _by_label(values: Any, labels: list[str], name: str, default: float | None) -> Any:
+    """A dict has a number or a series for each signal."""
+    rows = in_order(values, labels, name, default)
+    return values if rows is values else np.array(np.broadcast_arrays(*rows))
 
 
 def _series(values: Any, signals: int, steps: int, name: str, *, lost: bool = False) -> Array:

@@ -1,6 +1,7 @@
 """Limits on inputs, their rates, and outputs."""
 
-from collections.abc import Sequence
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 
-from .._checks import Array, per_signal, quoted
+from .._checks import Array, in_order, labelled, per_signal, quoted, warn
 from .._report import shown
+
+Ranges = tuple[ArrayLike, ArrayLike] | Mapping[str, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +21,16 @@ class Limits:
 
     Parameters
     ----------
-    inputs : (low, high), optional
-        Hard limits on the inputs.
-    rates : float or array_like, optional
+    inputs : (low, high) or dict, optional
+        Hard limits on the inputs. A dict gives (low, high) by label, and leaves the others free.
+    rates : float, array_like or dict, optional
         A hard limit on each input's change from one step to the next.
-    outputs : (low, high), optional
+    outputs : (low, high) or dict, optional
         Limits that hold on the recorded plant, and give way when a disturbance forces them to.
+    confidence : float, optional
+        The share of samples for which each output limit is to hold, under noise and loads like the
+        record's: from 0.5 to below 1. The plan keeps back by as much as that takes. By default the
+        prediction itself is limited.
 
     See Also
     --------
@@ -38,9 +45,10 @@ class Limits:
     [10.0, 10.0]
     """
 
-    inputs: tuple[ArrayLike, ArrayLike] | None = None
-    rates: ArrayLike | None = None
-    outputs: tuple[ArrayLike, ArrayLike] | None = None
+    inputs: Ranges | None = None
+    rates: ArrayLike | Mapping[str, float] | None = None
+    outputs: Ranges | None = None
+    confidence: float | None = None
 
 
 class Bounds(NamedTuple):
@@ -89,9 +97,9 @@ class Bounds(NamedTuple):
         ]
         return ", ".join(ranges + rates)
 
-    def as_limits(self) -> Limits:
+    def as_limits(self, confidence: float | None = None) -> Limits:
         (low_u, low_y), (high_u, high_y) = (np.split(b.copy(), [len(self.rates)]) for b in self[:2])
-        return Limits((low_u, high_u), self.rates.copy(), (low_y, high_y))
+        return Limits((low_u, high_u), self.rates.copy(), (low_y, high_y), confidence)
 
 
 def bounds_of(
@@ -105,7 +113,9 @@ def bounds_of(
     low, high = np.hstack(
         [_range(limits.inputs, inputs, "input"), _range(limits.outputs, outputs, "output")]
     )
-    rates = per_signal(np.inf if limits.rates is None else limits.rates, inputs, "limits.rates")
+    rates = per_signal(
+        np.inf if limits.rates is None else limits.rates, inputs, "limits.rates", np.inf
+    )
     for label, rate in zip(inputs, rates, strict=True):
         if not rate > 0:
             raise ValueError(
@@ -116,16 +126,60 @@ def bounds_of(
     return bounds if bounds.finite.any() or np.isfinite(rates).any() else None
 
 
-def _range(pair: Any, labels: Sequence[str], kind: str) -> Array:
-    try:
-        low, high = (None, None) if pair is None else pair
-    except (TypeError, ValueError):
+def confidence_of(limits: Limits | None) -> float | None:
+    confidence = None if limits is None else limits.confidence
+    if confidence is None:
+        return None
+    if not (isinstance(confidence, numbers.Real) and 0.5 <= float(confidence) < 1):
         raise ValueError(
-            f"`limits.{kind}s` must be a pair (low, high), each a number or one value for each of "
-            f"{list(labels)}; it is {pair!r}."
-        ) from None
-    lows = per_signal(-np.inf if low is None else low, labels, f"limits.{kind}s")
-    highs = per_signal(np.inf if high is None else high, labels, f"limits.{kind}s")
+            f"`confidence` is a share of the samples, from 0.5 to below 1, not {confidence!r}. Use "
+            "0.99 for 99 %."
+        )
+    return float(confidence)
+
+
+def holds_inputs(bounds: Bounds | None) -> bool:
+    """Say whether every input has both its limits."""
+    m = len(bounds.rates) if bounds else 0
+    return bounds is not None and bool(np.isfinite((bounds.high - bounds.low)[:m]).all())
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list | np.ndarray) and np.shape(np.array(value, object)) == (
+        2,
+    )
+
+
+def _low_and_high(given: Any, labels: Sequence[str], name: str) -> tuple[Any, Any]:
+    """Return the two sides of (low, high), of a pair for each label, or of a list of pairs."""
+    by_label = labelled(given) is not None
+    parts = in_order(given, labels, name, (None, None))
+    parts = list(parts) if isinstance(parts, Iterable) and not isinstance(parts, str) else []
+    pair_for_each = len(parts) == len(labels) and all(map(_is_pair, parts))
+    if pair_for_each and (by_label or len(parts) != 2):
+        lows = [-np.inf if low is None else low for low, _ in parts]
+        return lows, [np.inf if high is None else high for _, high in parts]
+    if by_label or len(parts) != 2:
+        raise ValueError(
+            f"`{name}` must be a pair (low, high), each a number or one value for each of "
+            f"{list(labels)}; or a dict of such pairs by label. It is {given!r}."
+        )
+    # The documented form is a tuple of two lists or arrays.
+    written_as_pairs = isinstance(given, list) or isinstance(parts[0], tuple)
+    if pair_for_each and written_as_pairs and all(None in one or one[0] < one[1] for one in parts):
+        by_name = dict(zip(labels, map(tuple, parts), strict=True))
+        warn(
+            f"`{name}` is read as (low, high): the lows are {list(parts[0])} and the highs "
+            f"{list(parts[1])}. For a pair for each signal, write {by_name}."
+        )
+    return parts[0], parts[1]
+
+
+def _range(given: Any, labels: Sequence[str], kind: str) -> Array:
+    name = f"limits.{kind}s"
+    low, high = (None, None) if given is None else _low_and_high(given, labels, name)
+    lows = per_signal(-np.inf if low is None else low, labels, name, -np.inf)
+    highs = per_signal(np.inf if high is None else high, labels, name, np.inf)
     for label, least, most in zip(labels, lows, highs, strict=True):
         if not (least <= most and least < np.inf and most > -np.inf):
             raise ValueError(

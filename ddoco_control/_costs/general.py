@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, real_array
+from .._data.record import Record
 from .quadratic import QuadraticCost, retargeted
 from .symbolic import CasadiCost
 
@@ -28,6 +29,13 @@ def check_is_cost(cost: object) -> None:
             f"A {type(cost).__name__} is not a cost. Give a QuadraticCost, a CasadiCost, or an "
             "object with `value(u, y)` and `gradient(u, y)`."
         )
+
+
+def matched(cost: Cost, record: Record) -> Cost:
+    """Return the cost with any labelled terms in the order of the record's signals."""
+    if type(cost) is QuadraticCost:
+        return cost.for_signals(record.input_labels, record.output_labels)
+    return cost
 
 
 def is_quadratic(cost: Cost) -> bool:

@@ -1,5 +1,6 @@
 """What is known of the samples to come."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import RUNAWAY, Array, frozen, real_array
-from .general import Cost, check_is_cost
+from .._checks import RUNAWAY, Array, frozen, in_order, labelled, real_array
+from .._data.record import Record
+from .general import Cost, check_is_cost, matched
 from .quadratic import QuadraticCost
 from .symbolic import CasadiCost
 
@@ -19,7 +21,8 @@ class Preview:
     """What is known of the samples to come, for `DataDrivenOCOController.step`.
 
     Each series is (signal, time), and one signal may be 1-D. Column 0 is the sample at which the
-    returned input acts. The last column is held, and what is left out stays as it is now.
+    returned input acts. The last column is held, and what is left out stays as it is now. A
+    dict gives a series, or a number, for each label.
 
     Parameters
     ----------
@@ -64,6 +67,9 @@ class Preview:
         self.parameters = _series(parameters, "parameters")
         self.costs = None if costs is None else tuple(costs)
         try:
+            if pairs := labelled(output_limits):
+                lows, highs = zip(*pairs.values(), strict=True)
+                output_limits = tuple(dict(zip(pairs, side, strict=True)) for side in (lows, highs))  # type: ignore[assignment]
             low, high = (None, None) if output_limits is None else output_limits
         except (TypeError, ValueError):
             raise ValueError("The preview's `output_limits` must be a pair (low, high).") from None
@@ -86,9 +92,11 @@ class Preview:
         return f"<Preview of {', '.join(given) or 'nothing'}>"
 
 
-def _series(values: Any, name: str, allowed: float | None = None) -> Array | None:
+def _series(values: Any, name: str, allowed: float | None = None) -> Any:
     if values is None:
         return None
+    if (entries := labelled(values)) is not None:
+        return type(entries)({key: _series(row, name, allowed) for key, row in entries.items()})
     series = real_array(values, name)
     if series.ndim > 2 or not series.size:
         raise ValueError(f"The preview's `{name}` has shape {series.shape}. Give (signal, time).")
@@ -101,6 +109,37 @@ def _series(values: Any, name: str, allowed: float | None = None) -> Array | Non
             "known: its last column is held."
         )
     return frozen(series)
+
+
+def matched_preview(preview: Preview, record: Record) -> Preview:
+    """Return the preview with any labelled series in the order of the record's signals."""
+    if not isinstance(preview, Preview):
+        raise ValueError(f"`preview` must be a Preview, not a {type(preview).__name__}.")
+    given = (*vars(preview).values(), *preview.output_limits)
+    if preview.costs is None and not any(isinstance(series, dict) for series in given):
+        return preview
+    ordered = copy.copy(preview)
+    outputs = record.output_labels
+    ordered.output_target = _stacked(preview.output_target, outputs, "output_target")
+    ordered.input_target = _stacked(preview.input_target, record.input_labels, "input_target")
+    ordered.input_price = _stacked(preview.input_price, record.input_labels, "input_price")
+    ordered.disturbances = _stacked(preview.disturbances, record.disturbance_labels, "disturbances")
+    ordered.parameters = _stacked(preview.parameters, [], "parameters")
+    low, high = preview.output_limits
+    ordered.output_limits = (
+        _stacked(low, outputs, "output_limits", math.nan),
+        _stacked(high, outputs, "output_limits", math.nan),
+    )
+    ordered.costs = preview.costs and tuple(matched(cost, record) for cost in preview.costs)
+    return ordered
+
+
+def _stacked(series: Any, labels: Sequence[str], name: str, default: float | None = None) -> Any:
+    if not isinstance(series, dict):
+        return series
+    rows = [np.ravel(np.array(row, float)) for row in in_order(series, labels, name, default)]
+    longest = max(map(len, rows))
+    return np.array([np.pad(row, (0, longest - len(row)), mode="edge") for row in rows])
 
 
 class Outlook(NamedTuple):
@@ -128,8 +167,6 @@ class Reader:
         self, preview: Preview, cost: Cost, present: Array, low: Array, high: Array
     ) -> Outlook | None:
         """Return None if all stays as it is. `present` is the measured disturbances now."""
-        if not isinstance(preview, Preview):
-            raise ValueError(f"`preview` must be a Preview, not a {type(preview).__name__}.")
         self.cut = None
         now = (low[:, None], high[:, None])
         linear, costs = self._costs(preview, cost)
@@ -142,6 +179,8 @@ class Reader:
         for side, given in enumerate(preview.output_limits):
             if given is not None:
                 limits[side] = self._laid(given, self._p, "output_limits")
+                if np.isnan(limits[side][:, 0]).any():  # an output that a dict leaves out
+                    limits[side] = np.where(np.isnan(limits[side]), now[side], limits[side])
                 moved |= (limits[side] != now[side]).any()
         if moved and (limits[0] > limits[1]).any():
             raise ValueError(

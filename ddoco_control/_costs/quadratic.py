@@ -1,20 +1,23 @@
 """The quadratic cost."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from math import inf
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import Array, frozen
+from .._checks import Array, SeriesEntries, frozen, in_order, labelled, quoted
 from .terms import finite, flat
 
 
 class QuadraticCost:
     """The cost ``½‖y - output_target‖²_Wy + ½‖u - input_target‖²_Wu + input_price·u``.
 
-    It is immutable. A number stands for all signals.
+    It is immutable. A number stands for all signals. A dict or a Series is matched by label, and a
+    signal that it leaves out has the default; but one with a weight needs its target.
 
     Parameters
     ----------
@@ -37,7 +40,7 @@ class QuadraticCost:
     3.5
     """
 
-    __slots__ = ("_terms", "_form")
+    __slots__ = ("_terms", "_form", "_ordered")
 
     def __init__(
         self,
@@ -57,15 +60,37 @@ class QuadraticCost:
             finite(input_price, "input_price"),
         )
         self._form: tuple[int, int, Array, Array] | None = None
+        self._ordered: tuple[Sequence[str], Sequence[str], QuadraticCost] | None = None
 
-    output_weight = property(lambda self: self._terms[0], doc="The weight ``Wy``.")
-    input_weight = property(lambda self: self._terms[1], doc="The weight ``Wu``.")
-    output_target = property(lambda self: self._terms[2], doc="The outputs' setpoint.")
-    input_target = property(lambda self: self._terms[3], doc="The inputs' setpoint.")
-    input_price = property(lambda self: self._terms[4], doc="The inputs' linear cost.")
+    output_weight = property(lambda self: _shown(self._terms[0]), doc="The weight ``Wy``.")
+    input_weight = property(lambda self: _shown(self._terms[1]), doc="The weight ``Wu``.")
+    output_target = property(lambda self: _shown(self._terms[2]), doc="The outputs' setpoint.")
+    input_target = property(lambda self: _shown(self._terms[3]), doc="The inputs' setpoint.")
+    input_price = property(lambda self: _shown(self._terms[4]), doc="The inputs' linear cost.")
+
+    def for_signals(self, inputs: Sequence[str], outputs: Sequence[str]) -> "QuadraticCost":
+        """Return the cost with its terms in the order of these labels. For the package's use.
+
+        :meta private:
+        """
+        if not any(isinstance(term, dict) for term in self._terms):
+            return self
+        if self._ordered is None or self._ordered[:2] != (inputs, outputs):
+            self._ordered = inputs, outputs, _in_order(self._terms, inputs, outputs)
+        return self._ordered[2]
+
+    def _like(self, u: Any, y: Any) -> "QuadraticCost":
+        """Return the cost in the order of labelled signals; with plain ones, in its own order."""
+        labels = []
+        for signals, terms in ((u, self._terms[1::2] + self._terms[4:]), (y, self._terms[:3:2])):
+            named = [signals] if labelled(signals) else [t for t in terms if isinstance(t, dict)]
+            labels.append(list(max(named, key=len).keys()) if named else [""] * len(flat(signals)))
+        return self.for_signals(*labels)
 
     def value(self, u: ArrayLike, y: ArrayLike) -> float:
         """Return the cost of inputs `u` and outputs `y`."""
+        if (ordered := self._like(u, y)) is not self:
+            return ordered.value(u, y)
         u = flat(u)
         y = flat(y)
         hessian, _ = self.form(len(u), len(y))
@@ -74,6 +99,8 @@ class QuadraticCost:
 
     def gradient(self, u: ArrayLike, y: ArrayLike) -> Array:
         """Return the derivatives with respect to `u`, then those with respect to `y`."""
+        if (ordered := self._like(u, y)) is not self:
+            return ordered.gradient(u, y)
         u = flat(u)
         y = flat(y)
         hessian, linear = self.form(len(u), len(y))
@@ -94,7 +121,13 @@ class QuadraticCost:
                 is type(price)
                 is float
             )
-            if not (plain and (type(output_target) is float or len(output_target) == p)):
+            if not (
+                plain
+                and (
+                    type(output_target) is float
+                    or (type(output_target) is np.ndarray and len(output_target) == p)
+                )
+            ):
                 _check_sizes(self._terms, m, p)
             if (
                 plain
@@ -119,15 +152,45 @@ class QuadraticCost:
         return _quadratic_cost, (dict(zip(_TERMS, self._terms, strict=True)),)
 
     def __repr__(self) -> str:
-        terms = (f"{n}={np.asarray(t).tolist()}" for n, t in zip(_TERMS, self._terms, strict=True))
+        terms = (
+            f"{n}={t if isinstance(t, dict) else np.asarray(t).tolist()}"
+            for n, t in zip(_TERMS, self._terms, strict=True)
+        )
         return f"QuadraticCost({', '.join(terms)})"
 
 
 _TERMS = ("output_weight", "input_weight", "output_target", "input_target", "input_price")
 
 
+def _shown(term: Any) -> Any:
+    if isinstance(term, SeriesEntries):
+        return pd.Series(term)
+    return dict(term) if isinstance(term, dict) else term
+
+
 def _quadratic_cost(terms: dict[str, Any]) -> QuadraticCost:
     return QuadraticCost(**terms)
+
+
+def _in_order(
+    terms: tuple[Any, ...], inputs: Sequence[str], outputs: Sequence[str]
+) -> QuadraticCost:
+    given = dict(zip(_TERMS, terms, strict=True))
+    ordered = {"input_price": in_order(given["input_price"], inputs, "input_price", 0.0)}
+    for side, labels, default in (("output", outputs, 1.0), ("input", inputs, 0.0)):
+        weight = in_order(given[f"{side}_weight"], labels, f"{side}_weight", default)
+        target = np.array(
+            in_order(given[f"{side}_target"], labels, f"{side}_target", np.nan), float
+        )
+        if np.isnan(target).any():
+            weighs = _matrix(np.array(weight, float), len(labels)).any(axis=0)
+            if needed := [labels[i] for i in np.flatnonzero(np.isnan(target) & weighs).tolist()]:
+                raise ValueError(
+                    f"The cost's `{side}_target` has no value for {quoted(needed)}. Give one, or "
+                    f"an `{side}_weight` of 0 there."
+                )
+        ordered |= {f"{side}_weight": weight, f"{side}_target": np.nan_to_num(target)}
+    return _quadratic_cost(ordered)
 
 
 @lru_cache(maxsize=16)
@@ -140,6 +203,10 @@ def _plain_hessian(input_weight: float, output_weight: float, m: int, p: int) ->
 
 def _check_sizes(terms: tuple[Any, ...], m: int, p: int) -> None:
     for name, term, size in zip(_TERMS, terms, (p, m, p, m, m), strict=True):
+        if isinstance(term, dict):
+            raise ValueError(
+                f"The cost's `{name}` has labels, which are not known here. Give a list."
+            )
         if type(term) is not float and len(term) != size:
             raise ValueError(
                 f"The cost's `{name}` is for {len(term)} signals, but there are {size} "
@@ -155,7 +222,9 @@ def _weight(value: Any, name: str) -> Any:
     if type(value) is float and 0.0 <= value < inf:
         return value
     weight = finite(value, name, 2)
-    if type(weight) is float or weight.ndim == 1:
+    if isinstance(weight, dict):
+        least = min(weight.values(), default=0.0)
+    elif type(weight) is float or weight.ndim == 1:
         least = weight if type(weight) is float else min(weight.tolist(), default=0.0)
     elif weight.shape[0] == weight.shape[1]:
         weight = frozen((weight + weight.T) / 2)  # only the symmetric part enters the cost

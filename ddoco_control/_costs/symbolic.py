@@ -7,7 +7,7 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, frozen
+from .._checks import Array, frozen, real_array
 from .._solvers.buffers import Buffered
 from .terms import finite, flat
 
@@ -77,7 +77,11 @@ class CasadiCost:
         return self._compiled.expand(np.concatenate([u, y]), len(u), self._parameters)
 
     def _checked(self, parameters: ArrayLike) -> Array:
-        values = finite(parameters, "parameters")
+        # Parameters have no labels, so a Series counts by position.
+        values = finite(
+            real_array(parameters, "parameters") if hasattr(parameters, "keys") else parameters,
+            "parameters",
+        )
         size = self._compiled.sizes[2]
         values = frozen(np.array([values])) if type(values) is float else values
         if len(values) != size:

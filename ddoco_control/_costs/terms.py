@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, frozen, real_array
+from .._checks import Array, frozen, labelled, real_array
 
 
 def flat(values: ArrayLike) -> Array:
-    return np.asarray(values, dtype=float).ravel()
+    return np.asarray(list(values.values()) if isinstance(values, dict) else values, float).ravel()
 
 
 def finite(value: Any, name: str, most_dimensions: int = 1) -> Any:
-    """Return a finite float, or a read-only array of them. Plain numbers take a short way."""
+    """Return a finite float, a read-only array of them, or a dict of them by label."""
     if isinstance(value, (float, int)) and math.isfinite(value):
         return float(value)
     plain = type(value) is np.ndarray and value.dtype.kind == "f"
+    if not plain and (entries := labelled(value)) is not None:
+        finite(list(entries.values()), name)
+        return entries
     array = value.astype(float) if plain else real_array(value, name)
     if array.ndim > 1 and array.size == max(array.shape):
         array = array.ravel()

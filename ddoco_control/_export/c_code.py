@@ -22,7 +22,7 @@ from .._data.record import Record
 from .._runtime import packing, thresholds
 from .._runtime.packing import Fields
 from . import symbolic
-from .c_text import Constants, inert, wrapper
+from .c_text import Constants, inert, without_clashes, wrapper
 from .files import write_atomically
 
 _LARGEST_STACK = 30_000  # reals; more work space than this is static
@@ -66,12 +66,12 @@ def generate(
     algorithm = Algorithm(design)
     single = precision == "single"
     functions = (
-        symbolic.functions(algorithm, cost.compiled, f"{name}_kernel")
+        symbolic.functions(algorithm, cost.compiled, "kernel_function")
         if type(cost) is CasadiCost
         else {}
     )
     tables = tables_of(algorithm)
-    constants = Constants(single)
+    constants = Constants(single, _source("_runtime", "kernel.h"))
     sizes = _sizes(algorithm, tables, cost, functions)
     qps = {"target": (tables, "target_qp"), "plan": (tables, "plan_qp")}
     constants.structure("Tables", "tables", tables)
@@ -111,7 +111,7 @@ def generate(
         *constants.texts,
     ]
     if functions:
-        generator = casadi.CodeGenerator(name, {"with_export": False, "casadi_real": real})
+        generator = casadi.CodeGenerator("kernel_code", {"with_export": False, "casadi_real": real})
         for function in functions.values():
             generator.add(function)
         source += [_source("_export", "factor.c"), generator.dump()]
@@ -119,7 +119,9 @@ def generate(
         flash += sum(
             _BYTES_PER_OPERATION * _operations(function) for function in functions.values()
         )
-    source += [_filled(file, names) for file in ["interface.c"] + ["preview.c"] * preview]
+    source += [_source("_export", file) for file in ["interface.c"] + ["preview.c"] * preview]
+    public = _source("_export", "interface.h") + _source("_export", "preview.h")
+    body = Template(without_clashes("\n".join(source[1:]), public, names)).substitute(names)
     values = {
         "signals": _signals(design.record),
         "precision": "" if single else _NEEDS_DOUBLE,
@@ -138,7 +140,7 @@ def generate(
     code = GeneratedCode((folder / f"{name}.h", folder / f"{name}.c"))
     code.flash = flash
     code.ram = ram
-    texts = (_filled("interface.h", names | values), "\n".join(source))
+    texts = (_filled("interface.h", names | values), f"{source[0]}\n{body}")
     write_atomically(
         {path: text.encode("ascii") for path, text in zip(code, texts, strict=True)},
         make_folders=True,
@@ -186,6 +188,11 @@ def _inside(design: Design, state: State) -> State:
         limits[:] = np.where(
             outside & np.isfinite(near), np.nextafter(near, np.float32(inward)), near
         )
+    # An input held by hand has no float between its limits, so it takes the nearest.
+    crossed = s.low > s.high
+    s.low[crossed] = s.high[crossed] = state.vector[design.equations.layout.spans.low][
+        crossed
+    ].astype(np.float32)
     return state._replace(vector=vector)
 
 

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from string import Template
 
 import casadi
 import numpy as np
@@ -13,21 +14,32 @@ from .._runtime.packing import Fields
 class Constants:
     """The constant data of one source file, and how many bytes they take."""
 
-    def __init__(self, single: bool) -> None:
+    def __init__(self, single: bool, header: str) -> None:
+        """`header` declares the structures."""
         self._single = single
-        self.texts = list[str]()
+        self._members = _members_of(header)
+        self.texts: list[str] = []
         self.bytes = 0
 
     def structure(self, kind: str, name: str, fields: Fields) -> None:
         """Add a structure, after the arrays that it points to."""
-        members = []
-        for key, value in fields.items():
-            if isinstance(value, np.ndarray):
-                self.array(label := f"{name}_{key.replace('.', '_')}", value)
+        values = {key.lstrip("."): value for key, value in fields.items()}
+        initialiser = self._initialiser(kind, name, "", values)
+        self.texts.append(f"static const {kind} {name} = {initialiser};\n")
+
+    def _initialiser(self, kind: str, name: str, path: str, values: Fields) -> str:
+        """Give the members by position, since C++ has no nested designators."""
+        lines = []
+        for member, own_kind in self._members[kind]:
+            value = values.get(path + member, 0)
+            if own_kind in self._members:
+                value = self._initialiser(own_kind, name, f"{path}{member}.", values)
+            elif isinstance(value, np.ndarray):
+                self.array(label := f"{name}_{path}{member}".replace(".", "_"), value)
                 value = label
-            members.append(f"  .{key.lstrip('.')} = {value},")
-        self.texts.append("\n".join([f"static const {kind} {name} = {{", *members, "};\n"]))
-        self.bytes += 4 * len(members)
+            self.bytes += 4 * (own_kind not in self._members)
+            lines.append(f"/* {member} */ {value},")
+        return "{\n" + textwrap.indent("\n".join(lines), "  ") + "\n}"
 
     def array(self, name: str, values: Array) -> None:
         whole = values.dtype.kind == "i"
@@ -48,6 +60,26 @@ class Constants:
         )  # fmt: skip
         self.texts.append(f"static const {'int' if whole else 'real'} {name}[] = {{\n{body}}};\n")
         self.bytes += len(values) * (4 if whole or self._single else 8)
+
+
+def _members_of(header: str) -> dict[str, list[tuple[str, str]]]:
+    """Return the name and the type of each member, for each structure that a header declares."""
+    code = re.sub(r"/\*.*?\*/", "", header, flags=re.DOTALL)
+    return {
+        kind: [
+            (member.strip(" *\n"), own_kind)
+            for own_kind, members in re.findall(r"(?:const )?(\w+) ([^;]+);", body)
+            for member in members.split(",")
+        ]
+        for body, kind in re.findall(r"typedef struct \{(.*?)\} (\w+);", code, re.DOTALL)
+    }
+
+
+def without_clashes(source: str, header: str, names: dict[str, str]) -> str:
+    """Rename each identifier of the source that the user's name would also make public."""
+    templates = set(re.findall(r"\$\{\w+\}\w+", header))
+    public = "|".join(Template(one).substitute(names) for one in sorted(templates))
+    return re.sub(rf"\b({public})\b", r"own_\1", source)
 
 
 def inert(label: str) -> str:

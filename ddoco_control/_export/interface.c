@@ -79,7 +79,7 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
 #endif
   if (!descend(t, target, gradient, work)) return STEP_REFUSED;
 #if TARGET_VARIES
-  forget(t->target_qp, target);
+  forget(t->target_qp, target.active);
 #endif
 #if BACKTRACKS
   int solved = backtrack(t, target, parameters, gradient, work);
@@ -95,9 +95,9 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
         hessian[i] = PART_WAY * hessian[i] + (1 - PART_WAY) * s->gains[i];
     run_planner_gains(hessian, fresh);
     planner.matrices = fresh + 2 * SIGNALS * SIGNALS;
-    forget(t->plan_qp, planner);
+    forget(t->plan_qp, planner.active);
     const int bits = plan(t, planner, solved && all_below(PLANNER_SIZE, fresh, UNBOUNDED), 0, s->vector, work);
-    if (bits & (STEP_SOLVER_FAILED | STEP_REFUSED)) forget(t->plan_qp, planner);
+    if (bits & (STEP_SOLVER_FAILED | STEP_REFUSED)) forget(t->plan_qp, planner.active);
     else copy(PLANNER_SIZE, fresh, s->gains);
     return bits;
   }
@@ -116,10 +116,10 @@ static int publish(${name}_state *s, int bits, real *u) {
 
 void ${name}_init(${name}_state *s, real *u) {
   copy(tables.size, start_vector, s->vector);
-  forget(tables.target_qp, (Gains){0, s->target_active, 0});
-  forget(tables.plan_qp, (Gains){0, s->plan_active, 0});
+  forget(tables.target_qp, s->target_active);
+  forget(tables.plan_qp, s->plan_active);
 #if PREVIEW_WORK_SIZE
-  forget(preview_tables.plan_qp, (Gains){0, s->preview_active, 0});
+  forget(preview_tables.plan_qp, s->preview_active);
 #endif
 #if PLANNER_VARIES
   run_planner_gains(start_hessian, s->gains);

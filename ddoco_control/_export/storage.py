@@ -13,19 +13,21 @@ from .._checks import Array, MissingFileError
 from .._control.design.design import Design, FeedbackGains, Settings
 from .._control.feedback.tuning import Tuning
 from .._control.limits import Bounds
+from .._control.planning.briskness import Briskness
 from .._control.planning.weights import Weights
 from .._control.state import State
 from .._identify.identification import Groups, from_plain, to_plain
 from .._model.dynamics import Dynamics
 from . import version_1
+from .soundness import check_design, check_shape, check_state
 
 FORMAT = "ddoco-control controller"
-VERSION = 2
+VERSION = 3
 _HEADER = "header.json"
 _MOST_BYTES = 4_000_000_000  # twice the largest record
 _PLAIN_SETTINGS = (
     "order", "horizon", "step_size", "solver", "feedback", "replan", "peak_sensitivity", "jitter",
-    "sensor_timeout", "chosen",
+    "sensor_timeout", "chosen", "confidence",
 )  # fmt: skip
 # These are written out, so that renaming a field in the code cannot change the format.
 _STATE = (
@@ -62,6 +64,8 @@ def to_bytes(design: Design, state: State, history: Array) -> bytes:
         "move_weight": settings.move_weight,
         "fallback": settings.fallback,
         "prestabilizing": design.gains.prestabilizing,
+        "briskness": design.gains.briskness and np.array(design.gains.briskness),
+        "travel": design.gains.tuning and design.gains.tuning.travel,
     }
     groups |= {
         "state": dict(zip(_STATE, parts, strict=True))
@@ -133,6 +137,8 @@ def from_bytes(data: bytes, name: str) -> Snapshot:
         EOFError,
         OSError,
         RuntimeError,
+        ArithmeticError,
+        AttributeError,
         LookupError,
         TypeError,
         ValueError,
@@ -150,35 +156,48 @@ def _check_size(size: int, name: str) -> None:
 
 
 def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
+    identified = from_plain(header, groups)
+    settings = _settings(header, groups)
+    gains = _gains(groups)
+    check_design(identified, settings, gains)
+    saved = groups["state"]
+    if header["version"] == 1:
+        design = Design(identified, version_1.settings(settings), gains)
+        state = version_1.state(design, header, groups)
+    else:
+        design = Design(identified, settings, gains)
+        spans = design.equations.layout.spans
+        for name, span in zip(_STATE, spans, strict=True):
+            check_shape(f"state/{name}", saved[name], (span.stop - span.start,), finite=False)
+        state = State(np.concatenate([saved[part] for part in _STATE]), saved["hessian"])
+    history = saved.get("history", np.zeros((0, len(identified.model.scale))))
+    check_state(design, state, history)
+    return Snapshot(design, state, history)
+
+
+def _settings(header: dict[str, Any], groups: Groups) -> Settings:
     limits = groups.get("limits")
     stabilizer = groups.get("stabilizer")
-    saved = groups["state"]
     options = groups.get("options", {})
-    settings = Settings(
-        weights=Weights(**header["weights"])
-        if header["weights"]
-        else groups.get("weights", {}).get("Q"),
+    weights = header["weights"]
+    return Settings(
+        weights=Weights(**weights) if weights else groups.get("weights", {}).get("Q"),
         bounds=Bounds(limits["low"], limits["high"], limits["rates"]) if limits else None,
         stabilizer=Dynamics(*(stabilizer[name] for name in "ABCD")) if stabilizer else None,
         move_weight=options.get("move_weight"),
         fallback="hold" if header.get("hold") else options.get("fallback"),
         **header["settings"] | {"chosen": tuple(header["settings"].get("chosen", ()))},
     )
-    tuning = (
-        Tuning(*(groups["tuning"][name][()] for name in _TUNING)) if "tuning" in groups else None
-    )
-    identified = from_plain(header, groups)
-    gains = FeedbackGains(tuning, options.get("prestabilizing"))
-    if header["version"] == 1:
-        design = Design(identified, version_1.settings(settings), gains)
-        state = version_1.state(design, header, groups)
-    else:
-        design = Design(identified, settings, gains)
-        state = State(np.concatenate([saved[part] for part in _STATE]), saved["hessian"])
-    layout = design.equations.layout
-    if (
-        len(state.vector) != layout.size
-        or not np.isfinite(state.vector[: layout.spans.low.start]).all()
-    ):
-        raise ValueError("its state does not fit its design")
-    return Snapshot(design, state, saved.get("history", np.zeros((0, len(identified.model.scale)))))
+
+
+def _gains(groups: Groups) -> FeedbackGains:
+    options = groups.get("options", {})
+    tuning = None
+    if "tuning" in groups:
+        tuning = Tuning(*(groups["tuning"][name][()] for name in _TUNING))
+        tuning = tuning._replace(travel=options.get("travel"))
+    briskness = None
+    if "briskness" in options:
+        free, limited = options["briskness"].tolist()
+        briskness = Briskness(*free), Briskness(*limited)
+    return FeedbackGains(tuning, options.get("prestabilizing"), briskness)

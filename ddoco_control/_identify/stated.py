@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, real_array, sample
+from .._checks import Array, in_order, real_array, sample
 from .._data.record import Record
 
 _LONGEST_DELAY = 2_000
@@ -26,7 +26,7 @@ def stated_delay(delay: Any, record: Record, samples: int) -> Array | None:
     p = len(record.outputs)
     m = len(record.inputs)
     q = m + len(record.disturbances)
-    values = real_array(delay, "delay")
+    values = real_array(_delay_in_order(delay, record), "delay")
     whole = ((values >= 0) & (values == values.round())).all()
     if values.shape not in [(), (m,), (p, m), (q,), (p, q)] or not whole:
         raise ValueError(
@@ -43,11 +43,17 @@ def stated_delay(delay: Any, record: Record, samples: int) -> Array | None:
     return found
 
 
+def _delay_in_order(delay: Any, record: Record) -> Any:
+    return in_order(delay, record.input_labels + record.disturbance_labels, "delay", 0)
+
+
 def stated_integrating(integrating: Any, record: Record) -> Array | None:
     if integrating is None:
         return None
     p = len(record.outputs)
-    values = real_array(integrating, "integrating")
+    values = real_array(
+        in_order(integrating, record.output_labels, "integrating", False), "integrating"
+    )
     if values.shape not in ((), (p,)) or not np.isin(values, (0, 1)).all():
         raise ValueError(
             f"`integrating` must be True or False, or one of them for each of the {p} outputs, "

@@ -83,6 +83,17 @@ class Model:
     def scaled(self, signals: Array) -> Array:
         return (signals - self.centre[:, None]) / self.scale[:, None]
 
+    def next_state(self, _time: float, x: Array, given: Array, _parameters: object) -> Array:
+        """With `outputs`, the plant in the user's units, as python-control takes it."""
+        return self.dynamics.A @ x + self.dynamics.B @ self._drive(given)
+
+    def outputs(self, _time: float, x: Array, given: Array, _parameters: object) -> Array:
+        scaled = self.dynamics.C @ x + self.dynamics.D @ self._drive(given)
+        return self.centre[self.q :] + self.scale[self.q :] * scaled
+
+    def _drive(self, given: Array) -> Array:
+        return (given - self.centre[: self.q]) / self.scale[: self.q]
+
     def unscaled_dynamics(self) -> Dynamics:
         """Return the dynamics of deviations in the user's units."""
         return self.dynamics.in_units(self.scale[: self.q], self.scale[self.q :])

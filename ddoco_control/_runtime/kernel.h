@@ -3,6 +3,10 @@
 
 #include <math.h>
 
+#ifdef __cplusplus
+#define restrict __restrict
+#endif
+
 #ifdef SINGLE_PRECISION
 typedef float real;
 #define RUNAWAY 1e18f /* no signal is this large, and its square is still a number */
@@ -64,6 +68,7 @@ typedef struct {
   int m, p, q, depth; /* inputs, outputs, measured disturbances, and samples in the plan */
   int size, span;     /* of the state, and of each array of the work space */
   int advanced, residuals, replans, projects, previews, pulls, supervised, falls_back, modes;
+  int backs_off;
   int limited_inputs, rated_inputs, limited_outputs;
   int at_disturbance, at_target, at_plan, at_noise, at_input, at_readings, at_unseen;
   int at_state_unknown, at_drift, at_failures, at_low, at_high, at_rates;
@@ -73,7 +78,7 @@ typedef struct {
   Sparse output, expected_noise, advance, anchor, unpriced, input, residual, values, growth;
   Sparse first_at_rest, first_anywhere, first_disturbance;
   const real *origin, *scale, *disturbance_origin, *disturbance_scale;
-  const real *basis, *projection, *margins, *times, *fallback, *reach;
+  const real *basis, *projection, *margins, *times, *fallback, *reach, *backoff;
   const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs */
 } Tables;
 

@@ -1,4 +1,4 @@
-/* The kernel as a Python extension. `_control/runners.py` is its only caller, and sizes every array. */
+/* The kernel as a Python extension. `_control/running/runners.py` is its only caller. */
 
 #define PY_SSIZE_T_CLEAN
 #define NPY_NO_DEPRECATED_API NPY_1_7_API_VERSION
@@ -35,6 +35,7 @@ typedef struct {
   real *state, *work, *linear;
   real *ring; /* the history: `length` rows of (inputs that acted, disturbances, outputs) */
   int *marks, length;
+  int checked; /* which parts have the sizes that the step takes them to have */
   int flat; /* whether a new price could leave the cost with no minimum */
   real measured[MOST_SIGNALS], acted[MOST_SIGNALS];
   PyObject *cost;   /* the one that `step` takes; its Hessian and linear term are loaded */
@@ -44,10 +45,12 @@ typedef struct {
 typedef struct {
   const char *name;
   size_t offset;
+  int is_array;
 } Field;
 
-#define FIELD(name) {#name, offsetof(Kernel, name)}
-#define TABLE(name) {#name, offsetof(Kernel, tables.name)}
+#define IS_ARRAY(member) _Generic(((Kernel *)0)->member, int: 0, default: 1)
+#define FIELD(name) {#name, offsetof(Kernel, name), IS_ARRAY(name)}
+#define TABLE(name) {#name, offsetof(Kernel, tables.name), IS_ARRAY(tables.name)}
 #define SHAPE(name) \
   TABLE(name.forms), TABLE(name.rows), TABLE(name.unknowns), TABLE(name.residuals), \
       TABLE(name.capacity), TABLE(name.direct)
@@ -71,27 +74,34 @@ static const Field fields[] = {
     TABLE(pulls), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(at_forecast), TABLE(at_bias),
     TABLE(at_predicted), TABLE(at_status), TABLE(at_missing), TABLE(at_escape), TABLE(at_ramp),
     TABLE(at_watch), TABLE(at_free_target), TABLE(supervisor.at_change), TABLE(supervisor.at_free_target),
-    TABLE(times), TABLE(fallback), TABLE(reach), TABLE(supervisor.at_observers),
+    TABLE(backs_off), TABLE(backoff), TABLE(times), TABLE(fallback), TABLE(reach), TABLE(supervisor.at_observers),
     TABLE(supervisor.at_innovations), TABLE(supervisor.at_baseline), TABLE(supervisor.at_based),
     TABLE(supervisor.at_smooth), TABLE(supervisor.at_errors), TABLE(supervisor.at_evidence),
     TABLE(supervisor.at_pending), TABLE(supervisor.at_target), TABLE(supervisor.at_outputs),
     TABLE(supervisor.at_fault), SPARSE(supervisor.innovate), SPARSE(supervisor.observe),
     TABLE(supervisor.centre), TABLE(supervisor.scale), TABLE(supervisor.sizes),
     FIELD(outlook.linear), FIELD(outlook.disturbances), FIELD(outlook.low), FIELD(outlook.high),
-    FIELD(ring), FIELD(marks), FIELD(length), FIELD(flat), {NULL, 0}};
+    FIELD(ring), FIELD(marks), FIELD(length), FIELD(flat), {NULL, 0, 0}};
 
 static void *data_of(PyObject *array) { return PyArray_DATA((PyArrayObject *)array); }
 
-/* load(fields): set fields by name, from integers and contiguous arrays. */
+#include "sizes.c"
+
+/* load(fields): set fields by name, from integers and contiguous arrays. No step is taken until
+ * their sizes have been checked. */
 static PyObject *load(Kernel *self, PyObject *given) {
   PyObject *key, *value;
   Py_ssize_t at = 0;
   if (!self->arrays && !(self->arrays = PyDict_New())) return NULL;
+  if (!PyDict_Check(given)) return PyErr_Format(PyExc_TypeError, "The fields must be a dict.");
   while (PyDict_Next(given, &at, &key, &value)) {
     const Field *field = fields;
     while (field->name && PyUnicode_CompareWithASCIIString(key, field->name)) field++;
     if (!field->name) return PyErr_Format(PyExc_KeyError, "The kernel has no field %R.", key);
-    if (PyArray_Check(value)) {
+    if (PyArray_Check(value) != field->is_array)
+      return PyErr_Format(PyExc_TypeError, "The kernel's field %R is of another kind.", key);
+    self->checked &= ~part_of(field->name);
+    if (field->is_array) {
       void *data = data_of(value);
       memcpy((char *)self + field->offset, &data, sizeof data);
     } else {
@@ -206,14 +216,17 @@ ENTRY int run_plan(Kernel *k, int solved) {
 
 /* step(y, cost, disturbance, applied): the whole step, for the accepted cost. */
 static PyObject *step_method(Kernel *self, PyObject *const *given, Py_ssize_t count) {
+  if (!is_sound(self, TABLES)) return NULL;
   if (count != 4 || (given[1] != self->cost && !retarget(self, given[1])) ||
       !read_arguments(self, given, count))
     return PyLong_FromLong(NOT_TAKEN);
+  if (!is_sound(self, TARGET_GAINS | PLAN_GAINS)) return NULL;
   return outcome(self, run_step(self, given[3] == Py_None ? NULL : self->acted));
 }
 
 /* estimate(y, cost, disturbance, applied): the first part of a step under any cost. */
 static PyObject *estimate_method(Kernel *self, PyObject *const *given, Py_ssize_t count) {
+  if (!is_sound(self, TABLES)) return NULL;
   if (!read_arguments(self, given, count) ||
       !estimate(&self->tables, self->state, self->measured, given[3] == Py_None ? NULL : self->acted,
                 NULL, self->work))
@@ -223,6 +236,7 @@ static PyObject *estimate_method(Kernel *self, PyObject *const *given, Py_ssize_
 
 /* plan(solved): the last part, once the move is in the work space. */
 static PyObject *plan_method(Kernel *self, PyObject *solved) {
+  if (!is_sound(self, solved == Py_True ? TABLES | PLAN_GAINS : TABLES)) return NULL;
   return outcome(self, run_plan(self, solved == Py_True));
 }
 

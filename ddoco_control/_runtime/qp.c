@@ -169,14 +169,15 @@ static int nearest(int rows, const real *gram, const real *low, const real *high
 }
 
 /* Start cold next time, as after a change of the matrices. */
-static inline void forget(Shape shape, Gains gains) {
-  for (int form = 0; form < shape.forms; form++) gains.active[form * (shape.capacity + 1)] = 0;
+static inline void forget(Shape shape, int *active) {
+  for (int form = 0; form < shape.forms; form++) active[form * (shape.capacity + 1)] = 0;
 }
 
 static ActiveSet active_set(Shape shape, Gains gains, int form) {
   int *active = gains.active + form * (shape.capacity + 1);
   real *factors = gains.factors + form * (shape.capacity * (shape.capacity + 3) / 2);
-  return (ActiveSet){shape.capacity, active, active + 1, factors, factors + shape.capacity};
+  const ActiveSet set = {shape.capacity, active, active + 1, factors, factors + shape.capacity};
+  return set;
 }
 
 /* Along a preview the active rows come one sample nearer at each step. Start from that guess. */

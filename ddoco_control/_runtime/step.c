@@ -84,10 +84,13 @@ static int estimate(const Tables *t, const real *state, const real *measured, co
   return 1;
 }
 
-/* A signal's low or high limit at a planned sample. */
-static real limit_of(const Tables *t, const real *s, const Outlook *outlook, int high, int i, int k) {
-  if (!outlook || i < t->m) return s[(high ? t->at_high : t->at_low) + i];
-  return (high ? outlook->high : outlook->low)[(i - t->m) * t->depth + k];
+/* A signal's low or high limit at a planned sample, drawn in as far as its confidence takes. */
+static real limit_of(const Tables *t, const real *s, const Outlook *outlook, int upper, int i, int k) {
+  const int at = (i - t->m) * t->depth + k, previewed = outlook && i >= t->m;
+  const real low = previewed ? outlook->low[at] : s[t->at_low + i];
+  const real high = previewed ? outlook->high[at] : s[t->at_high + i];
+  const real inset = t->backs_off && i >= t->m ? smaller(t->backoff[at], (high - low) / 2) : 0;
+  return upper ? high - inset : low + inset;
 }
 
 /* The target after its MOVE, as the cost sees it. */
@@ -177,7 +180,7 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
         low[row] = smaller(least, now + travel) - values[row];
         high[row] = larger(most, now - travel) - values[row];
       }
-      for (int k = 0, row = first + j; outlook && group == 2 && k < depth; k++, row += count) {
+      for (int k = 0, row = first + j; (outlook || t->backs_off) && group == 2 && k < depth; k++, row += count) {
         low[row] = (limit_of(t, s, outlook, 0, i, k) - t->origin[i]) * unit - values[row];
         high[row] = (limit_of(t, s, outlook, 1, i, k) - t->origin[i]) * unit - values[row];
       }
@@ -241,7 +244,10 @@ static int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook
   if (!all_below(t->m, wanted, RUNAWAY)) return STEP_REFUSED;
   apply(t, s, wanted);
   if (t->projects) clear(t->m + t->p, s + t->at_drift);
-  if (bits) s[t->at_failures] += 1;
+  if (bits) {
+    s[t->at_failures] += 1;
+    if (t->supervised) copy(t->p, state + t->at_free_target, s + t->at_free_target);
+  }
   if (s[t->at_status] != state[t->at_status]) bits |= STEP_STATUS_CHANGED;
   if (s[t->at_escape + 1] > state[t->at_escape + 1]) bits |= STEP_CANNOT_HOLD;
   copy(t->size, s, state);

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..._checks import Array
 from ..._identify.identification import Identification
@@ -13,12 +14,15 @@ from ..._identify.screening.records import pieces_of
 from ..._model.dynamics import Dynamics
 from ..._runtime import extension
 from ..equations import Equations
+from ..feedback.confidence import prediction_errors
 from ..feedback.kinds import Feedback, offset_feedback, stabilized_feedback, tuned_feedback
 from ..feedback.loads import load_model
 from ..feedback.tuning import Tuning
-from ..limits import Bounds
+from ..limits import Bounds, Limits, holds_inputs
+from ..planning.briskness import Briskness
 from ..planning.objectives import (
     Objective,
+    PlanStyle,
     Previewing,
     Pulling,
     Replanning,
@@ -48,6 +52,7 @@ class Settings(NamedTuple):
     fallback: Array | str | None = None
     sensor_timeout: int | None = None
     chosen: tuple[str, ...] = ()  # the options that were left at None
+    confidence: float | None = None  # of the output limits
 
 
 class FeedbackGains(NamedTuple):
@@ -55,6 +60,7 @@ class FeedbackGains(NamedTuple):
 
     tuning: Tuning | None = None
     prestabilizing: Array | None = None
+    briskness: tuple[Briskness, Briskness] | None = None  # with no input limits, and with them
 
 
 def _feedback(identified: Identification, settings: Settings, gains: FeedbackGains) -> Feedback:
@@ -95,7 +101,9 @@ class Design:
             moves=settings.move_weight is not None,
             watch=self.supervisor.size if self.supervisor else 0,
         )
-        self.terminal = Terminal(self.prediction, settings.horizon, rank_tolerance(identified))
+        tolerance = np.inf if gains.briskness else rank_tolerance(identified)
+        self.terminal = Terminal(self.prediction, settings.horizon, tolerance)
+        self._objectives: dict[tuple[type, Briskness | None], Objective] = {}
 
     @property
     def _trust(self) -> Trust:
@@ -104,9 +112,27 @@ class Design:
         return Trust.CORRECTED if self.feedback.estimates_state else Trust.FITTED
 
     def with_bounds(self, bounds: Bounds | None) -> "Design":
+        return self.with_limits(bounds, self.settings.confidence)
+
+    def with_limits(self, bounds: Bounds | None, confidence: float | None) -> "Design":
         other = copy.copy(self)
-        other.settings = self.settings._replace(bounds=bounds)
+        other.settings = self.settings._replace(bounds=bounds, confidence=confidence)
         return other
+
+    @property
+    def pattern(self) -> tuple[bytes | None, float | None, Briskness | None]:
+        """All of the limits that the step's tables depend on. Their values are in the state."""
+        bounds = self.settings.bounds
+        return bounds.pattern if bounds else None, self.settings.confidence, self.briskness
+
+    @property
+    def limits(self) -> Limits | None:
+        """As the user would state them."""
+        bounds = self.settings.bounds
+        if bounds is None and self.settings.confidence is None:
+            return None
+        bounds = bounds or Bounds.none(self.prediction.m, self.prediction.p)
+        return bounds.as_limits(self.settings.confidence)
 
     @property
     def solver(self) -> str:
@@ -115,37 +141,55 @@ class Design:
             return "casadi" if self.settings.bounds or self.settings.solver == "casadi" else "pinv"
         return "compiled"
 
-    @property
-    def objective(self) -> Objective:
-        """What the plan minimises with no preview, under the present limits."""
+    def objective(self, previews: bool) -> Objective:
+        """Return what the plan minimises, under the present limits."""
         bounds = self.settings.bounds
-        limited = bounds is not None and bounds.finite[: self.prediction.m].any()
+        limited = bounds.finite[: self.prediction.m] if bounds else np.zeros(1, bool)
+        if not (previews or self.settings.replan):
+            return self._smallest_correction
         # The paper's settings, and a numeric `feedback`, head for the target come what may.
-        pulls = self.feedback.estimates_state and not self.feedback.holds_plant
-        if limited and pulls and self.settings.replan:
-            return self._pulling
-        return self._tracking
+        pulls = limited.any() and self.feedback.estimates_state and not self.feedback.holds_plant
+        kind = Previewing if previews else Pulling if pulls else Replanning
+        key = kind, self.briskness
+        if key not in self._objectives:
+            style = PlanStyle(self._trust, self.settings.move_weight, self.briskness)
+            self._objectives[key] = kind(self.equations, self.terminal, style)
+        return self._objectives[key]
+
+    @property
+    def briskness(self) -> Briskness | None:
+        """That under the present limits; None if the plan must end at rest."""
+        if self.gains.briskness is None:
+            return None
+        free, limited = self.gains.briskness
+        return limited if holds_inputs(self.settings.bounds) else free
 
     @cached_property
-    def _tracking(self) -> Objective:
+    def _smallest_correction(self) -> SmallestCorrection:
         settings = self.settings
         norm = None
-        if settings.replan:
-            return Replanning(self.equations, self.terminal, self._trust, settings.move_weight)
         if settings.weights is not None:
+            corrected = self.feedback.holds_plant or self.feedback.estimates_state
             norm = correction_norm(
-                settings.weights, self.prediction, self.terminal, self.pieces(), settings.order,
-                self.exact and not (self.feedback.holds_plant or self.feedback.estimates_state),
-            )  # fmt: skip
+                settings.weights,
+                self.prediction,
+                self.terminal,
+                self.pieces(),
+                settings.order,
+                exact=self.exact and not corrected,
+            )
         return SmallestCorrection(self.equations, self.terminal, norm)
 
-    @cached_property
-    def _pulling(self) -> Pulling:
-        return Pulling(self.equations, self.terminal, self._trust, self.settings.move_weight)
+    @property
+    def backoff(self) -> Array:
+        """How far each planned sample keeps back from each output's limits, (sample, output)."""
+        if self.settings.confidence is None:
+            return np.zeros((self.settings.horizon + 1, self.prediction.p))
+        return ndtri(self.settings.confidence) * self._prediction_errors
 
     @cached_property
-    def previewing(self) -> Previewing:
-        return Previewing(self.equations, self.terminal, self._trust, self.settings.move_weight)
+    def _prediction_errors(self) -> Array:
+        return prediction_errors(self.identified, self.feedback, self.settings.horizon)
 
     @cached_property
     def unstable_modes(self) -> tuple[Array, Array]:

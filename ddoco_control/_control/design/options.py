@@ -6,15 +6,17 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._checks import Array, number, per_signal, real_array, sample, warn, whole_number
+from ..._checks import Array, in_order, number, per_signal, real_array, sample, warn, whole_number
 from ..._identify.exact.hankel import check_rows, samples_needed
 from ..._identify.identification import Identification
 from ..._identify.screening.records import ShortRecordError
 from ..._identify.verdict import OPEN_SIGN
 from ..._runtime import extension
+from ..feedback.kinds import dead_time
 from ..feedback.tuning import Tuning, tune
-from ..limits import Bounds, Limits, bounds_of, check_reach
-from ..planning.horizon import braking_horizon, default_horizon
+from ..limits import Bounds, Limits, bounds_of, check_reach, confidence_of, holds_inputs
+from ..planning.briskness import briskness_for
+from ..planning.horizon import braking_horizon, default_horizon, open_horizon
 from ..planning.terminal import HUGE_PEAK
 from ..planning.weights import Weights
 from ..prediction import (
@@ -53,11 +55,10 @@ class Options(NamedTuple):
 def options_of(design: Design) -> Options:
     """Return the options that would give this design again."""
     settings = design.settings
-    bounds = design.settings.bounds
     own = design.settings.stabilizer
     given = {name: getattr(settings, name, None) for name in Options._fields}
     given |= {
-        "limits": bounds and bounds.as_limits(),
+        "limits": design.limits,
         "stabilizer": own and control.ss(*own, design.record.dt),
     }
     return Options(**given | dict.fromkeys(settings.chosen))
@@ -81,7 +82,12 @@ def design_for(identified: Identification, options: Options) -> Design:
         tuning = tune(identified, settings.peak_sensitivity, settings.jitter, planned)
         _warn_of_tuning(identified, tuning, settings.peak_sensitivity, settings.jitter)
         settings = settings._replace(feedback=1 / tuning.response_time)
-    if options.horizon is None:
+    briskness = None
+    if tuning and _has_terminal_cost(identified, settings):
+        briskness = briskness_for(model, prediction, dead_time(identified), tuning.response_time)
+        plan_time = briskness[holds_inputs(settings.bounds)].time
+        settings = settings._replace(horizon=open_horizon(model, plan_time, settings.bounds))
+    elif options.horizon is None:
         horizon = default_horizon(
             identified,
             prediction,
@@ -91,7 +97,7 @@ def design_for(identified: Identification, options: Options) -> Design:
             least=braking_horizon(model, settings.bounds),
         )
         settings = settings._replace(horizon=horizon)
-    design = Design(identified, settings, FeedbackGains(tuning, prestabilizing))
+    design = Design(identified, settings, FeedbackGains(tuning, prestabilizing, briskness))
     if design.terminal.peak > HUGE_PEAK:
         remedy = "Use a longer `horizon`" if options.horizon else "Record for longer"
         warn(
@@ -133,6 +139,11 @@ def _settings(identified: Identification, options: Options) -> Settings:
     replan = options.replan
     if replan is None:
         replan = weights is None and (peak is not None or options.move_weight is not None)
+    if replan and weights is not None:
+        warn(
+            "`weights` has no effect beside `replan=True`, which weighs the plan by the cost. "
+            "Leave one of them out."
+        )
     timeout = options.sensor_timeout
     left_open = [name for name, value in options._asdict().items() if value is None]
     return Settings(
@@ -151,7 +162,17 @@ def _settings(identified: Identification, options: Options) -> Settings:
         fallback=_fallback(options.fallback, record.input_labels),
         sensor_timeout=None if timeout is None else whole_number(timeout, "sensor_timeout"),
         chosen=tuple(name for name in left_open if name != "limits"),
+        confidence=confidence_of(options.limits),
     )
+
+
+def _has_terminal_cost(identified: Identification, settings: Settings) -> bool:
+    """A stated horizon is the paper's, in which the plan comes to rest; so is an exact record's.
+
+    A plant that grows may be lost by a plan that does not end at rest.
+    """
+    plain = "horizon" in settings.chosen and settings.replan and settings.move_weight is None
+    return plain and not identified.statistics.exact and not identified.model.plant.core.grows
 
 
 def _is_tuned(identified: Identification, options: Options) -> bool:
@@ -191,7 +212,7 @@ def _move_weight(weight: Any, labels: list[str], replan: bool) -> Array | None:
         return None
     if not replan:
         raise ValueError("`move_weight` is part of the plan's cost, so it needs `replan=True`.")
-    matrix = real_array(weight, "move_weight")
+    matrix = real_array(in_order(weight, labels, "move_weight", 0.0), "move_weight")
     matrix = matrix if matrix.ndim == 2 else np.diag(per_signal(matrix, labels, "move_weight"))
     square = matrix.shape == (len(labels),) * 2 and np.isfinite(matrix).all()
     if not square or np.linalg.eigvalsh(matrix + matrix.T)[0] < -1e-12 * np.abs(matrix).max():

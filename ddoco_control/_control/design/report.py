@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._report import Row, named
 from ..._runtime import extension
-from ..feedback.tuning import jitter_aimed_at
+from ..feedback.tuning import Tuning, jitter_aimed_at
 from .design import Design
 
 
@@ -21,6 +21,8 @@ def settings_rows(design: Design) -> list[Row]:
         weights = "the given {} by {} matrix".format(*settings.weights.shape)
     step = f"{settings.step_size:g}" if settings.step_size else "scaled by the cost's Hessian"
     peak = f"peak input {design.terminal.peak:.2g} times a move of the target"
+    if design.briskness:
+        peak = f"then a terminal cost; a setpoint takes about {design.briskness.time:.3g} samples"
     solver = "pinv (in the C kernel)" if settings.solver == "pinv" else "compiled (the C kernel)"
     if design.solver != "compiled":
         solver = f"{design.solver} (NumPy{'' if extension.Kernel else '; no kernel was built'})"
@@ -45,6 +47,7 @@ def settings_rows(design: Design) -> list[Row]:
         ("solver", solver),
         *([("feedback", feedback)] if design.gains.tuning is None else _feedback_rows(design)),
         ("limits", settings.bounds.describe(labels) if settings.bounds else "none"),
+        *_confidence_rows(design),
         (
             "stabilizer",
             f"{len(settings.stabilizer.A)} states" if settings.stabilizer else "none",
@@ -58,6 +61,23 @@ def settings_rows(design: Design) -> list[Row]:
             else fallback or "none",
         ),
     ]
+
+
+def _confidence_rows(design: Design) -> list[Row]:
+    if design.settings.confidence is None:
+        return []
+    kept_back = named(design.record.output_labels, design.backoff[-1], "{:.2g}")
+    return [
+        ("confidence", f"{design.settings.confidence:g}, so the target keeps back by {kept_back}")
+    ]
+
+
+def _travel_rows(design: Design, tuning: Tuning) -> list[Row]:
+    if tuning.travel is None:
+        return []
+    labels = design.record.input_labels
+    moves = named(labels, tuning.travel * design.prediction.scale[: len(labels)], "{:.2g}")
+    return [("travel", f"{moves} a sample, on average, under the sensors' noise")]
 
 
 def _feedback_rows(design: Design) -> list[Row]:
@@ -92,5 +112,6 @@ def _feedback_rows(design: Design) -> list[Row]:
             f"{sizes}, or {tuning.jitter.max():.2g} of the input's standard deviation; the bound "
             f"is {settings.jitter:g}",
         ),
-        ("active bound", active or "neither: the loop is as fast as the plant allows"),
+        *_travel_rows(design, tuning),
+        ("active bound", active or "neither: a faster loop would gain too little"),
     ]

@@ -37,7 +37,7 @@ def offset_feedback(identified: Identification, rate: float) -> Feedback:
     return Feedback(
         prediction,
         offset_estimator(prediction, rate, None),
-        dominant_time_of(identified.model, _dead_time(identified)),
+        dominant_time_of(identified.model, dead_time(identified)),
         reads=rate > 0,
         finds_offset=rate > 0,
         estimates_state=False,
@@ -66,7 +66,7 @@ def tuned_feedback(identified: Identification, tuning: Tuning, gain: Array | Non
     model = identified.model
     prediction = PredictionModel(model, gain=gain)
     if gain is None:
-        dominant_time = dominant_time_of(model, _dead_time(identified))
+        dominant_time = dominant_time_of(model, dead_time(identified))
     else:
         dominant_time = _held_time(identified, tuning.response_time)
     return Feedback(
@@ -81,13 +81,13 @@ def tuned_feedback(identified: Identification, tuning: Tuning, gain: Array | Non
     )
 
 
-def _dead_time(identified: Identification) -> int:
+def dead_time(identified: Identification) -> int:
     """Return the samples after which every input has begun to act."""
     return int(identified.statistics.delay[:, : identified.model.m].min(axis=0).max())
 
 
 def _held_time(identified: Identification, response_time: float) -> float:
-    return float(round(max(3 * (_dead_time(identified) + 1), response_time, _SHORTEST_HELD_TIME)))
+    return float(round(max(3 * (dead_time(identified) + 1), response_time, _SHORTEST_HELD_TIME)))
 
 
 def dominant_time_of(model: Model, delay: int) -> float:

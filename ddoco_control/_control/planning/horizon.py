@@ -16,6 +16,16 @@ _LARGEST_PLAN = 600
 _SMOOTHED_TIMES = 3
 _SHORTEST_SMOOTHED = 25
 _LONGEST_BRAKING = 100
+_PLAN_TIMES = 2.5  # after as many, a plan has left its limits and the terminal cost is true
+_SHORTEST_OPEN = 10
+_LONGEST_OPEN = 100
+
+
+def open_horizon(model: Model, plan_time: float, bounds: Bounds | None) -> int:
+    """Return the horizon of a plan that has a terminal cost: it need only see its limits."""
+    longest = min(_LONGEST_OPEN, _LARGEST_PLAN // (2 * model.m))
+    wanted = max(round(_PLAN_TIMES * plan_time), _stroke_time(model, bounds))
+    return int(model.plant.lags.max()) + max(min(wanted, longest), _SHORTEST_OPEN)
 
 
 def default_horizon(
@@ -48,7 +58,11 @@ def braking_horizon(model: Model, bounds: Bounds | None) -> int:
     An integrator goes on moving for all of them, so a plan that sees much less overshoots. Any
     other plant needs none, or cannot bear so long a plan.
     """
-    if bounds is None or not model.integrates or model.dynamics.grows:
+    return _stroke_time(model, bounds) if model.integrates and not model.dynamics.grows else 0
+
+
+def _stroke_time(model: Model, bounds: Bounds | None) -> int:
+    if bounds is None:
         return 0
     ranges = (bounds.high - bounds.low)[: model.m]
     reach = np.where(np.isfinite(ranges), ranges / 2, 2 * model.scale[: model.m])

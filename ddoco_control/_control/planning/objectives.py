@@ -5,6 +5,7 @@ terminal.rows @ c = required @ g, where g = residual @ state. So c = gain @ g.
 """
 
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from ..._checks import Array
 from ..._model.dynamics import observability, reachability, toeplitz
 from ..._solvers.algebra import NUMPY, Algebra, Matrix
 from ..equations import Equations
+from .briskness import Briskness
+from .tail import MODES, tail_samples
 from .terminal import Terminal
 
 # With no input weight a replanned loop is deadbeat. The floors are shares of the weight that an
@@ -21,6 +24,7 @@ _FLOOR = 0.01
 _CORRECTED_FLOOR = 0.015
 _CAUTIOUS_FLOOR = 0.05
 _NUMERICAL_FLOOR = 1e-8
+_UNSTATED = 1e-4  # a smaller share is no stated weight
 
 
 class Trust(Enum):
@@ -29,6 +33,12 @@ class Trust(Enum):
     EXACT = "a stated input weight is taken as it is"
     CORRECTED = "a fit errs most in fast moves, but the estimator corrects that"
     FITTED = "and here nothing does"
+
+
+class PlanStyle(NamedTuple):
+    trust: Trust
+    moves: Array | None  # the move weight
+    briskness: Briskness | None  # None if the plan must end at rest; else it has a terminal cost
 
 
 class Form(NamedTuple):
@@ -72,22 +82,24 @@ class Replanning:
 
     replans = True
 
-    def __init__(
-        self, equations: Equations, terminal: Terminal, trust: Trust, moves: Array | None
-    ) -> None:
+    def __init__(self, equations: Equations, terminal: Terminal, style: PlanStyle) -> None:
         prediction = equations.prediction
         depth = equations.horizon + 1
         A, _, C, _ = prediction.planned
         m = prediction.m
         self._terminal = terminal
-        self._trust = trust
-        self._moves = moves
+        self._trust = style.trust
+        self._moves = style.moves
+        self._briskness = style.briskness
         self._depth = depth
         self._steady = prediction.rest[1][:, :m]
         self._inputs = np.eye(len(C), m)
         # Where inputs outnumber outputs, a few of them make the first move for all.
         corrected = min(_CORRECTED_FLOOR * max(m / prediction.p, 1) ** 2, _CAUTIOUS_FLOOR)
-        self._caution = corrected if trust is Trust.CORRECTED else _CAUTIOUS_FLOOR
+        self._caution = corrected if style.trust is Trust.CORRECTED else _CAUTIOUS_FLOOR
+        if style.briskness:
+            self._caution = style.briskness.share
+        self._prediction = prediction
         self._variance = prediction.scale[:m] ** 2
         self.residual = np.vstack([equations.state_error, equations.previous_error])
         state = np.eye(len(A), len(self.residual))
@@ -108,11 +120,11 @@ class Replanning:
         own = algebra.diag(hessian)[:m] * self._variance
         effect = algebra.diag(self._steady.T @ hessian @ self._steady)
         effect = at_least(effect, algebra.total(effect) / m)  # an input may act only in passing
-        floor = _FLOOR * effect
+        floor = min(_FLOOR, self._caution) * effect
         if self._trust is Trust.EXACT:
             floor = floor * (own <= 0)
         else:
-            floor = at_least(self._caution * effect * (own <= 1e-4 * effect), floor)
+            floor = at_least(self._caution * effect * (own <= _UNSTATED * effect), floor)
         floor = at_least(floor, _NUMERICAL_FLOOR * algebra.total(at_least(effect, own)) + 1e-30)
         raised = at_least(floor - own, 0.0) / self._variance
         return hessian + self._inputs @ algebra.diag(raised) @ self._inputs.T
@@ -134,7 +146,35 @@ class Replanning:
             both = both + moves.reshape(size, -1)[:, :size].T @ (self._moves @ moves).reshape(
                 size, -1
             )
+        if self._briskness:
+            last = floored[-1] if algebra is NUMPY and floored.ndim == 3 else floored
+            both = both + self._beyond_samples(last, algebra)
         return both, algebra.total(algebra.diag(both[:, :size])) / size
+
+    @cached_property
+    def _later(self) -> Array:
+        """The outputs' rates, and the tail's samples, for each unit of (modes' mix, change, g)."""
+        assert self._briskness is not None
+        prediction = self._prediction
+        A, B, C, _ = prediction.planned
+        mix = MODES * prediction.m
+        z = np.hstack([self._forced, self._unforced]).reshape(self._depth, len(C), -1)
+        rates = self._briskness.damping_time * np.diff(z, axis=0)
+        rates[:, : prediction.m] = 0.0
+        unforced = A @ self.end_state[:, : self._unforced.shape[1]]
+        state = np.hstack([reachability(A, B, self._depth), unforced])
+        tail = tail_samples(prediction, self._briskness.time, self._briskness.damping_time)
+        tail = np.concatenate([tail[..., :mix], tail[..., mix:] @ state], axis=2)
+        samples = np.concatenate([np.pad(rates, ((0, 0), (0, 0), (mix, 0))), tail])
+        return samples.reshape(-1, samples.shape[2])
+
+    def _beyond_samples(self, hessian: Matrix, algebra: Algebra) -> Matrix:
+        """Return what the damping and the terminal cost add, with the best mix of the modes."""
+        mix = MODES * self._prediction.m
+        unknowns = self._later[:, : mix + self._forced.shape[1]]
+        both = unknowns.T @ algebra.blockwise(hessian, self._later)
+        best_mix = algebra.solve(both[:mix, :mix], both[:mix, mix:])
+        return both[mix:, mix:] - both[mix:, :mix] @ best_mix
 
     def _solved(self, both: Matrix, unit: Matrix, algebra: Algebra) -> Form:
         free = self._terminal.free
@@ -154,10 +194,8 @@ class Pulling(Replanning):
     `TargetOptimiser.pull`, which is -r over each input's own curvature.
     """
 
-    def __init__(
-        self, equations: Equations, terminal: Terminal, trust: Trust, moves: Array | None
-    ) -> None:
-        super().__init__(equations, terminal, trust, moves)
+    def __init__(self, equations: Equations, terminal: Terminal, style: PlanStyle) -> None:
+        super().__init__(equations, terminal, style)
         m = equations.prediction.m
         self._held = np.tile(np.eye(m), (self._depth, 1))
         self.end_state = np.pad(self.end_state, ((0, 0), (0, m)))
@@ -177,10 +215,8 @@ class Previewing(Replanning):
     gradients' differences, signal by signal, and r; the last two in the form's `unit`.
     """
 
-    def __init__(
-        self, equations: Equations, terminal: Terminal, trust: Trust, moves: Array | None
-    ) -> None:
-        super().__init__(equations, terminal, trust, moves)
+    def __init__(self, equations: Equations, terminal: Terminal, style: PlanStyle) -> None:
+        super().__init__(equations, terminal, style)
         prediction = equations.prediction
         depth = self._depth
         A, B, C, D = prediction.dynamics

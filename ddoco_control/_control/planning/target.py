@@ -21,7 +21,7 @@ from ..._runtime.thresholds import (
 )
 from ..._solvers.algebra import NUMPY, Algebra, Matrix, square_root
 from ..._solvers.limited import LimitedProblem, Qp, feasible, softened
-from ..._solvers.qp import Solvers, whiten
+from ..._solvers.qp import NO_INFLUENCE, Solvers, whiten
 from ..limits import Bounds
 
 MARGIN = 1e-4  # the target keeps this share of a signal's range from its limits
@@ -36,6 +36,19 @@ class Metric:
     gain: Array
     whitening: Array | None
     flat: Array | None  # the directions in which the cost is flat, if any
+
+
+def _yielding(rows: Array, of_input: Array) -> list[Array]:
+    """Return which limits give way, in turn, when no steady state keeps them all.
+
+    The outputs' go first. An integrator rests under some inputs only, and a load can put those
+    beyond their limits; then the target is the nearest, and the plan stays on the limits.
+    """
+    each = np.eye(len(rows))
+    outputs = [] if of_input.all() else [each[:, ~of_input]]
+    moved = rows[of_input][np.abs(rows[of_input]).max(axis=1, initial=0.0) > NO_INFLUENCE]
+    tied = len(moved) > 1 and np.linalg.matrix_rank(moved, NO_INFLUENCE) < len(moved)
+    return outputs + [each] * bool(tied)
 
 
 class TargetOptimiser:
@@ -64,10 +77,9 @@ class TargetOptimiser:
         self.shapes: list[tuple[int, int]] = []
         if len(self.limited):
             self._rows = (basis / scale[:, None])[self.limited]
-            self._soft = np.eye(len(self.limited))[:, self.limited >= self._m]
-            self.shapes = [
-                (len(self.limited), self._m + n) for n in sorted({0, self._soft.shape[1]})
-            ]
+            self._yielding = _yielding(self._rows, self.limited < self._m)
+            slacks = [0, *(soft.shape[1] for soft in self._yielding)]
+            self.shapes = [(len(self.limited), self._m + count) for count in slacks]
             self._solvers = Solvers(self.shapes)
         self._key = b""
         self._warned = False
@@ -192,8 +204,8 @@ class TargetOptimiser:
         # The size is divided out so that the QP's tolerance does not depend on the cost's unit.
         basis = whitening / algebra.total(algebra.diag(whitening.T @ whitening)) ** 0.5
         hard = Qp(basis, self._rows @ basis)
-        outputs = self._soft.shape[1]
-        return [hard, softened(hard, self._soft, outputs, _SLACK, algebra)] if outputs else [hard]
+        soft = [softened(hard, rows, rows.shape[1], _SLACK, algebra) for rows in self._yielding]
+        return [hard, *soft]
 
     def _room(self, anchor: Array, bounds: Bounds) -> Array:
         """Return how far each limited signal may move down and up, in standard deviations."""

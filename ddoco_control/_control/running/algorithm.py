@@ -27,38 +27,48 @@ DIVERGED = (
 )
 
 
+def _grows(design: Design) -> bool:
+    return design.feedback.holds_plant and design.identified.model.dynamics.grows
+
+
+def _optimiser(design: Design) -> TargetOptimiser:
+    prediction = design.prediction
+    input_margin = _UNSTABLE_MARGIN if _grows(design) else MARGIN
+    return TargetOptimiser(
+        prediction.rest[1][:, : prediction.m].copy(),
+        prediction.scale,
+        design.settings.step_size,
+        design.settings.bounds,
+        np.repeat([input_margin, MARGIN], [prediction.m, prediction.p]),
+    )
+
+
+def _planner(design: Design, previews: bool) -> Planner:
+    objective = design.objective(previews)
+    # An unstable plant that does not end near rest may be lost.
+    weight = TERMINAL_WEIGHT
+    if objective.replans and not _grows(design):
+        weight = 0.0 if design.briskness else REPLANNED_TERMINAL_WEIGHT
+    rule = Rule(hard=not design.feedback.estimates_state, resting=not previews, previews=previews)
+    bounds = design.settings.bounds
+    constraints = bounds and Constraints(design.equations, design.terminal, bounds, weight, rule)
+    return Planner(design.equations, design.terminal, objective, constraints, design.solver)
+
+
 class Algorithm:
     """Estimate, then target, then plan. `_runtime/step.c` takes the same steps in C."""
 
     def __init__(self, design: Design, previews: bool = False) -> None:
-        settings = design.settings
-        prediction = design.prediction
-        bounds = design.settings.bounds
         self.design = design
-        self.prediction = prediction
         self.previews = previews
+        self.prediction = design.prediction
         self.equations = design.equations
         self.layout = design.equations.layout
-        m = prediction.m
-        unstable = design.feedback.holds_plant and design.identified.model.dynamics.grows
-        margins = np.repeat([_UNSTABLE_MARGIN if unstable else MARGIN, MARGIN], [m, prediction.p])
-        self.optimiser = TargetOptimiser(
-            prediction.rest[1][:, :m].copy(), prediction.scale, settings.step_size, bounds, margins
-        )
-        objective = design.previewing if previews else design.objective
-        self.pulled = isinstance(objective, Pulling)
-        # An unstable plant that does not end near rest may be lost.
-        weight = (
-            REPLANNED_TERMINAL_WEIGHT if objective.replans and not unstable else TERMINAL_WEIGHT
-        )
-        rule = Rule(
-            hard=not design.feedback.estimates_state, resting=not previews, previews=previews
-        )
-        constraints = bounds and Constraints(self.equations, design.terminal, bounds, weight, rule)
-        self.planner = Planner(
-            self.equations, design.terminal, objective, constraints, design.solver
-        )
+        self.optimiser = _optimiser(design)
+        self.planner = _planner(design, previews)
+        self.pulled = isinstance(self.planner.objective, Pulling)
         self.unpriced = self.equations.target - self.equations.anchor
+        self.backoff = design.backoff if design.settings.confidence else None
 
     def step(
         self,
@@ -81,6 +91,7 @@ class Algorithm:
         self._supervise(linear, s, measured, anchor)
         shifted = vector.copy()
         cost, bounds = self._ahead(s, cost, outlook)
+        bounds = self.backed_off(bounds)
         try:
             at_end = self.target_bounds(linear, bounds)
             move, latest, free = self.optimiser.move(anchor, cost, at_end, s.drift)
@@ -102,6 +113,14 @@ class Algorithm:
     def note_free_target(self, s: Parts, anchor: Array, move: Array) -> None:
         if len(s.free_target):
             s.free_target[:] = (anchor + self.optimiser.basis.dot(move))[len(move) :]
+
+    def backed_off(self, bounds: Bounds) -> Bounds:
+        """Return the limits at each planned sample, drawn in as far as their confidence takes."""
+        if self.backoff is None:
+            return bounds
+        inset = np.pad(self.backoff, ((0, 0), (self.prediction.m, 0)))
+        inset = np.minimum(inset, (bounds.high - bounds.low) / 2)
+        return Bounds(bounds.low + inset, bounds.high - inset, bounds.rates)
 
     def target_bounds(self, linear: Array, bounds: Bounds) -> Bounds:
         """Return the limits at the last sample, for the target as the cost sees it."""

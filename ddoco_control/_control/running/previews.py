@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._checks import Array, warn
 from ..._costs.general import Cost
-from ..._costs.preview import Outlook, Preview, Reader
+from ..._costs.preview import Outlook, Preview, Reader, matched_preview
 from ..design.design import Design
 from ..design.options import check_may_be_limited
 from ..limits import Bounds
@@ -18,6 +18,7 @@ class Previews:
     def __init__(self, running: Running, design: Design) -> None:
         prediction = design.prediction
         self._running = running
+        self._record = design.record
         self._horizon = design.settings.horizon
         self._reader = Reader(
             prediction.m, prediction.p, prediction.disturbances, self._horizon + 1
@@ -32,7 +33,9 @@ class Previews:
 
     def outlook(self, preview: Preview, cost: Cost, known: Array | None) -> Outlook | None:
         present = self._latest if known is None else np.where(np.isnan(known), self._latest, known)
-        outlook = self._reader.outlook(preview, cost, present, *self._limits)
+        outlook = self._reader.outlook(
+            matched_preview(preview, self._record), cost, present, *self._limits
+        )
         if self._reader.cut and not self._told:
             self._told = True
             warn(

@@ -152,7 +152,9 @@ class CompiledRunner:
             bounds = self._bounds
             try:
                 bounds = (
-                    self.algorithm.target_bounds(self._next_linear, bounds)
+                    self.algorithm.target_bounds(
+                        self._next_linear, self.algorithm.backed_off(bounds)
+                    )
                     if optimiser.shapes
                     else bounds
                 )

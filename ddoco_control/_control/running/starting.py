@@ -13,7 +13,8 @@ from ..design.design import Design
 from ..feedback.kalman import filtered
 from ..limits import Bounds
 from ..planning.weights import Coefficients
-from ..state import State
+from ..state import Parts, State
+from ..supervision.supervisor import OK, SENSOR_LOST
 
 _FILTERED = 1_000  # the most samples of the past that the estimator is run on
 
@@ -129,8 +130,9 @@ def _moving(design: Design, vector: Array, u: Array) -> State:
     return _state(design, vector, u)
 
 
-def taking_over(design: Design, past: Record | None, u: Array) -> State:
+def taking_over(design: Design, past: Record | None, former: Design, running: Parts) -> State:
     """Start a new design in a running loop: the input stays `u`, then eases to the new plan."""
+    u = running.input.copy()
     state = None
     if past is not None and design.feedback.starts_from_past:
         with suppress(ValueError):
@@ -140,6 +142,13 @@ def taking_over(design: Design, past: Record | None, u: Array) -> State:
     scale = design.prediction.scale[: len(u)]
     s.plan.reshape(-1, len(u))[:] += (u - s.input) / scale
     s.input[:] = u
+    # A new design mends a mismatch, but no sensor.
+    lost = running.missing >= former.sensor_timeout
+    s.missing[:] = np.where(
+        lost, design.sensor_timeout, running.missing.clip(0, design.sensor_timeout)
+    )
+    s.status[:] = SENSOR_LOST if lost.any() else OK
+    s.readings[running.missing > 0] = running.readings[running.missing > 0]
     # A plant that is not stable needs all its feedback at once.
     s.ramp[:] = 0 if design.feedback.holds_plant else design.dominant_time
     return State(vector, np.zeros((len(design.prediction.scale),) * 2))

@@ -64,6 +64,8 @@ def tables_of(algorithm: Algorithm) -> Fields:
         "disturbance_scale": flat(prediction.disturbance_scale),
         "basis": flat(optimiser.basis),
         "projection": flat([] if optimiser.step_size is None else optimiser.projection),
+        "backs_off": int(algorithm.backoff is not None),
+        "backoff": flat([] if algorithm.backoff is None else algorithm.backoff),
         "margins": flat(optimiser.margins),
         "target_signals": flat(optimiser.limited, np.intc),
         "plan_signals": flat(np.concatenate(groups), np.intc),

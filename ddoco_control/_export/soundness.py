@@ -1,0 +1,103 @@
+"""What a file holds is checked as a user's arguments are, before anything runs on it."""
+
+import numpy as np
+
+from .._checks import MAX_HANKEL_ROWS, RUNAWAY, Array, number, whole_number
+from .._control.design.design import Design, FeedbackGains, Settings
+from .._control.limits import Bounds, Limits, bounds_of, confidence_of
+from .._control.running.alarms import STATUSES
+from .._control.running.history import LENGTH
+from .._control.state import State
+from .._control.supervision.supervisor import Fault
+from .._identify.identification import Identification
+
+
+def check_shape(name: str, array: Array, shape: tuple[int, ...], *, finite: bool = True) -> None:
+    if np.shape(array) != shape:
+        raise ValueError(f"its {name} has shape {np.shape(array)}, and not {shape}")
+    if np.asarray(array).dtype.kind not in "fib" or (
+        finite and not (np.abs(array) < RUNAWAY).all()
+    ):
+        raise ValueError(f"its {name} is not finite")
+
+
+def check_design(identified: Identification, settings: Settings, gains: FeedbackGains) -> None:
+    _check_model(identified)
+    _check_settings(identified, settings)
+    model = identified.model
+    states = len(model.dynamics.A)
+    if gains.prestabilizing is not None:
+        check_shape("prestabilizing gain", gains.prestabilizing, (model.m, states))
+    if gains.tuning:
+        check_shape("regulator", gains.tuning.regulator, (model.m, states))
+        check_shape("observer", gains.tuning.observer, (model.order + model.p, model.p))
+        number(gains.tuning.target_rate, "target_rate", most=1.0)
+        number(gains.tuning.response_time, "response_time")
+    for share, time in gains.briskness or ():
+        number(share, "briskness")
+        number(time, "briskness", zero_allowed=True)
+
+
+def _check_model(identified: Identification) -> None:
+    model = identified.model
+    record = identified.records[0]
+    signals = len(record.inputs) + len(record.disturbances) + len(record.outputs)
+    check_shape("operating point", model.centre, (signals,))
+    check_shape("scale", model.scale, (signals,))
+    check_shape("sensor noise", identified.statistics.sensor_noise, (len(record.outputs),))
+    check_shape("dead time", identified.statistics.delay, (len(record.outputs), model.q))
+    lags = model.plant.lags
+    if (model.scale <= 0).any() or lags.min(initial=0) < 0 or lags.max(initial=0) > MAX_HANKEL_ROWS:
+        raise ValueError("its model's scales or dead times are out of range")
+
+
+def _check_settings(identified: Identification, settings: Settings) -> None:
+    m = identified.model.m
+    whole_number(settings.order, "order", 0)
+    if whole_number(settings.horizon, "horizon") > MAX_HANKEL_ROWS:
+        raise ValueError("its horizon is absurdly long")
+    number(settings.feedback, "feedback", most=1.0, zero_allowed=True)
+    confidence_of(Limits(confidence=settings.confidence))
+    if settings.step_size is not None:
+        number(settings.step_size, "step_size")
+    if settings.sensor_timeout is not None:
+        whole_number(settings.sensor_timeout, "sensor_timeout")
+    if isinstance(settings.fallback, np.ndarray):
+        check_shape("fallback", settings.fallback, (m,))
+    if settings.move_weight is not None:
+        check_shape("move weight", settings.move_weight, (m, m))
+    for matrix in settings.stabilizer or ():
+        check_shape("stabilizer", matrix, matrix.shape)
+    if settings.bounds:
+        _check_bounds(identified, settings.bounds)
+
+
+def _check_bounds(identified: Identification, bounds: Bounds) -> None:
+    model = identified.model
+    record = identified.records[0]
+    sizes = (model.m + model.p, model.m + model.p, model.m)
+    for limits, size in zip(bounds, sizes, strict=True):
+        check_shape("limits", limits, (size,), finite=False)
+    bounds_of(bounds.as_limits(), record.input_labels, record.output_labels)
+
+
+def check_state(design: Design, state: State, history: Array) -> None:
+    layout = design.equations.layout
+    prediction = design.prediction
+    signals = len(prediction.scale)
+    s = layout.split(state.vector)
+    check_shape("state", state.vector[: layout.spans.low.start], (layout.spans.low.start,))
+    check_shape("Hessian", state.hessian, (signals, signals))
+    row = len(design.identified.model.scale)
+    check_shape("history", history, (min(len(history), LENGTH), row), finite=False)
+    stated = design.settings.bounds or Bounds.none(prediction.m, prediction.p)
+    if not all(map(np.allclose, stated, (s.low, s.high, s.rates))):
+        raise ValueError("its state has other limits than its design")
+    if s.one[0] != 1 or s.status[0] not in range(len(STATUSES)):
+        raise ValueError("its state is out of range")
+    if design.supervisor:
+        kind, signal, _ = s.watch[design.supervisor.spans.fault]
+        of_input = kind in (Fault.DEAD, Fault.REVERSED)
+        count = design.supervisor.suspects if of_input else prediction.p
+        if kind not in list(Fault) or (kind and signal not in range(count)):
+            raise ValueError("its supervisor's state is out of range")
