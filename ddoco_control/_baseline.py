@@ -13,6 +13,7 @@ from ._control.running.algorithm import check_usable
 from ._costs.general import Cost, expand, matched
 from ._data.record import Record
 from ._manifold import SteadyStateManifold
+from ._model.curves import STRAIGHT
 
 
 class GradientFlowController:
@@ -34,6 +35,8 @@ class GradientFlowController:
         Input and rate limits, onto which each input is projected.
     """
 
+    _curves = STRAIGHT  # released pickles have none
+
     def __init__(
         self,
         record: Record | Sequence[Record] | Behavior,
@@ -50,6 +53,7 @@ class GradientFlowController:
         model = behavior.identification.model
         check_stable(behavior.identification)
         self._gain = behavior.manifold.gain
+        self._curves = model.curves.of(model.z)
         self._scale = model.scale[model.z]
         self._bounds = bounds_of(limits, first.input_labels, first.output_labels)
         if self._bounds and self._bounds.finite[model.m :].any():
@@ -83,7 +87,8 @@ class GradientFlowController:
         """Start again from `input`, by default the operating point's, and return it."""
         point = self.manifold.operating_point
         u = point.inputs if input is None else start_input(input, self._record.input_labels)
-        self._reading = point.outputs + self._gain @ (u - point.inputs)
+        outputs = point.outputs + self._gain @ (self._curves.straightened(u) - point.inputs)
+        self._reading = self._curves.of(slice(len(u), None)).in_user_units(outputs)
         self._input = self._bounds.start(u) if self._bounds else u
         return self.input
 
@@ -107,7 +112,9 @@ class GradientFlowController:
         by_input, by_output = np.split(
             expand(matched(cost, record), np.append(u, y), len(u), self._scale)[0], [len(u)]
         )
-        wanted = u - self._step_size * (by_input + self._gain.T @ by_output)
+        of_inputs, of_outputs = np.split(self._curves.slopes(np.append(u, y)), [len(u)])
+        gain = self._gain * of_inputs / of_outputs[:, None]
+        wanted = u - self._step_size * (by_input + gain.T @ by_output)
         check_usable(wanted)
         self._input = np.clip(wanted, *self._bounds.after(u)) if self._bounds else wanted
         self._reading = y

@@ -1,6 +1,6 @@
 """What a record says about the plant."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from ._identify.screening.outliers import Outlier
 from ._identify.screening.records import check_alike, experiments, known_spans
 from ._identify.summary import gains, time_constant
 from ._manifold import SteadyStateManifold
+from ._model.curves import Curve
 from ._model.dynamics import fit_percent, free_run
 from ._systems import system_names, timebase
 
@@ -43,6 +44,9 @@ class Behavior:
         input, or (outputs, inputs). Disturbances may follow the inputs, and else have none.
     integrating : bool or list of bool, optional
         Whether each output integrates, as a level does.
+    curves : bool, optional
+        By default each input and output gets a monotone curve where the record shows one, and the
+        controller straightens it. False keeps the fit linear.
 
     Raises
     ------
@@ -77,12 +81,17 @@ class Behavior:
         operating_point: Sequence[Any] | None = None,
         delay: ArrayLike | None = None,
         integrating: ArrayLike | None = None,
+        curves: bool | None = None,
     ) -> None:
         if isinstance(record, Identification):  # from a saved controller
             self._identified = record
             return
         order = None if order is None else whole_number(order, "order")
-        self._identified = identify(experiments(record), order, operating_point, delay, integrating)
+        if not isinstance(curves, bool | np.bool_ | None):
+            raise ValueError(f"`curves` must be None or False, not {curves!r}.")
+        may_bend = curves is None or bool(curves)
+        records = experiments(record)
+        self._identified = identify(records, order, operating_point, delay, integrating, may_bend)
         for note in self._identified.notes:
             warn(note)
 
@@ -121,6 +130,22 @@ class Behavior:
     def integrating(self) -> Array:
         """Whether each output integrates."""
         return self._identified.model.integrating.copy()
+
+    @property
+    def input_curves(self) -> list[Callable[[ArrayLike], Array] | None]:
+        """For each input None, or the function from your value to its straightened one.
+
+        At the operating point the two have the same value and slope. Beyond the logged range the
+        function goes on straight.
+        """
+        model = self._identified.model
+        return [*(model.curves.each[: model.m] or [None] * model.m)]
+
+    @property
+    def output_curves(self) -> list[Callable[[ArrayLike], Array] | None]:
+        """The same for each output."""
+        model = self._identified.model
+        return [*(model.curves.each[model.q :] or [None] * model.p)]
 
     @property
     def outliers(self) -> list[Outlier]:
@@ -184,7 +209,7 @@ class Behavior:
         predicted = np.full(record.outputs.shape, np.nan)
         for span in known_spans(signals[:q]):
             predicted[:, span] = free_run(model.dynamics, signals[:, span])
-        return model.centre[q:, None] + model.scale[q:, None] * predicted
+        return model.readings(predicted)
 
     def to_statespace(self) -> control.StateSpace:
         """Return the plant that the record implies, for what-if runs and cross-checks.
@@ -290,4 +315,15 @@ def describe(behavior: Behavior) -> list[_report.Row]:
         slowest = time_constant(model)
         rows.append(("time constant", f"{slowest:.3g} samples" if slowest < np.inf else "unstable"))
     rows.append(("gain", _report.gain_table(outputs, columns, gain, error)))
-    return [*rows, ("operating point", _report.named(labels, model.centre))]
+    rows.append(("operating point", _report.named(labels, model.centre)))
+    for index, kind, width in statistics.lost_motion:
+        rows.append((kind, f"{_report.shown(labels[index])} loses about {width:.2g} of a move"))
+    return rows + [_curve_row(labels[i], curve, i < model.m) for i, curve in model.curves.bent]
+
+
+def _curve_row(label: str, curve: Curve, of_input: bool) -> _report.Row:
+    gains = curve.slopes if of_input else 1 / curve.slopes
+    return "curve", (
+        f"{_report.shown(label)}: {gains.min():.2g} to {gains.max():.2g} times the gain above, "
+        f"from {curve.knots[0]:.4g} to {curve.knots[-1]:.4g}; beyond that it goes on straight"
+    )

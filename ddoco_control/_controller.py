@@ -260,7 +260,9 @@ class DataDrivenOCOController:
         if bounds and bounds.finite[prediction.m :].any():
             basis = prediction.rest[1][:, : prediction.m]
             labels = record.input_labels + record.output_labels
-            check_reach(bounds, np.concatenate(self.target), basis, prediction.scale, labels)
+            check_reach(
+                bounds, prediction.curves, self._straight_target, basis, prediction.scale, labels
+            )
         s = self._parts
         self._design = design.with_limits(bounds, confidence)
         s.low[:], s.high[:], s.rates[:] = bounds or Bounds.none(prediction.m, prediction.p)
@@ -341,14 +343,24 @@ class DataDrivenOCOController:
     @property
     def target(self) -> SteadyState:
         """The steady state that the plan leads to: the paper's zˢ."""
+        prediction = self._design.prediction
+        z = prediction.curves.in_user_units(self._straight_target)
+        return SteadyState(*np.split(z, [prediction.m]))
+
+    @property
+    def _straight_target(self) -> Array:
         equations = self._design.equations
-        z = equations.target @ self._running.vector[: equations.layout.linear]
-        return SteadyState(*np.split(z, [self._design.prediction.m]))
+        return equations.target @ self._running.vector[: equations.layout.linear]
 
     @property
     def noise_estimate(self) -> Array:
         """The latest reading less its prediction: the paper's ê."""
-        return self._parts.noise.copy()
+        noise = self._parts.noise
+        curves = self._design.prediction.curves.of(slice(self._design.prediction.m, None))
+        if not curves:
+            return noise.copy()
+        readings = self._parts.readings[: len(noise)]
+        return curves.in_user_units(readings) - curves.in_user_units(readings - noise)
 
     @property
     def status(self) -> str:
@@ -442,7 +454,7 @@ class DataDrivenOCOController:
         Parameters
         ----------
         cost : QuadraticCost, CasadiCost or your own
-            One that is not quadratic is expanded at its best steady state.
+            One that is not quadratic, and any curve, is expanded at its best steady state.
         name : str, optional
             The system's name.
 
@@ -457,7 +469,7 @@ class DataDrivenOCOController:
         check_margins : The margins of that loop.
         """
         form = linear_form(
-            Algorithm(self._design), self._running.state, matched(cost, self._record)
+            Algorithm(self._design), self._running.state, matched(cost, self._record), False
         )
         readings = len(self._record.outputs) + len(self._record.disturbances)
         names = block_diagram.signal_names(self._record, form.B.shape[1] - readings)
@@ -590,7 +602,8 @@ def _learn(record: Record | Sequence[Record] | Behavior, options: Options) -> Be
     order = options.order
     horizon = options.horizon
     try:
-        return Behavior(record, order=order)
+        # A stabilizer acts on the readings as they are.
+        return Behavior(record, order=order, curves=options.stabilizer is None)
     except ShortRecordError as short:
         if order is None and horizon is None:
             raise

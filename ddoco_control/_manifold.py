@@ -10,6 +10,7 @@ from ._control.limits import Limits, bounds_of, check_reach
 from ._control.planning.target import TargetOptimiser
 from ._costs.general import Cost, matched
 from ._data.record import Record
+from ._model.curves import STRAIGHT
 from ._model.model import Model
 from ._solvers.qp import SolverFailure
 
@@ -25,8 +26,10 @@ class SteadyStateManifold:
     """All steady states of a plant: Lemma 1 of the paper. Get it from `Behavior.manifold`.
 
     Where the record has measured disturbances, they are held at `operating_disturbance` unless
-    another value is given.
+    another value is given. With curves, `gain` and `matrix` hold at the operating point.
     """
+
+    _curves = STRAIGHT  # released pickles have none
 
     def __init__(self, model: Model, gain_std: Array, record: Record) -> None:
         self._record = record
@@ -36,6 +39,7 @@ class SteadyStateManifold:
         q = model.q
         signals = model.scale[model.z, None] * model.steady.signals
         self._m = m
+        self._curves = model.curves.of(model.z)
         self._origin = model.centre[model.z]
         self._scale = model.scale[model.z]
         self._load = model.centre[m:q]
@@ -85,7 +89,8 @@ class SteadyStateManifold:
         record = self._record
         z = np.append(sample(u, record.input_labels, "u"), sample(y, record.output_labels, "y"))
         along = np.linalg.qr(self._basis)[0]
-        return self._split(self._origin + along @ (along.T @ (z - self._origin)))
+        change = self._curves.straightened(z) - self._origin
+        return self._split(self._curves.in_user_units(self._origin + along @ (along.T @ change)))
 
     def optimum(
         self, cost: Cost, *, limits: Limits | None = None, disturbance: ArrayLike | None = None
@@ -111,17 +116,17 @@ class SteadyStateManifold:
             load = sample(disturbance, record.disturbance_labels, "disturbance")
             anchor = anchor + self._shift @ (load - self._load)
         bounds = bounds_of(limits, record.input_labels, record.output_labels)
-        check_reach(
-            bounds, anchor, self._basis, self._scale, record.input_labels + record.output_labels
-        )
-        optimiser = TargetOptimiser(self._basis, self._scale, None, bounds, margin=0.0)
+        labels = record.input_labels + record.output_labels
+        check_reach(bounds, self._curves, anchor, self._basis, self._scale, labels)
+        bounds = bounds and bounds.straightened(self._curves)
+        optimiser = TargetOptimiser(self._basis, self._scale, None, bounds, 0.0, self._curves)
         try:
             move = optimiser.optimum(anchor, matched(cost, record), bounds)
         except SolverFailure as failure:
             raise ValueError(
                 f"No optimum: {failure}. Check the cost's and limits' sizes."
             ) from None
-        return self._split(anchor + self._basis @ move)
+        return self._split(self._curves.in_user_units(anchor + self._basis @ move))
 
     def _split(self, z: Array) -> SteadyState:
         return SteadyState(z[: self._m], z[self._m :])

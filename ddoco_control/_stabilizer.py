@@ -36,7 +36,9 @@ def design_stabilizer(
         From the outputs' deviations to an input to be added, with no feedthrough. Pass it as the
         controller's `stabilizer`.
     """
-    behavior = record if isinstance(record, Behavior) else Behavior(record, order=order)
+    behavior = (
+        record if isinstance(record, Behavior) else Behavior(record, order=order, curves=False)
+    )
     first = behavior.records[0]
     model = behavior.identification.model
     A, B, C, D = model.dynamics

@@ -7,8 +7,10 @@ import numpy as np
 
 from .._behavior import Behavior
 from .._checks import Array
+from .._control.running.algorithm import Algorithm
+from .._control.running.linear import linear_form
 from .._controller import DataDrivenOCOController
-from .._costs.general import Cost
+from .._costs.general import Cost, matched
 from .._model.dynamics import Dynamics, minimal
 from .._systems import check_signals, sampled
 
@@ -25,10 +27,11 @@ def true_dynamics(behavior: Behavior, plant: Any) -> Dynamics:
     return behavior.identification.model.scaled_dynamics(Dynamics(*control.ssdata(plant)))
 
 
-def feedback_of(controller: DataDrivenOCOController, cost: Cost) -> Dynamics:
+def feedback_of(controller: DataDrivenOCOController, cost: Cost, straightened: bool) -> Dynamics:
     """Return the controller from the outputs to the inputs."""
-    model = controller.behavior.identification.model
-    system = controller.to_statespace(cost)
+    design, state, _ = controller.snapshot
+    model = design.identified.model
+    system = linear_form(Algorithm(design), state, matched(cost, design.record), straightened)
     ours = Dynamics(system.A, system.B[:, : model.p], system.C, system.D[:, : model.p])
     return minimal(ours.in_units(1 / model.scale[model.q :], 1 / model.scale[: model.m]))
 

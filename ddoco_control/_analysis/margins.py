@@ -115,7 +115,7 @@ def check_margins(controller: DataDrivenOCOController, cost: Cost, plant: Any = 
             "DataDrivenOCOController."
         )
     records, model, *_ = controller.behavior.identification
-    ours = feedback_of(controller, cost)
+    ours = feedback_of(controller, cost, straightened=plant is None)
     m = model.m
     p = model.p
     record = records[0]

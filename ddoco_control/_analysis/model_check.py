@@ -143,7 +143,7 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     under = " under the stabilizer" if stabilizer else ""
     if design and design.gains.prestabilizing is not None:
         weights = QuadraticCost(output_weight=model.scale[q:] ** -2.0)
-        radius = np.abs(closed_poles(true, feedback_of(controller, weights))).max()
+        radius = np.abs(closed_poles(true, feedback_of(controller, weights, False))).max()
         under = " in closed loop"
     checks.append(("stability", radius < 1 - 1e-10, f"largest pole magnitude {radius:.6g}{under}"))
     least = minimal(true)

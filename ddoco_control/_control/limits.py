@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 
 from .._checks import Array, in_order, labelled, per_signal, quoted, warn
+from .._model.curves import Curves
 from .._report import shown
 
 Ranges = tuple[ArrayLike, ArrayLike] | Mapping[str, tuple[float | None, float | None]]
@@ -70,6 +71,16 @@ class Bounds(NamedTuple):
         return np.minimum(np.maximum(self.low[:m], down), up), np.maximum(
             np.minimum(self.high[:m], up), down
         )
+
+    def straightened(self, curves: Curves, u: Array | None = None) -> "Bounds":
+        """A rate becomes the largest straightened move that it allows from the input `u`."""
+        if not curves:
+            return self
+        low, high = (curves.straightened(bound.T).T for bound in self[:2])
+        if u is None:
+            return Bounds(low, high, self.rates)
+        down, now, up = (curves.straightened(u + side) for side in (-self.rates, 0, self.rates))
+        return Bounds(low, high, np.maximum(up - now, now - down))
 
     @property
     def pattern(self) -> bytes:
@@ -190,7 +201,12 @@ def _range(given: Any, labels: Sequence[str], kind: str) -> Array:
 
 
 def check_reach(
-    bounds: Bounds | None, anchor: Array, basis: Array, scale: Array, labels: Sequence[str]
+    bounds: Bounds | None,
+    curves: Curves,
+    anchor: Array,
+    basis: Array,
+    scale: Array,
+    labels: Sequence[str],
 ) -> None:
     """Refuse limits that leave no steady state z = anchor + basis @ w, naming the outputs."""
     m = basis.shape[1]
@@ -199,6 +215,7 @@ def check_reach(
     integrates = np.linalg.matrix_rank(basis[:m] / scale[:m, None], 1e-9) < m
     if bounds is None or not (bounds.finite[m:].any() or (integrates and bounds.finite.any())):
         return
+    bounds = bounds.straightened(curves)
     basis = basis / scale[:, None]
     yielding = np.eye(m + p)[:, m:]
     rows = np.block([[basis, -yielding], [-basis, -yielding]])

@@ -25,8 +25,9 @@ class PredictionModel:
     """x⁺ = A x + B w + E d, and z = (u, y) = origin + C x + D w + F d.
 
     The planned input w and the measured disturbance d are scaled deviations; z is in the user's
-    units. Mostly u is w, unscaled. Under a stabilizer, u also holds its output. A plant that is not
-    stable and has none is predicted in closed-loop form, u = w - `gain` x, which any horizon suits.
+    units, but straightened by `curves`. Mostly u is w, unscaled. Under a stabilizer, u also holds
+    its output. A plant that is not stable and has none is predicted in closed-loop form,
+    u = w - `gain` x, which any horizon suits.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class PredictionModel:
         self.disturbances = q - m
         self.origin = model.centre[model.z]
         self.scale = scale[model.z]
+        self.curves = model.curves.of(model.z)
         self.disturbance_origin = model.centre[m:q]
         self.disturbance_scale = scale[m:q]
         added = np.zeros((m, len(A)))

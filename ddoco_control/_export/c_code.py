@@ -35,7 +35,10 @@ _NEEDS_DOUBLE = """#if (defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8) || 
 #  error "A double has 32 bits here. Generate the code again with precision='single'."
 #endif
 """
-_KERNEL = ("kernel.h", "algebra.c", "qp.c", "trends.c", "supervision.c", "step.c")
+_KERNEL = (
+    "kernel.h", "algebra.c", "curves.c", "qp.c", "trends.c", "supervision.c", "estimate.c",
+    "metric.c", "target.c", "newton.c", "plan.c", "step.c",
+)  # fmt: skip
 _QUIET = """#if defined(__GNUC__)
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 #pragma GCC diagnostic ignored "-Wunused-variable"
@@ -86,14 +89,14 @@ def generate(
         if preview:
             ahead = _add_preview(constants, design, state, cost)
             qps["preview"] = (ahead, "plan_qp")
-            sizes["PREVIEW_WORK_SIZE"] = packing.work_size(ahead)
+            sizes["PREVIEW_WORK_SIZE"] = packing.work_size(ahead, bool(ahead["curved"]))
 
     members = {"vector": ("real", tables["size"])}
     for owner, qp in qps.items():
         integers, reals = packing.active_set_sizes(*qp)
         members |= {f"{owner}_factors": ("real", reals), f"{owner}_active": ("int", integers)}
     members |= {"gains": ("real", sizes["PLANNER_SIZE"])} if sizes["PLANNER_VARIES"] else {}
-    work = sizes["WORK_SIZE"] + sizes["PLANNER_SIZE"] + sizes["TARGET_SIZE"]
+    work = sizes["WORK_SIZE"] + sizes["PLANNER_SIZE"]
     work += max((function.sz_w() for function in functions.values()), default=0)
     work += preview * (sizes["PREVIEW_WORK_SIZE"] + 4 * sizes["SIGNALS"] * sizes["DEPTH"])
     width, real = (4, "float") if single else (8, "double")
@@ -197,7 +200,7 @@ def _inside(design: Design, state: State) -> State:
 
 
 def _add_rest(constants: Constants, design: Design) -> None:
-    """Add the start at rest, which is affine in the input."""
+    """Add the start at rest, which is affine in the straightened input."""
     free = design.with_bounds(None)
     m, spans = (design.prediction.m, design.equations.layout.spans)
     origin = design.prediction.origin[:m]
@@ -206,8 +209,9 @@ def _add_rest(constants: Constants, design: Design) -> None:
     columns = np.zeros((len(vector), m))
     may_rest = np.zeros(m, np.intc)
     for j, move in enumerate(np.diag(scale)):
+        u = design.prediction.curves.in_user_units(origin + move)
         with suppress(ValueError):  # an integrator under a stabilizer
-            columns[:, j] = (at_rest(free, origin + move).vector[: len(vector)] - vector) / scale[j]
+            columns[:, j] = (at_rest(free, u).vector[: len(vector)] - vector) / scale[j]
             may_rest[j] = 1
     constants.array("rest_vector", vector)
     constants.array("may_rest", may_rest)
@@ -238,9 +242,11 @@ def _arrays(algorithm: Algorithm, state: State, cost: Cost, functions: dict[str,
     if type(cost) is QuadraticCost:
         arrays["cost_linear"] = np.append(cost.form(m, p)[1][:m], np.zeros(p))
         arrays["cost_per_parameter"] = gradient_per_parameter(cost, np.zeros(m + p), m)
-    if "target_gains" not in functions:
-        metric = algorithm.optimiser.metric(0 * state.hessian if hessian is None else hessian)
-        arrays["target_table"] = target_matrices(algorithm, metric.gain, metric.whitening)
+    fixed = type(cost) is QuadraticCost and not algorithm.curves
+    arrays["target_table"] = np.zeros(0)
+    if fixed or algorithm.optimiser.step_size is not None:
+        own = 0 * state.hessian if hessian is None else hessian
+        arrays["target_table"] = target_matrices(algorithm, own)
     if "planner_gains" in functions:
         return arrays | {"start_hessian": state.hessian}
     used = (
@@ -258,14 +264,15 @@ def _sizes(algorithm: Algorithm, tables: Fields, cost: Cost, functions: dict[str
         "PREVIEW_WORK_SIZE": 0,
         "SIGNALS": tables["m"] + tables["p"],
         "PARAMETERS": parametrised(cost, tables["p"])[0],
-        "WORK_SIZE": packing.work_size(tables),
+        "WORK_SIZE": packing.work_size(
+            tables, type(cost) is not QuadraticCost or bool(algorithm.curves)
+        ),
         "QUADRATIC": int(type(cost) is QuadraticCost),
-        "BACKTRACKS": int(algorithm.optimiser.step_size is None and not is_quadratic(cost)),
+        "CONSTANT_CURVATURE": int(is_quadratic(cost)),
     }
-    for owner in ("target", "planner"):
-        function = functions.get(f"{owner}_gains")
-        sizes[f"{owner.upper()}_VARIES"] = int(function is not None)
-        sizes[f"{owner.upper()}_SIZE"] = 0 if function is None else function.numel_out(0)
+    function = functions.get("planner_gains")
+    sizes["PLANNER_VARIES"] = int(function is not None)
+    sizes["PLANNER_SIZE"] = 0 if function is None else function.numel_out(0)
     return sizes
 
 

@@ -1,33 +1,11 @@
 /* The public functions: the kernel, on this controller's tables and this cost. */
 
-#if TARGET_VARIES
-#define TARGET_MATRICES target_gains
-#else
-#define TARGET_MATRICES target_table
-#endif
-
-#if BACKTRACKS
-/* Halve Newton's step until the cost lies under its quadratic model, with some room. */
-static int backtrack(const Tables *t, Gains gains, const real *parameters, const real *gradient,
-                     real *work) {
-  const real *newton = ARRAY(KEPT);
-  real longest = 0, here, there, *move = ARRAY(MOVE);
-  for (int i = 0; i < INPUTS; i++) longest = larger(longest, magnitude(newton[i]));
-  real share = LONGEST_MOVE / larger(longest, LONGEST_MOVE);
-  run_value(ARRAY(ANCHOR), parameters, &here);
-  for (int halving = 0; halving < HALVINGS; halving++, share /= 2) {
-    real z[SIGNALS] = {0}, whitened[INPUTS] = {0};
-    for (int i = 0; i < INPUTS; i++) move[i] = share * newton[i];
-    if (!limit_move(t, gains, 0, work)) return 0;
-    if (share * longest < SHORTEST_TESTED) break;
-    add_product(SIGNALS, INPUTS, t->basis, move, z);
-    if (t->target_qp.rows) add_product(INPUTS, INPUTS, gains.matrices + INPUTS * SIGNALS, move, whitened);
-    const real slope = dot(SIGNALS, gradient, z);
-    const real bend = t->target_qp.rows ? dot(INPUTS, whitened, whitened) / share : -slope;
-    add(SIGNALS, 1, ARRAY(ANCHOR), z);
-    run_value(z, parameters, &there);
-    if (there <= here + slope + ROOM * bend + 430 * ROUNDING * magnitude(here)) break;
-  }
+#if !QUADRATIC
+static int expand_cost(const void *parameters, int signals, const real *z, int whole, real *expansion) {
+  run_value(z, (const real *)parameters, expansion);
+  if (!whole) return 1;
+  run_gradient(z, (const real *)parameters, expansion + 1);
+  run_hessian(z, (const real *)parameters, expansion + 1 + signals);
   return 1;
 }
 #endif
@@ -48,46 +26,26 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
                    const real *applied) {
   const Tables *t = &tables;
   WORK real work[WORK_SIZE];
-#if TARGET_VARIES
-  WORK real target_gains[TARGET_SIZE];
-#endif
-  const Gains target = {TARGET_MATRICES, s->target_active, s->target_factors};
+  const Gains target = {target_table, s->target_active, s->target_factors, 0};
 #if PLANNER_VARIES
-  Gains planner = {s->gains + 2 * SIGNALS * SIGNALS, s->plan_active, s->plan_factors};
+  Gains planner = {s->gains + 2 * SIGNALS * SIGNALS, s->plan_active, s->plan_factors, 0};
 #else
-  const Gains planner = {planner_table, s->plan_active, s->plan_factors};
+  const Gains planner = {planner_table, s->plan_active, s->plan_factors, 0};
 #endif
-  real gradient[SIGNALS];
   if (!all_below(PARAMETERS, parameters, UNBOUNDED)) return STEP_REFUSED;
 #if QUADRATIC
-  copy(SIGNALS, cost_linear, gradient);
-  add_product(SIGNALS, PARAMETERS, cost_per_parameter, parameters, gradient);
-  return quadratic_step(t, target, planner, &cost_hessian, gradient, measured, applied, 0, s->vector,
-                        work);
+  real linear[SIGNALS];
+  const Quadratic cost = {&cost_hessian, linear};
+  copy(SIGNALS, cost_linear, linear);
+  add_product(SIGNALS, PARAMETERS, cost_per_parameter, parameters, linear);
+  return quadratic_step(t, target, planner, &cost, measured, applied, 0, s->vector, work);
 #else
-  real z[SIGNALS];
+  const Cost cost = {expand_cost, parameters, CONSTANT_CURVATURE, 0};
   if (!estimate(t, s->vector, measured, applied, 0, work)) return STEP_REFUSED;
-  look_ahead(t, z, work);
-  run_gradient(z, parameters, gradient);
-#if TARGET_VARIES || PLANNER_VARIES
-  WORK real hessian[SIGNALS * SIGNALS];
-  run_hessian(z, parameters, hessian);
-  for (int i = 0; i < SIGNALS * SIGNALS; i++) hessian[i] = isfinite(hessian[i]) ? hessian[i] : 0;
-#endif
-#if TARGET_VARIES
-  run_target_gains(hessian, target_gains);
-#endif
-  if (!descend(t, target, gradient, work)) return STEP_REFUSED;
-#if TARGET_VARIES
-  forget(t->target_qp, target.active);
-#endif
-#if BACKTRACKS
-  int solved = backtrack(t, target, parameters, gradient, work);
-#else
-  int solved = limit_move(t, target, 0, work);
-#endif
-  if (solved && t->pulls) find_pull(t, target, work);
+  const int aimed = aim(t, &cost, target, 0, work), solved = aimed == AIM_SOLVED;
+  if (aimed == AIM_REFUSED) return STEP_REFUSED;
 #if PLANNER_VARIES
+  real *hessian = EXPANSION + 1 + SIGNALS;
   if (!within_factor(FRESH, hessian, s->gains)) {
     WORK real fresh[PLANNER_SIZE];
     if (within_factor(MODEST, hessian, s->gains))
@@ -140,7 +98,7 @@ int ${name}_reset(${name}_state *s, const real *input, real *u) {
   const Tables *t = &tables;
   real change[INPUTS], *v = s->vector;
   for (int i = 0; i < INPUTS; i++) {
-    change[i] = input ? input[i] - t->origin[i] : 0;
+    change[i] = input ? straightened(t, i, input[i]) - t->origin[i] : 0;
     if (!(magnitude(change[i]) < RUNAWAY) || (change[i] != 0 && !may_rest[i]))
       return publish(s, STEP_REFUSED, u);
   }
@@ -152,7 +110,7 @@ int ${name}_reset(${name}_state *s, const real *input, real *u) {
     const int rated = !isinf(v[t->at_rates + i]);
     v[t->at_input + i] = rated ? wanted : clipped(wanted, v[t->at_low + i], v[t->at_high + i]);
     for (int k = 0; k < DEPTH; k++)
-      v[t->at_plan + k * INPUTS + i] += (v[t->at_input + i] - wanted) / t->scale[i];
+      v[t->at_plan + k * INPUTS + i] += straight_move(t, i, wanted, v[t->at_input + i]);
   }
   return publish(s, 0, u);
 }

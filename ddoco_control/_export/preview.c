@@ -38,9 +38,9 @@ int ${name}_step_ahead(${name}_state *s, const real *measured, const real *param
       !all_below(DISTURBANCES * DEPTH, known, RUNAWAY))
     return publish(s, STEP_REFUSED, u);
   if (!forecast) known[0] = NAN;
-  const Gains target = {target_table, s->target_active, s->target_factors};
-  const Gains planner = {preview_table, s->preview_active, s->preview_factors};
+  const Gains target = {target_table, s->target_active, s->target_factors, 0};
+  const Gains planner = {preview_table, s->preview_active, s->preview_factors, 0};
   const Outlook outlook = {linear, known, low, high};
-  return publish(s, quadratic_step(t, target, planner, &cost_hessian, last, measured, applied,
-                                   &outlook, s->vector, work), u);
+  const Quadratic cost = {&cost_hessian, last};
+  return publish(s, quadratic_step(t, target, planner, &cost, measured, applied, &outlook, s->vector, work), u);
 }

@@ -6,7 +6,7 @@ import casadi
 
 from .._control.planning.planner import PlanGains
 from .._control.running.algorithm import Algorithm
-from .._control.running.tables import planner_matrices, target_matrices
+from .._control.running.tables import planner_matrices
 from .._costs.symbolic import CompiledCost
 from .._solvers.algebra import Algebra
 
@@ -42,7 +42,6 @@ CASADI = Algebra(
     ),
     whiten=lambda matrix: _c_routine("whiten", matrix),
     solve=_solve,
-    inverse=lambda matrix: casadi.inv(matrix, "qr"),
 )
 
 
@@ -66,11 +65,6 @@ def functions(algorithm: Algorithm, cost: CompiledCost, prefix: str) -> dict[str
     if cost.fixed_hessian:
         return found
     hessian = casadi.MX.sym("hessian", signals, signals)
-    basis = algorithm.optimiser.basis
-    if algorithm.optimiser.step_size is None:
-        whitening = _c_routine("whiten_flat", basis.T @ hessian @ basis)
-        matrices = target_matrices(algorithm, -whitening @ (basis @ whitening).T, whitening, CASADI)
-        add("target_gains", [hessian], matrices)
     if algorithm.planner.objective.replans:
         gains = PlanGains(algorithm.planner, hessian, CASADI)
         add(

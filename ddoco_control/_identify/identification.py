@@ -6,9 +6,12 @@ import numpy as np
 
 from .._checks import Array
 from .._data.record import Record, labels_of, stacked, unstacked
+from .._model.curves import STRAIGHT, Curve, Curves
 from .._model.delays import Delayed
 from .._model.dynamics import Dynamics, dead_times
 from .._model.model import Model
+from .._runtime.thresholds import KNOTS
+from .distortion.lost_motion import KINDS, LostMotion
 from .screening.outliers import Outlier
 
 Groups = dict[str, dict[str, Any]]  # arrays by the folder and the name under which they are saved
@@ -31,6 +34,7 @@ class FitStatistics(NamedTuple):
     draws: list[Delayed]  # plants as likely as the true one, given the record
     outliers: list[Outlier]
     regularised: bool
+    lost_motion: tuple[LostMotion, ...] = ()  # with widths in the user's units
 
 
 class Identification(NamedTuple):
@@ -67,8 +71,10 @@ def to_plain(identified: Identification) -> tuple[dict[str, Any], Groups]:
         },
     }
     groups |= {f"draw{index}": _plain_plant(draw) for index, draw in enumerate(statistics.draws)}
+    groups |= {f"curve{index}": _plain_curve(curve) for index, curve in model.curves.bent}
     header, series = _plain_records(identified.records)
     header |= {"notes": identified.notes, "outliers": list(map(list, statistics.outliers))}
+    header["lost_motion"] = list(map(list, statistics.lost_motion))
     return header, groups | series
 
 
@@ -78,7 +84,12 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
     evidence = groups["evidence"]
     if not all(np.isfinite(array).all() for array in saved.values()):
         raise ValueError("its model is not finite")
-    model = Model(_plant(saved), saved["centre"], saved["scale"], len(records[0].inputs))
+    m = len(records[0].inputs)
+    each = [_curve(groups.get(f"curve{index}")) for index in range(len(saved["centre"]))]
+    model = Model(_plant(saved), saved["centre"], saved["scale"], m, Curves(each) or STRAIGHT)
+    lost_motion = tuple(LostMotion(*fields) for fields in header.get("lost_motion", []))
+    if any(own.input not in range(m) or own.kind not in KINDS for own in lost_motion):
+        raise ValueError("its lost motion is out of range")
     statistics = FitStatistics(
         bool(evidence["exact"]),
         evidence["gain_std"],
@@ -95,6 +106,7 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
         ],
         [Outlier(*fields) for fields in header.get("outliers", [])],
         bool(evidence.get("regularised", False)),
+        lost_motion,
     )
     return Identification(records, model, statistics, header["notes"])
 
@@ -128,3 +140,21 @@ def _plant(saved: dict[str, Array]) -> Delayed:
     if "lags" not in saved:
         return Delayed.of(core)
     return Delayed(core, saved["signals"].astype(int), saved["lags"].astype(int))
+
+
+def _plain_curve(curve: Curve) -> dict[str, Any]:
+    return {"knots": curve.knots, "slopes": curve.slopes, "first_value": curve.first_value}
+
+
+def _curve(saved: dict[str, Array] | None) -> Curve | None:
+    if saved is None:
+        return None
+    knots = saved["knots"]
+    slopes = saved["slopes"]
+    first_value = float(saved["first_value"])
+    shaped = knots.shape == slopes.shape == (KNOTS,)
+    if not (shaped and np.isfinite([*knots, *slopes, first_value]).all()):
+        raise ValueError("a curve is not finite, or of the wrong size")
+    if slopes.min() <= 0 or np.diff(knots).min() <= 0:
+        raise ValueError("a curve does not rise")
+    return Curve(knots, slopes, first_value)

@@ -8,6 +8,7 @@ import numpy as np
 from .._checks import Array
 from .._data.record import Record
 from .._model.model import Model
+from .distortion.undoing import straightened, undone, with_distortion
 from .exact.hankel import check_rows
 from .exact.model import exact_model
 from .exact.realisation import find_exact, shows_noise
@@ -30,7 +31,12 @@ _MOST_REFITS = 2  # a fit can show bad readings, and is then made again without 
 
 
 def identify(
-    records: list[Record], order: int | None, operating_point: Any, delay: Any, integrating: Any
+    records: list[Record],
+    order: int | None,
+    operating_point: Any,
+    delay: Any,
+    integrating: Any,
+    may_bend: bool,
 ) -> Identification:
     first = records[0]
     notes = missing_values(records)
@@ -43,6 +49,7 @@ def identify(
         stated_point(operating_point, first, notes),
         stated_delay(delay, first, max(map(len, records))),
         stated_integrating(integrating, first),
+        may_bend,
     )
     if unknowns(order or 1, q, p) > MAX_UNKNOWNS and shows_noise(records, order):
         raise _too_many(order, q, p)
@@ -87,7 +94,10 @@ def _read_or_fit(
             "the record as it is."
         )
     notes += doubts
-    return fitted_model(search, scaled, m, stated)
+    search, distortion = undone(search, m, stated.may_bend)
+    straight = straightened(scaled, distortion, q)
+    model, statistics = fitted_model(search, straight, m, stated, bool(distortion.curves))
+    return with_distortion(model, statistics, scaled, distortion)
 
 
 def _pieces(scaled: Scaled, q: int) -> list[Piece]:

@@ -18,6 +18,7 @@ class Stated(NamedTuple):
     operating_point: Array | None  # (inputs, disturbances, outputs)
     delay: Array | None  # (output, input or disturbance)
     integrating: Array | None
+    may_bend: bool = True
 
 
 def stated_delay(delay: Any, record: Record, samples: int) -> Array | None:

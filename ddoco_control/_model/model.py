@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
+from .curves import STRAIGHT, Curves
 from .delays import Delayed
 from .dynamics import Dynamics, observability
 from .steady import SteadyStates, steady_states
@@ -15,13 +16,15 @@ from .steady import SteadyStates, steady_states
 class Model:
     """x⁺ = A x + B (u, d), y = C x + D (u, d), on signals less `centre` and over `scale`.
 
-    Signals come in the order inputs u, measured disturbances d, outputs y.
+    Signals come in the order inputs u, measured disturbances d, outputs y. One with a curve is
+    straightened first; at the operating point that changes neither its value nor its slope.
     """
 
     plant: Delayed
     centre: Array  # a steady state, in the user's units
     scale: Array  # each signal's standard deviation in the record
     m: int  # the number of inputs
+    curves: Curves = STRAIGHT
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -81,7 +84,13 @@ class Model:
         return len(A)
 
     def scaled(self, signals: Array) -> Array:
-        return (signals - self.centre[:, None]) / self.scale[:, None]
+        return (self.curves.straightened(signals) - self.centre[:, None]) / self.scale[:, None]
+
+    def readings(self, scaled: Array) -> Array:
+        """Return scaled outputs, (output, time), in the user's units."""
+        outputs = slice(self.q, None)
+        straight = self.centre[outputs, None] + self.scale[outputs, None] * scaled
+        return self.curves.of(outputs).in_user_units(straight)
 
     def next_state(self, _time: float, x: Array, given: Array, _parameters: object) -> Array:
         """With `outputs`, the plant in the user's units, as python-control takes it."""
@@ -89,10 +98,10 @@ class Model:
 
     def outputs(self, _time: float, x: Array, given: Array, _parameters: object) -> Array:
         scaled = self.dynamics.C @ x + self.dynamics.D @ self._drive(given)
-        return self.centre[self.q :] + self.scale[self.q :] * scaled
+        return self.readings(scaled[:, None])[:, 0]
 
     def _drive(self, given: Array) -> Array:
-        return (given - self.centre[: self.q]) / self.scale[: self.q]
+        return (self.curves.straightened(given) - self.centre[: self.q]) / self.scale[: self.q]
 
     def unscaled_dynamics(self) -> Dynamics:
         """Return the dynamics of deviations in the user's units."""

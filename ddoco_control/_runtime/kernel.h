@@ -68,7 +68,7 @@ typedef struct {
   int m, p, q, depth; /* inputs, outputs, measured disturbances, and samples in the plan */
   int size, span;     /* of the state, and of each array of the work space */
   int advanced, residuals, replans, projects, previews, pulls, supervised, falls_back, modes;
-  int backs_off;
+  int backs_off, curved; /* the latter is the number of curves */
   int limited_inputs, rated_inputs, limited_outputs;
   int at_disturbance, at_target, at_plan, at_noise, at_input, at_readings, at_unseen;
   int at_state_unknown, at_drift, at_failures, at_low, at_high, at_rates;
@@ -78,7 +78,9 @@ typedef struct {
   Sparse output, expected_noise, advance, anchor, unpriced, input, residual, values, growth;
   Sparse first_at_rest, first_anywhere, first_disturbance;
   const real *origin, *scale, *disturbance_origin, *disturbance_scale;
-  const real *basis, *projection, *margins, *times, *fallback, *reach, *backoff;
+  const real *basis, *projection, *margins, *times, *fallback, *reach, *backoff, *curves;
+  const int *curve_of; /* for each signal of z: 0, or its curve's number, from 1 */
+  const int *yielding; /* for each form of the target's QP: how many of the last rows give way */
   const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs */
 } Tables;
 
@@ -87,7 +89,14 @@ typedef struct {
   const real *matrices; /* a preview's unit, the closed form's gain, and each form of the QP */
   int *active;          /* for each form, a count and `capacity` signed rows */
   real *factors;        /* for each form, `capacity` multipliers and a triangle */
+  int is_new;           /* whether they are OWN_GAINS, whose forms are made only when needed */
 } Gains;
+
+/* A cost whose gradient is hessian z + linear. */
+typedef struct {
+  const Sparse *hessian;
+  const real *linear;
+} Quadratic;
 
 /* A preview over the plan's samples, each series (signal, time) and stored by rows. */
 typedef struct {
@@ -99,3 +108,12 @@ typedef struct {
 /* The arrays of the work space. Each is `span` long, but for the last, which holds a state. */
 enum { ANCHOR, MOVE, KEPT, RESIDUAL, LOW, HIGH, LOWER, UPPER, SHIFT, VALUES, TRIAL, SPARE, NEXT };
 #define ARRAY(name) (work + (name) * t->span)
+
+/* What follows NEXT is used only where the target's gains are made in the step. */
+#define EXPANSION_SIZE (1 + (t->m + t->p) * (1 + t->m + t->p)) /* a value, a gradient and a Hessian */
+#define EXPANSION (ARRAY(NEXT) + t->size)
+#define STRAIGHT (EXPANSION + EXPANSION_SIZE)
+#define PRODUCTS (STRAIGHT + EXPANSION_SIZE) /* spare, and twice as long */
+#define PLACES ((Place *)(PRODUCTS + 2 * EXPANSION_SIZE))
+#define WHITENING (PRODUCTS + 2 * EXPANSION_SIZE + 4 * (t->m + t->p))
+#define OWN_GAINS (WHITENING + t->m * t->m)

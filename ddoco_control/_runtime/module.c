@@ -9,9 +9,15 @@
 #include "kernel.h"
 
 #include "algebra.c"
+#include "curves.c"
 #include "qp.c"
 #include "trends.c"
 #include "supervision.c"
+#include "estimate.c"
+#include "metric.c"
+#include "target.c"
+#include "newton.c"
+#include "plan.c"
 #include "step.c"
 
 /* Where the loader can choose, a second copy of each entry uses wide vectors. */
@@ -24,7 +30,11 @@
 enum { NOT_TAKEN = -1, MOST_SIGNALS = 100 };
 enum { OUTPUT_WEIGHT, INPUT_WEIGHT, OUTPUT_TARGET, INPUT_TARGET, INPUT_PRICE, TERMS };
 
+enum { FIXED_GAINS, NEW_WEIGHTS, CASADI }; /* the ways in which the accepted cost is taken */
+enum { SETTLED = 200 }; /* steps with the same weights, which then repay tables of their own */
+
 static PyObject *terms_name; /* of the tuple in which a QuadraticCost keeps those */
+static PyObject *compiled_name, *parameters_name; /* of a CasadiCost's parts */
 
 typedef struct {
   PyObject_HEAD
@@ -38,6 +48,15 @@ typedef struct {
   int checked; /* which parts have the sizes that the step takes them to have */
   int flat; /* whether a new price could leave the cost with no minimum */
   real measured[MOST_SIGNALS], acted[MOST_SIGNALS];
+  int way, unchanged;
+  real weights[MOST_SIGNALS]; /* the diagonal of the Hessian, with NEW_WEIGHTS */
+  const real *fresh;          /* the middle and the reach of the Hessians that suit the planner */
+  struct {
+    int quadratic, count; /* of its parameters */
+    real *z, *parameters;
+    const real *expansion;
+  } casadi;
+  PyObject *evaluate, *compiled; /* that CasadiCost's function on those arrays, and its owner */
   PyObject *cost;   /* the one that `step` takes; its Hessian and linear term are loaded */
   PyObject *arrays; /* keeps alive all that the fields point into */
 } Kernel;
@@ -81,7 +100,9 @@ static const Field fields[] = {
     TABLE(supervisor.at_fault), SPARSE(supervisor.innovate), SPARSE(supervisor.observe),
     TABLE(supervisor.centre), TABLE(supervisor.scale), TABLE(supervisor.sizes),
     FIELD(outlook.linear), FIELD(outlook.disturbances), FIELD(outlook.low), FIELD(outlook.high),
-    FIELD(ring), FIELD(marks), FIELD(length), FIELD(flat), {NULL, 0, 0}};
+    FIELD(ring), FIELD(marks), FIELD(length), FIELD(flat), FIELD(fresh), TABLE(curved),
+    TABLE(curves), TABLE(curve_of), TABLE(yielding), FIELD(casadi.quadratic), FIELD(casadi.count),
+    FIELD(casadi.z), FIELD(casadi.parameters), FIELD(casadi.expansion), {NULL, 0, 0}};
 
 static void *data_of(PyObject *array) { return PyArray_DATA((PyArrayObject *)array); }
 
@@ -109,12 +130,6 @@ static PyObject *load(Kernel *self, PyObject *given) {
     }
     if (PyErr_Occurred() || PyDict_SetItem(self->arrays, key, value)) return NULL;
   }
-  Py_RETURN_NONE;
-}
-
-/* accept(cost): from now on `step` takes this QuadraticCost, and others with its weights. */
-static PyObject *accept_cost(Kernel *self, PyObject *cost) {
-  Py_XSETREF(self->cost, cost == Py_None ? NULL : Py_NewRef(cost));
   Py_RETURN_NONE;
 }
 
@@ -168,46 +183,31 @@ static int read_arguments(Kernel *k, PyObject *const *given, Py_ssize_t count) {
          (given[3] == Py_None || read_sample(given[3], t->m, k->acted));
 }
 
-/* Write a QuadraticCost's terms, one value for each signal. Returns 0 for a matrix or a wrong size. */
-static int read_terms(const Kernel *k, PyObject *cost, real values[TERMS][MOST_SIGNALS]) {
-  PyObject *terms = PyObject_GetAttr(cost, terms_name);
-  int plain = terms && PyTuple_CheckExact(terms) && PyTuple_GET_SIZE(terms) == TERMS;
-  for (int j = 0; plain && j < TERMS; j++) {
-    PyObject *term = PyTuple_GET_ITEM(terms, j);
-    const int count = j == OUTPUT_WEIGHT || j == OUTPUT_TARGET ? k->tables.p : k->tables.m;
-    if (PyFloat_CheckExact(term))
-      for (int i = 0; i < count; i++) values[j][i] = PyFloat_AS_DOUBLE(term);
-    else
-      plain = PyArray_Check(term) && PyArray_NDIM((PyArrayObject *)term) == 1 &&
-              read_sample(term, count, values[j]);
-  }
-  if (terms) Py_DECREF(terms);
-  else PyErr_Clear();
-  return plain;
+#include "costs.c"
+
+/* Whether the planner's gains still suit the cost's Hessian. */
+static int is_fresh(const Kernel *k, const real *hessian) {
+  const int count = (k->tables.m + k->tables.p) * (k->tables.m + k->tables.p);
+  int stale = 0;
+  for (int i = 0; i < count; i++) stale |= magnitude(hessian[i] - k->fresh[i]) > k->fresh[count + i];
+  return !stale;
 }
 
-/* Accept a cost that differs from the last one only in its targets and prices. */
-static int retarget(Kernel *k, PyObject *cost) {
-  const int m = k->tables.m, p = k->tables.p;
-  real now[TERMS][MOST_SIGNALS], before[TERMS][MOST_SIGNALS];
-  if (!k->cost || Py_TYPE(cost) != Py_TYPE(k->cost) || !read_terms(k, cost, now) ||
-      !read_terms(k, k->cost, before) ||
-      memcmp(now[OUTPUT_WEIGHT], before[OUTPUT_WEIGHT], p * sizeof(real)) ||
-      memcmp(now[INPUT_WEIGHT], before[INPUT_WEIGHT], m * sizeof(real)) ||
-      (k->flat && memcmp(now[INPUT_PRICE], before[INPUT_PRICE], m * sizeof(real))))
-    return 0;
-  for (int i = 0; i < m; i++) {
-    volatile real pull = now[INPUT_WEIGHT][i] * now[INPUT_TARGET][i]; /* rounded, as NumPy's is */
-    k->linear[i] = now[INPUT_PRICE][i] - pull;
-  }
-  for (int i = 0; i < p; i++) k->linear[m + i] = -now[OUTPUT_WEIGHT][i] * now[OUTPUT_TARGET][i];
-  Py_SETREF(k->cost, Py_NewRef(cost));
-  return 1;
-}
-
+/* Returns the step's bits; or NOT_TAKEN, with the state as it was, for NumPy to see to. */
 ENTRY int run_step(Kernel *k, const real *applied) {
-  return quadratic_step(&k->tables, k->target, k->planner, &k->hessian, k->linear, k->measured,
-                        applied, k->tables.previews ? &k->outlook : NULL, k->state, k->work);
+  const Tables *t = &k->tables;
+  real *work = k->work;
+  if (k->way == FIXED_GAINS) {
+    const Quadratic cost = {&k->hessian, k->linear};
+    return quadratic_step(t, k->target, k->planner, &cost, k->measured, applied,
+                          t->previews ? &k->outlook : NULL, k->state, work);
+  }
+  const int symbolic = k->way == CASADI;
+  const Cost cost = {symbolic ? expand_casadi : expand_diagonal, k, !symbolic || k->casadi.quadratic, 1};
+  if (!estimate(t, k->state, k->measured, applied, NULL, work)) return STEP_REFUSED;
+  const int aimed = aim(t, &cost, k->target, NULL, work);
+  if (aimed != AIM_SOLVED || !is_fresh(k, EXPANSION + 1 + t->m + t->p)) return NOT_TAKEN;
+  return plan(t, k->planner, 1, NULL, k->state, work);
 }
 
 ENTRY int run_plan(Kernel *k, int solved) {
@@ -217,11 +217,11 @@ ENTRY int run_plan(Kernel *k, int solved) {
 /* step(y, cost, disturbance, applied): the whole step, for the accepted cost. */
 static PyObject *step_method(Kernel *self, PyObject *const *given, Py_ssize_t count) {
   if (!is_sound(self, TABLES)) return NULL;
-  if (count != 4 || (given[1] != self->cost && !retarget(self, given[1])) ||
-      !read_arguments(self, given, count))
+  if (count != 4 || !takes(self, given[1]) || !read_arguments(self, given, count))
     return PyLong_FromLong(NOT_TAKEN);
   if (!is_sound(self, TARGET_GAINS | PLAN_GAINS)) return NULL;
-  return outcome(self, run_step(self, given[3] == Py_None ? NULL : self->acted));
+  const int bits = run_step(self, given[3] == Py_None ? NULL : self->acted);
+  return bits == NOT_TAKEN ? PyLong_FromLong(bits) : outcome(self, bits);
 }
 
 /* estimate(y, cost, disturbance, applied): the first part of a step under any cost. */
@@ -242,6 +242,8 @@ static PyObject *plan_method(Kernel *self, PyObject *solved) {
 
 static void release_kernel(Kernel *self) {
   Py_XDECREF(self->cost);
+  Py_XDECREF(self->evaluate);
+  Py_XDECREF(self->compiled);
   Py_XDECREF(self->arrays);
   Py_TYPE(self)->tp_free(self);
 }
@@ -251,6 +253,8 @@ static void release_kernel(Kernel *self) {
 static PyMethodDef methods[] = {
     {"load", METHOD(load), METH_O, NULL},
     {"accept", METHOD(accept_cost), METH_O, NULL},
+    {"bind", METHOD(bind_casadi), METH_FASTCALL, NULL},
+    {"accept_changing", METHOD(accept_changing), METH_O, NULL},
     {"step", METHOD(step_method), METH_FASTCALL, NULL},
     {"estimate", METHOD(estimate_method), METH_FASTCALL, NULL},
     {"plan", METHOD(plan_method), METH_O, NULL},
@@ -268,6 +272,8 @@ static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kerne
 PyMODINIT_FUNC PyInit__kernel(void) {
   import_array();
   if (!(terms_name = PyUnicode_InternFromString("_terms"))) return NULL;
+  if (!(compiled_name = PyUnicode_InternFromString("_compiled"))) return NULL;
+  if (!(parameters_name = PyUnicode_InternFromString("_parameters"))) return NULL;
   kernel_type.tp_new = PyType_GenericNew;
   PyObject *module = PyModule_Create(&definition);
   if (module && PyModule_AddType(module, &kernel_type)) Py_CLEAR(module);

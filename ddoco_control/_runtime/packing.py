@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Array
 from .._solvers.algebra import Algebra, Matrix
 from .._solvers.limited import Qp
-from .._solvers.qp import NO_INFLUENCE
+from .thresholds import NO_INFLUENCE
 
 Fields = dict[str, Any]  # integers and flat arrays, by their names in C
 
@@ -75,8 +75,14 @@ def shape(
     return {f"{name}.{key}": value for key, value in values.items()}
 
 
-def work_size(tables: Fields) -> int:
-    return NEXT * tables["span"] + tables["size"]
+def work_size(tables: Fields, makes_gains: bool) -> int:
+    """`makes_gains` is whether the target's gains are made in the step."""
+    m = tables["m"]
+    signals = m + tables["p"]
+    rows = tables["target_qp.rows"]
+    expansions = 4 * (1 + signals + signals**2) + 4 * signals
+    gains = m * (2 * m + signals) + tables["target_qp.forms"] * rows * (1 + rows + m)
+    return NEXT * tables["span"] + tables["size"] + makes_gains * (expansions + gains)
 
 
 def active_set_sizes(tables: Fields, qp: str) -> tuple[int, int]:

@@ -4,7 +4,8 @@ enum { TABLES = 1, TARGET_GAINS = 2, PLAN_GAINS = 4, ALL_PARTS = 7 };
 
 /* The parts that must be checked again when a field changes. */
 static int part_of(const char *field) {
-  if (!strncmp(field, "planner.", 8)) return PLAN_GAINS;
+  if (!strncmp(field, "casadi.", 7)) return 0; /* those are checked when a cost is accepted */
+  if (!strncmp(field, "planner.", 8) || !strcmp(field, "fresh")) return PLAN_GAINS;
   const int of_cost = !strncmp(field, "target.", 7) || !strncmp(field, "hessian.", 8) || !strcmp(field, "flat");
   return of_cost ? TARGET_GAINS : ALL_PARTS;
 }
@@ -89,7 +90,8 @@ static int qps_fit(const Kernel *k) {
          has_indices(k, "target_signals", t->target_signals, target.rows, signals) &&
          has_indices(k, "plan_signals", t->plan_signals, limited, signals) &&
          has_indices(k, "plan_signals", t->plan_signals, limited - t->limited_outputs, t->m) &&
-         has_reals(k, "margins", target.rows) && target.rows < t->span && plan.rows < t->span &&
+         has_indices(k, "yielding", t->yielding, target.forms, target.rows + 1) &&
+         target.rows <= signals && has_reals(k, "margins", target.rows) && target.rows < t->span && plan.rows < t->span &&
          plan.rows == limited * t->depth - t->rated_inputs && plan.residuals == t->residuals &&
          target.unknowns == t->m && plan.unknowns == t->m * t->depth && !target.residuals &&
          !target.direct && (!plan.direct || plan.rows >= plan.unknowns) &&
@@ -122,10 +124,29 @@ static int maps_fit(const Kernel *k) {
          has_reals(k, "backoff", t->backs_off ? t->p * t->depth : 0);
 }
 
+static int curves_fit(const Kernel *k) {
+  const Tables *t = &k->tables;
+  const int signals = t->m + t->p;
+  return t->curved >= 0 && t->curved <= signals && has_reals(k, "curves", t->curved * 3 * KNOTS) &&
+         has_indices(k, "curve_of", t->curve_of, t->curved ? signals : 0, t->curved + 1);
+}
+
+static int casadi_fits(const Kernel *k) {
+  const Tables *t = &k->tables;
+  return has_reals(k, "casadi.z", t->m + t->p) && has_reals(k, "casadi.parameters", k->casadi.count) &&
+         has_reals(k, "casadi.expansion", EXPANSION_SIZE);
+}
+
+static npy_intp work_size(const Tables *t) {
+  const npy_intp m = t->m, signals = m + t->p, rows = t->target_qp.rows;
+  const npy_intp gains = m * (2 * m + signals) + t->target_qp.forms * rows * (1 + rows + m);
+  return (npy_intp)NEXT * t->span + t->size + 4 * EXPANSION_SIZE + 4 * signals + gains;
+}
+
 static int buffers_fit(const Kernel *k) {
   const Tables *t = &k->tables;
   const int signals = t->m + t->p;
-  return has_reals(k, "state", t->size) && has_reals(k, "work", (npy_intp)NEXT * t->span + t->size) &&
+  return has_reals(k, "state", t->size) && has_reals(k, "work", work_size(t)) &&
          has_reals(k, "linear", signals) && has_reals(k, "outlook.linear", signals * t->depth) &&
          has_reals(k, "outlook.disturbances", t->q * t->depth) &&
          has_reals(k, "outlook.low", t->p * t->depth) && has_reals(k, "outlook.high", t->p * t->depth) &&
@@ -137,7 +158,7 @@ static int tables_fit(const Kernel *k) {
   const Tables *t = &k->tables;
   return t->m > 0 && t->p > 0 && t->q >= 0 && t->m + t->p + t->q <= MOST_SIGNALS && t->depth > 0 &&
          t->depth < 1000000 && (t->previews == 0 || t->previews == 1) && state_fits(t) &&
-         qps_fit(k) && maps_fit(k) && buffers_fit(k) && (!t->supervised || supervisor_fits(k));
+         qps_fit(k) && maps_fit(k) && curves_fit(k) && buffers_fit(k) && (!t->supervised || supervisor_fits(k));
 }
 
 /* `head` is the reals that come before the QP's forms. */
@@ -165,7 +186,8 @@ static int is_sound(Kernel *k, int parts) {
        (has_matrix(k, "hessian", &k->hessian, signals, signals) &&
         gains_fit(k, "target", k->target, t->target_qp, t->m * (signals + (t->target_qp.rows ? t->m : 0))))) &&
       (!(due & PLAN_GAINS) ||
-       gains_fit(k, "planner", k->planner, t->plan_qp, t->previews + (npy_intp)t->m * t->depth * t->residuals));
+       (has_reals(k, "fresh", 2 * signals * signals) &&
+        gains_fit(k, "planner", k->planner, t->plan_qp, t->previews + (npy_intp)t->m * t->depth * t->residuals)));
   if (sound) k->checked |= due;
   else PyErr_SetString(PyExc_ValueError, "The kernel's tables do not fit together. Design the controller again.");
   return sound;

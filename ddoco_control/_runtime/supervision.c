@@ -109,7 +109,7 @@ static void observe(const Tables *t, real *w, const real *u, const real *measure
   const real slow = 1 / (AVERAGING_TIME * t->times[DOMINANT_TIME]);
   real *innovations = w + v->at_innovations, *smooth = w + v->at_smooth, *errors = w + v->at_errors;
   for (int i = 0; i < m + q + p; i++) {
-    const real value = i < m ? u[i] : i < m + q ? measured[p + i - m] : measured[i - m - q];
+    const real value = i < m ? straightened(t, i, u[i]) : i < m + q ? measured[p + i - m] : measured[i - m - q];
     const real scaled = (value - v->centre[i]) / v->scale[i];
     if (isnan(value)) continue;
     if (w[v->at_based + i] == 0) w[v->at_baseline + i] = scaled, w[v->at_based + i] = 1;
@@ -225,8 +225,8 @@ static void watch_reach(const Tables *t, real *s, real *work) {
     for (int j = 0; j < t->m; j++) {
       const real reach = t->reach[j * t->modes + k];
       if (reach == 0) continue;
-      const real one = reach * (s[t->at_low + j] - t->origin[j]);
-      const real other = reach * (s[t->at_high + j] - t->origin[j]);
+      const real one = reach * (straightened(t, j, s[t->at_low + j]) - t->origin[j]);
+      const real other = reach * (straightened(t, j, s[t->at_high + j]) - t->origin[j]);
       least += smaller(one, other);
       most += larger(one, other);
     }

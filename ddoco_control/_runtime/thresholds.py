@@ -8,6 +8,7 @@ Sizes are in standard deviations of the record. Times are in the plant's dominan
 OVERRULED = 0.05  # an applied input this far from the planned one ends the plan
 BIAS_RATE = 0.2  # at which the lasting error of a forecast is learned
 FARTHEST = 100.0  # that a price may pull an input, were there no limits
+KNOTS = 13  # of a curve
 
 # The target
 WIDEST = 10.0  # the range that a one-sided limit counts as having
@@ -15,6 +16,10 @@ AT_LIMIT = 2e-3  # a target this near a limit is held by it
 FLAT = 1e-4  # where the cost has no curvature, this share of the least stands in
 FLATTEST = 1e-9  # and at least this share of the greatest
 NO_CURVATURE = 1e-6  # and this, if it has none anywhere
+WELL_POSED = 1e-3  # the least pivot of its curvature over the greatest, for a plain factorisation
+TARGET_SLACK = 1e-3  # a limit that must give way does so by the square of this
+NO_INFLUENCE = 1e-9  # a limited signal that moves less, beside the others, cannot be moved
+NEAR_SETPOINT = 1e-2  # over a shorter way a curve is its tangent
 LONGEST_MOVE = 1e4  # of Newton's step
 SHORTEST_TESTED = 1e-7  # a shorter step cannot overshoot
 HALVINGS = 60

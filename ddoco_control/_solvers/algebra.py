@@ -26,7 +26,6 @@ class Algebra(NamedTuple):
     blockwise: Callable[[Matrix, Array], Matrix]  # (I ⊗ H) @ P
     whiten: Callable[[Matrix], Matrix]
     solve: Callable[[Matrix, Matrix], Matrix]  # with a positive definite matrix
-    inverse: Callable[[Matrix], Matrix]
 
 
 def _blockwise(block: Array, rows: Array) -> Array:
@@ -44,7 +43,6 @@ NUMPY = Algebra(
     _blockwise,
     whiten,
     solve,
-    np.linalg.inv,
 )
 
 

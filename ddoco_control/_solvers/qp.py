@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._checks import Array
+from .._runtime.thresholds import NO_INFLUENCE
 from .buffers import Buffered
 
 TOLERANCE = 1e-10
 ACCEPTED = 1e-7  # largest violation, beside the size of the problem, of an answer that is used
-NO_INFLUENCE = 1e-9  # a row this much smaller than the largest cannot be moved
 
 
 class SolverFailure(RuntimeError):

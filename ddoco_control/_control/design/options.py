@@ -74,7 +74,9 @@ def design_for(identified: Identification, options: Options) -> Design:
     longest = _check_horizon(identified, prediction, options, tuned)
     steady = prediction.rest[1][:, : model.m]
     labels = record.input_labels + record.output_labels
-    check_reach(settings.bounds, prediction.origin, steady, prediction.scale, labels)
+    check_reach(
+        settings.bounds, prediction.curves, prediction.origin, steady, prediction.scale, labels
+    )
 
     tuning = None
     if settings.peak_sensitivity and settings.jitter:

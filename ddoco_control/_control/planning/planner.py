@@ -55,9 +55,12 @@ class Planner:
         self._fresh_enough: tuple[bytes, Array | None] = b"", None
 
     def steer(
-        self, vector: Array, gains: "PlanGains", bounds: Bounds, ahead: Array | None = None
+        self, vector: Array, gains: "PlanGains", bounds: Bounds, before: Array, ahead: Array | None
     ) -> None:
-        """Change the plan in a state whose target has moved. `ahead` is the end of g, if any."""
+        """Change the plan in a state whose target has moved.
+
+        `before` is the last input, straightened as the bounds are. `ahead` is the end of g, if any.
+        """
         spans = self._layout.spans
         s = vector[: self._layout.linear]
         plan = vector[spans.plan]
@@ -67,7 +70,7 @@ class Planner:
         plan += gains.solve(g) if self._by_qp else gains.gain.dot(g)
         if self.constraints is not None:
             values = self.constraints.values.dot(s)
-            low, high = self.constraints.range_after(vector[spans.input], bounds)
+            low, high = self.constraints.range_after(before, bounds)
             if not feasible(low - values, high - values):
                 plan += gains.problem.change(gains.gradient.dot(g), low - values, high - values)
 

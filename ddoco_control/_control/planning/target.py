@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..._checks import Array, warn
 from ..._costs.general import Cost, expand, is_quadratic, value_at
+from ..._model.curves import STRAIGHT, Curves
 from ..._runtime.thresholds import (
     AT_LIMIT,
     FLAT,
@@ -15,18 +17,21 @@ from ..._runtime.thresholds import (
     HALVINGS,
     LONGEST_MOVE,
     NO_CURVATURE,
+    NO_INFLUENCE,
     ROOM,
     SHORTEST_TESTED,
+    TARGET_SLACK,
+    WELL_POSED,
     WIDEST,
 )
-from ..._solvers.algebra import NUMPY, Algebra, Matrix, square_root
+from ..._solvers.algebra import NUMPY, square_root
 from ..._solvers.limited import LimitedProblem, Qp, feasible, softened
-from ..._solvers.qp import NO_INFLUENCE, Solvers, whiten
+from ..._solvers.qp import Solvers, whiten
 from ..limits import Bounds
+from .straightening import straightened_expansion
 
 MARGIN = 1e-4  # the target keeps this share of a signal's range from its limits
 VALUE_ROUNDING = 1e-13
-_SLACK = 1e-3
 
 
 @dataclass(slots=True)
@@ -36,6 +41,16 @@ class Metric:
     gain: Array
     whitening: Array | None
     flat: Array | None  # the directions in which the cost is flat, if any
+
+
+class Expansion(NamedTuple):
+    """A cost about a point: by the user's signals, and by the straightened ones."""
+
+    values: Array
+    gradient: Array
+    hessian: Array
+    straight_gradient: Array
+    straight_hessian: Array
 
 
 def _yielding(rows: Array, of_input: Array) -> list[Array]:
@@ -65,7 +80,10 @@ class TargetOptimiser:
         step_size: float | None = None,
         bounds: Bounds | None = None,
         margin: float | Array = MARGIN,
+        curves: Curves = STRAIGHT,
     ) -> None:
+        """With `curves`, the anchor and the bounds are straightened, and the cost is not."""
+        self.curves = curves
         self.basis = basis
         self.scale = scale
         self.step_size = step_size
@@ -75,11 +93,12 @@ class TargetOptimiser:
         self.limited = np.flatnonzero(bounds.finite) if bounds else np.zeros(0, int)
         self.margins = np.broadcast_to(margin, len(scale))[self.limited]
         self.shapes: list[tuple[int, int]] = []
+        self.yielding_counts: list[int] = []
         if len(self.limited):
             self._rows = (basis / scale[:, None])[self.limited]
             self._yielding = _yielding(self._rows, self.limited < self._m)
-            slacks = [0, *(soft.shape[1] for soft in self._yielding)]
-            self.shapes = [(len(self.limited), self._m + count) for count in slacks]
+            self.yielding_counts = [0, *(soft.shape[1] for soft in self._yielding)]
+            self.shapes = [(len(self.limited), self._m + count) for count in self.yielding_counts]
             self._solvers = Solvers(self.shapes)
         self._key = b""
         self._warned = False
@@ -102,19 +121,27 @@ class TargetOptimiser:
         `drift` is ẑ^μ less the anchor.
         """
         drift = None if self.step_size is None else drift
-        gradient, hessian = expand(
-            cost, anchor if drift is None else anchor + drift, self._m, self.scale
-        )
-        metric = self.metric(hessian)
-        move = metric.gain.dot(gradient)
+        here = self.expansion(cost, anchor if drift is None else anchor + drift)
+        metric = self.metric(here.straight_hessian)
+        move = metric.gain.dot(here.straight_gradient)
         if drift is not None:
             move += self.projection.dot(drift)
         room = self._room(anchor, bounds) if len(self.limited) and bounds else None
-        if self.step_size is None and not is_quadratic(cost):
-            return self._backtrack(anchor, cost, gradient, move, room), hessian, move
-        if room is None and metric.flat is not None:
-            self._check_minimum(metric.flat, gradient, hessian, anchor)
-        return self._within_limits(move, room), hessian, move
+        if room is None and metric.flat is not None and is_quadratic(cost):
+            self._check_minimum(metric.flat, here.straight_gradient, here.straight_hessian, anchor)
+        if self.step_size is None and not self._is_quadratic(cost):
+            return self._backtrack(anchor, cost, here, move, room), here.hessian, move
+        return self._within_limits(move, room), here.hessian, move
+
+    def _is_quadratic(self, cost: Cost) -> bool:
+        return is_quadratic(cost) and not self.curves
+
+    def expansion(self, cost: Cost, z: Array) -> Expansion:
+        values = self.curves.in_user_units(z)
+        derivatives = straight = expand(cost, values, self._m, self.scale)
+        if self.curves:
+            straight = straightened_expansion(self.curves, self._m, self.scale, values, *straight)
+        return Expansion(values, *derivatives, *straight)
 
     def pull(self, anchor: Array, move: Array, free: Array, bounds: Bounds) -> Array:
         """Return how far the cost would take each input beyond the limit that holds its target.
@@ -151,7 +178,7 @@ class TargetOptimiser:
         reduced = self._transposed.dot(hessian).dot(self.basis)
         factor, gain, failed = lapack.dposv(reduced, self._downhill)
         pivots = sorted(factor.diagonal().tolist())
-        if not failed and pivots[0] > 1e-3 * pivots[-1]:
+        if not failed and pivots[0] > WELL_POSED * pivots[-1]:
             return Metric(gain, whiten(reduced) if len(self.limited) else None, None)
         # The square root keeps the precision that signals in very different units need, and its
         # rows, each at unit length, tell a flat direction from a merely weak one.
@@ -169,13 +196,15 @@ class TargetOptimiser:
         )
 
     def _backtrack(
-        self, anchor: Array, cost: Cost, gradient: Array, newton: Array, room: Array | None
+        self, anchor: Array, cost: Cost, here: Expansion, newton: Array, room: Array | None
     ) -> Array:
         """Halve Newton's step until the cost lies under its quadratic model, with some room."""
         longest = max(map(abs, newton.tolist()))
-        here = value_at(cost, anchor, self._m)
-        if not math.isfinite(here):
-            raise ValueError(f"The cost's value is not finite at z = {anchor}. Define it there.")
+        value = 0.0 if is_quadratic(cost) else value_at(cost, here.values, self._m)
+        if not math.isfinite(value):
+            raise ValueError(
+                f"The cost's value is not finite at z = {here.values}. Define it there."
+            )
         share = LONGEST_MOVE / max(longest, LONGEST_MOVE)
         whitening = self._metric.whitening
         for _ in range(HALVINGS):
@@ -183,28 +212,36 @@ class TargetOptimiser:
             if share * longest < SHORTEST_TESTED:
                 break
             change = self.basis.dot(move)
-            slope = gradient.dot(change)
+            there = self.curves.in_user_units(anchor + change)
+            rise = self._rise(cost, here, value, there)
+            slope = here.straight_gradient.dot(change)
             bend = -slope
             if len(self.limited) and whitening is not None:
                 bend = np.sum(np.linalg.solve(whitening, move) ** 2) / share
-            try:
-                with np.errstate(all="ignore"):
-                    there = value_at(cost, anchor + change, self._m)
-            except (OverflowError, ValueError):  # a trial point may lie outside the cost's domain
-                there = math.inf
-            if there <= here + slope + ROOM * bend + VALUE_ROUNDING * abs(here):
+            direct_slope = here.gradient.dot(there - here.values)  # in the user's units
+            falls_directly = self.curves and direct_slope < 0 and rise <= (1 - ROOM) * direct_slope
+            if falls_directly or rise <= slope + ROOM * bend:
                 break
             share /= 2
         return move
 
-    def qps(self, whitening: Matrix, algebra: Algebra = NUMPY) -> list[Qp]:
+    def _rise(self, cost: Cost, here: Expansion, value: float, there: Array) -> float:
+        """Return how much more the cost is there, beyond its rounding."""
+        if is_quadratic(cost):
+            change = there - here.values
+            return float(change @ (here.gradient + here.hessian @ change / 2))
+        try:
+            with np.errstate(all="ignore"):
+                return value_at(cost, there, self._m) - value - VALUE_ROUNDING * abs(value)
+        except (OverflowError, ValueError):  # a trial point may lie outside the cost's domain
+            return math.inf
+
+    def qps(self, whitening: Array) -> list[Qp]:
         """Project in the step's own metric; in any other the loop settles on the wrong point."""
-        if not len(self.limited):
-            return []
         # The size is divided out so that the QP's tolerance does not depend on the cost's unit.
-        basis = whitening / algebra.total(algebra.diag(whitening.T @ whitening)) ** 0.5
+        basis = whitening / np.linalg.norm(whitening)
         hard = Qp(basis, self._rows @ basis)
-        soft = [softened(hard, rows, rows.shape[1], _SLACK, algebra) for rows in self._yielding]
+        soft = [softened(hard, rows, rows.shape[1], TARGET_SLACK, NUMPY) for rows in self._yielding]
         return [hard, *soft]
 
     def _room(self, anchor: Array, bounds: Bounds) -> Array:
@@ -217,6 +254,7 @@ class TargetOptimiser:
         if room is None or feasible(*(left := room - self._rows.dot(move))):
             return move
         if self._problem is None:
+            assert self._metric.whitening is not None
             self._problem = LimitedProblem(self.qps(self._metric.whitening), self._solvers)
         return move + self._problem.change(np.zeros(self._m), *left)
 
@@ -248,7 +286,7 @@ class TargetOptimiser:
         for _ in range(500):
             move = self.move(anchor + self.basis @ total, cost, bounds)[0]
             total += move
-            exact = is_quadratic(cost) and self._metric.whitening is None
+            exact = self._is_quadratic(cost) and self._metric.whitening is None
             if exact or np.abs(move).max() <= 1e-10 * (1 + np.abs(total).max()):
                 return total
         if np.abs(move).max() > 1e-5 or not np.isfinite(move).all():

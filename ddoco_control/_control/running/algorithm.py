@@ -15,6 +15,7 @@ from ..limits import Bounds
 from ..planning.constraints import REPLANNED_TERMINAL_WEIGHT, TERMINAL_WEIGHT, Constraints, Rule
 from ..planning.objectives import Pulling
 from ..planning.planner import PlanGains, Planner
+from ..planning.straightening import planned_changes
 from ..planning.target import MARGIN, TargetOptimiser
 from ..state import Parts, State
 from ..supervision.supervisor import MISMATCH, OK, SENSOR_LOST
@@ -40,6 +41,7 @@ def _optimiser(design: Design) -> TargetOptimiser:
         design.settings.step_size,
         design.settings.bounds,
         np.repeat([input_margin, MARGIN], [prediction.m, prediction.p]),
+        prediction.curves,
     )
 
 
@@ -62,6 +64,7 @@ class Algorithm:
         self.design = design
         self.previews = previews
         self.prediction = design.prediction
+        self.curves = design.prediction.curves
         self.equations = design.equations
         self.layout = design.equations.layout
         self.optimiser = _optimiser(design)
@@ -83,6 +86,7 @@ class Algorithm:
         hessian = state.hessian
         s = self.layout.split(vector)
         linear = vector[: self.layout.linear]
+        measured = self._straight_readings(measured)
         if applied is not None:
             self._overrule(s, applied)
         self._estimate(vector, s, measured)  # ê and the α-step
@@ -91,7 +95,7 @@ class Algorithm:
         self._supervise(linear, s, measured, anchor)
         shifted = vector.copy()
         cost, bounds = self._ahead(s, cost, outlook)
-        bounds = self.backed_off(bounds)
+        bounds = self.planned_bounds(bounds, s.input)
         try:
             at_end = self.target_bounds(linear, bounds)
             move, latest, free = self.optimiser.move(anchor, cost, at_end, s.drift)
@@ -101,7 +105,8 @@ class Algorithm:
             gains, ahead = self._gains(linear, hessian, cost, outlook)
             if self.pulled:
                 ahead = self.optimiser.pull(anchor, move, free, at_end)
-            self.planner.steer(vector, gains, bounds, ahead)  # the β-step
+            before = self.curves.straightened(s.input)
+            self.planner.steer(vector, gains, bounds, before, ahead)  # the β-step
         except SolverFailure:
             vector[:] = shifted
             hessian = state.hessian
@@ -114,8 +119,16 @@ class Algorithm:
         if len(s.free_target):
             s.free_target[:] = (anchor + self.optimiser.basis.dot(move))[len(move) :]
 
-    def backed_off(self, bounds: Bounds) -> Bounds:
-        """Return the limits at each planned sample, drawn in as far as their confidence takes."""
+    def _straight_readings(self, measured: Array) -> Array:
+        return self.curves.of(slice(self.prediction.m, None)).straightened(measured)
+
+    def _straight_move(self, before: Array, after: Array) -> Array:
+        change = self.curves.straightened(after) - self.curves.straightened(before)
+        return change / self.prediction.scale[: len(before)]
+
+    def planned_bounds(self, bounds: Bounds, u: Array) -> Bounds:
+        """Return each planned sample's limits: straightened, and drawn in for their confidence."""
+        bounds = bounds.straightened(self.curves, u)
         if self.backoff is None:
             return bounds
         inset = np.pad(self.backoff, ((0, 0), (self.prediction.m, 0)))
@@ -133,7 +146,7 @@ class Algorithm:
         Where it is clearly another, the plan restarts from holding it, so that nothing winds up.
         """
         plan = s.plan.reshape(-1, len(u))
-        difference = (u - s.input) / self.prediction.scale[: len(u)]
+        difference = self._straight_move(s.input, u)
         plan[0] += difference
         plan[1:] = np.where(np.abs(difference) > OVERRULED, plan[0], plan[1:])
         s.input[:] = u
@@ -203,7 +216,7 @@ class Algorithm:
         scale = self.prediction.scale
         if outlook is None:
             return gains, None
-        z = self.equations.anchor.dot(linear)
+        z = self.curves.in_user_units(self.equations.anchor.dot(linear))
         last, latest = expand(cost, z, m, scale)
         if outlook.linear is not None:
             changes = outlook.linear - outlook.linear[:, -1:]
@@ -214,7 +227,8 @@ class Algorithm:
             )
             changes = (gradients - last).T
             gains = gains if (hessians == latest).all() else PlanGains(self.planner, hessians)
-        along = last @ self.optimiser.basis
+        changes = planned_changes(self.curves, m, z, last, latest, changes)
+        along = last / self.curves.slopes(z) @ self.optimiser.basis
         # Prices alone would ask for moves without end, so the floor under the weights rises.
         steepest = max(np.abs(changes[:m] * scale[:m, None]).max(), np.abs(along).max())
         return gains, np.append(changes, along) / max(gains.unit, steepest / FARTHEST)
@@ -230,14 +244,15 @@ class Algorithm:
             sides = 1.0 * (s.input >= s.high[:m] - near) - (s.input <= s.low[:m] + near)
             design.supervisor.update(
                 s.watch,
-                np.r_[s.input, measured[p:], measured[:p]],
+                np.r_[self.curves.straightened(s.input), measured[p:], measured[:p]],
                 np.array([anchor[m:], s.free_target]),
                 sides,
             )
             faulty = s.watch[design.supervisor.spans.fault][0] != 0
         growth, reach = design.unstable_modes
         if len(growth):
-            ends = np.array([s.low[:m], s.high[:m]])[:, None] - self.prediction.origin[:m]
+            limits = Bounds(s.low, s.high, s.rates).straightened(self.curves)
+            ends = np.array(limits[:2])[:, None, :m] - self.prediction.origin[:m]
             pushes = reach * np.where(reach == 0, 0.0, ends)
             least, most = (
                 growth.dot(linear) + side(pushes, axis=0).sum(axis=1) for side in (np.min, np.max)
@@ -260,9 +275,10 @@ class Algorithm:
         before = s.input.copy()
         fallback = self.design.settings.fallback
         check_usable(wanted)
+        wanted = self.curves.in_user_units(wanted)
         low, high = Bounds(s.low, s.high, s.rates).after(before)
         s.input[:] = np.minimum(np.maximum(wanted, low), high)
-        s.plan[: len(wanted)] += (s.input - wanted) / self.prediction.scale[: len(wanted)]
+        s.plan[: len(wanted)] += self._straight_move(wanted, s.input)
         if fallback is not None and s.status[0] != OK:
             s.ramp[:] = self.design.dominant_time
             self._overrule(s, np.clip(before if isinstance(fallback, str) else fallback, low, high))

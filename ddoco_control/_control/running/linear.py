@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._checks import Array
-from ..._costs.general import Cost, expand, gradient_per_parameter
+from ..._costs.general import Cost, gradient_per_parameter
 from ..._model.dynamics import Dynamics, minimal
 from ..._solvers.qp import SolverFailure
 from ..planning.target import TargetOptimiser
@@ -11,8 +11,11 @@ from ..state import State
 from .algorithm import Algorithm
 
 
-def linear_form(algorithm: Algorithm, state: State, cost: Cost) -> Dynamics:
-    """Return a minimal system from outputs, disturbances and the cost's parameters to inputs."""
+def linear_form(algorithm: Algorithm, state: State, cost: Cost, straightened: bool) -> Dynamics:
+    """Return a minimal system from outputs, disturbances and the cost's parameters to inputs.
+
+    It holds at the cost's best steady state: for the straightened signals, or for the user's.
+    """
     prediction = algorithm.prediction
     equations = algorithm.equations
     planner = algorithm.planner
@@ -23,8 +26,10 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost) -> Dynamics:
     spans = algorithm.layout.spans
     scale = prediction.scale
     z = _settling_point(algorithm, state, cost)
-    hessian = expand(cost, z, m, scale)[1]
-    per_parameter = gradient_per_parameter(cost, z, m)
+    there = algorithm.optimiser.expansion(cost, z)
+    hessian = there.straight_hessian
+    slopes = prediction.curves.slopes(there.values)
+    per_parameter = gradient_per_parameter(cost, there.values, m) / slopes[:, None]
 
     # The step, applied to every unit state and every unit signal at once.
     s, y, d, r = np.split(np.eye(size + p + q + per_parameter.shape[1]), np.cumsum([size, p, q]))
@@ -36,7 +41,7 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost) -> Dynamics:
     s[spans.plan][:-m] = s[spans.plan][m:].copy()
     gradient = hessian @ equations.anchor @ s + per_parameter @ r
     s[spans.target] += algorithm.optimiser.metric(hessian).gain @ gradient
-    gain = planner.gains(planner.hessian_for(state.hessian, hessian)).gain
+    gain = planner.gains(planner.hessian_for(state.hessian, there.hessian)).gain
     change = gain[:, : len(planner.residual)] @ planner.residual @ s  # the rest answers a limit
     if planner.objective.replans:
         s[spans.plan] = np.tile(s[spans.target], (equations.horizon + 1, 1))
@@ -55,7 +60,9 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost) -> Dynamics:
     B = B * units / sizes[:, None]
     C = C * sizes
     least = minimal(Dynamics(A[kept][:, kept], B[kept], C[:, kept], np.zeros((m, len(units)))))
-    return least.in_units(units, scale[:m])
+    if not straightened:
+        units[:p] /= slopes[m:]
+    return least.in_units(units, scale[:m] / (1.0 if straightened else slopes[:m]))
 
 
 def _settling_point(algorithm: Algorithm, state: State, cost: Cost) -> Array:
@@ -64,7 +71,8 @@ def _settling_point(algorithm: Algorithm, state: State, cost: Cost) -> Array:
     basis = algorithm.optimiser.basis
     scale = algorithm.prediction.scale
     try:
-        return z + basis @ TargetOptimiser(basis, scale).optimum(z, cost, None)
+        optimiser = TargetOptimiser(basis, scale, curves=algorithm.curves)
+        return z + basis @ optimiser.optimum(z, cost, None)
     except (ValueError, SolverFailure):  # it has none; a fault in the cost itself shows next
         return z
 

@@ -80,6 +80,7 @@ def planned_signals(design: Design, vector: Array) -> Array:
     s = layout.split(vector)
     m = prediction.m
     z = prediction.origin + design.equations.forecast[:-1] @ vector[: layout.linear]
+    z = prediction.curves.in_user_units(z.T).T
     z[0, :m] = s.input
     scaled = s.disturbance + s.forecast.reshape(depth, len(s.disturbance))
     return np.hstack(

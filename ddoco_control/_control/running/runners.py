@@ -4,6 +4,7 @@ A step returns the next input or, if something happened that the user should hea
 """
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from ..._checks import Array
 from ..._costs.general import Cost, fixed_hessian
 from ..._costs.preview import Outlook
 from ..._costs.quadratic import QuadraticCost
+from ..._costs.symbolic import CasadiCost, CompiledCost
 from ..._runtime import extension, packing
 from ..._runtime.packing import CANNOT_HOLD, REFUSED, SOLVER_FAILED, STATUS_CHANGED
+from ..._solvers.buffers import Buffered
 from ..._solvers.qp import SolverFailure
 from ..limits import Bounds
+from ..planning.planner import PlanGains
 from ..state import State
 from .algorithm import DIVERGED, Algorithm
 from .history import LENGTH, History
@@ -79,8 +83,9 @@ class NumpyRunner:
 class CompiledRunner:
     """Gives what `Algorithm.step` gives, to rounding.
 
-    Under a quadratic cost whose weights stay as they are, the kernel takes the whole step, and
-    `quick_step` goes straight to it. Under any other, it leaves the gradient step to NumPy.
+    Once the kernel has accepted a cost, `quick_step` goes straight to it, with that cost or another
+    of its kind. It hands a step back when the planner needs new gains, or the cost is nearly flat.
+    `step` then leaves the target to NumPy, as it does for any cost written in Python.
     """
 
     def __init__(self, algorithm: Algorithm, running: Running) -> None:
@@ -88,7 +93,7 @@ class CompiledRunner:
         self._running = running
         self._tables = (tables := tables_of(algorithm))
         self._signals = m, p = algorithm.prediction.m, algorithm.prediction.p
-        work = np.zeros(packing.work_size(tables))
+        work = np.zeros(packing.work_size(tables, True))
         span = tables["span"]
         depth = tables["depth"]
         self._anchor = work[packing.ANCHOR * span :][: m + p]
@@ -101,19 +106,21 @@ class CompiledRunner:
         rows = {"linear": m + p, "disturbances": tables["q"], "low": p, "high": p}
         self._outlook = {name: np.zeros((count, depth)) for name, count in rows.items()}
         history = {"ring": running.history.ring, "marks": running.history.marks, "length": LENGTH}
-        self._kernel = extension.Kernel()
-        self._kernel.load(
+        self.kernel = extension.Kernel()
+        self.kernel.load(
             tables | history | {f"outlook.{name}": array for name, array in self._outlook.items()}
         )
-        self._kernel.load({"state": running.vector, "work": work, "linear": self._linear})
-        self.quick_step = self._kernel.step
+        self.kernel.load({"state": running.vector, "work": work, "linear": self._linear})
+        self.quick_step = self.kernel.step
         self._planned_for: Array | None = None
+        self._packed: WeakKeyDictionary[PlanGains, packing.Fields] = WeakKeyDictionary()
         self._weights = self._loaded_weights = b""
         self._flat = False
+        self._bound: CompiledCost | None = None
 
     def forget(self) -> None:
         """Take nothing for granted at the next step."""
-        self._kernel.accept(None)
+        self.kernel.accept(None)
 
     def prepare(self, cost: Cost) -> None:
         self.forget()
@@ -130,55 +137,68 @@ class CompiledRunner:
         applied: Array | None,
         outlook: Outlook | None = None,
     ) -> Array | int:
-        kernel = self._kernel
+        kernel = self.kernel
         planner = self.algorithm.planner
         running = self._running
         kernel.accept(None)
-        hessian = running.hessian
         latest = self._load_cost(cost)
         if outlook is not None:
             if latest is None or outlook.linear is None:
-                return NumpyRunner(self.algorithm, running).step(
-                    y, cost, disturbance, applied, outlook
-                )
+                numpy = NumpyRunner(self.algorithm, running)
+                return numpy.step(y, cost, disturbance, applied, outlook)
             self._load_outlook(outlook)
-        if latest is not None:
-            hessian = self._load_planner(planner.hessian_for(hessian, latest))
+        if latest is None:
+            kernel.estimate(y, cost, disturbance, applied)
+            outcome, hessian = self._plan_with_numpy_target(cost)
+        else:
+            hessian = self._load_planner(planner.hessian_for(running.hessian, latest))
             kernel.accept(cost)
             outcome = kernel.step(y, cost, disturbance, applied)
-        else:
-            kernel.estimate(y, cost, disturbance, applied)
-            optimiser = self.algorithm.optimiser
-            bounds = self._bounds
-            try:
-                bounds = (
-                    self.algorithm.target_bounds(
-                        self._next_linear, self.algorithm.backed_off(bounds)
-                    )
-                    if optimiser.shapes
-                    else bounds
-                )
-                self._move[:], own, free = optimiser.move(
-                    self._anchor, cost, bounds, self._next.drift
-                )
-                self.algorithm.note_free_target(self._next, self._anchor, free)
-                if self.algorithm.pulled:
-                    self._pull[:] = optimiser.pull(self._anchor, self._move, free, bounds)
-                hessian = self._load_planner(planner.hessian_for(hessian, own))
-                outcome = kernel.plan(True)
-            except SolverFailure:
-                outcome = kernel.plan(False)
         bits = outcome if type(outcome) is int else 0
         if not bits & (SOLVER_FAILED | REFUSED):
             running.hessian = hessian
-        if (
-            latest is not None
-            and planner.hessian_for(running.hessian, latest) is not self._planned_for
-        ):
+        if running.hessian is not self._planned_for:
+            kernel.accept(None)
+        elif latest is None:
+            self._accept_changing(cost)
+        elif planner.hessian_for(running.hessian, latest) is not self._planned_for:
             kernel.accept(None)
         if bits & REFUSED:
             raise ValueError(DIVERGED)
         return outcome
+
+    def _plan_with_numpy_target(self, cost: Cost) -> tuple[Array | int, Array]:
+        """Return the step's outcome, and the Hessian for which it planned."""
+        algorithm = self.algorithm
+        optimiser = algorithm.optimiser
+        bounds = self._bounds
+        if optimiser.shapes:
+            planned = algorithm.planned_bounds(bounds, self._next.input)
+            bounds = algorithm.target_bounds(self._next_linear, planned)
+        try:
+            self._move[:], own, free = optimiser.move(self._anchor, cost, bounds, self._next.drift)
+            algorithm.note_free_target(self._next, self._anchor, free)
+            if algorithm.pulled:
+                self._pull[:] = optimiser.pull(self._anchor, self._move, free, bounds)
+            hessian = self._load_planner(algorithm.planner.hessian_for(self._running.hessian, own))
+        except SolverFailure:
+            return self.kernel.plan(False), self._running.hessian
+        return self.kernel.plan(True), hessian
+
+    def _accept_changing(self, cost: Cost) -> None:
+        if type(cost) is CasadiCost and cost.compiled is not self._bound:
+            self._bound = cost.compiled
+            own = Buffered(cost.compiled.expansion)  # the cost may serve loops in other threads
+            z, parameters = own.arguments
+            fields = {"z": z, "parameters": parameters, "expansion": own.results[0]}
+            sizes = {"count": len(parameters), "quadratic": int(cost.compiled.quadratic)}
+            self.kernel.load({f"casadi.{name}": value for name, value in (fields | sizes).items()})
+            self.kernel.bind(cost.compiled, own.evaluate)
+            self._buffers = own
+        if type(cost) in (CasadiCost, QuadraticCost):
+            if not self._loaded_weights:  # the kernel needs room for the target's active sets
+                self._load_target(np.eye(sum(self._signals)))
+            self.kernel.accept_changing(cost)
 
     def _load_outlook(self, outlook: Outlook) -> None:
         arrays = self._outlook
@@ -198,21 +218,28 @@ class CompiledRunner:
         if self._weights != self._loaded_weights:
             if former not in (b"", self._weights):
                 return None  # weights that change at every step would not repay their tables
-            metric = self.algorithm.optimiser.metric(hessian)
-            matrices = target_matrices(self.algorithm, metric.gain, metric.whitening)
-            self._loaded_weights = self._weights
-            self._flat = metric.flat is not None and not self._tables["target_qp.rows"]
-            self._kernel.load(self._gains("target", "target_qp", matrices) | {"flat": self._flat})
-            self._kernel.load(packing.sparse("hessian", hessian))
+            self._load_target(hessian)
         if self._flat and (self.algorithm.previews or np.any(cost.input_price)):
             return None  # such a cost may have no minimum, which only NumPy's step checks
         self._linear[:] = linear
         return hessian
 
+    def _load_target(self, hessian: Array) -> None:
+        gains = self._gains("target", "target_qp", target_matrices(self.algorithm, hessian))
+        flat = self.algorithm.optimiser.metric(hessian).flat is not None
+        self._flat = flat and not self._tables["target_qp.rows"]
+        self.kernel.load(gains | packing.sparse("hessian", hessian) | {"flat": self._flat})
+        self._loaded_weights = hessian.tobytes()
+
     def _load_planner(self, hessian: Array) -> Array:
         if hessian is not self._planned_for:
-            matrices = planner_matrices(self.algorithm, self.algorithm.planner.gains(hessian))
-            self._kernel.load(self._gains("planner", "plan_qp", matrices))
+            gains = self.algorithm.planner.gains(hessian)
+            if gains not in self._packed:
+                fields = self._gains("planner", "plan_qp", planner_matrices(self.algorithm, gains))
+                middle, reach = gains.fresh
+                reach = reach if self.algorithm.planner.objective.replans else reach + np.inf
+                self._packed[gains] = fields | {"fresh": np.append(middle, reach)}
+            self.kernel.load(self._packed[gains])
             self._planned_for = hessian
         return hessian
 

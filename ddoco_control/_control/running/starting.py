@@ -28,7 +28,7 @@ def at_rest(design: Design, u: Array | None) -> State:
     estimator = design.estimator
     loads = np.zeros(estimator.at_rest.shape[1])
     if u is not None:
-        wanted = (u - prediction.origin[:m]) / prediction.scale[:m]
+        wanted = (prediction.curves.straightened(u) - prediction.origin[:m]) / prediction.scale[:m]
         per_unit = steady[:m] / prediction.scale[:m, None]
         left, sizes, right = np.linalg.svd(per_unit)
         held = right.T @ (
@@ -91,7 +91,8 @@ def from_past(design: Design, past: Record, regularization: float | None) -> Sta
         vector = _holding(design, x, held, signals[m : model.q, -1])
         design.equations.layout.split(vector).estimate[:] = estimate
         return _moving(design, vector, past.inputs[:, -1])
-    z = np.vstack([past.inputs, past.outputs]) - prediction.origin[:, None]
+    z = prediction.curves.straightened(np.vstack([past.inputs, past.outputs]))
+    z = z - prediction.origin[:, None]
     # With a stabilizer, the plan is what the input holds beyond the stabilizer's share.
     planned = np.column_stack([z[:m], z[:m, -1]])
     if own := settings.stabilizer:
@@ -139,8 +140,7 @@ def taking_over(design: Design, past: Record | None, former: Design, running: Pa
             state = from_past(design, past, None)
     vector = (state or at_rest(design, u)).vector
     s = design.equations.layout.split(vector)
-    scale = design.prediction.scale[: len(u)]
-    s.plan.reshape(-1, len(u))[:] += (u - s.input) / scale
+    _shift_plan(design, s, s.input, u)
     s.input[:] = u
     # A new design mends a mismatch, but no sensor.
     lost = running.missing >= former.sensor_timeout
@@ -148,7 +148,10 @@ def taking_over(design: Design, past: Record | None, former: Design, running: Pa
         lost, design.sensor_timeout, running.missing.clip(0, design.sensor_timeout)
     )
     s.status[:] = SENSOR_LOST if lost.any() else OK
-    s.readings[running.missing > 0] = running.readings[running.missing > 0]
+    outputs = slice(len(u), None)
+    last = former.prediction.curves.of(outputs).in_user_units(running.readings)
+    last = design.prediction.curves.of(outputs).straightened(last)
+    s.readings[running.missing > 0] = last[running.missing > 0]
     # A plant that is not stable needs all its feedback at once.
     s.ramp[:] = 0 if design.feedback.holds_plant else design.dominant_time
     return State(vector, np.zeros((len(design.prediction.scale),) * 2))
@@ -185,8 +188,15 @@ def _state(design: Design, vector: Array, u: Array) -> State:
     s = design.equations.layout.split(vector)
     scale = design.prediction.scale
     s.input[:] = Bounds(s.low, s.high, s.rates).start(u)
-    s.plan.reshape(-1, len(u))[:] += (s.input - u) / scale[: len(u)]
+    _shift_plan(design, s, u, s.input)
     return State(vector, np.zeros((len(scale),) * 2))
+
+
+def _shift_plan(design: Design, s: Parts, before: Array, after: Array) -> None:
+    straightened = design.prediction.curves.straightened
+    m = len(before)
+    change = (straightened(after) - straightened(before)) / design.prediction.scale[:m]
+    s.plan.reshape(-1, m)[:] += change
 
 
 def _regularized(design: Design, drive: Array, y: Array, weight: float) -> Array:

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ..._checks import Array
+from ..._model.curves import Curves
 from ..._runtime import packing
 from ..._runtime.packing import Fields, flat, sparse
-from ..._solvers.algebra import NUMPY, Algebra, Matrix
+from ..._solvers.algebra import NUMPY, Matrix
 from ..planning.planner import PlanGains
 from ..supervision.supervisor import Supervisor
 from .algorithm import Algorithm
@@ -66,11 +68,13 @@ def tables_of(algorithm: Algorithm) -> Fields:
         "projection": flat([] if optimiser.step_size is None else optimiser.projection),
         "backs_off": int(algorithm.backoff is not None),
         "backoff": flat([] if algorithm.backoff is None else algorithm.backoff),
+        "yielding": flat(optimiser.yielding_counts, np.intc),
         "margins": flat(optimiser.margins),
         "target_signals": flat(optimiser.limited, np.intc),
         "plan_signals": flat(np.concatenate(groups), np.intc),
     }
     fields |= {f"at_{k}": at.start for k, at in layout.spans._asdict().items() if k not in _UNNAMED}
+    fields |= _curves(prediction.curves)
     fields |= packing.shape("target_qp", optimiser.shapes, m, 0, False)
     shapes = constraints.shapes if constraints else []
     fields |= packing.shape("plan_qp", shapes, m * depth, residuals, _direct(algorithm))
@@ -93,6 +97,15 @@ def tables_of(algorithm: Algorithm) -> Fields:
     return fields | (_supervisor(design.supervisor) if design.supervisor else {})
 
 
+def _curves(curves: Curves) -> Fields:
+    bent = [curve is not None for curve in curves.each]
+    return {
+        "curved": len(curves.bent),
+        "curve_of": flat(np.cumsum(bent) * bent, np.intc),
+        "curves": np.ravel([(one.knots, one.values, one.slopes) for _, one in curves.bent]),
+    }
+
+
 def _supervisor(supervisor: Supervisor) -> Fields:
     spans = supervisor.spans._asdict().items()
     fields: Fields = {f"at_{name}": at.start for name, at in spans if name != "signals"}
@@ -109,13 +122,15 @@ def _supervisor(supervisor: Supervisor) -> Fields:
     return {f"supervisor.{name}": value for name, value in fields.items()}
 
 
-def target_matrices(
-    algorithm: Algorithm, gain: Matrix, whitening: Matrix, algebra: Algebra = NUMPY
-) -> Matrix:
+def target_matrices(algorithm: Algorithm, hessian: Array) -> Array:
     """With limits, the inverse of the whitening stands beside the gain."""
-    if qps := algorithm.optimiser.qps(whitening, algebra):
-        gain = algebra.beside(gain, algebra.inverse(whitening))
-    return packing.gains(gain, qps, np.zeros((algorithm.prediction.m, 0)), False, algebra)
+    metric = algorithm.optimiser.metric(hessian)
+    gain = metric.gain
+    qps = []
+    if algorithm.optimiser.shapes and metric.whitening is not None:
+        qps = algorithm.optimiser.qps(metric.whitening)
+        gain = np.hstack([gain, np.linalg.inv(metric.whitening)])
+    return packing.gains(gain, qps, np.zeros((algorithm.prediction.m, 0)), False, NUMPY)
 
 
 def planner_matrices(algorithm: Algorithm, gains: PlanGains) -> Matrix:

@@ -40,7 +40,11 @@ class Gaps:
 class Piece:
     """Scaled readings, which begin at sample `start` of an experiment's scaled inputs."""
 
-    def __init__(self, inputs: Array, outputs: Array, start: int = 0) -> None:
+    def __init__(
+        self, inputs: Array, outputs: Array, start: int = 0, weights: Array | None = None
+    ) -> None:
+        """A process model's error in each reading counts by its entry of `weights`."""
+        self.weights = weights
         self.inputs = inputs
         self.outputs = outputs
         self.start = start
@@ -64,7 +68,17 @@ class Piece:
         return np.reshape(rows, (len(each), self.length + before))
 
     def cut(self, start: int, stop: int) -> "Piece":
-        return Piece(self.inputs, self.outputs[:, start:stop], self.start + start)
+        weights = None if self.weights is None else self.weights[start:stop]
+        return Piece(self.inputs, self.outputs[:, start:stop], self.start + start, weights)
+
+    def cropped(self, before: int) -> "Piece":
+        """Return the piece with only its own inputs, and so many before them."""
+        first = max(self.start - before, 0)
+        inputs = self.inputs[:, first : self.start + self.length]
+        return Piece(inputs, self.outputs, self.start - first)
+
+    def weighted(self, rows: Array) -> Array:
+        return rows if self.weights is None else rows * self.weights
 
     def with_outputs(self, outputs: Array) -> "Piece":
         return Piece(self.inputs, outputs, self.start)

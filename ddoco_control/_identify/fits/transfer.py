@@ -11,13 +11,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
 from ..._checks import Array
 from ..._model.delays import Delayed
 from ..._solvers.normal import FIXED, covariance_root, solve_definite
 from .criterion import Criterion, dead_time_price
 from .pieces import Piece, after_dead_time
-from .polynomials import Denominator, differences, from_differences, within
+from .polynomials import FLOOR, Denominator, differences, from_differences, within
 from .structure import Path, Structure, realised
 
 _FASTEST_GROWTH = 10.0  # of an unstable pole
@@ -53,7 +54,7 @@ class PieceFit:
         level = np.ones((int(structure.integrating), piece.length))
         self.starts = np.vstack([self.integrated(np.vstack(self._free)), level])
 
-        rows = np.vstack([self.starts, self.regressors, piece.outputs])
+        rows = piece.weighted(np.vstack([self.starts, self.regressors, piece.outputs]))
         rows = structure.noise.innovations(rows, piece.gaps[0])
         self._nuisance = rows[: len(self.starts)]
         self._nuisance_gram = self._nuisance @ self._nuisance.T
@@ -68,6 +69,17 @@ class PieceFit:
         blended = filtered[1:] + path.fraction * later
         taps = differences(blended, path.taps, piece.length)
         return taps, differences(later, path.taps, piece.length)
+
+    def answer(self, index: int, taps: Array, changes: Array) -> Array:
+        """Return how each of these changes of a stable path's input would change the run."""
+        path = self._structure.paths[index]
+        F = self._structure.denominators[self._structure.denominator_of(index)]
+        B = np.convolve(from_differences(taps), [1 - path.fraction, path.fraction])
+        first = changes[:, :1]
+        late = np.pad(changes - first, ((0, 0), (path.first_lag, 0)))
+        run = lfilter(B, F, late + FLOOR) + first * B.sum() / (F.sum() or 1e-12)
+        piece = self.piece
+        return piece.weighted(self.integrated(run[:, piece.start : piece.start + piece.length]))
 
     def integrated(self, rows: Array) -> Array:
         return np.cumsum(rows, axis=-1) if self._structure.integrating else rows
@@ -86,7 +98,7 @@ class PieceFit:
         self._start = self._states @ mix
         self.innovations = mix @ self.whitened
         self.run = linear @ self.regressors + self._start @ self.starts
-        self.residual = self.piece.outputs[0] - self.run
+        self.residual = self.piece.weighted(self.piece.outputs[0] - self.run)
 
     def shares(self, numerators: Sequence[Array]) -> list[Array]:
         """Return each denominator's share of the run, before the integrator."""
@@ -110,7 +122,8 @@ class PieceFit:
             rows.append(-differences(late, order, length))
         rows += [B @ by_delay for B, by_delay in zip(numerators, self._taps_by_delay, strict=True)]
         gaps = self.piece.gaps[0]
-        by_plant = structure.noise.innovations(self.integrated(np.vstack(rows)), gaps)
+        by_plant = self.piece.weighted(self.integrated(np.vstack(rows)))
+        by_plant = structure.noise.innovations(by_plant, gaps)
         by_noise = structure.noise.derivatives(self.residual, self.innovations, gaps)
         return np.vstack([self.whitened[:-1], self._projected(np.vstack([by_plant, by_noise]))[0]])
 
@@ -159,12 +172,15 @@ class ProcessFit:
 
     @cached_property
     def score(self) -> float:
+        return self.score_with(self.loss, [part.residual for part in self.parts])
+
+    def score_with(self, loss: float, residuals: Sequence[Array]) -> float:
         task = self.task
         free = task.shortest < task.longest
         return (
-            task.criterion.score(self.loss * self._growth**2, self.count, self.unknowns)
+            task.criterion.score(loss * self._growth**2, self.count, self.unknowns)
             + float(dead_time_price(np.floor(self.structure.delays))[free].sum())
-            + task.criterion.drift_price([part.residual for part in self.parts])
+            + task.criterion.drift_price(residuals)
             + task.criterion.slow_pole_price(self.structure.poles)
             + task.criterion.instability_price * self.structure.unstable
         )
@@ -217,6 +233,25 @@ class ProcessFit:
     def _fixed_delays(self) -> Array:
         return self.delay_places[[not path.fractional for path in self.structure.paths]]
 
+    @property
+    def _free(self) -> Array:
+        return np.setdiff1d(np.arange(len(self.jacobians[0])), self._fixed_delays)
+
+    @cached_property
+    def free_jacobian(self) -> Array:
+        """Over all the pieces, by the unknowns that may move."""
+        return np.hstack(self.jacobians)[self._free]
+
+    def stepped_freely(self, step: Array) -> Structure:
+        """Return the structure after a step in the unknowns of `free_jacobian`."""
+        whole = np.zeros(len(self.jacobians[0]))
+        whole[self._free] = step
+        return self._stepped(whole)
+
+    def kept(self, pieces: Sequence[Piece]) -> list[Piece]:
+        """Return other pieces of the same times, less the readings that this fit leaves out."""
+        return after_dead_time(pieces, self.skipped)
+
     def moved(self, damping: float) -> "ProcessFit":
         """Return the fit after one damped Gauss-Newton step."""
         matrix, gradient = self._normal
@@ -244,7 +279,7 @@ class ProcessFit:
     def covariance_root(self) -> Array:
         """A square root of the unknowns' covariance."""
         matrix = self._normal[0]
-        free = np.setdiff1d(np.arange(len(matrix)), self._fixed_delays)
+        free = self._free
         part = covariance_root(matrix[np.ix_(free, free)])
         root = np.zeros((len(matrix), part.shape[1]))
         root[free] = part * math.sqrt(self.variance)

@@ -50,6 +50,18 @@ class ProcessSearch:
             if start is not None and start.score < self.fit.score + _HOPELESS:
                 self.fit = best([self.fit, self._climbed(start)])
 
+    @property
+    def plainest(self) -> ProcessFit:
+        """The best model with no zero and at most two poles."""
+        plain = [
+            fit
+            for fit in self.tried
+            if max(map(len, fit.structure.denominators)) + fit.structure.integrating <= 3
+            and all(path.taps == 1 for path in fit.structure.paths)
+            and not fit.structure.unstable
+        ]
+        return best([self.simplest, *plain])
+
     def _first_fit(self, denominators: Callable[[int], list[Array]]) -> ProcessFit:
         """Return the best fit with one of these denominators, for all inputs or for each."""
         starts = []

@@ -1,7 +1,7 @@
 """The search among the three kinds of fit. The best score wins."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,7 +28,13 @@ _NEAR = 0.02  # of the score for each reading: a new noise model may gain this m
 class Search:
     """`candidates` are those that honour what the user states, best first."""
 
-    def __init__(self, pieces: list[Piece], stated: Stated, answers: Array) -> None:
+    def __init__(
+        self,
+        pieces: list[Piece],
+        stated: Stated,
+        answers: Array,
+        searched: list[Piece] | None = None,
+    ) -> None:
         """`answers` marks the inputs that answer the outputs, and so can have no feedthrough."""
         self.whole = pieces
         self._stated = stated
@@ -36,7 +42,7 @@ class Search:
         self._q = len(answers)
         self._p = len(pieces[0].outputs)
         self._radius = math.exp(-0.5 / sum(piece.length for piece in pieces))
-        self.pieces = most_exciting(pieces, self._samples_to_search())
+        self.pieces = searched or most_exciting(pieces, self._samples_to_search())
         self._criteria = [Criterion.of(self.pieces, i) for i in range(self._p)]
         self._tasks = [self._task(i) for i in range(self._p)]
         integrating = (
@@ -47,6 +53,12 @@ class Search:
             for i in progress(range(self._p), "Finding dead times")
         ]
         self.candidates: list[Candidate] = []
+
+    def on(self, change: Callable[[Piece], Piece]) -> "Search":
+        """Return a search of the same samples, with their signals changed."""
+        whole = [change(piece) for piece in self.whole]
+        searched = whole if self.pieces is self.whole else [change(one) for one in self.pieces]
+        return Search(whole, self._stated, self._answers, searched)
 
     def run(self) -> None:
         none = np.zeros(self._q, int)

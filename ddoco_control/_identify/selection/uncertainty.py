@@ -28,7 +28,7 @@ _FITTED_SHARE = 2 / 3  # of each piece, for the held-out fit
 
 
 def fitted_model(
-    search: Search, scaled: Scaled, m: int, stated: Stated
+    search: Search, scaled: Scaled, m: int, stated: Stated, bent: bool
 ) -> tuple[Model, FitStatistics]:
     chosen = search.candidates[0]
     final = chosen if search.pieces is search.whole else chosen.on(search.whole)
@@ -48,7 +48,7 @@ def fitted_model(
     noise = np.sqrt(mean_square(np.hstack(errors)))
     centre = stated.operating_point
     if centre is None:
-        centre = _steady_state(final.plant, noise, scaled, m)
+        centre = _steady_state(final.plant, noise, scaled, m, bent)
     model = Model(final.plant.only(q), centre, scaled.scale, m)
     held_out_fit, held_out_error = _held_out(chosen, search.pieces)
     return model, FitStatistics(
@@ -114,7 +114,7 @@ def _held_out(candidate: Candidate, pieces: Sequence[Piece]) -> tuple[Array, Arr
     return fit_percent(y, run), np.sqrt(mean_square(y - run))
 
 
-def _steady_state(plant: Delayed, noise: Array, scaled: Scaled, m: int) -> Array:
+def _steady_state(plant: Delayed, noise: Array, scaled: Scaled, m: int, bent: bool) -> Array:
     """Return the steady state at the mean input, or at zero if the record lies around that."""
     affine = plant.undelayed()
     mean = scaled.mean
@@ -122,7 +122,7 @@ def _steady_state(plant: Delayed, noise: Array, scaled: Scaled, m: int) -> Array
     q = len(mean) - len(noise)
     nearest = steady_states(affine, m).signals[:, -1]
     centre = mean + scale * np.insert(nearest, [m] * (q - m), 0.0)
-    if affine.integrates:
+    if affine.integrates or bent:
         return centre
     at_zero = mean[q:] + scale[q:] * (affine.rest()[1] @ np.append(-(mean / scale)[:q], 1.0))
     no_offset = (np.abs(at_zero) < 2 * noise * scale[q:]).all()

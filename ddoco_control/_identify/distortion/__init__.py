@@ -1,0 +1,1 @@
+"""What lies between a logged signal and the linear plant: curves, and lost motion."""

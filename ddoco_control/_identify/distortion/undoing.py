@@ -1,0 +1,105 @@
+"""A search made again on the signals of the linear plant within, where that predicts better."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+from ..._model.curves import STRAIGHT, Curve, Curves
+from ..._model.model import Model
+from ..fits.noise import mean_square
+from ..fits.pieces import Piece
+from ..identification import FitStatistics
+from ..screening.readings import Scaled
+from ..selection.candidates import residuals
+from ..selection.search import Search
+from .search import DECISIVE, Distortion, Trial, improved, polished, trial_of
+
+_MOST_LEFT = 0.75  # of a free run's mean square error, on some output, for curves to be kept
+
+
+class Undone(NamedTuple):
+    search: Search
+    distortion: Distortion
+
+
+def undone(search: Search, m: int, may_bend: bool) -> Undone:
+    """Return the search with its best distortion undone, or as it is."""
+    signals = len(search.whole[0].inputs) + len(search.outputs)
+    plain = Undone(search, Distortion((), Curves([None] * signals)))
+    if search.candidates[0].plant.core.grows:
+        return plain
+    trial = improved(_trials(search, plain), m, may_bend)
+    if not trial.distortion:
+        return plain
+    found = _searched(search, trial)
+    again = min(_trials(search, found), key=lambda one: one.score)
+    better = polished(again, m)
+    if better.score < again.score - DECISIVE:
+        found = _searched(search, better) if better.distortion else plain
+    if not found.distortion.curves:
+        gained = search.candidates[0].score - found.search.candidates[0].score
+        return found if gained > DECISIVE else plain
+    shares = _free_run_errors(search, found) / (_free_run_errors(search, plain) + 1e-100)
+    return found if shares.min() < _MOST_LEFT and shares.prod() < 1 else plain
+
+
+def _trials(logged: Search, given: Undone) -> list[Trial]:
+    """Start from the best process models, and from the simplest: a distortion passes for modes."""
+    outputs = given.search.outputs
+    best = [one.simplest if one.fit.structure.unstable else one.fit for one in outputs]
+    starts = [best, [output.plainest for output in outputs]]
+    distinct = starts[:1] if starts[0] == starts[1] else starts
+    return [trial_of(fits, logged.pieces, given.distortion) for fits in distinct]
+
+
+def _searched(logged: Search, trial: Trial) -> Undone:
+    distortion = Distortion(trial.lost_motion, _of_unit_spread(trial, logged))
+    search = logged.on(distortion.undone)
+    search.run()
+    return Undone(search, distortion)
+
+
+def _of_unit_spread(trial: Trial, logged: Search) -> Curves:
+    """Size each curve so that the straightened signal varies as much as the logged one."""
+    signals = np.hstack([np.vstack([piece.late(0), piece.outputs]) for piece in logged.pieces])
+    each = list(trial.fit.curves.each)
+    for i, curve in trial.fit.curves.bent:
+        size = np.nanstd(signals[i]) / np.nanstd(curve(signals[i]))
+        each[i] = Curve.through(curve.knots, size * curve.slopes, 0.0)
+    return Curves(each)
+
+
+def _free_run_errors(logged: Search, found: Undone) -> Array:
+    """Return each output's mean square error, in the signals as logged."""
+    curves = found.distortion.curves.of(slice(len(logged.pieces[0].inputs), None))
+    errors = []
+    for piece, straight in zip(logged.pieces, found.search.pieces, strict=True):
+        run = straight.outputs - residuals(found.search.candidates[0], straight)
+        errors.append(piece.outputs - curves.in_user_units(run))
+    return mean_square(np.hstack(errors))
+
+
+def straightened(scaled: Scaled, distortion: Distortion, q: int) -> Scaled:
+    pieces = [distortion.undone(Piece(signals[:q], signals[q:])) for signals in scaled.pieces]
+    return scaled._replace(pieces=[np.vstack([one.inputs, one.outputs]) for one in pieces])
+
+
+def with_distortion(
+    model: Model, statistics: FitStatistics, scaled: Scaled, distortion: Distortion
+) -> tuple[Model, FitStatistics]:
+    """Give a model its curves in the user's units, each tangent at the operating point."""
+    lost = [own._replace(width=own.width * scaled.scale[own.input]) for own in distortion[0]]
+    statistics = statistics._replace(lost_motion=tuple(lost))
+    centre = model.centre.copy()
+    scale = model.scale.copy()
+    each = list(distortion.curves.each)
+    for i, curve in distortion.curves.bent:
+        point = curve.inverse((centre[i] - scaled.centre[i]) / scale[i])
+        centre[i] = scaled.centre[i] + scale[i] * point
+        knots = scaled.centre[i] + scale[i] * curve.knots
+        each[i] = Curve(knots, curve.slopes, 0.0).tangent_at(centre[i])
+        scale[i] /= curve.slope(point)
+    bent = Model(model.plant, centre, scale, model.m, Curves(each) or STRAIGHT)
+    gain_std = statistics.gain_std / model.gain_units * bent.gain_units
+    return bent, statistics._replace(gain_std=gain_std)

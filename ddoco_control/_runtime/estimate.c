@@ -1,0 +1,91 @@
+/* The first part of a step. It is built in the array NEXT, and the state changes only when `plan`
+ * adopts it. */
+
+/* An input's move, straightened and scaled. */
+static real straight_move(const Tables *t, int i, real from, real to) {
+  return (straightened(t, i, to) - straightened(t, i, from)) / t->scale[i];
+}
+
+/* Put another input in the plan's place. Where it is clearly another, the plan holds it. */
+static void overrule(const Tables *t, real *s, const real *u) {
+  for (int i = 0; i < t->m; i++) {
+    real *plan = s + t->at_plan + i;
+    const real difference = straight_move(t, i, s[t->at_input + i], u[i]);
+    plan[0] += difference;
+    if (magnitude(difference) > OVERRULED)
+      for (int k = 1; k < t->depth; k++) plan[k * t->m] = plan[0];
+    s[t->at_input + i] = u[i];
+  }
+}
+
+/* Initialise the estimator from each output that is read for the first time. */
+static void take_first_readings(const Tables *t, const real *measured, real *work) {
+  real *s = ARRAY(NEXT), *error = ARRAY(TRIAL);
+  multiply(t->p, &t->output, s, error);
+  add_sparse(&t->expected_noise, s, error);
+  for (int i = 0; i < t->p; i++) {
+    const int first = s[t->at_unseen + i] != 0 && !isnan(measured[i]);
+    error[i] = first ? measured[i] - error[i] : 0;
+    if (first) s[t->at_unseen + i] = 0;
+  }
+  add_sparse(s[t->at_state_unknown] != 0 ? &t->first_anywhere : &t->first_at_rest, error, s);
+}
+
+/* Take a preview's disturbances, less the lasting error of the earlier ones. */
+static void forecast(const Tables *t, real *s, const real *measured, const Outlook *outlook) {
+  const int q = t->q, depth = t->depth, given = outlook && !isnan(outlook->disturbances[0]);
+  real *bias = s + t->at_bias, *predicted = s + t->at_predicted, *changes = s + t->at_forecast;
+  for (int i = 0; i < q && given; i++) {
+    const real *own = outlook->disturbances + i * depth, scale = t->disturbance_scale[i];
+    if (predicted[q] != 0 && !isnan(measured[t->p + i]))
+      bias[i] += BIAS_RATE * (measured[t->p + i] - predicted[i] - bias[i]);
+    predicted[i] = own[0];
+    s[t->at_disturbance + i] = (own[depth - 1] + bias[i] - t->disturbance_origin[i]) / scale;
+    for (int k = 0; k < depth; k++) changes[k * q + i] = (own[k] - own[depth - 1]) / scale;
+  }
+  if (!given && predicted[q] != 0) clear(q * depth, changes), clear(q, bias), clear(q, predicted);
+  predicted[q] = (real)given;
+}
+
+/* The noise estimate and the alpha-step. Leaves the target in ANCHOR. Returns 0 to refuse. */
+static int estimate(const Tables *t, const real *state, const real *given, const real *applied,
+                    const Outlook *outlook, real *work) {
+  const int m = t->m, p = t->p;
+  real *s = ARRAY(NEXT), *found = ARRAY(TRIAL), *measured = ARRAY(LOW);
+  int lost = 0, starting = 0;
+  copy(t->size, state, s);
+  if (applied && !all_below(m, applied, RUNAWAY)) return 0;
+  if (applied) overrule(t, s, applied);
+  for (int i = 0; i < p + t->q; i++) {
+    if (magnitude(given[i]) >= RUNAWAY) return 0;
+    measured[i] = i < p ? straightened(t, m + i, given[i]) : given[i];
+    if (isnan(measured[i])) lost = 1;
+    else s[t->at_readings + i] = measured[i];
+    starting |= s[t->at_unseen + i] != 0;
+  }
+  for (int i = 0; i < t->q; i++) {
+    const real d = (s[t->at_readings + p + i] - t->disturbance_origin[i]) / t->disturbance_scale[i];
+    const int first = s[t->at_unseen + p + i] != 0 && !isnan(measured[p + i]);
+    found[i] = first ? d - s[t->at_disturbance + i] : 0;
+    if (first) s[t->at_unseen + p + i] = 0;
+    s[t->at_disturbance + i] = d;
+  }
+  if (starting) {
+    add_sparse(&t->first_disturbance, found, s);
+    take_first_readings(t, measured, work);
+  }
+  multiply(p, &t->output, s, found);
+  for (int i = 0; i < p; i++) s[t->at_noise + i] = s[t->at_readings + i] - found[i];
+  if (lost) {
+    multiply(p, &t->expected_noise, s, found);
+    for (int i = 0; i < p; i++)
+      if (isnan(measured[i])) s[t->at_noise + i] = found[i];
+  }
+  multiply(t->advanced, &t->advance, s, found);
+  copy(t->advanced, found, s);
+  for (int i = t->at_plan; i < t->at_plan + m * (t->depth - 1); i++) s[i] = s[i + m];
+  if (t->q) forecast(t, s, measured, outlook);
+  multiply(m + p, &t->anchor, s, ARRAY(ANCHOR));
+  supervise(t, s, measured, work);
+  return 1;
+}

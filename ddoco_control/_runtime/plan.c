@@ -1,0 +1,99 @@
+/* The beta-step, and the input that it gives. */
+
+/* The bounds on the plan's inputs, their rates and its outputs, less their values now. */
+static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
+  const real *s = ARRAY(NEXT), *values = ARRAY(VALUES);
+  real *low = ARRAY(LOW), *high = ARRAY(HIGH);
+  const int counts[] = {t->limited_inputs, t->rated_inputs, t->limited_outputs};
+  const int *signal = t->plan_signals;
+  multiply(t->plan_qp.rows, &t->values, s, ARRAY(VALUES));
+  for (int group = 0, first = 0; group < 3; group++) {
+    const int count = counts[group], depth = t->depth - (group == 1);
+    for (int j = 0; j < count; j++) {
+      const int i = *signal++;
+      const real unit = 1 / t->scale[i], rate = group < 2 ? straight_rate(t, s, i) * unit : UNBOUNDED;
+      const real now = group < 2 && !isinf(rate) ? (straightened(t, i, s[t->at_input + i]) - t->origin[i]) * unit : 0;
+      const Range range = limits_of(t, s, 0, i, 0);
+      const real least = group == 1 ? -rate : (range.low - t->origin[i]) * unit;
+      const real most = group == 1 ? rate : (range.high - t->origin[i]) * unit;
+      for (int k = 0, row = first + j; k < depth; k++, row += count) {
+        /* Outside its limits, an input heads back at full rate. */
+        const real travel = group ? UNBOUNDED : (real)(k + 1) * (rate * (1 - RETURN_SLACK));
+        low[row] = smaller(least, now + travel) - values[row];
+        high[row] = larger(most, now - travel) - values[row];
+      }
+      for (int k = 0, row = first + j; (outlook || t->backs_off) && group == 2 && k < depth; k++, row += count) {
+        const Range later = limits_of(t, s, outlook, i, k);
+        low[row] = (later.low - t->origin[i]) * unit - values[row];
+        high[row] = (later.high - t->origin[i]) * unit - values[row];
+      }
+      if (group) continue;
+      low[j] = larger(low[j], now - rate - values[j]);
+      high[j] = smaller(high[j], now + rate - values[j]);
+    }
+    first += count * depth;
+  }
+}
+
+/* Move the target by MOVE, and take the beta-step. Returns 0, with nothing moved, if the QP fails. */
+static int steer(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
+  const int m = t->m, size = m * t->depth;
+  real *s = ARRAY(NEXT), *target = s + t->at_target, *plan = s + t->at_plan;
+  if (t->plan_qp.rows) copy(m + size, target, ARRAY(KEPT));
+  add(m, 1, ARRAY(MOVE), target);
+  multiply(t->residuals - (outlook ? (m + t->p) * t->depth + m : t->pulls), &t->residual, s, ARRAY(RESIDUAL));
+  if (t->replans)
+    for (int k = 0; k < size; k += m)
+      for (int i = 0; i < m; i++) plan[k + i] = target[i];
+  add_product(size, t->residuals, gains.matrices + t->previews, ARRAY(RESIDUAL), plan);
+  if (!t->plan_qp.rows) return 1;
+  plan_range(t, outlook, work);
+  if (feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH)) ||
+      change_within(t, t->plan_qp, gains.matrices + t->previews + size * t->residuals, gains, plan, work))
+    return 1;
+  copy(m + size, ARRAY(KEPT), target);
+  return 0;
+}
+
+/* The input nearest to `wanted` that may follow `before`. */
+static real allowed(const Tables *t, const real *s, int i, real before, real wanted) {
+  const real rate = s[t->at_rates + i];
+  return clipped(clipped(wanted, s[t->at_low + i], s[t->at_high + i]), before - rate, before + rate);
+}
+
+/* Take the plan's first input, the fallback, or a step on the way back from it. */
+static void apply(const Tables *t, real *s, real *wanted) {
+  const int falls_back = t->falls_back && s[t->at_status] != STATUS_OK;
+  real *ramp = s + t->at_ramp;
+  for (int i = 0; i < t->m; i++) {
+    wanted[i] = in_user_units(t, i, wanted[i]);
+    const real before = s[t->at_input + i], u = allowed(t, s, i, before, wanted[i]);
+    s[t->at_input + i] = u;
+    if (u != wanted[i]) s[t->at_plan + i] += straight_move(t, i, wanted[i], u);
+    if (falls_back) wanted[i] = allowed(t, s, i, before, t->falls_back == HOLD ? before : t->fallback[i]);
+    else if (*ramp > 0) wanted[i] = allowed(t, s, i, before, before + (u - before) / *ramp);
+  }
+  if (!falls_back && *ramp <= 0) return;
+  overrule(t, s, wanted);
+  *ramp = falls_back ? t->times[DOMINANT_TIME] : *ramp - 1;
+}
+
+/* Steer, unless the target's QP failed; then take an input, which is finite and within its limits
+ * whatever came before, and adopt the state. Returns the step's bits. */
+static int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook, real *state,
+                real *work) {
+  real *s = ARRAY(NEXT), *wanted = ARRAY(TRIAL);
+  int bits = solved && steer(t, gains, outlook, work) ? 0 : STEP_SOLVER_FAILED;
+  multiply(t->m, &t->input, s, wanted);
+  if (!all_below(t->m, wanted, RUNAWAY)) return STEP_REFUSED;
+  apply(t, s, wanted);
+  if (t->projects) clear(t->m + t->p, s + t->at_drift);
+  if (bits) {
+    s[t->at_failures] += 1;
+    if (t->supervised) copy(t->p, state + t->at_free_target, s + t->at_free_target);
+  }
+  if (s[t->at_status] != state[t->at_status]) bits |= STEP_STATUS_CHANGED;
+  if (s[t->at_escape + 1] > state[t->at_escape + 1]) bits |= STEP_CANNOT_HOLD;
+  copy(t->size, s, state);
+  return bits;
+}
