@@ -51,7 +51,7 @@ static void forecast(const Tables *t, real *s, const real *measured, const Outlo
 static int estimate(const Tables *t, const real *state, const real *given, const real *applied,
                     const Outlook *outlook, real *work) {
   const int m = t->m, p = t->p;
-  real *s = ARRAY(NEXT), *found = ARRAY(TRIAL), *measured = ARRAY(LOW);
+  real *s = ARRAY(NEXT), *found = ARRAY(TRIAL), *measured = ARRAY(SHIFT);
   int lost = 0, starting = 0;
   copy(t->size, state, s);
   if (applied && !all_below(m, applied, RUNAWAY)) return 0;
