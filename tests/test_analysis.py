@@ -239,7 +239,7 @@ def test_the_bounds_constants_are_the_printed_ones():
     [
         ({"step_size": None}, {}, "scaled by the cost's Hessian"),
         ({"feedback": 0.1}, {}, "`feedback`"),
-        ({"replan": True}, {}, "`replan`"),
+        ({"replan": True, "weights": None}, {}, "`replan`"),
         ({"limits": dd.Limits(inputs=(-9, 9))}, {}, "`limits`"),
         ({"record": with_noise(RECORD, 0.001), "order": 4, "feedback": 0}, {}, "noisy"),
         ({}, {"process_noise": dd.excitation(2, 60, seed=0)}, "process noise"),

@@ -184,7 +184,7 @@ def test_a_fit_that_explains_little_and_a_gain_of_zero_are_never_silent():
             dd.Behavior(dd.Record(u, y))
 
 
-def test_smooth_weather_is_blamed_and_not_the_input():
+def test_weather_that_is_one_sine_spoils_no_gain():
     record, weather = lag_record(), np.round(10 * np.sin(np.arange(600) / 15), 1)
     y = record.outputs + lfilter([0, 0.02], [1, -0.9], weather)
     with doubts_ignored():
@@ -192,7 +192,8 @@ def test_smooth_weather_is_blamed_and_not_the_input():
             dd.Record(record.inputs, y, disturbances=weather, disturbance_labels="Ta")
         )
     assert found.manifold.gain.item() == pytest.approx(0.5, rel=0.02)
-    assert "'Ta'" in found.notes[0] and "excitation" not in " ".join(found.notes)
+    assert found.manifold.disturbance_gain.item() == pytest.approx(0.2, rel=0.1)
+    assert "'u[0]'" not in " ".join(found.notes)
 
 
 def test_the_plot_shows_inputs_residuals_and_step_responses():

@@ -58,7 +58,7 @@ def test_a_plot_takes_a_title_and_names_what_it_does_not_take():
 
 
 def test_too_many_unknowns_are_refused_before_any_screening(monkeypatch):
-    monkeypatch.delattr("ddoco_control._identify.pipeline.Readings")
+    monkeypatch.delattr("ddoco_control._identify.pipeline.UsableSpans")
     record = dd.Record(*np.random.default_rng(0).normal(size=(2, 45, 2000)))
     with pytest.raises(ValueError, match="2,161 unknowns, over the limit of 1,500"):
         dd.Behavior(record)

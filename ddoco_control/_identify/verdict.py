@@ -119,7 +119,8 @@ def _doubt(records: Sequence[Record], model: Model, statistics: FitStatistics) -
     short = samples < SETTLING * slowest < np.inf
     causes = _poor_fit(labels[model.q :], statistics)
     drowned = (statistics.noise**2 > _DROWNED).any()
-    if not (open_parts or short or drowned):
+    fails = (statistics.held_out_fit < 0) & (statistics.held_out_error**2 > _DROWNED)
+    if not (open_parts or short or drowned or fails.any()):
         return []
     remedy = "Record for longer, with larger moves and longer holds, or give `operating_point`."
     if causes:

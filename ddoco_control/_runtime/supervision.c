@@ -43,6 +43,7 @@ static int judge_input(const Tables *t, real *w, int j, const real *share, int m
   int explains = healthy > v->sizes[SIGNIFICANT] && faulty < EXPLAINS * healthy;
   for (int one = 0; explains && j == t->m && one < j; one++)
     explains = faulty < faulty_error(t, w, one);
+  if (j < t->m && faulty_error(t, w, suspects_of(t) - 1) < EXPLAINS_BETTER * faulty) explains = 0;
   const int runs_away = explains && moving && dot(t->p, error, error) > healthy &&
                         turned < EXPLAINS_CLEARLY * healthy;
   if (!(explains && (*pending > 0 || runs_away))) {

@@ -39,6 +39,7 @@ PROOF_TIME = 3.0  # for which a fault must explain the readings
 REVERSAL_HASTE = 1.5  # a reversed input does harm, so its evidence counts for more
 EXPLAINS = 0.2  # a fault's mean square error over the healthy plant's, for it to be believed
 EXPLAINS_CLEARLY = 0.05  # the same with no setpoint change
+EXPLAINS_BETTER = 0.5  # that of a fault in all inputs over that in one, for the one to be cleared
 CONTRADICTED = 0.7  # and for it to be dropped again
 ANSWERED = 0.2  # the share of a setpoint change that shows an input to work
 UNTROUBLED = 0.01  # as does a mean square error of this share of the change's square

@@ -14,7 +14,7 @@ from ..prediction import PredictionModel
 # then about 1/√share of the last.
 _SHARES = 4.0 ** -np.arange(9)
 # With no limits, a step of an eighth of the record's range may take an input through its own.
-_LEAST_FREE_SHARE = 1 / 64
+_LARGEST_FREE_KICK = 8.0
 _AHEAD_OF_LOOP = 0.5  # a plan this much quicker than the feedback is as far as the fit is trusted
 _TRAVEL_PRICE = 0.15  # twice the travel must cut the error by 0.7 times this share
 _DAMPING = 0.6  # of the plan's own time: it takes a Butterworth response's overshoot away
@@ -34,6 +34,7 @@ class Briskness(NamedTuple):
 class _Step(NamedTuple):
     briskness: Briskness
     travel: float
+    kick: float  # the largest first move, for a unit move of the target
 
 
 def briskness_for(
@@ -59,7 +60,7 @@ def briskness_for(
         if share < _SHARES[1] and gained < _TRAVEL_PRICE * np.log(step.travel / last.travel):
             break
         steps.append(step)
-    free = [step for step in steps if step.briskness.share >= _LEAST_FREE_SHARE]
+    free = [step for step in steps if step.kick <= _LARGEST_FREE_KICK] or steps[:1]
     return free[-1].briskness, steps[-1].briskness
 
 
@@ -75,4 +76,5 @@ def _lq_step(plant: Dynamics, states: Array, signals: Array, share: float, sampl
     errors = observability((A - B @ K).T, states.T, samples) @ np.vstack([-K, C - D @ K]).T
     time = np.abs(errors[..., m:]).sum() / (np.abs(signals[m:]).sum() + 1e-12)
     moves = np.diff(errors[..., :m], axis=0, prepend=signals[None, :m].swapaxes(1, 2))
-    return _Step(Briskness(float(share), float(time)), float(np.abs(moves).sum()) + 1e-12)
+    briskness = Briskness(float(share), float(time))
+    return _Step(briskness, float(np.abs(moves).sum()) + 1e-12, float(np.linalg.norm(moves[0], 2)))

@@ -13,6 +13,7 @@ from ..._runtime.thresholds import (
     AVERAGING_TIME,
     CONTRADICTED,
     EXPLAINS,
+    EXPLAINS_BETTER,
     EXPLAINS_CLEARLY,
     LONGEST_SWING,
     PENDING_TIME,
@@ -203,6 +204,8 @@ class Supervisor:
         explains = healthy > self.significant and faulty[j] < EXPLAINS * healthy
         if j == self.model.m:  # one input is blamed if that explains as much
             explains = explains and faulty[j] < faulty[:j].min()
+        else:
+            explains = explains and not faulty[-1] < EXPLAINS_BETTER * faulty[j]
         error = watch.smooth[: self.model.p]
         runs_away = moving and error @ error > healthy and turned[j] < EXPLAINS_CLEARLY * healthy
         if not (explains and (watch.pending[j] > 0 or runs_away)):

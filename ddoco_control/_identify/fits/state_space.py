@@ -36,6 +36,7 @@ class Problem(NamedTuple):
     noises: Sequence[Noise]
     weights: Array  # of each output
     integrators: int  # the last states, whose poles stay at 1
+    at_rest: bool = False  # whether the experiments are known to begin at rest
 
 
 class Normal(NamedTuple):
@@ -130,7 +131,7 @@ class StateSpaceFit:
         """Each output's own, and an equal share of those that they have in common."""
         problem = self.problem
         p, n = self.C.shape
-        pieces = len(problem.pieces)
+        pieces = 0 if problem.at_rest else len(problem.pieces)
         shared = n * (len(problem.lags) + p + pieces) - problem.integrators
         own = [len(self._direct) + 2 * noise.order for noise in problem.noises]
         return [shared / p + count for count in own]
@@ -146,6 +147,8 @@ class StateSpaceFit:
         score += criteria[0].slow_pole_price(np.linalg.eigvals(self.A[free, free]))
         if self.dynamics.grows:
             score += criteria[0].instability_price
+        if self.problem.at_rest:  # the initial states, though fitted, then gain only by chance
+            score += len(self.A) * len(self.problem.pieces)
         return score + float(dead_time_price(self.problem.lags).sum())
 
     def _filtered(self, signals: Array, block: slice) -> Array:

@@ -107,9 +107,9 @@ def spikes(y: Array, residual: Array, step: float) -> Array:
     seen = np.flatnonzero(np.isfinite(residual))
     if len(seen) < _FEWEST_READINGS:
         return bad
-    errors = residual[seen]
+    errors = _with_typical_ends(residual[seen])
     jumps = np.diff(errors)
-    moves = np.diff(y[seen])
+    moves = np.diff(_with_typical_ends(y[seen]))
     deviation = np.quantile(np.abs(jumps), 0.8) / 1.28  # as for a normal distribution
     least = max(_SPIKE_DEVIATIONS * max(deviation, step / np.sqrt(6)), _LEAST_SPIKE)
     own = moves * np.sign(jumps) > np.abs(jumps) / 2  # the reading jumps, and not only the fit
@@ -121,7 +121,12 @@ def spikes(y: Array, residual: Array, step: float) -> Array:
             if back - at > LONGEST_SPIKE and moves[at + 1 : back].any():
                 break
             if abs(errors[back + 1] - errors[at]) < min(abs(jumps[at]), abs(jumps[back])) / 2:
-                bad[seen[at + 1 : back + 1]] = True
+                bad[seen[at:back]] = True
                 last_bad = back
                 break
     return bad
+
+
+def _with_typical_ends(values: Array) -> Array:
+    """Add a value before the first and after the last, so that those too can jump and return."""
+    return np.pad(values, 1, mode="median", stat_length=LONGEST_SPIKE)

@@ -39,7 +39,7 @@ def of_inputs(steps: Array, inputs: Array, fewest_levels: int) -> Array:
 
 def rounding_errors(signals: Array, steps: Array, seed: int = 0) -> Array:
     """Return errors such as rounding leaves: one stays for as long as its value does."""
-    errors = np.random.default_rng(seed).uniform(-0.5, 0.5, signals.shape)
+    errors = _generator(seed).uniform(-0.5, 0.5, signals.shape)
     changed = np.diff(signals, prepend=np.nan) != 0
     since = np.maximum.accumulate(changed * np.arange(signals.shape[1]), axis=1)
     return steps[:, None] * np.take_along_axis(errors, since, axis=1)
@@ -51,6 +51,9 @@ def dequantised(readings: Array, steps: Array, seed: int) -> Array:
     A quiet, coarse sensor repeats itself. A likelihood would take that for a process with almost no
     noise, and each step of the sensor for a large event.
     """
-    return readings + steps[:, None] * np.random.default_rng(seed).uniform(
-        -0.5, 0.5, readings.shape
-    )
+    return readings + steps[:, None] * _generator(seed).uniform(-0.5, 0.5, readings.shape)
+
+
+def _generator(seed: int) -> np.random.Generator:
+    """Return a stream of its own: a plain seed may be the very one that made the record's input."""
+    return np.random.default_rng([seed, *b"rounding"])

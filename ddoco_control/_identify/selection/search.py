@@ -22,6 +22,7 @@ MAX_UNKNOWNS = 1_500
 _SEARCHED_SAMPLES = 8_000  # a longer record is searched on a part, unless the plant is very slow
 _SEARCHED_RESPONSES = 10  # that part then spans so many dead times and time constants
 _MIMICKED_DELAY = 4  # a shorter dead time may be poles in disguise
+_SHOWN = 0.05  # of a mode's largest part in an output: a smaller part is taken for none
 _NEAR = 0.02  # of the score for each reading: a new noise model may gain this much
 
 
@@ -201,6 +202,7 @@ class Search:
         problem = self._problem(lags)._replace(
             noises=[fit.structure.noise for fit in apart.fits],
             weights=1 / np.array([fit.variance + 1e-12 for fit in apart.fits]),
+            at_rest=all(fit.structure.at_rest for fit in apart.fits),
         )
         if _unstable(apart).any():
             problem = problem._replace(pieces=in_runs(problem.pieces, radius), radius=radius**2)
@@ -209,9 +211,22 @@ class Search:
             search = JointSearch(problem, integrators, self._stated.order)
             orders = self._orders(apart, search.guides[0].evident_order())
             fits += search.climbed(orders, self._score_to_beat)
+        if fits and self._stated.integrating is None:
+            fits += self._with_integrators(problem, min(fits, key=lambda one: one.score))
         for fit in sorted(fits, key=lambda one: one.score)[:2]:
             if fit.is_small or fit.score < self._score_to_beat:
                 self.candidates.append(Joint(finished(fit, self._tasks)))
+
+    def _with_integrators(self, problem: Problem, fit: StateSpaceFit) -> list[StateSpaceFit]:
+        """Take the modes that are slower than the record for integrators, where they show."""
+        poles, modes = np.linalg.eig(fit.A)
+        slow = np.abs(1 - poles) < 1 / sum(piece.length for piece in self.pieces)
+        if not fit.problem.integrators < slow.sum() <= self._q or poles[slow].imag.any():
+            return []
+        shown = (fit.C @ modes[:, slow]).real
+        shown *= np.abs(shown) > _SHOWN * np.abs(shown).max(axis=0)
+        search = JointSearch(problem, shown, self._stated.order)
+        return search.climbed([len(fit.A)], self._score_to_beat)
 
     def _orders(self, apart: PerOutput, evident: int) -> Sequence[int]:
         if self._stated.order:
