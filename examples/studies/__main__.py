@@ -26,6 +26,7 @@ STUDIES = [
     service.faults,
     service.false_alarms,
     service.cycles,
+    service.slow_cycles,
     service.endurance_in_service,
     core.printed_formulas,
     core.convergence,

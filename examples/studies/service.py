@@ -122,6 +122,39 @@ def faults(every=1):
     }
 
 
+def slow_cycles(every=1):
+    """Dead time is added until the loop cycles between tight limits. Is that reported?"""
+    times = []
+    for k, (process, controller) in enumerate(designs(every, batch.log, 13)):
+        for statuses in slow_cycle_runs(process, controller, k):
+            alarmed = statuses == "mismatch"
+            times.append(alarmed.argmax() / process.pace if alarmed.any() else np.inf)
+    return {"cycles": len(times), "missed": np.mean(np.isinf(times)), "median": np.median(times)}
+
+
+def slow_cycle_runs(process, controller, seed):
+    """Yield the statuses of the runs that end in a cycle well above the noise."""
+    margins = dd.check_margins(controller, dd.QuadraticCost())
+    loop = margins.loops[0]
+    crossover = loop.omega[np.abs(loop.frdata[0, 0]) > 1].max()
+    delay_margin = np.radians(abs(margins.phase_margin[0])) / crossover
+    for factor, limit in ((1.5, 0.6), (1.5, 1.2), (3.0, 0.6), (3.0, 1.2)):
+        rig = Rig(process, controller, seed, limit)
+        rig.run(100)
+        late, plant, outputs = [0.0] * round(factor * delay_margin + 1), rig.plant, []
+
+        def delayed(u, late=late, plant=plant, outputs=outputs):
+            late.append(u)
+            outputs.append(plant(late.pop(0)))
+            return outputs[-1]
+
+        rig.plant = delayed
+        with doubts_ignored():
+            statuses = rig.run(100 * process.pace, 0.2)
+        if np.std(outputs[-20 * process.pace :]) > 0.15 * rig.size:
+            yield statuses
+
+
 def heating(count=5):
     """The bill over that of a linear program that knows the true house and all the future."""
     bills, strays, blind = [], [], []

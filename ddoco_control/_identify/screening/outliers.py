@@ -69,7 +69,8 @@ def failure_codes(signals: Array, inputs: int) -> Array:
     marks = np.array([far_from_the_rest(row) for row in signals])
     repaired = np.array([bridged(row, own) for row, own in zip(signals, marks, strict=True)])
     for index in np.flatnonzero(marks.any(axis=1)).tolist():
-        first = max(int(marks[index].argmax()) - _JUDGED_SAMPLES // 2, 0)
+        earliest = int(index >= inputs)  # an initial state would bear out any first reading
+        first = max(int(marks[index].argmax()) - _JUDGED_SAMPLES // 2, earliest)
         without = repaired[:, first : first + _JUDGED_SAMPLES]
         logged = without.copy()
         logged[index] = bridged(signals[index], np.array(False))[first : first + _JUDGED_SAMPLES]

@@ -23,6 +23,7 @@ _SEARCHED_SAMPLES = 8_000  # a longer record is searched on a part, unless the p
 _SEARCHED_RESPONSES = 10  # that part then spans so many dead times and time constants
 _MIMICKED_DELAY = 4  # a shorter dead time may be poles in disguise
 _SHOWN = 0.05  # of a mode's largest part in an output: a smaller part is taken for none
+_PRICE_OF_COPY = 1.5  # in unknowns
 _NEAR = 0.02  # of the score for each reading: a new noise model may gain this much
 
 
@@ -77,7 +78,13 @@ class Search:
         if self._joint_may_win(apart):
             for lags in progress(self._shared_delays(common), "Fitting shared modes"):
                 self._try_joint(apart, lags)
-        self.candidates = sorted(self.candidates or [apart], key=lambda one: one.score)
+
+        def with_price_of_copies(candidate: Candidate) -> float:
+            """Outputs that each keep their own copy of a mode burden the controller with it."""
+            saved = apart.order - len(candidate.plant.core.A) if self._p > 1 else 0
+            return candidate.score - self._criteria[0].price(_PRICE_OF_COPY * max(saved, 0))
+
+        self.candidates = sorted(self.candidates or [apart], key=with_price_of_copies)
 
     def _samples_to_search(self) -> int:
         """Scan a long record on a coarser period, for the time that its outputs take to answer."""
@@ -226,7 +233,7 @@ class Search:
         shown = (fit.C @ modes[:, slow]).real
         shown *= np.abs(shown) > _SHOWN * np.abs(shown).max(axis=0)
         search = JointSearch(problem, shown, self._stated.order)
-        return search.climbed([len(fit.A)], self._score_to_beat)
+        return search.climbed(range(max(len(fit.A) - 1, 1), len(fit.A) + 1), self._score_to_beat)
 
     def _orders(self, apart: PerOutput, evident: int) -> Sequence[int]:
         if self._stated.order:
