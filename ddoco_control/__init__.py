@@ -15,14 +15,16 @@ from ._behavior import Behavior
 from ._checks import DesignWarning
 from ._control.limits import Limits
 from ._control.planning.weights import Weights
-from ._controller import DataDrivenOCOController, load_controller
+from ._controller import DataDrivenOCOController
 from ._costs.preview import Preview
 from ._costs.quadratic import QuadraticCost
 from ._costs.symbolic import CasadiCost
 from ._data.experiment import collect, excitation
 from ._data.files.reading import read_record
 from ._data.record import Record
+from ._loading import load_controller
 from ._manifold import SteadyState, SteadyStateManifold
+from ._scheduled import ScheduledController
 from ._stabilizer import design_stabilizer
 
 __version__ = "0.1.0"
@@ -41,6 +43,7 @@ __all__ = [
     "QuadraticCost",
     "Record",
     "RegretBound",
+    "ScheduledController",
     "SteadyState",
     "SteadyStateManifold",
     "Weights",

@@ -16,7 +16,8 @@ from ._identify.pipeline import identify
 from ._identify.plot import plot_fit
 from ._identify.screening.outliers import Outlier
 from ._identify.screening.records import check_alike, experiments, known_spans
-from ._identify.summary import gains, time_constant
+from ._identify.stated import Stated
+from ._identify.summary import gains, time_constant, variation_in_words
 from ._manifold import SteadyStateManifold
 from ._model.curves import Curve
 from ._model.dynamics import fit_percent, free_run
@@ -91,7 +92,8 @@ class Behavior:
             raise ValueError(f"`curves` must be None or False, not {curves!r}.")
         may_bend = curves is None or bool(curves)
         records = experiments(record)
-        self._identified = identify(records, order, operating_point, delay, integrating, may_bend)
+        stated: Any = order, operating_point, delay, integrating
+        self._identified = identify(records, Stated(*stated, may_bend))
         for note in self._identified.notes:
             warn(note)
 
@@ -318,6 +320,8 @@ def describe(behavior: Behavior) -> list[_report.Row]:
     rows.append(("operating point", _report.named(labels, model.centre)))
     for index, kind, width in statistics.lost_motion:
         rows.append((kind, f"{_report.shown(labels[index])} loses about {width:.2g} of a move"))
+    if statistics.variation:
+        rows.append(("varies", variation_in_words(behavior.identification)))
     return rows + [_curve_row(labels[i], curve, i < model.m) for i, curve in model.curves.bent]
 
 

@@ -23,7 +23,7 @@ from ._controller import DataDrivenOCOController
 from ._costs.quadratic import QuadraticCost
 from ._data.files.reading import read_record
 from ._data.record import Record
-from ._export.files import write_atomically
+from ._files import write_atomically
 from ._identify.plot import panel_count
 from ._stabilizer import design_stabilizer
 from ._thermal_day import HOURS, OUTDOORS, ThermalDay

@@ -12,33 +12,38 @@ from numpy.typing import ArrayLike
 
 from . import _report
 from ._behavior import Behavior, describe
-from ._checks import Array, measurement, number, sample, start_input, warn, whole_number
+from ._checks import Array, warn
+from ._control.design.design import Design
 from ._control.design.options import (
     Options,
-    check_may_be_limited,
     design_for,
     options_of,
     too_short,
 )
 from ._control.design.report import settings_rows
-from ._control.limits import Bounds, Limits, bounds_of, check_reach, confidence_of
+from ._control.limits import Limits
 from ._control.planning.weights import Weights
 from ._control.running import starting
 from ._control.running.alarms import STATUSES, alarms, status_in_words
 from ._control.running.algorithm import Algorithm
 from ._control.running.linear import linear_form
-from ._control.running.previews import Previews, planned_signals
-from ._control.running.runners import NOT_TAKEN, Running, runner_for
+from ._control.running.live import LiveLoop, Sample, Snapshot, with_no_history
+from ._control.running.previews import planned_signals
+from ._control.running.runners import NOT_TAKEN
+from ._control.running.schedule import Bank
 from ._costs.general import Cost, matched
 from ._costs.preview import Preview
 from ._data.record import Record, unstacked
-from ._export import block_diagram, c_code, storage
-from ._export.files import write_atomically
-from ._export.storage import Snapshot
+from ._export import block_diagram
+from ._export.c import generation
+from ._export.storage import archive
+from ._files import write_atomically
 from ._identify.screening.records import ShortRecordError, check_alike, experiments
 from ._manifold import SteadyState, SteadyStateManifold
 from ._runtime.packing import REFUSED
 from ._systems import timebase
+
+Source = Record | Sequence[Record] | Behavior
 
 
 class DataDrivenOCOController:
@@ -108,7 +113,7 @@ class DataDrivenOCOController:
 
     def __init__(
         self,
-        record: Record | Sequence[Record] | Behavior,
+        record: Source,
         *,
         order: int | None = None,
         horizon: int | None = None,
@@ -125,31 +130,35 @@ class DataDrivenOCOController:
         fallback: ArrayLike | str | None = None,
         sensor_timeout: int | None = None,
     ) -> None:
-        if isinstance(record, Snapshot):  # a copy, or a saved controller
-            self._adopt(record, Behavior(record.design.identified))
+        if isinstance(record, Bank):  # a copy, or a saved controller
+            self._resume(record)
             return
-        order = None if order is None else whole_number(order, "order")
-        horizon = None if horizon is None else whole_number(horizon, "horizon")
         options = Options(
             order, horizon, step_size, weights, solver, feedback, limits, replan, stabilizer,
             peak_sensitivity, jitter, move_weight, fallback, sensor_timeout,
         )  # fmt: skip
-        behavior = _learn(record, options)
-        design = design_for(behavior.identification, options)
-        history = np.zeros((0, len(design.identified.model.scale)))
-        self._adopt(Snapshot(design, starting.at_rest(design, None), history), behavior)
+        self._learn(record, options.checked())
 
-    def _adopt(self, snapshot: Snapshot, behavior: Behavior) -> None:
-        design = snapshot.design
-        running = Running(snapshot.state, snapshot.history)
-        self._runner = runner_for(Algorithm(design), running)
-        self._design = design
+    def _learn(self, record: Source, options: Options) -> None:
+        behavior = learned(record, options)
+        design = design_for(behavior.identification, options)
+        self._adopt(LiveLoop(with_no_history(design, starting.at_rest(design, None))), behavior)
+
+    def _resume(self, bank: Any) -> None:
+        self._adopt(LiveLoop(bank.snapshots[0]), Behavior(bank.identified))
+
+    def _adopt(self, loop: LiveLoop, behavior: Behavior) -> None:
+        self._loop = loop
         self._behavior = behavior
-        self._record = design.record
-        self._running = running
-        self._parts = design.equations.layout.split(running.vector)
-        self._quick_step = self._runner.quick_step
-        self._previews = Previews(running, design)
+        self._quick_step = loop.runner.quick_step
+
+    @property
+    def loop(self) -> LiveLoop:
+        """For the package's own use: it may change in any release.
+
+        :meta private:
+        """
+        return self._loop
 
     @property
     def snapshot(self) -> Snapshot:
@@ -157,7 +166,23 @@ class DataDrivenOCOController:
 
         :meta private:
         """
-        return Snapshot(self._design, self._running.state, self._running.history.samples())
+        return self._loop.snapshot
+
+    @property
+    def bank(self) -> Bank:
+        """For the package's own use: it may change in any release.
+
+        :meta private:
+        """
+        return Bank([self.snapshot], self._behavior.identification)
+
+    @property
+    def _design(self) -> Design:
+        return self._loop.design
+
+    @property
+    def _record(self) -> Record:
+        return self._loop.design.record
 
     def step(
         self,
@@ -202,27 +227,15 @@ class DataDrivenOCOController:
             if type(outcome) is ndarray:
                 return outcome
         if preview is not None or outcome == NOT_TAKEN or outcome & REFUSED:
-            outcome = self._checked_step(y, cost, disturbance, applied, preview)
+            outcome = self._checked_step(self._loop.checked(y, cost, disturbance, applied), preview)
             if not isinstance(outcome, int):
                 return outcome
-        for message in alarms(self._design, self._running.vector, outcome):
+        for message in alarms(self._design, self._loop.running.vector, outcome):
             warn(message)
         return self.input
 
-    def _checked_step(
-        self, y: Any, cost: Cost, known: Any, applied: Any, preview: Preview | None
-    ) -> Array | int:
-        record = self._record
-        cost = matched(cost, record)
-        y = measurement(y, record.output_labels, "y")
-        if record.disturbance_labels or known is not None:
-            known = measurement(known, record.disturbance_labels, "disturbance")
-        applied = None if applied is None else sample(applied, record.input_labels, "applied")
-        outlook = None if preview is None else self._previews.outlook(preview, cost, known)
-        if outlook is None:
-            return self._runner.step(y, cost, known, applied)
-        self._runner.forget()
-        return self._previews.runner(self._design, outlook).step(y, cost, known, applied, outlook)
+    def _checked_step(self, given: Sample, preview: Preview | None) -> Array | int:
+        return self._loop.step(given, preview)
 
     def prepare(self, cost: Cost, preview: Preview | None = None) -> None:
         """Make the gains for a cost's weights now, so that the first step is no outlier.
@@ -234,12 +247,7 @@ class DataDrivenOCOController:
         preview : Preview, optional
             One like those to come, if the steps will have one.
         """
-        cost = matched(cost, self._record)
-        outlook = None if preview is None else self._previews.outlook(preview, cost, None)
-        if outlook is None:
-            self._runner.prepare(cost)
-        else:
-            self._previews.runner(self._design, outlook).prepare(cost)
+        self._loop.prepare(cost, preview)
 
     def set_limits(self, limits: Limits | None) -> None:
         """Use other limits from the next step on.
@@ -251,25 +259,9 @@ class DataDrivenOCOController:
         limits : Limits or None
             They take the place of all former ones.
         """
-        design = self._design
-        record = self._record
-        prediction = self._design.prediction
-        bounds = bounds_of(limits, record.input_labels, record.output_labels)
-        confidence = confidence_of(limits)
-        check_may_be_limited(bounds, design.settings.solver, design.settings.stabilizer)
-        if bounds and bounds.finite[prediction.m :].any():
-            basis = prediction.rest[1][:, : prediction.m]
-            labels = record.input_labels + record.output_labels
-            check_reach(
-                bounds, prediction.curves, self._straight_target, basis, prediction.scale, labels
-            )
-        s = self._parts
-        self._design = design.with_limits(bounds, confidence)
-        s.low[:], s.high[:], s.rates[:] = bounds or Bounds.none(prediction.m, prediction.p)
-        if self._design.pattern != design.pattern:
-            self._adopt(self.snapshot, self._behavior)
+        self._adopt(self._loop.under(self._loop.design_within(limits)), self._behavior)
 
-    def relearn(self, record: Record | Sequence[Record] | Behavior | None = None) -> None:
+    def relearn(self, record: Source | None = None) -> None:
         """Design again with the same options, and go on with no bump.
 
         Parameters
@@ -284,14 +276,16 @@ class DataDrivenOCOController:
         """
         past = self.history
         options = options_of(self._design)
+        behavior = learned(self._records_to_relearn(record), options)
+        design = design_for(behavior.identification, options)
+        self._adopt(self._loop.handed_to(design, past), behavior)
+
+    def _records_to_relearn(self, record: Source | None) -> Source:
         if record is None:
-            record = self._behavior.records + ([] if past is None else [past])
+            record = self._behavior.records + list(filter(None, [self.history]))
         first = record.records[0] if isinstance(record, Behavior) else experiments(record)[0]
         check_alike(first, self._record, "The new record")
-        behavior = _learn(record, options)
-        design = design_for(behavior.identification, options)
-        state = starting.taking_over(design, past, self._design, self._parts)
-        self._adopt(Snapshot(design, state, self._running.history.samples()), behavior)
+        return record
 
     def reset(
         self,
@@ -316,72 +310,46 @@ class DataDrivenOCOController:
         -------
         ndarray
         """
-        if past is None:
-            if regularization is not None:
-                raise ValueError("`regularization` applies to a start from `past`. Give that too.")
-            u = None if input is None else start_input(input, self._record.input_labels)
-            state = starting.at_rest(self._design, u)
-        elif input is not None:
-            raise ValueError(
-                "Give `input` for a plant at rest, or `past` for a moving one, not both."
-            )
-        else:
-            check_alike(past, self._record, "`past`")
-            if regularization is not None:
-                regularization = number(regularization, "regularization", zero_allowed=True)
-            state = starting.from_past(self._design, past, regularization)
-        self._running.vector[:], self._running.hessian = state
-        self._running.history.marks[:] = 0
-        self._runner.forget()
+        self._loop.restart(starting.start_of(self._design, input, past, regularization))
         return self.input
 
     @property
     def input(self) -> Array:
         """The input to apply now."""
-        return self._parts.input.copy()
+        return self._loop.parts.input.copy()
 
     @property
     def target(self) -> SteadyState:
         """The steady state that the plan leads to: the paper's zˢ."""
         prediction = self._design.prediction
-        z = prediction.curves.in_user_units(self._straight_target)
+        z = prediction.curves.in_user_units(self._loop.straight_target)
         return SteadyState(*np.split(z, [prediction.m]))
-
-    @property
-    def _straight_target(self) -> Array:
-        equations = self._design.equations
-        return equations.target @ self._running.vector[: equations.layout.linear]
 
     @property
     def noise_estimate(self) -> Array:
         """The latest reading less its prediction: the paper's ê."""
-        noise = self._parts.noise
-        curves = self._design.prediction.curves.of(slice(self._design.prediction.m, None))
-        if not curves:
-            return noise.copy()
-        readings = self._parts.readings[: len(noise)]
-        return curves.in_user_units(readings) - curves.in_user_units(readings - noise)
+        return self._loop.noise_estimate
 
     @property
     def status(self) -> str:
         """One of "ok", "sensor lost", and "mismatch": the plant no longer answers as recorded."""
-        return STATUSES[int(self._parts.status[0])]
+        return STATUSES[int(self._loop.parts.status[0])]
 
     @property
     def plan(self) -> Record:
         """The planned inputs and the outputs expected, from the sample of `input` on."""
-        return unstacked(planned_signals(self._design, self._running.vector), self._record)
+        return unstacked(planned_signals(self._design, self._loop.running.vector), self._record)
 
     @property
     def history(self) -> Record | None:
         """The loop's latest 2,000 samples since `reset`, or None before its first step."""
-        samples = self._running.history.samples()
+        samples = self._loop.running.history.samples()
         return unstacked(samples.T, self._record) if len(samples) else None
 
     @property
     def solver_failures(self) -> int:
         """The steps since the last reset on which the QP failed, and the last plan was followed."""
-        return int(self._parts.failures[0])
+        return int(self._loop.parts.failures[0])
 
     @property
     def behavior(self) -> Behavior:
@@ -444,9 +412,7 @@ class DataDrivenOCOController:
             From the outputs, the disturbances and ``r[i]`` to the inputs. Its zero state is the
             controller as it is now.
         """
-        return block_diagram.block(
-            Algorithm(self._design), self._running.state, matched(cost, self._record), name
-        )
+        return block_diagram.block(self.bank, matched(cost, self._record), name)
 
     def to_statespace(self, cost: Cost, *, name: str | None = None) -> control.StateSpace:
         """Return the running controller, away from its limits, as a linear system.
@@ -469,7 +435,7 @@ class DataDrivenOCOController:
         check_margins : The margins of that loop.
         """
         form = linear_form(
-            Algorithm(self._design), self._running.state, matched(cost, self._record), False
+            Algorithm(self._design), self._loop.running.state, matched(cost, self._record), False
         )
         readings = len(self._record.outputs) + len(self._record.disturbances)
         names = block_diagram.signal_names(self._record, form.B.shape[1] - readings)
@@ -483,7 +449,7 @@ class DataDrivenOCOController:
         path : str or path
             If the write fails, a file already there is left as it was.
         """
-        write_atomically({Path(path): storage.to_bytes(*self.snapshot)})
+        write_atomically({Path(path): archive.to_bytes(self.bank)})
 
     def generate_c(
         self,
@@ -515,88 +481,55 @@ class DataDrivenOCOController:
             The pair also has ``.flash`` and ``.ram``: about the bytes that it needs on a
             microcontroller. The header states them too.
         """
-        return c_code.generate(
-            self._design,
-            self._running.state,
-            matched(cost, self._record),
-            Path(folder),
-            name,
-            precision,
-            bool(preview),
-        )
+        cost = matched(cost, self._record)
+        return generation.generate(self.bank, cost, Path(folder), name, precision, bool(preview))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle holds the versioned file, so that it too opens in later releases.
-        return _restored, (storage.to_bytes(*self.snapshot),)
+        return _restored, (archive.to_bytes(self.bank),)
 
     def __copy__(self) -> "DataDrivenOCOController":
-        return _resumed(self.snapshot)
+        twin = type(self).__new__(type(self))
+        twin._resume(self.bank)  # noqa: SLF001
+        return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DataDrivenOCOController":
         return self.__copy__()  # the parts that are shared never change
 
+    def _settings_rows(self) -> list[_report.Row]:
+        return settings_rows(self._design)
+
+    def _notes(self) -> list[str]:
+        return self._behavior.notes
+
     def _rows(self) -> list[_report.Row]:
-        rows = describe(self._behavior) + settings_rows(self._design)
+        rows = describe(self._behavior) + self._settings_rows()
         if self._design.settings.bounds or self._design.settings.solver == "casadi":
             rows.append(("solver failures", str(self.solver_failures)))
         rows.append(
             (
                 "status",
-                status_in_words(self._design, self._running.vector)
+                status_in_words(self._design, self._loop.running.vector)
                 if self.status != "ok"
                 else "ok",
             )
         )
-        return rows + [("warning", note) for note in self._behavior.notes]
+        return rows + [("warning", note) for note in self._notes()]
 
     def __repr__(self) -> str:
-        return _report.as_text("DataDrivenOCOController", self._rows())
+        return _report.as_text(type(self).__name__, self._rows())
 
     def _repr_html_(self) -> str:
-        return _report.as_html("DataDrivenOCOController", self._rows())
-
-
-def load_controller(path: str | os.PathLike[str]) -> DataDrivenOCOController:
-    """Load a saved controller, which goes on as if it had never stopped.
-
-    Parameters
-    ----------
-    path : str or path
-        A file written by `DataDrivenOCOController.save`.
-
-    Returns
-    -------
-    DataDrivenOCOController
-
-    Raises
-    ------
-    ValueError
-        If the file is cut, damaged, of another kind, or from a newer release.
-
-    See Also
-    --------
-    DataDrivenOCOController.generate_c : Takes a controller out of Python.
-
-    Examples
-    --------
-    >>> record = dd.collect(dd.plants.heater_board(), 400, seed=0)
-    >>> dd.DataDrivenOCOController(record, horizon=30).save("heaters.ddoco")
-    >>> dd.load_controller("heaters.ddoco").horizon
-    30
-    """
-    return _resumed(storage.read(Path(path)))
+        return _report.as_html(type(self).__name__, self._rows())
 
 
 def _restored(data: bytes) -> DataDrivenOCOController:
     """Pickles name this function, so it must stay where it is."""
-    return _resumed(storage.from_bytes(data, "The pickle"))
+    bank: Any = archive.from_bytes(data, "The pickle")
+    return DataDrivenOCOController(bank)
 
 
-def _resumed(snapshot: Any) -> DataDrivenOCOController:
-    return DataDrivenOCOController(snapshot)
-
-
-def _learn(record: Record | Sequence[Record] | Behavior, options: Options) -> Behavior:
+def learned(record: Source, options: Options) -> Behavior:
     if isinstance(record, Behavior):
         return record
     order = options.order

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._checks import Array, measurement
 from .._control.running.algorithm import Algorithm
-from .._control.state import State
+from .._control.running.schedule import Bank, scheduled_step
+from .._control.state import Parts, State
 from .._costs.general import Cost, expand, fixed_hessian, parametrised
 from .._data.record import Record
 from .._systems import system_names, timebase
@@ -100,18 +101,60 @@ class Block:
     def output(self, _time: float, x: Array, _given: Array, _parameters: Any) -> Array:
         s = self._algorithm.layout.split(self._running)
         m = self._algorithm.prediction.m
-        u = self._now(x)[0][: len(self._live)][-m:]
-        inside = np.clip(u, s.low[:m], s.high[:m])
-        rounding = 1e-12 * self._algorithm.prediction.scale[:m]
-        return np.where(np.abs(inside - u) < rounding, inside, u)
+        return _rounded_inward(self._algorithm, s, self._now(x)[0][: len(self._live)][-m:])
 
 
-def block(
-    algorithm: Algorithm, state: State, cost: Cost, name: str | None
-) -> control.NonlinearIOSystem:
-    ours = Block(algorithm, state, cost)
-    record = algorithm.design.record
-    names = signal_names(record, ours.parameters)
-    return control.nlsys(
-        ours.update, ours.output, states=ours.size, dt=timebase(record.dt), name=name, **names
-    )
+class ScheduledBlock:
+    """A schedule's step, as a function of the change in all its designs' states."""
+
+    def __init__(self, bank: Bank, cost: Cost) -> None:
+        assert bank.schedule
+        self._schedule = bank.schedule
+        self._algorithms = [Algorithm(snapshot.design) for snapshot in bank.snapshots]
+        self._states = [snapshot.state for snapshot in bank.snapshots]
+        record = bank.identified.records[0]
+        self._labels = record.output_labels + record.disturbance_labels
+        self.parameters, self._cost_at = parametrised(cost, len(record.outputs))
+        self._origin = self._joined(self._states)
+        self.size = len(self._origin)
+
+    def _joined(self, states: list[State]) -> Array:
+        """The limits do not change, and may be infinite, so they are left out."""
+        ends = [algorithm.layout.spans.low.start for algorithm in self._algorithms]
+        pairs = zip(states, ends, strict=True)
+        return np.concatenate([np.append(one.vector[:end], one.hessian) for one, end in pairs])
+
+    def _split(self, x: Array) -> list[State]:
+        values = self._origin + x
+        states = []
+        for algorithm, (vector, hessian) in zip(self._algorithms, self._states, strict=True):
+            end = algorithm.layout.spans.low.start
+            own, weights, values = np.split(values, [end, end + hessian.size])
+            states.append(State(np.append(own, vector[end:]), weights.reshape(hessian.shape)))
+        return states
+
+    def update(self, _time: float, x: Array, given: Array, _parameters: Any) -> Array:
+        measured = measurement(given[: len(self._labels)], self._labels, "y")
+        cost = self._cost_at(given[len(self._labels) :])
+        after = scheduled_step(self._algorithms, self._schedule, self._split(x), measured, cost)
+        return self._joined(after) - self._origin
+
+    def output(self, _time: float, x: Array, _given: Array, _parameters: Any) -> Array:
+        algorithm = self._algorithms[0]
+        s = algorithm.layout.split(self._split(x)[0].vector)
+        return _rounded_inward(algorithm, s, s.input)
+
+
+def _rounded_inward(algorithm: Algorithm, s: Parts, u: Array) -> Array:
+    """A state that is kept as a change can miss a limit by rounding."""
+    m = len(u)
+    inside = np.clip(u, s.low[:m], s.high[:m])
+    return np.where(np.abs(inside - u) < 1e-12 * algorithm.prediction.scale[:m], inside, u)
+
+
+def block(bank: Bank, cost: Cost, name: str | None) -> control.NonlinearIOSystem:
+    design, state, _ = bank.snapshots[0]
+    ours = ScheduledBlock(bank, cost) if bank.schedule else Block(Algorithm(design), state, cost)
+    names = signal_names(design.record, ours.parameters)
+    dt = timebase(design.record.dt)
+    return control.nlsys(ours.update, ours.output, states=ours.size, dt=dt, name=name, **names)

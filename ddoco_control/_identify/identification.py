@@ -1,5 +1,6 @@
 """All that is learned from a record, and its form as plain data."""
 
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,14 @@ from .._model.curves import STRAIGHT, Curve, Curves
 from .._model.delays import Delayed
 from .._model.dynamics import Dynamics, dead_times
 from .._model.model import Model
+from .._model.variation import LocalPlant, Variation
 from .._runtime.thresholds import KNOTS
 from .distortion.lost_motion import KINDS, LostMotion
 from .screening.outliers import Outlier
 
 Groups = dict[str, dict[str, Any]]  # arrays by the folder and the name under which they are saved
 
+_STEADY = np.array([1e-9])  # a frequency
 _SERIES = ("inputs", "outputs", "disturbances")
 _LABELS = ("input_labels", "output_labels", "disturbance_labels")
 
@@ -35,6 +38,7 @@ class FitStatistics(NamedTuple):
     outliers: list[Outlier]
     regularised: bool
     lost_motion: tuple[LostMotion, ...] = ()  # with widths in the user's units
+    variation: Variation | None = None
 
 
 class Identification(NamedTuple):
@@ -50,6 +54,19 @@ class Identification(NamedTuple):
         for label, row, _, experiment in self.statistics.outliers:
             signals[experiment][labels.index(label), row] = np.nan
         return [unstacked(own, record) for own, record in zip(signals, self.records, strict=True)]
+
+    def local(self, plant: LocalPlant) -> "Identification":
+        """Return what is known of the plant about one point of its variation."""
+        model = plant.model(self.model)
+        gains = [draw.response(_STEADY)[0].real for draw in (plant.plant, *plant.draws)]
+        statistics = self.statistics._replace(
+            gain_std=np.std(gains, axis=0) * model.gain_units,
+            delay=dead_times(model.dynamics),
+            draws=plant.draws,
+            regularised=False,
+            variation=None,
+        )
+        return Identification(self.records, model, statistics, [])
 
 
 def to_plain(identified: Identification) -> tuple[dict[str, Any], Groups]:
@@ -75,6 +92,9 @@ def to_plain(identified: Identification) -> tuple[dict[str, Any], Groups]:
     header, series = _plain_records(identified.records)
     header |= {"notes": identified.notes, "outliers": list(map(list, statistics.outliers))}
     header["lost_motion"] = list(map(list, statistics.lost_motion))
+    if statistics.variation:
+        header["varies_with"] = statistics.variation.signal
+        groups |= _plain_variation(statistics.variation)
     return header, groups | series
 
 
@@ -100,13 +120,11 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
         # Version 1 has none of these.
         evidence["sensor_noise" if "sensor_noise" in evidence else "noise"],
         np.array(evidence["delay"], int) if "delay" in evidence else dead_times(model.dynamics),
-        [
-            _plant(groups[f"draw{i}"])
-            for i in range(sum(name.startswith("draw") for name in groups))
-        ],
+        [_plant(saved) for saved in _numbered(groups, "draw")],
         [Outlier(*fields) for fields in header.get("outliers", [])],
         bool(evidence.get("regularised", False)),
         lost_motion,
+        _variation(header, groups, model),
     )
     return Identification(records, model, statistics, header["notes"])
 
@@ -140,6 +158,32 @@ def _plant(saved: dict[str, Array]) -> Delayed:
     if "lags" not in saved:
         return Delayed.of(core)
     return Delayed(core, saved["signals"].astype(int), saved["lags"].astype(int))
+
+
+def _numbered(groups: Groups, name: str) -> list[dict[str, Any]]:
+    names = (f"{name}{index}" for index in range(len(groups)))
+    return [groups[name] for name in takewhile(groups.__contains__, names)]
+
+
+def _plain_variation(variation: Variation) -> Groups:
+    groups = {}
+    for k, local in enumerate(variation.plants):
+        groups[f"local{k}"] = _plain_plant(local.plant) | {"point": local.point}
+        groups |= {f"local{k}draw{i}": _plain_plant(draw) for i, draw in enumerate(local.draws)}
+    return groups
+
+
+def _variation(header: dict[str, Any], groups: Groups, model: Model) -> Variation | None:
+    if "varies_with" not in header:
+        return None
+    plants = [
+        LocalPlant(own["point"], _plant(own), list(map(_plant, _numbered(groups, f"local{k}draw"))))
+        for k, own in enumerate(_numbered(groups, "local"))
+    ]
+    shaped = all(local.point.shape == model.centre.shape for local in plants)
+    if not (plants and shaped and header["varies_with"] in range(model.m, len(model.centre))):
+        raise ValueError("its local plants are out of range")
+    return Variation(header["varies_with"], plants)
 
 
 def _plain_curve(curve: Curve) -> dict[str, Any]:

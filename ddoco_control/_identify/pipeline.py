@@ -1,7 +1,6 @@
 """From experiments to a model: screen, then read it off an exact record or fit a noisy one."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,40 +15,34 @@ from .fits.pieces import Piece
 from .identification import FitStatistics, Identification
 from .screening.feedback import FeedbackEvidence, find_feedback
 from .screening.readings import Scaled, UsableSpans
-from .screening.records import ShortRecordError
+from .screening.records import ShortRecordError, pieces_of
 from .screening.rounding import dequantised
 from .selection.candidates import residuals
 from .selection.excitation import check_excitation
 from .selection.joint_search import unknowns
 from .selection.search import MAX_UNKNOWNS, Search
 from .selection.uncertainty import fitted_model
-from .stated import Stated, stated_delay, stated_integrating, stated_point
+from .stated import NOTHING, Stated, stated_delay, stated_integrating, stated_point
+from .variation.search import find_variation
 from .verdict import missing_values, verdict
 
 _FEWEST_NOISY = 25  # readings of each output
 _MOST_REFITS = 2  # a fit can show bad readings, and is then made again without them
 
 
-def identify(
-    records: list[Record],
-    order: int | None,
-    operating_point: Any,
-    delay: Any,
-    integrating: Any,
-    may_bend: bool,
-) -> Identification:
+def identify(records: list[Record], given: Stated) -> Identification:
+    """`given` is what the user states, not yet checked against the record."""
     first = records[0]
     notes = missing_values(records)
     p = len(first.outputs)
     m = len(first.inputs)
     q = m + len(first.disturbances)
+    order = given.order
     check_rows((q + p) * ((order or 0) + 1))
-    stated = Stated(
-        order,
-        stated_point(operating_point, first, notes),
-        stated_delay(delay, first, max(map(len, records))),
-        stated_integrating(integrating, first),
-        may_bend,
+    stated = given._replace(
+        operating_point=stated_point(given.operating_point, first, notes),
+        delay=stated_delay(given.delay, first, max(map(len, records))),
+        integrating=stated_integrating(given.integrating, first),
     )
     if unknowns(order or 1, q, p) > MAX_UNKNOWNS and shows_noise(records, order):
         raise _too_many(order, q, p)
@@ -61,6 +54,23 @@ def identify(
     statistics = statistics._replace(outliers=readings.outliers)
     notes += verdict(records, model, statistics, loops)
     return Identification(records, model, statistics, notes)
+
+
+def varying_with(identified: Identification, signal: int) -> Identification:
+    """Return what is known of the plant, with the variation along this signal if there is any."""
+    records, model, statistics, _ = identified
+    if statistics.exact or (statistics.variation and statistics.variation.signal == signal):
+        return identified
+    pieces = []
+    for signals in pieces_of(identified.cleaned_records()):
+        for lost in statistics.lost_motion:
+            signals = lost.applied(signals)
+        pieces.append(Piece(*np.split(model.scaled(signals), [model.q])))
+    search = Search(pieces, NOTHING._replace(integrating=model.integrating), np.ones(model.q, bool))
+    search.run()
+    varying = find_variation(search, model.m, signal)
+    variation = varying.variation if varying else None
+    return identified._replace(statistics=statistics._replace(variation=variation))
 
 
 def _read_or_fit(
@@ -96,7 +106,13 @@ def _read_or_fit(
     notes += doubts
     search, distortion = undone(search, m, stated.may_bend)
     straight = straightened(scaled, distortion, q)
+    varying = find_variation(search, m, stated.by) if stated.may_bend else None
+    if varying and stated.order is None:
+        search.candidates = [varying.linear]
     model, statistics = fitted_model(search, straight, m, stated, bool(distortion.curves))
+    if varying:
+        centre = (model.centre - scaled.centre) / scaled.scale
+        statistics = statistics._replace(variation=varying.about(centre))
     return with_distortion(model, statistics, scaled, distortion)
 
 

@@ -19,6 +19,10 @@ class Stated(NamedTuple):
     delay: Array | None  # (output, input or disturbance)
     integrating: Array | None
     may_bend: bool = True
+    by: int | None = None  # the signal with which the dynamics are said to vary
+
+
+NOTHING = Stated(None, None, None, None)
 
 
 def stated_delay(delay: Any, record: Record, samples: int) -> Array | None:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._checks import Array
+from .._data.record import labels_of
 from .._model.model import Model
-from .identification import FitStatistics
+from .identification import FitStatistics, Identification
 
 
 def time_constant(model: Model) -> float:
@@ -39,3 +40,25 @@ def gains(model: Model, statistics: FitStatistics) -> tuple[Array, Array]:
         (plant.response(slow)[0] * factor).real for plant in (model.plant, *statistics.draws)
     )
     return gain, np.std([gain, *drawn], axis=0)
+
+
+def variation_in_words(identified: Identification) -> str:
+    """Say how far the gain, the slowest lag and the dead time change over the logged range."""
+    variation = identified.statistics.variation
+    assert variation
+    ends = [identified.local(variation.plants[end]) for end in (0, -1)]
+    m = identified.model.m
+    label = labels_of(identified.records[0])[variation.signal]
+    low, high = (end.model.centre[variation.signal] for end in ends)
+    first, last = (
+        np.linalg.norm(gains(*end[1:3])[0][:, :m] / identified.model.gain_units[:, :m])
+        for end in ends
+    )
+    parts = [f"the gain changes by a factor of {last / first:.2g}"]
+    if not identified.model.integrates:
+        lags = (time_constant(end.model) for end in ends)
+        parts.append("the time constant goes from {:.3g} to {:.3g} samples".format(*lags))
+    delays = [end.statistics.delay[:, :m].max() for end in ends]
+    if abs(delays[0] - delays[1]) > 1:
+        parts.append("the dead time from {} to {} samples".format(*delays))
+    return f"as {label!r} goes from {low:.4g} to {high:.4g}, {', '.join(parts)}"

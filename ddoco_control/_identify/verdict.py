@@ -8,11 +8,12 @@ from .._checks import Array, quoted
 from .._data.record import Record, labels_of, stacked
 from .._model.model import Model
 from .fits.criterion import SETTLING
-from .identification import FitStatistics
+from .identification import FitStatistics, Identification
 from .screening.feedback import FeedbackEvidence
-from .summary import gains, time_constant
+from .summary import gains, time_constant, variation_in_words
 
 OPEN_SIGN = "not distinguishable from zero"  # the tuning does not say this again
+VARIES = "The dynamics vary with"  # a schedule does not say this
 
 _BARS = 2.0  # standard deviations, within which the truth lies 19 times in 20
 _MATTERS = 0.1  # beside the largest effect on the same output
@@ -50,7 +51,18 @@ def verdict(
             f"{model.plant.core.radius:.4g}. If you know it to be stable, record for longer, and "
             "within a range where it is linear.",
         ]
+    if statistics.variation:
+        return notes + _varies(Identification(list(records), model, statistics, []))
     return notes + (_inverse_loop(records, model, loops) or _doubt(records, model, statistics))
+
+
+def _varies(identified: Identification) -> list[str]:
+    assert identified.statistics.variation
+    label = labels_of(identified.records[0])[identified.statistics.variation.signal]
+    return [
+        f"{VARIES} {label!r}: {variation_in_words(identified)}. One design must be gentle enough "
+        f"for all of that range; `ScheduledController(record, by={label!r})` follows it."
+    ]
 
 
 def _listed(items: Sequence[str], joint: str) -> str:

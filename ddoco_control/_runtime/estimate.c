@@ -19,8 +19,8 @@ static void overrule(const Tables *t, real *s, const real *u) {
 }
 
 /* Initialise the estimator from each output that is read for the first time. */
-static void take_first_readings(const Tables *t, const real *measured, real *work) {
-  real *s = ARRAY(NEXT), *error = ARRAY(TRIAL);
+static void take_first_readings(const Tables *t, real *s, const real *measured, real *work) {
+  real *error = ARRAY(TRIAL);
   multiply(t->p, &t->output, s, error);
   add_sparse(&t->expected_noise, s, error);
   for (int i = 0; i < t->p; i++) {
@@ -47,17 +47,19 @@ static void forecast(const Tables *t, real *s, const real *measured, const Outlo
   predicted[q] = (real)given;
 }
 
-/* The noise estimate and the alpha-step. Leaves the target in ANCHOR. Returns 0 to refuse. */
-static int estimate(const Tables *t, const real *state, const real *given, const real *applied,
-                    const Outlook *outlook, real *work) {
-  const int m = t->m, p = t->p;
-  real *s = ARRAY(NEXT), *found = ARRAY(TRIAL), *measured = ARRAY(SHIFT);
-  int lost = 0, starting = 0;
-  copy(t->size, state, s);
-  if (applied && !all_below(m, applied, RUNAWAY)) return 0;
-  if (applied) overrule(t, s, applied);
-  for (int i = 0; i < p + t->q; i++) {
+static int is_usable(const Tables *t, const real *given, const real *applied) {
+  for (int i = 0; i < t->p + t->q; i++)
     if (magnitude(given[i]) >= RUNAWAY) return 0;
+  return !applied || all_below(t->m, applied, RUNAWAY);
+}
+
+/* The noise estimate and the alpha-step, on the state s. Leaves the straightened readings in SHIFT. */
+static void take_readings(const Tables *t, real *s, const real *given, const Outlook *outlook,
+                          real *work) {
+  const int m = t->m, p = t->p;
+  real *found = ARRAY(TRIAL), *measured = ARRAY(SHIFT);
+  int lost = 0, starting = 0;
+  for (int i = 0; i < p + t->q; i++) {
     measured[i] = i < p ? straightened(t, m + i, given[i]) : given[i];
     if (isnan(measured[i])) lost = 1;
     else s[t->at_readings + i] = measured[i];
@@ -72,7 +74,7 @@ static int estimate(const Tables *t, const real *state, const real *given, const
   }
   if (starting) {
     add_sparse(&t->first_disturbance, found, s);
-    take_first_readings(t, measured, work);
+    take_first_readings(t, s, measured, work);
   }
   multiply(p, &t->output, s, found);
   for (int i = 0; i < p; i++) s[t->at_noise + i] = s[t->at_readings + i] - found[i];
@@ -85,7 +87,17 @@ static int estimate(const Tables *t, const real *state, const real *given, const
   copy(t->advanced, found, s);
   for (int i = t->at_plan; i < t->at_plan + m * (t->depth - 1); i++) s[i] = s[i + m];
   if (t->q) forecast(t, s, measured, outlook);
-  multiply(m + p, &t->anchor, s, ARRAY(ANCHOR));
-  supervise(t, s, measured, work);
+}
+
+/* Leaves the target in ANCHOR. Returns 0 to refuse. */
+static int estimate(const Tables *t, const real *state, const real *given, const real *applied,
+                    const Outlook *outlook, real *work) {
+  real *s = ARRAY(NEXT);
+  if (!is_usable(t, given, applied)) return 0;
+  copy(t->size, state, s);
+  if (applied) overrule(t, s, applied);
+  take_readings(t, s, given, outlook, work);
+  multiply(t->m + t->p, &t->anchor, s, ARRAY(ANCHOR));
+  supervise(t, s, ARRAY(SHIFT), work);
   return 1;
 }

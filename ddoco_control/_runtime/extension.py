@@ -5,6 +5,8 @@ from typing import Any
 
 Kernel: Any
 try:
-    Kernel = import_module(f"{__package__}._kernel").Kernel
+    _module = import_module(f"{__package__}._kernel")
+    Kernel = _module.Kernel
+    scheduled_step = _module.scheduled_step
 except ImportError:
     Kernel = None

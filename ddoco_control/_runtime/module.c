@@ -19,6 +19,7 @@
 #include "newton.c"
 #include "plan.c"
 #include "step.c"
+#include "schedule.c"
 
 /* Where the loader can choose, a second copy of each entry uses wide vectors. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
@@ -43,6 +44,7 @@ typedef struct {
   Sparse hessian;
   Outlook outlook;
   real *state, *work, *linear;
+  real *kept; /* room for a copy of the state */
   real *ring; /* the history: `length` rows of (inputs that acted, disturbances, outputs) */
   int *marks, length;
   int checked; /* which parts have the sizes that the step takes them to have */
@@ -89,7 +91,7 @@ static const Field fields[] = {
     TABLE(projection), TABLE(margins), TABLE(target_signals), TABLE(plan_signals),
     FIELD(target.matrices), FIELD(target.active), FIELD(target.factors), FIELD(planner.matrices),
     FIELD(planner.active), FIELD(planner.factors), FIELD(hessian.count), FIELD(hessian.blocks),
-    FIELD(hessian.values), FIELD(state), FIELD(work), FIELD(linear), TABLE(previews),
+    FIELD(hessian.values), FIELD(state), FIELD(kept), FIELD(work), FIELD(linear), TABLE(previews),
     TABLE(pulls), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(at_forecast), TABLE(at_bias),
     TABLE(at_predicted), TABLE(at_status), TABLE(at_missing), TABLE(at_escape), TABLE(at_ramp),
     TABLE(at_watch), TABLE(at_free_target), TABLE(supervisor.at_change), TABLE(supervisor.at_free_target),
@@ -160,17 +162,19 @@ static PyObject *new_array(npy_intp count, const real *values) {
   return array;
 }
 
-/* Note a step that was taken in the history. Returns the next input if nothing happened, and else
- * the step's bits. */
+static void note_in_history(Kernel *k, const real *acted, const real *measured) {
+  const Tables *t = &k->tables;
+  real *row = k->ring + k->marks[0] * (t->m + t->q + t->p);
+  for (int i = 0; i < t->m + t->q + t->p; i++)
+    row[i] = i < t->m ? acted[i] : measured[i < t->m + t->q ? t->p + i - t->m : i - t->m - t->q];
+  if (++k->marks[0] == k->length) k->marks[0] = 0;
+  if (k->marks[1] < k->length) k->marks[1]++;
+}
+
+/* Returns the next input if nothing happened, and else the step's bits. */
 static PyObject *outcome(Kernel *k, int bits) {
   const Tables *t = &k->tables;
-  if (!(bits & STEP_REFUSED)) {
-    real *row = k->ring + k->marks[0] * (t->m + t->q + t->p);
-    for (int i = 0; i < t->m + t->q + t->p; i++)
-      row[i] = i < t->m ? k->acted[i] : k->measured[i < t->m + t->q ? t->p + i - t->m : i - t->m - t->q];
-    if (++k->marks[0] == k->length) k->marks[0] = 0;
-    if (k->marks[1] < k->length) k->marks[1]++;
-  }
+  if (!(bits & STEP_REFUSED)) note_in_history(k, k->acted, k->measured);
   return bits ? PyLong_FromLong(bits) : new_array(t->m, k->state + t->at_input);
 }
 
@@ -267,7 +271,13 @@ static PyTypeObject kernel_type = {
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_methods = methods};
 
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1};
+#include "scheduled_module.c"
+
+static PyMethodDef functions[] = {{"scheduled_step", METHOD(scheduled_step), METH_FASTCALL, NULL},
+                                  {NULL, NULL, 0, NULL}};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1,
+                                        .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) {
   import_array();

@@ -146,7 +146,7 @@ static npy_intp work_size(const Tables *t) {
 static int buffers_fit(const Kernel *k) {
   const Tables *t = &k->tables;
   const int signals = t->m + t->p;
-  return has_reals(k, "state", t->size) && has_reals(k, "work", work_size(t)) &&
+  return has_reals(k, "state", t->size) && has_reals(k, "kept", t->size) && has_reals(k, "work", work_size(t)) &&
          has_reals(k, "linear", signals) && has_reals(k, "outlook.linear", signals * t->depth) &&
          has_reals(k, "outlook.disturbances", t->q * t->depth) &&
          has_reals(k, "outlook.low", t->p * t->depth) && has_reals(k, "outlook.high", t->p * t->depth) &&

@@ -237,13 +237,18 @@ static void watch_reach(const Tables *t, real *s, real *work) {
   if (escape[0] == 0 || escape[0] == t->times[DOMINANT_TIME]) escape[1] = escape[0] != 0;
 }
 
-static void supervise(const Tables *t, real *s, const real *measured, real *work) {
+static int has_lost_a_sensor(const Tables *t, real *s, const real *measured) {
   int lost = 0;
   for (int i = 0; i < t->p + t->q; i++) {
     real *missing = s + t->at_missing + i;
     *missing = isnan(measured[i]) ? smaller(*missing + 1, t->times[TIMEOUT]) : 0;
     lost |= *missing >= t->times[TIMEOUT];
   }
+  return lost;
+}
+
+static void supervise(const Tables *t, real *s, const real *measured, real *work) {
+  const int lost = has_lost_a_sensor(t, s, measured);
   if (t->supervised) watch(t, s, measured, work);
   if (t->modes) watch_reach(t, s, work);
   const int mismatch = t->supervised && s[t->at_watch + t->supervisor.at_fault] != 0;

@@ -50,7 +50,7 @@ FROZEN_TIME = 2.0  # for which a reading must repeat
 INHERITED_DEVIATIONS = 2.0  # the observer may yet be this far behind a load
 ROUGHNESS_TIME = 10.0  # over which the sensor's present noise is found
 ABOVE_ROUGHNESS = 12.0  # times that variance, a squared innovation is no noise
-LONGEST_SWING = 4.0  # half a period
+LONGEST_SWING = 6.0  # half a period
 RUN_OF_SWINGS = 5
 ONSET_SWINGS = 2  # in which a cyclic load sets in
 TELLING_SWINGS = 3  # that must look like a limit cycle
@@ -59,9 +59,14 @@ UNEVEN = 0.35  # of a swing's length, against that a period earlier
 GROWTH = 3.0  # since the onset
 TOLERATED = 0.2  # a gain that is 45 % off leaves this share of the inputs' mean square effect
 LEAST_GAIN = 2.0  # over the recorded one, of an output that swings in phase with the input
-MOST_GAIN = 20.0  # a higher one is put down to an input that hardly moved
+MOST_GAIN = 10.0  # a higher one is put down to an input that hardly moved
 IN_PHASE = 0.95  # a squared correlation
+TELLING_SIZE = 2.5  # times the least swing; a small cyclic load near a limit can look like that
+ON_LIMITS = 0.35  # the share of a swing that a cycle between the limits spends on them
+OUT_OF_PHASE = 0.6  # a correlation: the plant answers later than it did
 FULL_ANSWER = 0.8  # of the mean square that the inputs should make
+SLOW_ANSWER = 0.3  # the same in a swing that outlasts the averages, which then ripple
+SLOW_SWING = 1.6
 
 
 def macros() -> list[tuple[str, str]]:

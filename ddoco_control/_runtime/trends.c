@@ -53,17 +53,23 @@ static int is_regular(const Trend *trend, real time) {
   return sustained && (even || trend->swings < ONSET_SWINGS);
 }
 
-static int looks_like_a_limit_cycle(const Trend *trend, const MeanSquares *errors) {
+static int looks_like_a_limit_cycle(const Trend *trend, const MeanSquares *errors,
+                                    real least_swing, real time) {
   const real share = errors->share_of_all, answer = errors->answer;
   const real along = (answer - errors->healthy + share) / 2;
   const int high_gain = along > LEAST_GAIN * share && answer < MOST_GAIN * MOST_GAIN * share;
   const int in_phase = along * along > IN_PHASE * answer * share;
-  const int to_and_fro = trend->highest - trend->lowest >= 2 && 2 * trend->limited > trend->age;
-  const int answers = answer > FULL_ANSWER * share;
-  return trend->limited != 0 && ((high_gain && in_phase) || (to_and_fro && answers));
+  const int large = trend->peak > TELLING_SIZE * least_swing;
+  const int to_and_fro = trend->highest - trend->lowest >= 2 && trend->limited > ON_LIMITS * trend->age;
+  const int late = along < OUT_OF_PHASE * root(magnitude(answer * share));
+  const int slow = trend->age > SLOW_SWING * time;
+  const int answers = slow ? answer > SLOW_ANSWER * share : late && answer > FULL_ANSWER * share;
+  const int too_strong = high_gain && (to_and_fro || (in_phase && large));
+  return trend->limited != 0 && (too_strong || (to_and_fro && answers));
 }
 
-static void end_swing(Trend *trend, const MeanSquares *errors, Sides sides, real time) {
+static void end_swing(Trend *trend, const MeanSquares *errors, Sides sides, real least_swing,
+                      real time) {
   if (is_regular(trend, time) && errors->healthy > TOLERATED * errors->sum_of_shares) {
     trend->swings = smaller(trend->swings + 1, RUN_OF_SWINGS);
   } else {
@@ -72,7 +78,7 @@ static void end_swing(Trend *trend, const MeanSquares *errors, Sides sides, real
   }
   if (trend->swings <= ONSET_SWINGS)
     trend->first_peak = larger(trend->first_peak, larger(trend->peak, trend->former_peak));
-  const int telling = trend->swings != 0 && looks_like_a_limit_cycle(trend, errors);
+  const int telling = trend->swings != 0 && looks_like_a_limit_cycle(trend, errors, least_swing, time);
   trend->telling = telling ? smaller(trend->telling + 1, TELLING_SWINGS) : 0;
   trend->earlier_peak = trend->former_peak;
   trend->former_peak = trend->peak;
@@ -89,7 +95,7 @@ static void take_innovation(Trend *trend, real innovation, Sides sides, const Me
   trend->lowest = smaller(trend->lowest, (real)sides.level);
   const real least_square = larger(least_swing * least_swing, ABOVE_ROUGHNESS * trend->roughness);
   if (innovation * innovation > least_square && innovation * trend->sign <= 0) {
-    end_swing(trend, errors, sides, time);
+    end_swing(trend, errors, sides, least_swing, time);
     trend->sign = innovation > 0 ? 1 : -1;
     trend->age = trend->peak = trend->limited = 0;
   }

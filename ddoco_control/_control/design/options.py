@@ -51,6 +51,13 @@ class Options(NamedTuple):
     fallback: ArrayLike | str | None
     sensor_timeout: int | None
 
+    def checked(self) -> "Options":
+        """Check those that the learning needs. `design_for` checks the others."""
+        return self._replace(
+            order=None if self.order is None else whole_number(self.order, "order"),
+            horizon=None if self.horizon is None else whole_number(self.horizon, "horizon"),
+        )
+
 
 def options_of(design: Design) -> Options:
     """Return the options that would give this design again."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..._report import Row, named
+from ..._checks import Array
+from ..._report import Row, named, shown
 from ..._runtime import extension
 from ..feedback.tuning import Tuning, jitter_aimed_at
 from .design import Design
@@ -115,3 +116,12 @@ def _feedback_rows(design: Design) -> list[Row]:
         *_travel_rows(design, tuning),
         ("active bound", active or "neither: a faster loop would gain too little"),
     ]
+
+
+def schedule_rows(by: str, points: Array, designs: list[Design]) -> list[Row]:
+    lines = [f"by {shown(by)}; the settings below are of the design that is most in use"]
+    for point, design in zip(points, designs, strict=True):
+        tuning = design.gains.tuning
+        line = f"at {point:.4g}: a dominant time of {design.dominant_time:.3g} samples"
+        lines.append(line + (f", a peak sensitivity of {tuning.worst_peak:.2f}" if tuning else ""))
+    return [("schedule", "\n".join(lines))]

@@ -14,6 +14,8 @@ from .loads import cancelling_state, load_model
 
 LEAST_NOISE = 2e-3  # of an output's standard deviation: no real sensor is perfect
 FAILED = 1e30  # the error of gains that cannot be made
+# At the very ends of a range over which the dynamics vary, a bound of 1.6 becomes one of 2.
+LEEWAY_AT_ENDS = 5 / 3
 _LARGEST_GAIN_ERROR = 0.6  # of the steady-state gain: no loop holds plants of either sign
 _ROOM_FOR_COST = 0.04  # by which the target's answer to a load may raise the peak
 _NOISIEST_SENSOR = 10.0  # times the quietest; the estimator does not give up on a worse one
@@ -81,6 +83,9 @@ class Loop:
         self._cancelling = cancelling_state(model, self.loads)
         self.regulator = cache(self._regulator)
         self.model_errors, self.sign_open = self._model_errors(identified)
+        self.leeway = np.ones(len(self.model_errors))  # on each plant's peak, less one
+        if variation := identified.statistics.variation:
+            self.leeway[[-len(variation.plants), -1]] = LEEWAY_AT_ENDS
 
     def _model_errors(self, identified: Identification) -> tuple[Array, bool]:
         """Return each plant less the fit, which is first; and whether any has the other sign."""
@@ -95,6 +100,9 @@ class Loop:
             sign_open |= bool(gain_error > 1)
             too_large = gain_error > _LARGEST_GAIN_ERROR
             errors.append(self._cut_back(error, steady) if too_large else error)
+        variation = identified.statistics.variation
+        for local in variation.plants if variation else ():
+            errors.append(local.plant.response(self.frequencies)[..., : self.model.m] - self.plant)
         return np.array(errors), sign_open
 
     def _cut_back(self, error: Array, steady: int) -> Array:

@@ -63,7 +63,7 @@ def tune(identified: Identification, peak: float, jitter: float, planned: Dynami
         target_rate=loop.target_rate(knobs, peak, held),
         response_time=loop.response_time(knobs),
         peak=float(achieved.peaks[0]),
-        worst_peak=float(achieved.peaks.max()),
+        worst_peak=float(np.max(1 + (achieved.peaks - 1) / loop.leeway)),
         jitter=achieved.jitter,
         sign_open=loop.sign_open,
         travel=achieved.travel,
@@ -83,7 +83,7 @@ def _best_knobs(loop: Loop, goal: _Goal) -> Knobs:
     search = _KnobSearch(loop, goal, every if single_loop else every[:1])
     knobs = search.improved(min(progress(_STARTS, "Tuning"), key=search.merit))
     if not single_loop and len(every) > 1:
-        peaks = loop.performance(knobs, every).peaks
+        peaks = 1 + (loop.performance(knobs, every).peaks - 1) / loop.leeway
         if peaks.max() > _BINDING * goal.peak:
             search = _KnobSearch(loop, goal, np.unique([0, *np.argsort(peaks)[-2:]]))
             knobs = search.improved(search.calmed(knobs))
@@ -114,7 +114,9 @@ class _KnobSearch:
         if knobs not in self._trials:
             goal = self._goal
             error, peaks, jitter, travel = self._loop.performance(knobs, self._plants)
-            of_peak = np.maximum(peaks - 1, 1e-3) / (goal.peak - 1)
+            of_peak = (
+                np.maximum(peaks - 1, 1e-3) / (goal.peak - 1) / self._loop.leeway[self._plants]
+            )
             of_jitter = jitter.max() / goal.jitter
             objective = np.log(error) + goal.travel_price * np.log(travel.sum() + 1e-100)
             self._trials[knobs] = _Trial(objective, np.log(np.append(of_peak, of_jitter)))

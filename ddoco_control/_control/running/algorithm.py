@@ -88,7 +88,7 @@ class Algorithm:
         linear = vector[: self.layout.linear]
         measured = self._straight_readings(measured)
         if applied is not None:
-            self._overrule(s, applied)
+            self.overrule(s, applied)
         self._estimate(vector, s, measured)  # ê and the α-step
         self._forecast(s, measured, outlook)
         anchor = self.equations.anchor.dot(linear)
@@ -115,6 +115,30 @@ class Algorithm:
         self._apply(linear, s)
         return State(vector, hessian)
 
+    def coast(self, state: State, measured: Array, applied: Array | None) -> State:
+        """Return the next state of a design that is not in use: it only keeps its estimates."""
+        vector = state.vector.copy()
+        s = self.layout.split(vector)
+        measured = self._straight_readings(measured)
+        if applied is not None:
+            self.overrule(s, applied)
+        s.target[:] = s.plan[: len(s.target)]
+        s.plan.reshape(-1, len(s.target))[:] = s.target
+        self._estimate(vector, s, measured)
+        self._forecast(s, measured, None)
+        s.status[:] = SENSOR_LOST if self._has_lost_a_sensor(s, measured) else OK
+        s.watch[:] = 0.0  # the plant is not this design's now
+        s.escape[:] = s.ramp[:] = s.drift[:] = 0.0
+        wanted = self.equations.input.dot(vector[: self.layout.linear])
+        check_usable(wanted)
+        s.input[:] = self.curves.in_user_units(wanted)
+        return State(vector, state.hessian)
+
+    def _has_lost_a_sensor(self, s: Parts, measured: Array) -> bool:
+        timeout = self.design.sensor_timeout
+        s.missing[:] = np.minimum(s.missing + 1, timeout) * np.isnan(measured)
+        return bool(s.missing.max() >= timeout)
+
     def note_free_target(self, s: Parts, anchor: Array, move: Array) -> None:
         if len(s.free_target):
             s.free_target[:] = (anchor + self.optimiser.basis.dot(move))[len(move) :]
@@ -140,7 +164,7 @@ class Algorithm:
         low, high = (np.atleast_2d(bound)[-1] - self.unpriced.dot(linear) for bound in bounds[:2])
         return Bounds(low, high, bounds.rates)
 
-    def _overrule(self, s: Parts, u: Array) -> None:
+    def overrule(self, s: Parts, u: Array) -> None:
         """Put another input in the plan's place.
 
         Where it is clearly another, the plan restarts from holding it, so that nothing winds up.
@@ -237,7 +261,6 @@ class Algorithm:
         design = self.design
         m = self.prediction.m
         p = self.prediction.p
-        s.missing[:] = np.minimum(s.missing + 1, design.sensor_timeout) * np.isnan(measured)
         faulty = False
         if design.supervisor:
             near = STILL * self.prediction.scale[:m]
@@ -265,9 +288,8 @@ class Algorithm:
             s.escape[1] = (
                 s.escape[0] > 0 if s.escape[0] in (0, design.dominant_time) else s.escape[1]
             )
-        s.status[:] = (
-            SENSOR_LOST if s.missing.max() >= design.sensor_timeout else MISMATCH if faulty else OK
-        )
+        lost = self._has_lost_a_sensor(s, measured)
+        s.status[:] = SENSOR_LOST if lost else MISMATCH if faulty else OK
 
     def _apply(self, linear: Array, s: Parts) -> None:
         """Take the plan's first input. It is finite and within its limits, come what may."""
@@ -281,9 +303,9 @@ class Algorithm:
         s.plan[: len(wanted)] += self._straight_move(wanted, s.input)
         if fallback is not None and s.status[0] != OK:
             s.ramp[:] = self.design.dominant_time
-            self._overrule(s, np.clip(before if isinstance(fallback, str) else fallback, low, high))
+            self.overrule(s, np.clip(before if isinstance(fallback, str) else fallback, low, high))
         elif s.ramp[0] > 0:
-            self._overrule(s, np.clip(before + (s.input - before) / s.ramp[0], low, high))
+            self.overrule(s, np.clip(before + (s.input - before) / s.ramp[0], low, high))
             s.ramp[:] -= 1
 
 

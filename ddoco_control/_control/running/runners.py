@@ -110,7 +110,8 @@ class CompiledRunner:
         self.kernel.load(
             tables | history | {f"outlook.{name}": array for name, array in self._outlook.items()}
         )
-        self.kernel.load({"state": running.vector, "work": work, "linear": self._linear})
+        self.kernel.load({"state": running.vector, "kept": running.vector.copy()})
+        self.kernel.load({"work": work, "linear": self._linear})
         self.quick_step = self.kernel.step
         self._planned_for: Array | None = None
         self._packed: WeakKeyDictionary[PlanGains, packing.Fields] = WeakKeyDictionary()

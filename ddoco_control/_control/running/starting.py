@@ -1,13 +1,15 @@
 """The state in which a controller starts: at rest, or from the latest samples."""
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import brentq
 
-from ..._checks import Array
+from ..._checks import Array, number, start_input
 from ..._data.record import Record, stacked
+from ..._identify.screening.records import check_alike
 from ..._model.dynamics import best_states, observability, states_of
 from ..design.design import Design
 from ..feedback.kalman import filtered
@@ -17,6 +19,20 @@ from ..state import Parts, State
 from ..supervision.supervisor import OK, SENSOR_LOST
 
 _FILTERED = 1_000  # the most samples of the past that the estimator is run on
+
+
+def start_of(design: Design, u: Any, past: Record | None, regularization: float | None) -> State:
+    """Check the arguments of `reset`, and return that start."""
+    if past is None:
+        if regularization is not None:
+            raise ValueError("`regularization` applies to a start from `past`. Give that too.")
+        return at_rest(design, None if u is None else start_input(u, design.record.input_labels))
+    if u is not None:
+        raise ValueError("Give `input` for a plant at rest, or `past` for a moving one, not both.")
+    check_alike(past, design.record, "`past`")
+    if regularization is not None:
+        regularization = number(regularization, "regularization", zero_allowed=True)
+    return from_past(design, past, regularization)
 
 
 def at_rest(design: Design, u: Array | None) -> State:
@@ -52,6 +68,13 @@ def at_rest(design: Design, u: Array | None) -> State:
     s.state_unknown[:] = u is None
     s.estimate[:] = estimator.at_rest @ loads
     return _state(design, vector, prediction.origin[:m] if u is None else u)
+
+
+def near(design: Design, u: Array) -> State:
+    """Start under `u`, with no word of the plant's state."""
+    state = at_rest(design, u)
+    design.equations.layout.split(state.vector).state_unknown[:] = 1.0
+    return state
 
 
 def from_past(design: Design, past: Record, regularization: float | None) -> State:

@@ -19,10 +19,15 @@ from ..._runtime.thresholds import (
     LEAST_GAIN,
     LONGEST_SWING,
     MOST_GAIN,
+    ON_LIMITS,
     ONSET_SWINGS,
+    OUT_OF_PHASE,
     ROUGHNESS_TIME,
     RUN_OF_SWINGS,
+    SLOW_ANSWER,
+    SLOW_SWING,
     SUSTAINED,
+    TELLING_SIZE,
     TELLING_SWINGS,
     TOLERATED,
     UNEVEN,
@@ -99,7 +104,7 @@ class Trend:
         self.lowest = min(self.lowest, level)
         large = innovation**2 > max(least_swing**2, ABOVE_ROUGHNESS * self.roughness)
         if large and innovation * self.sign <= 0:
-            self._end_swing(errors, sides, time)
+            self._end_swing(errors, sides, least_swing, time)
             self.sign = math.copysign(1.0, innovation)
             self.age = self.peak = self.limited = 0.0
         if self.age >= LONGEST_SWING * time:
@@ -123,7 +128,9 @@ class Trend:
         self.former_peak = self.earlier_peak = self.former_age = self.earlier_age = 0.0
         self.swings = self.first_peak = self.telling = self.highest = self.lowest = 0.0
 
-    def _end_swing(self, errors: MeanSquares, sides: Array, time: float) -> None:
+    def _end_swing(
+        self, errors: MeanSquares, sides: Array, least_swing: float, time: float
+    ) -> None:
         beyond_model_error = errors.healthy > TOLERATED * errors.shares[: len(sides)].sum()
         if self._is_regular(time) and beyond_model_error:
             self.swings = min(self.swings + 1, RUN_OF_SWINGS)
@@ -132,7 +139,7 @@ class Trend:
             self.highest = self.lowest = sides.sum()
         if self.swings <= ONSET_SWINGS:
             self.first_peak = max(self.first_peak, self.peak, self.former_peak)
-        telling = self.swings and self._looks_like_a_limit_cycle(errors)
+        telling = self.swings and self._looks_like_a_limit_cycle(errors, least_swing, time)
         self.telling = min(self.telling + 1, TELLING_SWINGS) if telling else 0.0
         self.earlier_peak = self.former_peak
         self.former_peak = self.peak
@@ -145,16 +152,22 @@ class Trend:
         sustained = self.age < LONGEST_SWING * time and self.peak >= SUSTAINED * self.earlier_peak
         return sustained and (even or self.swings < ONSET_SWINGS)
 
-    def _looks_like_a_limit_cycle(self, errors: MeanSquares) -> bool:
+    def _looks_like_a_limit_cycle(
+        self, errors: MeanSquares, least_swing: float, time: float
+    ) -> bool:
         """With r of all the inputs, the plant's answer is ν + r, and its gain is that over r."""
         share = errors.shares[-1]
         answer = errors.dead[-1]
         along = (answer - errors.healthy + share) / 2  # the mean of (ν + r) r
         high_gain = along > LEAST_GAIN * share and answer < MOST_GAIN**2 * share
         in_phase = along**2 > IN_PHASE * answer * share
-        to_and_fro = self.highest - self.lowest >= 2 and 2 * self.limited > self.age
-        answers = answer > FULL_ANSWER * share
-        return bool(self.limited and ((high_gain and in_phase) or (to_and_fro and answers)))
+        large = self.peak > TELLING_SIZE * least_swing
+        to_and_fro = self.highest - self.lowest >= 2 and self.limited > ON_LIMITS * self.age
+        late = along < OUT_OF_PHASE * math.sqrt(abs(answer * share))
+        slow = self.age > SLOW_SWING * time
+        answers = answer > SLOW_ANSWER * share if slow else late and answer > FULL_ANSWER * share
+        too_strong = high_gain and (to_and_fro or (in_phase and large))
+        return bool(self.limited and (too_strong or (to_and_fro and answers)))
 
 
 TREND_SIZE = len(fields(Trend))

@@ -13,17 +13,18 @@ static int lay(int signals, const real *series, const real *present, real *laid)
 int ${name}_step_ahead(${name}_state *s, const real *measured, const real *parameters,
                        const real *applied, const ${name}_preview *preview, real *u) {
   const Tables *t = &preview_tables;
+  ${name}_design *own = s->designs;
   WORK real work[PREVIEW_WORK_SIZE], targets[SIGNALS * DEPTH], linear[SIGNALS * DEPTH];
   WORK real known[DISTURBANCES * DEPTH + 1], low[OUTPUTS * DEPTH], high[OUTPUTS * DEPTH];
   real present[DISTURBANCES + 1], last[SIGNALS];
   for (int i = 0; i < DISTURBANCES; i++)
-    present[i] = (isnan(measured[OUTPUTS + i]) ? s->vector + t->at_readings : measured)[OUTPUTS + i];
+    present[i] = (isnan(measured[OUTPUTS + i]) ? own->vector + t->at_readings : measured)[OUTPUTS + i];
   const int forecast = lay(DISTURBANCES, preview->disturbances, present, known);
   int found = forecast | lay(INPUTS, preview->input_target, cost_input_target, targets) |
               lay(OUTPUTS, preview->output_target, parameters, targets + INPUTS * DEPTH) |
               lay(INPUTS, preview->input_price, cost_input_price, linear) |
-              lay(OUTPUTS, preview->output_low, s->vector + t->at_low + INPUTS, low) |
-              lay(OUTPUTS, preview->output_high, s->vector + t->at_high + INPUTS, high);
+              lay(OUTPUTS, preview->output_low, own->vector + t->at_low + INPUTS, low) |
+              lay(OUTPUTS, preview->output_high, own->vector + t->at_high + INPUTS, high);
   if (!found) return ${name}_step_applied(s, measured, parameters, applied, u);
   clear(OUTPUTS * DEPTH, linear + INPUTS * DEPTH);
   for (int k = 0; k < DEPTH; k++) {
@@ -38,9 +39,9 @@ int ${name}_step_ahead(${name}_state *s, const real *measured, const real *param
       !all_below(DISTURBANCES * DEPTH, known, RUNAWAY))
     return publish(s, STEP_REFUSED, u);
   if (!forecast) known[0] = NAN;
-  const Gains target = {target_table, s->target_active, s->target_factors, 0};
-  const Gains planner = {preview_table, s->preview_active, s->preview_factors, 0};
+  const Gains target = {locals[0].target_table, own->target_active, own->target_factors, 0};
+  const Gains planner = {preview_table, own->preview_active, own->preview_factors, 0};
   const Outlook outlook = {linear, known, low, high};
   const Quadratic cost = {&cost_hessian, last};
-  return publish(s, quadratic_step(t, target, planner, &cost, measured, applied, &outlook, s->vector, work), u);
+  return publish(s, quadratic_step(t, target, planner, &cost, measured, applied, &outlook, own->vector, work), u);
 }

@@ -34,12 +34,17 @@ enum {
 
 enum { ${NAME}_STATUS_OK = 0, ${NAME}_STATUS_SENSOR_LOST = 1, ${NAME}_STATUS_MISMATCH = 2 };
 
+/* The running state of one design. A schedule has several. */
+typedef struct {
+$members
+} ${name}_design;
+
 /* All that changes while the controller runs. Copy it to keep a checkpoint. */
 typedef struct {
   $real input[$inputs];
   long solver_failures;
   int runs_away; /* 1 while the limits cannot hold a plant that is not stable */
-$members
+  ${name}_design designs[$designs];
 } ${name}_state;
 
 /* Start as the Python controller stood, and write the input to apply now to u. */

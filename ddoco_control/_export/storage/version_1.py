@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._control.design.design import Design, Settings
-from .._control.running.starting import blank
-from .._control.state import State
-from .._identify.identification import Groups
+from ..._control.design.design import Design, Settings
+from ..._control.running.starting import blank
+from ..._control.state import State
+from ..._identify.identification import Groups
 
 
 def settings(saved: Settings) -> Settings:

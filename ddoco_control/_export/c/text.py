@@ -7,8 +7,8 @@ from string import Template
 import casadi
 import numpy as np
 
-from .._checks import Array
-from .._runtime.packing import Fields
+from ..._checks import Array
+from ..._runtime.packing import Fields
 
 
 class Constants:
@@ -16,7 +16,7 @@ class Constants:
 
     def __init__(self, single: bool, header: str) -> None:
         """`header` declares the structures."""
-        self._single = single
+        self.single = single
         self._members = _members_of(header)
         self.texts: list[str] = []
         self.bytes = 0
@@ -44,7 +44,7 @@ class Constants:
     def array(self, name: str, values: Array) -> None:
         whole = values.dtype.kind == "i"
         values = values.ravel("F") if values.size else np.zeros(1, values.dtype)
-        if self._single and not whole:
+        if self.single and not whole:
             if (np.abs(values[np.isfinite(values)]) > 1e30).any():
                 raise ValueError(
                     "This design has numbers too large for single precision. Use units nearer to "
@@ -59,7 +59,7 @@ class Constants:
             initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False,
         )  # fmt: skip
         self.texts.append(f"static const {'int' if whole else 'real'} {name}[] = {{\n{body}}};\n")
-        self.bytes += len(values) * (4 if whole or self._single else 8)
+        self.bytes += len(values) * (4 if whole or self.single else 8)
 
 
 def _members_of(header: str) -> dict[str, list[tuple[str, str]]]:

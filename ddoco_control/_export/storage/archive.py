@@ -5,21 +5,23 @@ import json
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._checks import Array, MissingFileError
-from .._control.design.design import Design, FeedbackGains, Settings
-from .._control.feedback.tuning import Tuning
-from .._control.limits import Bounds
-from .._control.planning.briskness import Briskness
-from .._control.planning.weights import Weights
-from .._control.state import State
-from .._identify.identification import Groups, from_plain, to_plain
-from .._model.dynamics import Dynamics
+from ..._checks import Array, MissingFileError
+from ..._control.design.design import Design, FeedbackGains, Settings
+from ..._control.feedback.tuning import Tuning
+from ..._control.limits import Bounds
+from ..._control.planning.briskness import Briskness
+from ..._control.planning.weights import Weights
+from ..._control.running.live import Snapshot
+from ..._control.running.schedule import Bank, Schedule
+from ..._control.state import State
+from ..._identify.identification import Groups, from_plain, to_plain
+from ..._model.dynamics import Dynamics
 from . import version_1
-from .soundness import check_design, check_shape, check_state
+from .soundness import check_design, check_schedule, check_shape, check_state
 
 FORMAT = "ddoco-control controller"
 VERSION = 3
@@ -48,15 +50,33 @@ _TUNING = (
 )
 
 
-class Snapshot(NamedTuple):
-    """All that makes a controller."""
+def to_bytes(bank: Bank) -> bytes:
+    header, groups = _plain_schedule(bank) if bank.schedule else _plain(*bank.snapshots[0])
+    header |= {"format": FORMAT, "version": VERSION}
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
+        for group, arrays in groups.items():
+            for name, array in arrays.items():
+                with archive.open(f"{group}/{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, np.asarray(array, dtype=float), allow_pickle=False)
+    return buffer.getvalue()
 
-    design: Design
-    state: State
-    history: Array  # rows of (inputs, disturbances, outputs), oldest first
+
+def _plain_schedule(bank: Bank) -> tuple[dict[str, Any], Groups]:
+    """Each design's groups begin with its number. They share the records."""
+    assert bank.schedule
+    header, groups = to_plain(bank.identified)
+    header |= {"scheduled_by": bank.schedule.reading, "designs": []}
+    groups["schedule"] = {"points": bank.schedule.points}
+    for k, snapshot in enumerate(bank.snapshots):
+        own_header, own = _plain(*snapshot)
+        header["designs"].append(own_header)
+        groups |= {f"{k}.{name}": own[name] for name in own if not name.startswith("record")}
+    return header, groups
 
 
-def to_bytes(design: Design, state: State, history: Array) -> bytes:
+def _plain(design: Design, state: State, history: Array) -> tuple[dict[str, Any], Groups]:
     settings = design.settings
     header, groups = to_plain(design.identified)
     parts = design.equations.layout.split(state.vector)
@@ -79,23 +99,14 @@ def to_bytes(design: Design, state: State, history: Array) -> bytes:
         "weights": {"Q": settings.weights} if isinstance(settings.weights, np.ndarray) else {},
     }
     header |= {
-        "format": FORMAT,
         "hold": isinstance(settings.fallback, str),
-        "version": VERSION,
         "settings": {name: getattr(settings, name) for name in _PLAIN_SETTINGS},
         "weights": vars(settings.weights) if isinstance(settings.weights, Weights) else None,
     }
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
-        for group, arrays in groups.items():
-            for name, array in arrays.items():
-                with archive.open(f"{group}/{name}.npy", "w", force_zip64=True) as member:
-                    np.save(member, np.asarray(array, dtype=float), allow_pickle=False)
-    return buffer.getvalue()
+    return header, groups
 
 
-def read(path: Path) -> Snapshot:
+def read(path: Path) -> Bank:
     try:
         _check_size(path.stat().st_size, path.name)
         return from_bytes(path.read_bytes(), path.name)
@@ -107,7 +118,7 @@ def read(path: Path) -> Snapshot:
         ) from None
 
 
-def from_bytes(data: bytes, name: str) -> Snapshot:
+def from_bytes(data: bytes, name: str) -> Bank:
     foreign = f"{name} is not a saved controller. Give a file written by `controller.save`."
     damaged = f"{name} is cut short or damaged ({{}}). Restore it from a copy, or design again."
     if data[:2] != b"PK"[: len(data)]:
@@ -128,7 +139,10 @@ def from_bytes(data: bytes, name: str) -> Snapshot:
                 group, key = member.removesuffix(".npy").split("/")
                 array = np.load(io.BytesIO(archive.read(member)), allow_pickle=False)
                 groups.setdefault(group, {})[key] = array
-        return _rebuild(header, groups)
+        if "designs" in header:
+            return _rebuild_schedule(header, groups)
+        snapshot = _rebuild(header, groups)
+        return Bank([snapshot], snapshot.design.identified)
     except _Refusal as refusal:
         raise ValueError(str(refusal)) from None
     except (
@@ -153,6 +167,19 @@ class _Refusal(ValueError):
 def _check_size(size: int, name: str) -> None:
     if size > _MOST_BYTES:
         raise _Refusal(f"{name} is too large to be a saved controller. Check the path.")
+
+
+def _rebuild_schedule(header: dict[str, Any], groups: Groups) -> Bank:
+    records = {name: arrays for name, arrays in groups.items() if name.startswith("record")}
+    snapshots = []
+    for k, own_header in enumerate(header["designs"]):
+        own = {n.removeprefix(f"{k}."): groups[n] for n in groups if n.startswith(f"{k}.")}
+        shared = {key: header[key] for key in ("version", "records")}
+        snapshots.append(_rebuild(own_header | shared, own | records))
+    schedule = Schedule(header["scheduled_by"], groups["schedule"]["points"])
+    bank = Bank(snapshots, from_plain(header, groups), schedule)
+    check_schedule(bank, schedule)
+    return bank
 
 
 def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:

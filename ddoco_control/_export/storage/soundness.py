@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from .._checks import MAX_HANKEL_ROWS, RUNAWAY, Array, number, whole_number
-from .._control.design.design import Design, FeedbackGains, Settings
-from .._control.limits import Bounds, Limits, bounds_of, confidence_of
-from .._control.running.alarms import STATUSES
-from .._control.running.history import LENGTH
-from .._control.state import State
-from .._control.supervision.supervisor import Fault
-from .._identify.identification import Identification
+from ..._checks import MAX_HANKEL_ROWS, RUNAWAY, Array, number, whole_number
+from ..._control.design.design import Design, FeedbackGains, Settings
+from ..._control.limits import Bounds, Limits, bounds_of, confidence_of
+from ..._control.running.alarms import STATUSES
+from ..._control.running.history import LENGTH
+from ..._control.running.schedule import Bank, Schedule
+from ..._control.state import State
+from ..._control.supervision.supervisor import Fault
+from ..._identify.identification import Identification
+from ..._identify.variation.search import MOST_POINTS
 
 
 def check_shape(name: str, array: Array, shape: tuple[int, ...], *, finite: bool = True) -> None:
@@ -101,3 +103,16 @@ def check_state(design: Design, state: State, history: Array) -> None:
         count = design.supervisor.suspects if of_input else prediction.p
         if kind not in list(Fault) or (kind and signal not in range(count)):
             raise ValueError("its supervisor's state is out of range")
+
+
+def check_schedule(bank: Bank, schedule: Schedule) -> None:
+    _check_model(bank.identified)
+    check_shape("schedule", schedule.points, (len(bank.snapshots),))
+    record = bank.identified.records[0]
+    readings = range(len(record.outputs) + len(record.disturbances))
+    rises = len(schedule.points) and (np.diff(schedule.points) > 0).all()
+    if not rises or type(schedule.reading) is not int or schedule.reading not in readings:
+        raise ValueError("its schedule is out of range")
+    kinds = {(one.design.solver, str(one.design.settings.bounds)) for one in bank.snapshots}
+    if len(kinds) > 1 or len(bank.snapshots) > MOST_POINTS:
+        raise ValueError("its designs do not belong together")

@@ -4,11 +4,11 @@ from typing import Any
 
 import casadi
 
-from .._control.planning.planner import PlanGains
-from .._control.running.algorithm import Algorithm
-from .._control.running.tables import planner_matrices
-from .._costs.symbolic import CompiledCost
-from .._solvers.algebra import Algebra
+from ..._control.planning.planner import PlanGains
+from ..._control.running.algorithm import Algorithm
+from ..._control.running.tables import planner_matrices
+from ..._costs.symbolic import CompiledCost
+from ..._solvers.algebra import Algebra
 
 
 def _c_routine(name: str, matrix: Any) -> Any:
@@ -45,31 +45,26 @@ CASADI = Algebra(
 )
 
 
-def functions(algorithm: Algorithm, cost: CompiledCost, prefix: str) -> dict[str, casadi.Function]:
-    """Return what interface.c calls, by name."""
-    signals = len(algorithm.prediction.scale)
-    found = {}
-
-    def add(name: str, arguments: list[Any], result: Any) -> casadi.Function:
-        found[name] = casadi.Function(f"{prefix}_{name}", arguments, [casadi.densify(result)])
-        return found[name]
-
+def cost_functions(cost: CompiledCost) -> dict[str, casadi.Function]:
+    """Return the value, the gradient and the Hessian, by the names that interface.c calls."""
+    signals = sum(cost.sizes[:2])
     z = casadi.MX.sym("z", signals)
     parameters = casadi.MX.sym("parameters", cost.sizes[2])
-    parts = casadi.vertsplit(
-        cost.expansion(z, parameters), [0, 1, 1 + signals, 1 + signals + signals**2]
-    )
+    ends = [0, 1, 1 + signals, 1 + signals + signals**2]
+    parts = casadi.vertsplit(cost.expansion(z, parameters), ends)
+    found = {}
     for name, part in zip(("value", "gradient", "hessian"), parts, strict=True):
-        function = add(name, [z, parameters], part)
+        function = casadi.Function(f"kernel_{name}", [z, parameters], [casadi.densify(part)])
         found[name] = function.expand() if cost.expansion.is_a("SXFunction") else function
-    if cost.fixed_hessian:
-        return found
-    hessian = casadi.MX.sym("hessian", signals, signals)
-    if algorithm.planner.objective.replans:
-        gains = PlanGains(algorithm.planner, hessian, CASADI)
-        add(
-            "planner_gains",
-            [hessian],
-            CASADI.stack(hessian, gains.sizes, planner_matrices(algorithm, gains)),
-        )
     return found
+
+
+def planner_gains(algorithm: Algorithm, name: str) -> casadi.Function | None:
+    """Return the planner's gains as a function of the Hessian, if they depend on it."""
+    if not algorithm.planner.objective.replans:
+        return None
+    signals = len(algorithm.prediction.scale)
+    hessian = casadi.MX.sym("hessian", signals, signals)
+    gains = PlanGains(algorithm.planner, hessian, CASADI)
+    packed = CASADI.stack(hessian, gains.sizes, planner_matrices(algorithm, gains))
+    return casadi.Function(name, [hessian], [casadi.densify(packed)])

@@ -1,0 +1,129 @@
+"""A design at work: its state, and whatever steps that. A schedule has one for each point."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._checks import Array, measurement, sample
+from ..._costs.general import Cost, matched
+from ..._costs.preview import Preview
+from ..._data.record import Record
+from ..design.design import Design
+from ..design.options import check_may_be_limited
+from ..limits import Bounds, Limits, bounds_of, check_reach, confidence_of
+from ..state import State
+from .algorithm import Algorithm
+from .previews import Previews
+from .runners import Running, runner_for
+from .starting import taking_over
+
+
+class Snapshot(NamedTuple):
+    """All that makes a running design."""
+
+    design: Design
+    state: State
+    history: Array  # rows of (inputs, disturbances, outputs), oldest first
+
+
+class Sample(NamedTuple):
+    """A step's arguments, checked and in the record's order."""
+
+    y: Array
+    cost: Cost
+    disturbance: Array | None
+    applied: Array | None
+
+
+class LiveLoop:
+    def __init__(self, snapshot: Snapshot) -> None:
+        design = snapshot.design
+        self.design = design
+        self.running = Running(snapshot.state, snapshot.history)
+        self.runner = runner_for(Algorithm(design), self.running)
+        self.parts = design.equations.layout.split(self.running.vector)
+        self._previews = Previews(self.running, design)
+
+    @property
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.design, self.running.state, self.running.history.samples())
+
+    def checked(self, y: Any, cost: Cost, disturbance: Any, applied: Any) -> Sample:
+        record = self.design.record
+        cost = matched(cost, record)
+        y = measurement(y, record.output_labels, "y")
+        if record.disturbance_labels or disturbance is not None:
+            disturbance = measurement(disturbance, record.disturbance_labels, "disturbance")
+        applied = None if applied is None else sample(applied, record.input_labels, "applied")
+        return Sample(y, cost, disturbance, applied)
+
+    def step(self, given: Sample, preview: Preview | None) -> Array | int:
+        """Return the next input or, if the user should hear of something, the step's bits."""
+        outlook = None
+        if preview is not None:
+            outlook = self._previews.outlook(preview, given.cost, given.disturbance)
+        if outlook is None:
+            return self.runner.step(*given)
+        self.runner.forget()
+        return self._previews.runner(self.design, outlook).step(*given, outlook)
+
+    def prepare(self, cost: Cost, preview: Preview | None) -> None:
+        cost = matched(cost, self.design.record)
+        outlook = None if preview is None else self._previews.outlook(preview, cost, None)
+        if outlook is None:
+            self.runner.prepare(cost)
+        else:
+            self._previews.runner(self.design, outlook).prepare(cost)
+
+    def restart(self, state: State) -> None:
+        self.running.vector[:], self.running.hessian = state
+        self.running.history.marks[:] = 0
+        self.runner.forget()
+
+    def handed_to(self, design: Design, past: Record | None) -> "LiveLoop":
+        """Return the loop under a new design, which goes on from the same input."""
+        state = taking_over(design, past, self.design, self.parts)
+        return LiveLoop(Snapshot(design, state, self.running.history.samples()))
+
+    @property
+    def straight_target(self) -> Array:
+        equations = self.design.equations
+        return equations.target @ self.running.vector[: equations.layout.linear]
+
+    def design_within(self, limits: Limits | None) -> Design:
+        """Return the design under other limits, once they are checked."""
+        design = self.design
+        record = design.record
+        prediction = design.prediction
+        bounds = bounds_of(limits, record.input_labels, record.output_labels)
+        confidence = confidence_of(limits)
+        check_may_be_limited(bounds, design.settings.solver, design.settings.stabilizer)
+        if bounds and bounds.finite[prediction.m :].any():
+            basis = prediction.rest[1][:, : prediction.m]
+            labels = record.input_labels + record.output_labels
+            anchor = self.straight_target
+            check_reach(bounds, prediction.curves, anchor, basis, prediction.scale, labels)
+        return design.with_limits(bounds, confidence)
+
+    def under(self, design: Design) -> "LiveLoop":
+        """Take a result of `design_within`. Return this loop, or another with new tables."""
+        former = self.design
+        s = self.parts
+        none = Bounds.none(design.prediction.m, design.prediction.p)
+        s.low[:], s.high[:], s.rates[:] = design.settings.bounds or none
+        self.design = design
+        return self if design.pattern == former.pattern else LiveLoop(self.snapshot)
+
+    @property
+    def noise_estimate(self) -> Array:
+        noise = self.parts.noise
+        prediction = self.design.prediction
+        curves = prediction.curves.of(slice(prediction.m, None))
+        if not curves:
+            return noise.copy()
+        readings = self.parts.readings[: len(noise)]
+        return curves.in_user_units(readings) - curves.in_user_units(readings - noise)
+
+
+def with_no_history(design: Design, state: State) -> Snapshot:
+    return Snapshot(design, state, np.zeros((0, len(design.identified.model.scale))))

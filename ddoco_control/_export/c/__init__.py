@@ -1,0 +1,1 @@
+"""Generated C: the kernel's own source, with a controller's tables."""

@@ -1,0 +1,243 @@
+"""C99 for a controller: the kernel's own source, with this design's tables."""
+
+import re
+from importlib import resources
+from pathlib import Path
+from string import Template
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+
+from ..._control.running.schedule import Bank
+from ..._costs.general import (
+    Cost,
+    gradient_per_parameter,
+    is_quadratic,
+    parametrised,
+)
+from ..._costs.quadratic import QuadraticCost
+from ..._costs.symbolic import CasadiCost
+from ..._data.record import Record
+from ..._files import write_atomically
+from ..._runtime import packing, thresholds
+from ..._runtime.packing import Fields
+from . import symbolic
+from .local import LocalCode
+from .text import Constants, inert, without_clashes, wrapper
+
+_HERE = "_export/c"
+_LARGEST_STACK = 30_000  # reals; more work space than this is static
+# The kernel's code and its stack frames, as arm-none-eabi-gcc -Os builds them for a Cortex-M4F.
+_CODE_BYTES = {"double": 20_700, "single": 13_500}
+_FRAME_BYTES = {"double": 3_000, "single": 2_200}
+_BYTES_PER_OPERATION = 8
+_NEEDS_DOUBLE = """#if (defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8) || \\
+    (defined(__DBL_MANT_DIG__) && __DBL_MANT_DIG__ < 53)
+#  error "A double has 32 bits here. Generate the code again with precision='single'."
+#endif
+"""
+_KERNEL = (
+    "kernel.h", "algebra.c", "curves.c", "qp.c", "trends.c", "supervision.c", "estimate.c",
+    "metric.c", "target.c", "newton.c", "plan.c", "step.c", "schedule.c",
+)  # fmt: skip
+_QUIET = """#if defined(__GNUC__)
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+#pragma GCC diagnostic ignored "-Wunused-variable"
+#pragma GCC diagnostic ignored "-Wunused-function"
+#pragma GCC diagnostic ignored "-Wunused-const-variable"
+#if !defined(__clang__)
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
+#endif
+"""
+
+
+class GeneratedCode(tuple[Path, Path]):
+    """The header and the source. `flash` and `ram` are about the bytes that a Cortex-M needs."""
+
+    flash: int
+    ram: int
+
+    def __str__(self) -> str:
+        sizes = f"about {self.flash / 1e3:.0f} kB of flash and {self.ram / 1e3:.1f} kB of RAM"
+        return f"{self[0]} and {self[1]}: {sizes}"
+
+
+def generate(
+    bank: Bank, cost: Cost, folder: Path, name: str, precision: str, preview: bool
+) -> GeneratedCode:
+    sources = sources_of(bank, cost, name, precision, preview)
+    code = GeneratedCode((folder / f"{name}.h", folder / f"{name}.c"))
+    code.flash = sources.flash
+    code.ram = sources.ram
+    texts = zip(code, (sources.header, sources.source), strict=True)
+    write_atomically({path: text.encode("ascii") for path, text in texts}, make_folders=True)
+    return code
+
+
+class Sources(NamedTuple):
+    header: str
+    source: str
+    flash: int
+    ram: int
+
+
+def sources_of(bank: Bank, cost: Cost, name: str, precision: str, preview: bool) -> Sources:
+    _check(cost, name, precision, preview, bank)
+    single = precision == "single"
+    width, real = (4, "float") if single else (8, "double")
+    constants = Constants(single, _source("_runtime", "kernel.h"))
+    designs = [
+        LocalCode(constants, design, state, cost, f"_{k}")
+        for k, (design, state, _) in enumerate(bank.snapshots)
+    ]
+    sizes = _sizes(designs, cost, bank)
+    constants.array("points", bank.schedule.points if bank.schedule else np.zeros(1))
+    if type(cost) is QuadraticCost:
+        _add_quadratic(constants, cost, sizes["INPUTS"], sizes["OUTPUTS"])
+        sizes["PREVIEW_WORK_SIZE"] = designs[0].add_preview(cost) if preview else 0
+    functions = symbolic.cost_functions(cost.compiled) if type(cost) is CasadiCost else {}
+    for k, design in enumerate(designs):
+        functions |= {f"planner_gains_{k}": design.planner_gains} if design.planner_gains else {}
+
+    members = {
+        key: (kind, max(design.members[key][1] for design in designs))
+        for key, (kind, _) in designs[0].members.items()
+    }
+    work = sizes["WORK_SIZE"] + sizes["PLANNER_SIZE"] + sizes["KEPT_SIZE"]
+    work += max((function.sz_w() for function in functions.values()), default=0)
+    work += preview * (sizes["PREVIEW_WORK_SIZE"] + 4 * sizes["SIGNALS"] * sizes["DEPTH"])
+    state = sum(count * (4 if kind == "int" else width) for kind, count in members.values())
+    ram = len(designs) * state + width * work + _FRAME_BYTES[precision]
+    flash = constants.bytes + _CODE_BYTES[precision]
+    flash += _BYTES_PER_OPERATION * sum(map(_operations, functions.values()))
+
+    initialisers = ",\n  ".join(design.initialiser for design in designs)
+    parts = [
+        _QUIET + "#define SINGLE_PRECISION\n" * single,
+        *(f"#define {key} {value}" for key, value in thresholds.macros()),
+        *(_source("_runtime", file) for file in _KERNEL),
+        _definitions(sizes, work),
+        *constants.texts,
+        *_casadi_code(functions, real),
+        _source(_HERE, "interface.c").replace("$designs", initialisers),
+        _source(_HERE, "preview.c") * preview,
+    ]
+    names = {"name": name, "NAME": name.upper(), "real": real}
+    public = _source(_HERE, "interface.h") + _source(_HERE, "preview.h")
+    body = Template(without_clashes("\n".join(parts), public, names)).substitute(names)
+    values = {
+        "signals": _signals(bank.identified.records[0]),
+        "precision": "" if single else _NEEDS_DOUBLE,
+        "inputs": sizes["INPUTS"],
+        "outputs": sizes["OUTPUTS"],
+        "measured": sizes["OUTPUTS"] + sizes["DISTURBANCES"],
+        "parameters": sizes["PARAMETERS"],
+        "planned": sizes["DEPTH"],
+        "designs": len(designs),
+        "flash": flash,
+        "ram": ram,
+        "members": "\n".join(
+            f"  {kind.replace('real', real)} {key}[{n}];" for key, (kind, n) in members.items()
+        ),
+        "preview": _filled("preview.h", names) * preview,
+    }
+    opening = f'/* Generated by ddoco-control. See {name}.h. */\n#include "{name}.h"\n'
+    return Sources(_filled("interface.h", names | values), f"{opening}\n{body}", flash, ram)
+
+
+def _casadi_code(functions: dict[str, casadi.Function], real: str) -> list[str]:
+    if not functions:
+        return []
+    generator = casadi.CodeGenerator("kernel_code", {"with_export": False, "casadi_real": real})
+    for function in functions.values():
+        generator.add(function)
+    wrappers = [wrapper(key, function) for key, function in functions.items()]
+    return [_source(_HERE, "factor.c"), generator.dump(), *wrappers]
+
+
+def _check(cost: Cost, name: str, precision: str, preview: bool, bank: Bank) -> None:
+    if (
+        not isinstance(name, str)
+        or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name)
+        or name.lower() == "math"
+    ):
+        raise ValueError(
+            f"`name` must be a C identifier that does not hide math.h, not {name!r}. Use a letter, "
+            "then letters, digits and underscores."
+        )
+    if type(cost) not in (QuadraticCost, CasadiCost):
+        raise ValueError("C code cannot call a Python cost. Give a QuadraticCost or a CasadiCost.")
+    if precision not in _CODE_BYTES:
+        raise ValueError(f"`precision` must be 'double' or 'single', not {precision!r}.")
+    if preview and bank.schedule:
+        raise ValueError("In C a schedule takes no preview. Leave `preview` out.")
+    if preview and type(cost) is not QuadraticCost:
+        raise ValueError(
+            "In C a preview needs a QuadraticCost: along any other, the gains are made anew at "
+            "each step. Leave `preview` out."
+        )
+
+
+def _operations(function: casadi.Function) -> int:
+    return function.n_instructions() if function.is_a("SXFunction") else 2 * function.sz_w()
+
+
+def _filled(file: str, values: dict[str, Any]) -> str:
+    return Template(_source(_HERE, file)).substitute(values)
+
+
+def _source(folder: str, file: str) -> str:
+    return (resources.files("ddoco_control") / folder / file).read_text("ascii")
+
+
+def _add_quadratic(constants: Constants, cost: QuadraticCost, m: int, p: int) -> None:
+    hessian, linear = cost.form(m, p)
+    constants.structure("Sparse", "cost_hessian", packing.sparse("", hessian))
+    constants.array("cost_linear", np.append(linear[:m], np.zeros(p)))
+    constants.array("cost_per_parameter", gradient_per_parameter(cost, np.zeros(m + p), m))
+
+
+def _sizes(designs: list[LocalCode], cost: Cost, bank: Bank) -> Fields:
+    tables = designs[0].tables
+    return {
+        "INPUTS": tables["m"],
+        "OUTPUTS": tables["p"],
+        "DISTURBANCES": tables["q"],
+        "DEPTH": tables["depth"],
+        "SIGNALS": tables["m"] + tables["p"],
+        "PARAMETERS": parametrised(cost, tables["p"])[0],
+        "DESIGNS": len(designs),
+        "SCHEDULED_BY": bank.schedule.reading if bank.schedule else 0,
+        "WORK_SIZE": max(design.work_size for design in designs),
+        "KEPT_SIZE": max(design.tables["size"] for design in designs) * (len(designs) > 1),
+        "PREVIEW_WORK_SIZE": 0,
+        "PLANNER_SIZE": max(design.planner_size for design in designs),
+        "QUADRATIC": int(type(cost) is QuadraticCost),
+        "CONSTANT_CURVATURE": int(is_quadratic(cost)),
+    }
+
+
+def _signals(record: Record) -> str:
+    arrays = {
+        "u": record.input_labels,
+        "measured": record.output_labels + record.disturbance_labels,
+    }
+    lines = [
+        f" * {array}[{i}]: {inert(label)}"
+        for array, labels in arrays.items()
+        for i, label in enumerate(labels)
+    ]
+    lines.append(" * parameters: the cost's output_target, or a CasadiCost's own")
+    if record.dt is not True:
+        lines.append(f" * Call the step once in each sampling period, dt = {record.dt:g}.")
+    return "\n".join(lines)
+
+
+def _definitions(sizes: Fields, work: int) -> str:
+    lines = [f"#define {key} {value}" for key, value in sizes.items()]
+    if work <= _LARGEST_STACK:
+        return "\n".join([*lines, "#define WORK", ""])
+    reason = "/* The work space is too large for a stack, so the step is not re-entrant. */"
+    return "\n".join([*lines, reason, "#define WORK static", ""])

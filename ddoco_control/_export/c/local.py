@@ -1,0 +1,138 @@
+"""One design's constants, sizes and running state in C. A schedule has several."""
+
+from contextlib import suppress
+
+import casadi
+import numpy as np
+
+from ..._control.design.design import Design
+from ..._control.running.algorithm import Algorithm
+from ..._control.running.starting import at_rest
+from ..._control.running.tables import planner_matrices, tables_of, target_matrices
+from ..._control.state import State
+from ..._costs.general import Cost, fixed_hessian
+from ..._costs.quadratic import QuadraticCost
+from ..._costs.symbolic import CasadiCost
+from ..._runtime import packing
+from ..._runtime.packing import Fields
+from . import symbolic
+from .text import Constants
+
+Members = dict[str, tuple[str, int]]  # of a C structure: each array's type and length
+
+
+class LocalCode:
+    """Adds a design's constants, whose names all end in `suffix`."""
+
+    def __init__(
+        self, constants: Constants, design: Design, state: State, cost: Cost, suffix: str
+    ) -> None:
+        self._constants = constants
+        self._design = design
+        self._state = state
+        self._suffix = suffix
+        self._algorithm = Algorithm(design)
+        self.tables = tables_of(self._algorithm)
+        self.planner_gains: casadi.Function | None = None  # where they vary with the cost
+        if type(cost) is CasadiCost and not cost.compiled.fixed_hessian:
+            self.planner_gains = symbolic.planner_gains(self._algorithm, f"kernel_gains{suffix}")
+        constants.structure("Tables", f"tables{suffix}", self.tables)
+        start = _inside(design, state) if constants.single else state
+        constants.array(f"start_vector{suffix}", start.vector)
+        self._add_gains(cost)
+        self._add_rest()
+
+        makes_gains = type(cost) is not QuadraticCost or bool(self._algorithm.curves)
+        self.work_size = packing.work_size(self.tables, makes_gains)
+        self.planner_size = self.planner_gains.numel_out(0) if self.planner_gains else 0
+        self.members: Members = {"vector": ("real", self.tables["size"])}
+        self._add_members("target", self.tables, "target_qp")
+        self._add_members("plan", self.tables, "plan_qp")
+        if self.planner_size:
+            self.members["gains"] = ("real", self.planner_size)
+
+    @property
+    def initialiser(self) -> str:
+        """That of interface.c's `Local`."""
+        names = (
+            "&tables start_vector target_table planner_table rest_vector &rest_per_input may_rest"
+        )
+        gains = f"run_planner_gains{self._suffix}" if self.planner_gains else "0"
+        named = ", ".join(name + self._suffix for name in names.split())
+        return f"{{{named}, {gains}, {self.planner_size}}}"
+
+    def _add_members(self, owner: str, tables: Fields, qp: str) -> None:
+        integers, reals = packing.active_set_sizes(tables, qp)
+        self.members[f"{owner}_factors"] = ("real", reals)
+        self.members[f"{owner}_active"] = ("int", integers)
+
+    def _add_gains(self, cost: Cost) -> None:
+        """Add those that do not vary. For a planner's that do, add the Hessian to start from."""
+        algorithm = self._algorithm
+        planner = algorithm.planner
+        former = self._state.hessian
+        hessian = fixed_hessian(cost, algorithm.prediction.m, algorithm.prediction.p)
+        fixed = type(cost) is QuadraticCost and not algorithm.curves
+        of_target = np.zeros(0)
+        if fixed or algorithm.optimiser.step_size is not None:
+            of_target = target_matrices(algorithm, 0 * former if hessian is None else hessian)
+        of_planner = former
+        if self.planner_gains is None:
+            used = former if hessian is None else planner.hessian_for(former, hessian)
+            of_planner = planner_matrices(algorithm, planner.gains(used))
+        self._constants.array(f"target_table{self._suffix}", of_target)
+        self._constants.array(f"planner_table{self._suffix}", of_planner)
+
+    def _add_rest(self) -> None:
+        """Add the start at rest, which is affine in the straightened input."""
+        free = self._design.with_bounds(None)
+        prediction = free.prediction
+        m = prediction.m
+        origin = prediction.origin[:m]
+        scale = prediction.scale[:m]
+        vector = at_rest(free, origin).vector[: free.equations.layout.spans.low.start]
+        columns = np.zeros((len(vector), m))
+        may_rest = np.zeros(m, np.intc)
+        for j, move in enumerate(np.diag(scale)):
+            u = prediction.curves.in_user_units(origin + move)
+            with suppress(ValueError):  # an integrator under a stabilizer
+                columns[:, j] = (at_rest(free, u).vector[: len(vector)] - vector) / scale[j]
+                may_rest[j] = 1
+        constants = self._constants
+        constants.array(f"rest_vector{self._suffix}", vector)
+        constants.array(f"may_rest{self._suffix}", may_rest)
+        constants.structure("Sparse", f"rest_per_input{self._suffix}", packing.sparse("", columns))
+
+    def add_preview(self, cost: QuadraticCost) -> int:
+        """Add the tables of the step along a preview, and return the size of its work space."""
+        algorithm = Algorithm(self._design, previews=True)
+        planner = algorithm.planner
+        m = algorithm.prediction.m
+        hessian = planner.hessian_for(self._state.hessian, cost.form(m, algorithm.prediction.p)[0])
+        tables = tables_of(algorithm)
+        constants = self._constants
+        constants.structure("Tables", "preview_tables", tables)
+        constants.array("preview_table", planner_matrices(algorithm, planner.gains(hessian)))
+        constants.array("cost_input_target", cost.input_target + np.zeros(m))
+        constants.array("cost_input_price", cost.input_price + np.zeros(m))
+        self._add_members("preview", tables, "plan_qp")
+        return packing.work_size(tables, bool(tables["curved"]))
+
+
+def _inside(design: Design, state: State) -> State:
+    """Round the limits to floats inward, so that no input passes the stated ones."""
+    s = design.equations.layout.split(vector := state.vector.copy())
+    for limits, inward in ((s.low, np.inf), (s.high, -np.inf), (s.rates, -np.inf)):
+        near = np.where(np.abs(limits) > 1e30, np.copysign(np.inf, limits), limits).astype(
+            np.float32
+        )
+        outside = near < limits if inward > 0 else near > limits
+        limits[:] = np.where(
+            outside & np.isfinite(near), np.nextafter(near, np.float32(inward)), near
+        )
+    # An input held by hand has no float between its limits, so it takes the nearest.
+    crossed = s.low > s.high
+    s.low[crossed] = s.high[crossed] = state.vector[design.equations.layout.spans.low][
+        crossed
+    ].astype(np.float32)
+    return state._replace(vector=vector)

@@ -1,0 +1,1 @@
+"""The saved controller, and the checks on what a file holds."""

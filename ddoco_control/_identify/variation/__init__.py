@@ -1,0 +1,1 @@
+"""Dynamics that no curve straightens: lags, gains and dead times that follow a signal."""
