@@ -24,6 +24,7 @@ from ._data.files.reading import read_record
 from ._data.record import Record
 from ._loading import load_controller
 from ._manifold import SteadyState, SteadyStateManifold
+from ._rig.rig import Rig, Trip
 from ._scheduled import ScheduledController
 from ._stabilizer import design_stabilizer
 
@@ -43,9 +44,11 @@ __all__ = [
     "QuadraticCost",
     "Record",
     "RegretBound",
+    "Rig",
     "ScheduledController",
     "SteadyState",
     "SteadyStateManifold",
+    "Trip",
     "Weights",
     "check_against_model",
     "check_margins",

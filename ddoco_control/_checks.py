@@ -82,6 +82,10 @@ class SeriesEntries(dict[Any, Any]):
     """A Series also has an order, which counts for signals that have no names of their own."""
 
 
+def are_unnamed(labels: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"[uyd]\[\d+\]", label) for label in labels)
+
+
 def in_order(value: Any, labels: Sequence[str], name: str, default: Any = None) -> Any:
     """Return a dict's or a Series' values in the order of the labels, and anything else as it is.
 
@@ -91,8 +95,7 @@ def in_order(value: Any, labels: Sequence[str], name: str, default: Any = None) 
     if entries is None:
         return value
     unknown = [key for key in entries if key not in labels]
-    unnamed = all(re.fullmatch(r"[uyd]\[\d+\]", label) for label in labels)
-    if isinstance(entries, SeriesEntries) and unnamed and len(unknown) == len(entries):
+    if isinstance(entries, SeriesEntries) and are_unnamed(labels) and len(unknown) == len(entries):
         return list(entries.values())
     if unknown:
         raise ValueError(f"`{name}` names {quoted(unknown)}, but the signals are {quoted(labels)}.")
@@ -136,9 +139,9 @@ def measurement(value: Any, labels: Sequence[str], name: str) -> Array:
     return sample(value, labels, name, lost=True)
 
 
-def start_input(value: Any, labels: Sequence[str]) -> Array:
+def start_input(value: Any, labels: Sequence[str], name: str = "input") -> Array:
     """Return the input to start from; a number stands for all of them."""
-    return sample([value] * len(labels) if np.isscalar(value) else value, labels, "input")
+    return sample([value] * len(labels) if np.isscalar(value) else value, labels, name)
 
 
 def per_signal(value: Any, labels: Sequence[str], name: str, default: Any = None) -> Array:

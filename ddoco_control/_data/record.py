@@ -1,19 +1,24 @@
 """One recorded experiment."""
 
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import control
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import Array, check_size, frozen, number, quoted, real_array, warn
+from .._files import write_atomically
 from .._plotting import axis_label, finish, literal, panels, time_label
 from .clock import period_of
 from .frames import signals_of
 from .layout import with_units_row_lifted
 from .resampling import resampled
 from .table import Columns, Request, Table
+from .writing import heading_line, sample_line, time_heading
 
 
 class Record:
@@ -180,6 +185,37 @@ class Record:
         is_output = np.arange(len(signals)) >= len(signals) - len(self.outputs)
         slow = resampled(self.dt * steps, signals, is_output, dt, np.zeros(len(self) - 1, bool))
         return unstacked(slow, self, dt)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return a table with a column for each signal, which `from_frame` takes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its index is the time or, if `dt` is not known, the sample's number.
+        """
+        labels = labels_of(self)
+        index = pd.Index(np.arange(len(self)) * self.dt, name=time_heading(labels, self.dt))
+        return pd.DataFrame(stacked(self).T, index, labels)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the record as CSV, which `read_record` reads back to the bit.
+
+        Parameters
+        ----------
+        path : str or path
+            If the write fails, a file already there is left as it was.
+
+        Examples
+        --------
+        >>> dd.Record([0, 1, 1], [0.1, 0.2, 1 / 3], 0.5, output_labels="T").save("log.csv")
+        >>> dd.read_record("log.csv", inputs="u[0]", outputs="T").outputs[0, 2] == 1 / 3
+        np.True_
+        """
+        rows = enumerate(stacked(self).T.tolist())
+        lines = "".join(sample_line(number, self.dt, row) for number, row in rows)
+        text = heading_line(labels_of(self), self.dt) + lines
+        write_atomically({Path(path).expanduser(): text.encode("utf-8-sig")})
 
     def plot(
         self, *, ax: Any = None, label: str | None = None, time_unit: str | None = None

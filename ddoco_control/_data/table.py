@@ -17,11 +17,18 @@ Columns = str | int | Sequence[str | int]
 
 _SUFFIX = re.compile(r"\s*(\(.*\)|\[[^\]]*[^\d\]][^\]]*\]|\[\](?=\(|$))\s*$")
 _LISTED = 40
+FORMULA_SIGNS = ("=", "+", "-", "@")  # with which a cell of a spreadsheet may begin
 
 
 def plain(name: Any) -> str:
     """Return a name without the case and spacing that carry no meaning."""
     return "".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def as_text(name: str) -> str:
+    """Drop the apostrophe that keeps a spreadsheet from taking a name for a formula."""
+    guarded = name.startswith("'") and name.lstrip("' ").startswith(FORMULA_SIGNS)
+    return name[1:] if guarded else name
 
 
 def without_unit(name: str) -> str:
@@ -31,6 +38,7 @@ def without_unit(name: str) -> str:
 # From the strictest to the loosest. EnergyPlus writes 'name [unit](frequency)'.
 _FORMS: tuple[Callable[[str], str], ...] = (
     plain,
+    lambda name: plain(as_text(name)),
     lambda name: plain(without_unit(name)),
     lambda name: plain(re.sub(r"\s*\[[^\]]*\]\s*\(\w[\w ]*\)\s*$", "", name[:500])),
     lambda name: plain(re.sub(r"\s*\([^()]*\)\s*$", "", name[:500])),
@@ -128,7 +136,11 @@ class Table:
         """Return the column of this name or position, or the rows of a matrix, or nothing."""
         if isinstance(key, numbers.Integral) and not isinstance(key, bool):
             inside = 0 <= int(key) < len(self.names)
-            return [(int(key), self.names[int(key)].strip() or f"column {key}")] if inside else []
+            return (
+                [(int(key), as_text(self.names[int(key)].strip()) or f"column {key}")]
+                if inside
+                else []
+            )
         for headings in (dict(enumerate(self.names)), self.aliases):
             for form in (str.strip, *_FORMS):
                 wanted = str(key).strip() if form is str.strip else plain(key)

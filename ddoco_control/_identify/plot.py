@@ -8,8 +8,6 @@ import numpy as np
 
 from .._checks import Array
 from .._data.record import labels_of
-from .._model.delays import Delayed
-from .._model.dynamics import states_of
 from .._plotting import axis_label, finish, literal, panels, time_label
 from .identification import Identification
 from .summary import time_constant
@@ -75,7 +73,7 @@ def plot_fit(
             min(statistics.delay.max() + (4 * slowest + 5 if slowest < np.inf else 40), 5_000)
         )
         steps = [
-            _steps(plant, count) * model.gain_units[..., None]
+            plant.step_responses(count) * model.gain_units[..., None]
             for plant in (model.plant, *statistics.draws)
         ]
         band = 2 * np.sqrt(np.mean((np.array(steps[1:] or steps) - steps[0]) ** 2, axis=0))
@@ -101,12 +99,3 @@ def plot_fit(
     axes[-1].set(xlabel="State", ylabel="Singular value")
     axes[-1].xaxis.get_major_locator().set_params(integer=True)
     return finish(axes, [*lines, [*marks, order]], [*groups, slice(-1, None)])
-
-
-def _steps(plant: Delayed, count: int) -> Array:
-    """Return the scaled step responses, as (output, input, time)."""
-    A, B, C, D = plant.core
-    late = np.arange(count) >= plant.lags[:, None]
-    inputs = (taps[:, None] * late for taps in plant.taps.T)
-    runs = [C @ states_of(A, B, u, np.zeros(len(A)))[:, :-1] + D @ u for u in inputs]
-    return np.stack(runs, axis=1)

@@ -53,7 +53,7 @@ def verdict(
         ]
     if statistics.variation:
         return notes + _varies(Identification(list(records), model, statistics, []))
-    return notes + (_inverse_loop(records, model, loops) or _doubt(records, model, statistics))
+    return notes + (_inverse_loop(records, model, loops) or doubts(records, model, statistics))
 
 
 def _varies(identified: Identification) -> list[str]:
@@ -122,7 +122,7 @@ def _inverse_loop(
     ]
 
 
-def _doubt(records: Sequence[Record], model: Model, statistics: FitStatistics) -> list[str]:
+def doubts(records: Sequence[Record], model: Model, statistics: FitStatistics) -> list[str]:
     """Return one note that says what is open, why, and what to do."""
     labels = labels_of(records[0])
     samples = sum(map(len, records))

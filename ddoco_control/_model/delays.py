@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._checks import Array
-from .dynamics import Dynamics, response
+from .dynamics import Dynamics, response, states_of
 
 
 class Delayed(NamedTuple):
@@ -52,6 +52,14 @@ class Delayed(NamedTuple):
     def response(self, frequencies: Array) -> Array:
         late = np.exp(-1j * np.outer(frequencies, self.lags))[:, None]
         return (response(self.core, frequencies) * late) @ self.taps
+
+    def step_responses(self, count: int) -> Array:
+        """Return them as (output, signal, time)."""
+        A, B, C, D = self.core
+        late = np.arange(count) >= self.lags[:, None]
+        inputs = (taps[:, None] * late for taps in self.taps.T)
+        runs = [C @ states_of(A, B, u, np.zeros(len(A)))[:, :-1] + D @ u for u in inputs]
+        return np.stack(runs, axis=1)
 
     def only(self, signals: int) -> "Delayed":
         """Return the dynamics of the first so many signals."""

@@ -53,7 +53,7 @@ static PyObject *scheduled_step(PyObject *module, PyObject *const *given, Py_ssi
   Kernel *reader = kernels[0];
   if (!read_arguments(reader, given + 3, 4)) return PyLong_FromLong(NOT_TAKEN);
   const real *measured = reader->measured, *applied = given[6] == Py_None ? NULL : reader->acted;
-  const Blend blend = blend_at(loops[0], count, data_of(given[1]), (int)PyLong_AsLong(given[2]), measured);
+  const Blend blend = blend_at(loops[count / 2], count, data_of(given[1]), (int)PyLong_AsLong(given[2]), measured);
   Kernel *first = kernels[blend.first], *last = kernels[blend.last];
   if (!takes(first, given[4]) || (last != first && !takes(last, given[4]))) return PyLong_FromLong(NOT_TAKEN);
   if (!is_sound(first, ALL_PARTS) || !is_sound(last, ALL_PARTS)) return NULL;

@@ -77,7 +77,8 @@ def scheduled_step(
     cost: Cost,
 ) -> list[State]:
     """The step as a function from states to states."""
-    shares = schedule.shares(algorithms[0].design, states[0].vector, measured)
+    middle = len(states) // 2
+    shares = schedule.shares(algorithms[middle].design, states[middle].vector, measured)
     after = [
         algorithm.step(state, measured, cost) if share else algorithm.coast(state, measured, None)
         for algorithm, state, share in zip(algorithms, states, shares, strict=True)
@@ -99,8 +100,8 @@ class LiveSchedule:
             self.quick_step = partial(extension.scheduled_step, kernels, points, schedule.reading)
 
     def shares(self, measured: Array | None = None) -> Array:
-        first = self.loops[0]
-        return self.schedule.shares(first.design, first.running.vector, measured)
+        middle = self.loops[len(self.loops) // 2]
+        return self.schedule.shares(middle.design, middle.running.vector, measured)
 
     @property
     def status(self) -> tuple[int, int]:

@@ -95,7 +95,7 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
   real u[INPUTS];
   Loop loops[DESIGNS];
   loops_of(s, work, loops);
-  const Blend blend = blend_at(loops[0], DESIGNS, points, SCHEDULED_BY, measured);
+  const Blend blend = blend_at(loops[DESIGNS / 2], DESIGNS, points, SCHEDULED_BY, measured);
   const Loop first = loops[blend.first];
   int bits = 0;
   copy(first.tables->size, first.state, kept);

@@ -1,0 +1,53 @@
+"""Ctrl-C and SIGTERM as exceptions, which wait while something must not be cut short."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+class Interrupts:
+    """Only the main thread gets signals, so in any other this does nothing."""
+
+    def __init__(self) -> None:
+        self._former: dict[int, Any] = {}
+        self._held: list[int] = []
+        self.holding = False
+
+    def __enter__(self) -> "Interrupts":
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, *_ENDING):
+                if signal.getsignal(number) not in (None, signal.SIG_IGN):
+                    self._former[number] = signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._former.items():
+            signal.signal(number, handler)
+        # The run is over, which is all that Ctrl-C asks for. The others ask for more.
+        for number in set(self._held) - {signal.SIGINT}:
+            self._act(number, None)
+
+    def _handle(self, number: int, frame: Any) -> None:
+        if self.holding:
+            self._held.append(number)
+        else:
+            self._act(number, frame)
+
+    def _act(self, number: int, frame: Any) -> None:
+        if not callable(former := self._former[number]):
+            raise SystemExit(128 + number)  # the status that the signal itself would give
+        former(number, frame)
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        self.holding = True
+        try:
+            yield
+        finally:
+            self.holding = False
+        while self._held:
+            self._act(self._held.pop(), None)

@@ -1,0 +1,115 @@
+"""What a test knows so far: a quick fit to steer it by, and whether the record is enough."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._data.record import Record
+from .._identify.fits.pieces import Piece
+from .._identify.pipeline import identify
+from .._identify.selection.candidates import PerOutput, free_run
+from .._identify.selection.search import Search
+from .._identify.stated import NOTHING
+from .._identify.summary import time_constant
+from .._identify.verdict import doubts
+
+_CLEAR = 6.0  # standard deviations: the best of many dead times may reach 4 by chance
+_MATTERS = 0.2  # of the strongest effect on the same output
+_WELL_KNOWN = 0.06  # the relative error of the response that costs a loop little of its speed
+# A loop on a plant with a far longer lag works much faster than that lag, so a test need not wait.
+_LAG_PER_DEAD_TIME = 10
+_LEAST_LAG_WAITED = 40  # samples
+
+
+class QuickFit(NamedTuple):
+    """A lag and a dead time for each pair, on signals less `centre` and over `scale`."""
+
+    model: PerOutput
+    centre: Array
+    scale: Array
+    clear: Array  # whether each input has clearly moved each output, (output, input)
+    delays: Array  # in samples, (output, input)
+    lags: Array
+
+    def ahead(self, signals: Array, count: int) -> Array:
+        """Return the outputs from the last sample of these signals on, were the inputs held."""
+        inputs, outputs = _scaled(signals, self.centre, self.scale, len(self.clear))
+        held = np.pad(inputs, ((0, 0), (0, count - 1)), mode="edge")
+        unknown = np.pad(outputs, ((0, 0), (0, count - 1)), constant_values=np.nan)
+        run = free_run(self.model, Piece(held, unknown))[:, -count:]
+        return self.centre[len(inputs) :, None] + self.scale[len(inputs) :, None] * run
+
+    def steps(self, count: int) -> Array:
+        """Return the clear step responses in the user's units, (output, input, time)."""
+        p, m = self.clear.shape
+        units = self.scale[-p:, None] / self.scale[:m]
+        return self.model.plant.step_responses(count)[:, :m] * (units * self.clear)[..., None]
+
+    def times(self, moves: Array) -> tuple[Array, Array]:
+        """Return each input's longest dead time and lag, among the effects that matter."""
+        lags = np.minimum(self.lags, _LAG_PER_DEAD_TIME * (self.delays + 1) + _LEAST_LAG_WAITED)
+        effects = np.abs(self.steps(round((self.delays + lags).max()) + 2)[..., -1]) * moves
+        matters = effects > _MATTERS * effects.max(axis=1, keepdims=True)
+        matters |= self.clear & ~matters.any(axis=0)
+        return (self.delays * matters).max(axis=0), (lags * matters).max(axis=0)
+
+
+def _scaled(signals: Array, centre: Array, scale: Array, p: int) -> list[Array]:
+    """A disturbance whose reading is lost keeps its last value."""
+    inputs, outputs = np.split((signals - centre[:, None]) / scale[:, None], [-p])
+    seen = np.where(np.isnan(inputs), 0, np.arange(inputs.shape[1]))
+    inputs = np.take_along_axis(inputs, np.maximum.accumulate(seen, axis=1), 1)
+    return [np.nan_to_num(inputs), outputs]
+
+
+def quick_fit(signals: Array, m: int, p: int) -> QuickFit | None:
+    """Fit these (inputs, disturbances, outputs), unless an output has too few readings."""
+    if np.isfinite(signals[-p:]).sum(axis=1).min() < 4 * len(signals) + 8:
+        return None
+    known = np.ma.masked_invalid(signals)
+    centre = known.mean(axis=1).filled(0.0)
+    spread = known.std(axis=1).filled(0.0)
+    scale = np.where(spread > 1e-12 * np.abs(centre), spread, 1.0)
+    inputs, outputs = _scaled(signals, centre, scale, p)
+    # A coarse sensor that hardly moves would look exact, so its rounding is spread over its step.
+    dither = np.random.default_rng(0).uniform(-0.5, 0.5, outputs.shape)
+    outputs = outputs + dither * np.array([_least_step(row) for row in outputs])[:, None]
+    stated = NOTHING._replace(integrating=np.zeros(p, bool))
+    search = Search([Piece(inputs, outputs)], stated, np.ones(len(inputs), bool))
+    fits = [output.simplest for output in search.outputs]
+    deviations = np.array([np.linalg.norm(fit.covariance_root[:m], axis=1) for fit in fits])
+    clear = np.abs([fit.linear[:m] for fit in fits]) > _CLEAR * deviations
+    clear &= deviations > 0
+    poles = [
+        [-fit.structure.denominators[fit.structure.denominator_of(j)][-1] for j in range(m)]
+        for fit in fits
+    ]
+    lags = -1 / np.log(np.clip(poles, 0.1, 1 - 1e-9))
+    delays = np.array([fit.structure.delays[:m] for fit in fits])
+    return QuickFit(PerOutput(fits), centre, scale, clear, delays, lags)
+
+
+def _least_step(readings: Array) -> float:
+    steps = np.diff(np.unique(readings[np.isfinite(readings)]))
+    return float(steps.min()) if len(steps) else 1.0
+
+
+def is_enough(record: Record) -> bool:
+    """Say whether a design from this record would be neither doubted nor held back by its errors."""
+    try:
+        identified = identify([record], NOTHING)
+    except ValueError:
+        return False
+    records, model, statistics, _ = identified
+    if statistics.exact:
+        return True
+    if doubts(records, model, statistics) and not statistics.variation:
+        return False
+    delay = statistics.delay[:, : model.m].max() + 1
+    lag = min(time_constant(model), _LAG_PER_DEAD_TIME * delay + _LEAST_LAG_WAITED)
+    frequencies = np.array([0.5, 1.0, 2.0]) / (lag + delay)
+    fitted = model.plant.response(frequencies)[..., : model.m]
+    errors = [draw.response(frequencies)[..., : model.m] - fitted for draw in statistics.draws]
+    deviation = np.sqrt(np.mean(np.abs(errors) ** 2, axis=0)).max(axis=2)
+    return bool((deviation < _WELL_KNOWN * np.abs(fitted).max(axis=2)).all())

@@ -1,0 +1,87 @@
+"""The studies of the test that sizes itself, for docs/results.md."""
+
+import random
+
+import numpy as np
+import tclab
+
+import ddoco_control as dd
+from examples.benchmarks import field
+
+from .helpers import doubts_ignored
+
+
+def rig_of(job):
+    """The job's plant with all its flaws, and its output limited to 10 to 90 % of its span."""
+    plant, noise = field.Plant(job, 50.0), np.random.default_rng([job.seed, 3])
+    now = {"u": 50.0, "load": 0.0}
+
+    def advance():
+        if job.flaw == "drift":
+            now["load"] += job.size * noise.normal() / np.sqrt(2 * job.pace)
+            now["load"] -= now["load"] / (4 * job.pace)
+        plant.step(now["u"], now["load"])
+
+    return dd.Rig(
+        lambda: job.offset + job.span * plant.read(noise),
+        lambda u: now.update(u=u[0]),
+        1.0,
+        inputs=["u"],
+        outputs=["y"],
+        limits=dd.Limits((0, 100), outputs=tuple(sorted(job.offset + job.span * np.r_[0.1, 0.9]))),
+        safe_input=50,
+        wait=advance,
+    )
+
+
+def tested(job):
+    """Return the test's length in `pace`, and the error of a design from it; NaN if it failed."""
+    try:
+        with doubts_ignored():
+            record = rig_of(job).experiment(50)
+            controller = dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(0, 100)))
+            controller.reset(50.0)
+            return len(record) / job.pace, field.run(job, field.law_of(job, controller))[0]
+    except (dd.Trip, ValueError):
+        return np.nan, np.nan
+
+
+def tested_jobs(seeds=range(0, 160, 2)):
+    best = field.stored()
+    lengths, errors = np.transpose([tested(field.draw(seed)) for seed in seeds])
+    ratios = errors / [best[seed][0] for seed in seeds]
+    return {
+        "trips and refusals": np.isnan(ratios).mean(),
+        "error": np.exp(np.nanmean(np.log(ratios))),
+        "bad": np.mean(ratios > 2),
+        "median length": np.nanmedian(lengths),
+    }
+
+
+def board_rig(seed=0):
+    random.seed(seed)  # the simulator's noise
+    board, clock = tclab.TCLabModel(synced=False), iter(np.arange(3.0, 1e6, 3.0))
+    board.update(0.0)
+    return dd.Rig(
+        lambda: [board.T1, board.T2],
+        lambda u: (board.Q1(u[0]), board.Q2(u[1])),
+        3.0,
+        inputs=["Q1", "Q2"],
+        outputs=["T1", "T2"],
+        limits=dd.Limits(inputs=(0, 100), outputs=(0, 80)),
+        safe_input=0,
+        wait=lambda: board.update(next(clock)),
+    )
+
+
+def unknown_board(count=5):
+    """From a cold board to both setpoints: the test's minutes, and the error over the last five."""
+    minutes, errors = [], []
+    for seed in range(count):
+        rig = board_rig(seed)
+        record = rig.experiment(start=30)
+        controller = dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(0, 100)))
+        run = rig.run(controller, dd.QuadraticCost(output_target=[45, 35]), 400)
+        minutes.append(len(record) * record.dt / 60)
+        errors.append(np.abs(run.outputs[:, -100:].T - [45, 35]).max())
+    return {"minutes": max(minutes), "largest error": max(errors)}
