@@ -8,6 +8,8 @@ export OPENBLAS_NUM_THREADS := 1
 
 demo: .venv/run
 	$(BIN)/ddoco demo
+	$(BIN)/ddoco design ddoco_control/heater_log.csv --inputs Q1 Q2 --outputs T1 T2 \
+		--input-limits 0 100 --target 45 35 --report heater_report.html
 
 test: .venv/test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4

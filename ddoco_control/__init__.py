@@ -5,6 +5,7 @@ The names below are the whole public interface.
 
 from . import _moved as _moved
 from . import plants
+from ._analysis.comparison import Comparison, compare
 from ._analysis.margins import Margins, check_margins
 from ._analysis.model_check import ModelCheck, check_against_model
 from ._analysis.regret import RegretBound, regret_bound
@@ -24,6 +25,8 @@ from ._data.files.reading import read_record
 from ._data.record import Record
 from ._loading import load_controller
 from ._manifold import SteadyState, SteadyStateManifold
+from ._pid.controller import PidController
+from ._pid.tuning import tune_pid
 from ._rig.rig import Rig, Trip
 from ._scheduled import ScheduledController
 from ._stabilizer import design_stabilizer
@@ -34,12 +37,14 @@ __all__ = [
     "Behavior",
     "CasadiCost",
     "ClosedLoopResponse",
+    "Comparison",
     "DataDrivenOCOController",
     "DesignWarning",
     "GradientFlowController",
     "Limits",
     "Margins",
     "ModelCheck",
+    "PidController",
     "Preview",
     "QuadraticCost",
     "Record",
@@ -54,10 +59,12 @@ __all__ = [
     "check_margins",
     "closed_loop_response",
     "collect",
+    "compare",
     "design_stabilizer",
     "excitation",
     "load_controller",
     "plants",
     "read_record",
     "regret_bound",
+    "tune_pid",
 ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import control
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,10 +11,12 @@ from ._checks import Array, measurement, number, sample, start_input
 from ._control.limits import Limits, bounds_of
 from ._control.prediction import check_stable
 from ._control.running.algorithm import check_usable
-from ._costs.general import Cost, expand, matched
+from ._costs.general import Cost, expand, gradient_per_parameter, matched
 from ._data.record import Record
+from ._export.block_diagram import signal_names
 from ._manifold import SteadyStateManifold
 from ._model.curves import STRAIGHT
+from ._systems import timebase
 
 
 class GradientFlowController:
@@ -119,6 +122,23 @@ class GradientFlowController:
         self._input = np.clip(wanted, *self._bounds.after(u)) if self._bounds else wanted
         self._reading = y
         return self.input
+
+    def to_statespace(self, cost: Cost, *, name: str | None = None) -> control.StateSpace:
+        """Return the update as a linear system, about the operating point.
+
+        Its signals are those of `DataDrivenOCOController.to_statespace`.
+        """
+        record = self._record
+        m = len(record.inputs)
+        cost = matched(cost, record)
+        point = np.concatenate(self.manifold.operating_point)
+        descent = -self._step_size * np.hstack([np.eye(m), self._gain.T])
+        by_input, by_output = np.hsplit(descent @ expand(cost, point, m, self._scale)[1], [m])
+        by_parameter = descent @ gradient_per_parameter(cost, point, m)
+        B = np.hstack([by_output, np.zeros((m, len(record.disturbances))), by_parameter])
+        names = signal_names(record, by_parameter.shape[1])
+        dt = timebase(record.dt)
+        return control.ss(np.eye(m) + by_input, B, np.eye(m), 0, dt, name=name, **names)
 
     def __repr__(self) -> str:
         return f"<GradientFlowController: step size {self._step_size:g}>"

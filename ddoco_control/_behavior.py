@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 
 from . import _report
 from ._checks import Array, quoted, warn, whole_number
-from ._data.record import Record, labels_of, stacked
+from ._data.record import Record, labels_of
 from ._identify.identification import Identification, from_first_pickle, from_plain, to_plain
 from ._identify.pipeline import identify
 from ._identify.plot import plot_fit
 from ._identify.screening.outliers import Outlier
-from ._identify.screening.records import check_alike, experiments, known_spans
+from ._identify.screening.records import check_alike, experiments
 from ._identify.stated import Stated
 from ._identify.summary import gains, time_constant, variation_in_words
 from ._manifold import SteadyStateManifold
 from ._model.curves import Curve
-from ._model.dynamics import fit_percent, free_run
+from ._model.dynamics import fit_percent
 from ._systems import system_names, timebase
 
 
@@ -194,24 +194,11 @@ class Behavior:
         ndarray
             ``100 (1 - ‖y - ŷ‖ / ‖y - mean y‖)`` for each output.
         """
-        records = self._cleaned() if record is None else experiments(record)
+        records = self._identified.cleaned_records() if record is None else experiments(record)
         check_alike(records[0], self._identified.records[0], "The record to compare with")
         measured = np.hstack([one.outputs for one in records])
-        predicted = np.hstack([self._predict(one) for one in records])
+        predicted = np.hstack([self._identified.predicted(one) for one in records])
         return fit_percent(np.where(np.isnan(predicted), np.nan, measured), predicted)
-
-    def _cleaned(self) -> list[Record]:
-        """Return the experiments, with NaN for their outliers."""
-        return self._identified.cleaned_records()
-
-    def _predict(self, record: Record) -> Array:
-        model = self._identified.model
-        q = self._identified.model.q
-        signals = model.scaled(stacked(record))
-        predicted = np.full(record.outputs.shape, np.nan)
-        for span in known_spans(signals[:q]):
-            predicted[:, span] = free_run(model.dynamics, signals[:, span])
-        return model.readings(predicted)
 
     def to_statespace(self) -> control.StateSpace:
         """Return the plant that the record implies, for what-if runs and cross-checks.
@@ -253,14 +240,15 @@ class Behavior:
         )
 
     def plot(self, *, ax: Any = None, time_unit: str | None = None) -> control.ControlPlot:
-        """Plot the fit, the inputs, the residuals, the step responses and the singular values.
+        """Plot the fit, the inputs, the residuals, the step responses, the order and any curves.
 
         A step response's band is two standard deviations.
 
         Parameters
         ----------
         ax : array of matplotlib axes, optional
-            For p outputs, 2 p + 3 in that order; or p + 1, for the fit and the singular values.
+            For p outputs, 2 p + 3 in that order, and one more for each curve that is to be shown;
+            or p + 1, for the fit and the singular values.
         time_unit : str, optional
             The name of `dt`'s unit, for the time axis.
 
@@ -268,7 +256,7 @@ class Behavior:
         -------
         control.ControlPlot
         """
-        return plot_fit(self._identified, list(map(self._predict, self._cleaned())), ax, time_unit)
+        return plot_fit(self._identified, ax, time_unit)
 
     def _rows(self) -> list[_report.Row]:
         return describe(self) + [("warning", note) for note in self._identified.notes]

@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -25,6 +26,7 @@ from ._data.files.reading import read_record
 from ._data.record import Record
 from ._files import write_atomically
 from ._identify.plot import panel_count
+from ._scheduled import ScheduledController
 from ._stabilizer import design_stabilizer
 from ._thermal_day import HOURS, OUTDOORS, ThermalDay
 
@@ -82,6 +84,10 @@ def _parser() -> argparse.ArgumentParser:
         help="a steady state: inputs, outputs, then any disturbances",
         **numbers,
     )
+    add("--no-curves", action="store_true", help="keep the fit linear")
+    add(
+        "--schedule-by", metavar="LABEL", help="an output or a disturbance that the dynamics follow"
+    )
     add("--horizon", type=int)
     add("--step-size", type=float)
     add(
@@ -118,6 +124,8 @@ def _parser() -> argparse.ArgumentParser:
         help="write ddoco.h and ddoco.c, which track a setpoint",
     )
     add("--precision", choices=("double", "single"), default="double", help="of the C code")
+    add("--fmu", type=Path, metavar="FILE", help="write an FMU, which tracks a setpoint")
+    add("--report", type=Path, metavar="FILE", help="write an HTML page for a reviewer")
     design.set_defaults(run=_design)
     return parser
 
@@ -189,7 +197,7 @@ def _design(options: argparse.Namespace) -> list[str]:
         disturbances=options.disturbances, time=options.time, dt=options.dt,
         resample=options.resample,
     )  # fmt: skip
-    for path in (options.plot, options.save):
+    for path in (options.plot, options.save, options.fmu, options.report):
         if path and path.exists() and path.samefile(Path(options.log).expanduser()):
             raise ValueError(f"{str(path)!r} is the log itself. Choose another file to write.")
     m = len(record.inputs)
@@ -200,10 +208,10 @@ def _design(options: argparse.Namespace) -> list[str]:
             target[0] if len(target) == 1 else target, record.output_labels, "--target"
         )
     cost = QuadraticCost(output_target=0.0 if target is None else target)
-    figure, axes = _figure(
-        panel_count(p) if target is None else p + m, options.plot, shared=target is not None
-    )
+    _check_format(options.plot)
     controller = _controller(record, options)
+    panels = panel_count(controller.behavior.identification) if target is None else p + m
+    figure, axes = _figure(panels, options.plot, shared=target is not None)
     print(controller)
     unit = None if record.dt is True else "s"
     if target is not None:
@@ -228,6 +236,12 @@ def _design(options: argparse.Namespace) -> list[str]:
         print(f"Saved the controller to {options.save}")
     if options.c_code:
         print("Wrote", controller.generate_c(options.c_code, cost, precision=options.precision))
+    if options.fmu:
+        resting = QuadraticCost(output_target=controller.manifold.operating_point.outputs)
+        print("Wrote", controller.generate_fmu(options.fmu, resting if target is None else cost))
+    if options.report:
+        controller.save_report(options.report, None if target is None else cost)
+        print(f"Saved the report to {options.report}")
     return controller.behavior.notes
 
 
@@ -245,8 +259,9 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         point[m : m + p],
         *filter(None, [point[m + p :]]),
     ]
+    stated["curves"] = False if options.no_curves or options.stabilizer else None
     source: Record | Behavior = record
-    if options.stabilizer or any(value is not None for value in stated.values()):
+    if any(value is not None for value in stated.values()):
         source = Behavior(record, order=options.order, **stated)
     limits = Limits(
         _pairs(options.input_limits, m, "input"),
@@ -255,7 +270,10 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         options.confidence,
     )
     plain = "order horizon step_size solver feedback replan peak_sensitivity jitter sensor_timeout"
-    return DataDrivenOCOController(
+    kind: Any = DataDrivenOCOController
+    if options.schedule_by:
+        kind = partial(ScheduledController, by=options.schedule_by)
+    return kind(
         source,
         limits=limits,
         weights=options.weights and Weights(*options.weights),
@@ -289,13 +307,17 @@ def _what_if(controller: DataDrivenOCOController, cost: QuadraticCost) -> Closed
 
 def _figure(panels: int, path: Path | None, shared: bool = True) -> tuple[Figure, Any]:
     """Make a figure without pyplot, so that no display is needed."""
+    _check_format(path)
     figure = Figure(figsize=(9.0, 1.0 + 1.4 * panels), layout="constrained")
-    formats = figure.canvas.get_supported_filetypes()
+    return figure, figure.subplots(panels, sharex=shared) if path else None
+
+
+def _check_format(path: Path | None) -> None:
+    formats = Figure().canvas.get_supported_filetypes()
     if path and path.suffix[1:].lower() not in {"", *formats}:
         raise ValueError(
             f"A plot cannot be saved as {path.suffix}. End its name in .png, .svg or .pdf."
         )
-    return figure, figure.subplots(panels, sharex=shared) if path else None
 
 
 def _save(figure: Figure, path: Path) -> None:

@@ -11,6 +11,7 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from . import _report
+from ._analysis.report.content import report_of
 from ._behavior import Behavior, describe
 from ._checks import Array, warn
 from ._control.design.design import Design
@@ -36,6 +37,7 @@ from ._costs.preview import Preview
 from ._data.record import Record, unstacked
 from ._export import block_diagram
 from ._export.c import generation
+from ._export.fmu.archive import write_fmu
 from ._export.storage import archive
 from ._files import write_atomically
 from ._identify.screening.records import ShortRecordError, check_alike, experiments
@@ -483,6 +485,47 @@ class DataDrivenOCOController:
         """
         cost = matched(cost, self._record)
         return generation.generate(self.bank, cost, Path(folder), name, precision, bool(preview))
+
+    def generate_fmu(self, path: str | os.PathLike[str], cost: Cost) -> Path:
+        """Write the controller as an FMI 2.0 co-simulation FMU, from its present state.
+
+        It holds the C of `generate_c`, and a binary for this platform. Its variables are named as
+        the signals of `to_iosys`, and a communication step of `dt` is one `step`.
+
+        Parameters
+        ----------
+        path : str or path
+            If the write fails, a file already there is left as it was.
+        cost : QuadraticCost or CasadiCost
+            The inputs ``r[i]`` replace its ``output_target``, or its parameters, and start as them.
+
+        Returns
+        -------
+        path
+
+        Raises
+        ------
+        ValueError
+            If no C compiler is found: that named by ``CC``, or else cc, gcc or clang.
+        """
+        return write_fmu(self.bank, matched(cost, self._record), Path(path))
+
+    def save_report(self, path: str | os.PathLike[str], cost: Cost | None = None) -> None:
+        """Write one HTML page for a reviewer, which needs no other file and no network.
+
+        It has the verdict and the warnings, the log and the fit, the margins, a what-if run beside
+        a PID that is tuned within the same bounds, and every setting.
+
+        Parameters
+        ----------
+        path : str or path
+            If the write fails, a file already there is left as it was.
+        cost : cost, optional
+            That of the what-if run. By default a setpoint near the operating point.
+        """
+        cost = None if cost is None else matched(cost, self._record)
+        text = report_of(self, self._settings_rows(), self._notes(), cost)
+        write_atomically({Path(path): text.encode()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle holds the versioned file, so that it too opens in later releases.

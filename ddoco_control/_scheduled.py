@@ -1,7 +1,9 @@
 """The controller for a plant whose dynamics change with one measured signal."""
 
+from contextlib import suppress
 from typing import Any
 
+import control
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -46,7 +48,7 @@ class ScheduledController(DataDrivenOCOController):
     Notes
     -----
     The methods and attributes are `DataDrivenOCOController`'s. Those that describe one design, such
-    as `horizon`, `plan` and `to_statespace`, are of the design that is most in use.
+    as `horizon` and `plan`, are of the design that is most in use.
 
     See Also
     --------
@@ -193,6 +195,20 @@ class ScheduledController(DataDrivenOCOController):
         for loop, state in zip(loops, states, strict=True):
             loop.restart(state)
         return self.input
+
+    def to_statespace(self, cost: Cost, *, name: str | None = None) -> control.StateSpace:
+        """Return one local design as a linear system.
+
+        It is that nearest to the cost's best steady state or, in a schedule by a disturbance, that
+        which is most in use. See `DataDrivenOCOController.to_statespace`.
+        """
+        nearest = int(self._live.shares().argmax())
+        reading = self._live.schedule.reading
+        if reading < len(self._record.outputs):
+            with suppress(ValueError):  # the cost has no minimum
+                settled = self.manifold.optimum(cost).outputs[reading]
+                nearest = int(np.abs(self.points - settled).argmin())
+        return self.controllers[nearest].to_statespace(cost, name=name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (archive.to_bytes(self.bank),)

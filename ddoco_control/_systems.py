@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from ._checks import Array
 
 # Logged clocks jitter, so a record's period is only this close to the nominal one.
-_PERIOD_TOLERANCE = 0.01
+PERIOD_TOLERANCE = 0.01
 
 
 class SampledPlant(NamedTuple):
@@ -35,7 +35,7 @@ class Period(float):
             return float(value) if isinstance(value, Period) else value
 
         if function is np.isclose and len(args) == 2 and not kwargs:
-            kwargs = {"rtol": _PERIOD_TOLERANCE, "atol": 0.0}
+            kwargs = {"rtol": PERIOD_TOLERANCE, "atol": 0.0}
         return function(*bare(args), **{name: bare(value) for name, value in kwargs.items()})
 
 
@@ -55,7 +55,7 @@ def check_period(found: Any, dt: float | bool, what: str) -> None:
     """Refuse two sampling periods that are both stated, and differ."""
     if found is True or found is None or dt is True:
         return
-    if abs(found - dt) > _PERIOD_TOLERANCE * dt:
+    if abs(found - dt) > PERIOD_TOLERANCE * dt:
         raise ValueError(
             f"{what} has dt = {found:g}, but the record has dt = {dt:g}. Sample both at one rate."
         )

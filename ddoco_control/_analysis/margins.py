@@ -1,19 +1,21 @@
 """The stability margins of the loop that a controller closes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import control
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from .. import _report
 from .._checks import Array
-from .._controller import DataDrivenOCOController
+from .._control.feedback.frequencies import inverse, norms
+from .._control.running.live import Snapshot
+from .._control.running.schedule import Bank
 from .._costs.general import Cost
+from .._data.record import labels_of
 from .._model.dynamics import AT_ONE, Dynamics, response
 from .._plotting import finish, literal, panels
-from .loop import closed_poles, feedback_of, true_dynamics
+from .loop import Designed, closed_poles, feedback_of, true_dynamics
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,6 +74,19 @@ class Margins:
         axes[2].set(xlabel="Frequency (radians per unit of dt)", ylabel="Sensitivity")
         return finish(axes, lines, (slice(2), slice(2, 3)))
 
+    @property
+    def rows(self) -> tuple[_report.Row, ...]:
+        """For the package's own use: it may change in any release.
+
+        :meta private:
+        """
+        return self._rows
+
+    @property
+    def sensitivity(self) -> Array:
+        """The largest singular value of the sensitivity at the outputs, at `loops`' frequencies."""
+        return self._sensitivity.copy()
+
     def _title(self) -> str:
         return f"Margins: the loop is {'stable' if self.stable else 'NOT STABLE'}"
 
@@ -82,16 +97,20 @@ class Margins:
         return _report.as_html(self._title(), self._rows)
 
 
-def check_margins(controller: DataDrivenOCOController, cost: Cost, plant: Any = None) -> Margins:
+def check_margins(controller: Designed, cost: Cost, plant: Any = None) -> Margins:
     """Return the margins of a controller's loop, away from its limits.
+
+    Where the dynamics vary over the logged range, they are those of the worst point. Curves are
+    straightened, and so leave the margins the same across that range.
 
     Parameters
     ----------
-    controller : DataDrivenOCOController
+    controller : DataDrivenOCOController or ScheduledController
     cost : QuadraticCost, CasadiCost or your own
         The cost under which it runs.
     plant : control.StateSpace or control.TransferFunction, optional
-        By default the recorded one.
+        By default the recorded one. With curves, give it at the cost's best steady state. For a
+        schedule, give a list with one for each point; a single one must suit every design.
 
     Returns
     -------
@@ -99,7 +118,7 @@ def check_margins(controller: DataDrivenOCOController, cost: Cost, plant: Any = 
 
     See Also
     --------
-    DataDrivenOCOController.to_statespace : The linear form, for any other analysis.
+    compare : The margins of any controllers, side by side.
 
     Examples
     --------
@@ -109,61 +128,95 @@ def check_margins(controller: DataDrivenOCOController, cost: Cost, plant: Any = 
     >>> margins.stable, margins.gain_margin.shape
     (True, (2,))
     """
-    if not isinstance(controller, DataDrivenOCOController):
+    if not isinstance(controller, Designed):
         raise ValueError(
             "The arguments are (controller, cost, plant): the first must be a "
-            "DataDrivenOCOController."
+            "DataDrivenOCOController. For any other, use `compare`."
         )
-    records, model, *_ = controller.behavior.identification
-    ours = feedback_of(controller, cost, straightened=plant is None)
-    m = model.m
-    p = model.p
-    record = records[0]
-    scale = model.scale
-    A, B, C, D = model.dynamics if plant is None else true_dynamics(controller.behavior, plant)
-    theirs = Dynamics(A, B[:, :m], C, D[:, :m])
+    bank = controller.bank
+    record = bank.identified.records[0]
+    found = {}
+    for place, snapshot, theirs in _points(bank, plant):
+        model = snapshot.design.identified.model
+        ours = feedback_of(snapshot, cost, straightened=plant is None or len(bank.snapshots) > 1)
+        units = (model.scale[: model.m], model.scale[model.q :])
+        found[place] = margins_of(theirs, ours, record.input_labels, record.dt, units)
+    place, worst = max(found.items(), key=lambda pair: pair[1].peak_sensitivity)
+    rows = [("plant", "the recorded one" if plant is None else "as given")]
+    if place:
+        peaks = ", ".join(f"{one.peak_sensitivity:.3g}" for one in found.values())
+        rows.append(("worst point", f"{place}; along the logged range the peak is {peaks}"))
+    return replace(worst, _rows=(*rows, *worst.rows))
+
+
+def _points(bank: Bank, plant: Any) -> list[tuple[str, Snapshot, Dynamics]]:
+    """Return each point's name, the design that acts there, and the plant on its signals."""
+    identified = bank.identified
+    variation = identified.statistics.variation
+    snapshots = bank.snapshots
+    if variation is None or (plant is not None and len(snapshots) == 1):
+        own = snapshots[0].design.identified
+        return [
+            ("", snapshots[0], own.model.dynamics if plant is None else true_dynamics(own, plant))
+        ]
+    label = labels_of(identified.records[0])[variation.signal]
+    values = [one.model(identified.model).centre[variation.signal] for one in variation.plants]
+    names = [_report.shown(f"{label} = {value:.4g}") for value in values]
+    plants = [one.plant.expanded() for one in variation.plants]
+    if plant is not None:
+        given = plant if isinstance(plant, list | tuple) else [plant] * len(snapshots)
+        if len(given) != len(snapshots):
+            raise ValueError(
+                f"There are {len(given)} plants for {len(names)} points. Give one each."
+            )
+        pairs = zip(snapshots, given, strict=True)
+        plants = [true_dynamics(snapshot.design.identified, one) for snapshot, one in pairs]
+    return list(zip(names, snapshots * (len(names) // len(snapshots)), plants, strict=True))
+
+
+def margins_of(
+    plant: Dynamics, ours: Dynamics, labels: list[str], dt: float, units: tuple[Array, Array]
+) -> Margins:
+    """`ours` carries its own sign. Both act on inputs and outputs in these units."""
+    m = len(labels)
+    theirs = plant._replace(B=plant.B[:, :m], D=plant.D[:, :m])
     poles = closed_poles(theirs, ours)
     stable = bool(np.abs(poles).max(initial=0.0) < 1 - AT_ONE)
+    # Dead time needs even spacing, and a resonance needs its own frequency.
+    grid = np.r_[np.geomspace(1e-5, np.pi, 800), np.linspace(0, np.pi, 400 + 8 * len(plant.A))]
+    grid = np.unique(np.r_[grid, np.abs(np.angle(poles))].round(9).clip(1e-5, np.pi - 1e-7))
+    on_grid = response(theirs, grid), response(ours, grid)
 
-    def sensitivity(at: Array, outputs: bool, scaled: bool = False) -> Array:
-        P = response(theirs, at)
-        K = response(ours, at)
-        loop, units = (P @ K, scale[-p:]) if outputs else (K @ P, scale[:m])
-        units = np.ones(len(units)) if scaled else units
-        return units[:, None] * np.linalg.inv(np.eye(len(units)) - loop) / units
+    def sensitivity(P: Array, K: Array, outputs: bool, scaled: bool = False) -> Array:
+        own = np.ones(len(units[outputs])) if scaled else units[outputs]
+        return own[:, None] * inverse(np.eye(len(own)) - (P @ K if outputs else K @ P)) / own
 
     def peak(outputs: bool, scaled: bool = False) -> tuple[Array, float]:
-        def size(at: Array) -> Array:
-            return np.linalg.norm(sensitivity(np.atleast_1d(at), outputs, scaled), 2, axis=(1, 2))
+        sizes = norms(sensitivity(*on_grid, outputs, scaled))
+        near = np.linspace(*grid[np.clip(sizes.argmax() + np.array([-1, 1]), 0, len(grid) - 1)], 41)
+        top = norms(sensitivity(response(theirs, near), response(ours, near), outputs, scaled))
+        return sizes, float(max(top.max(), sizes.max())) if stable else np.inf
 
-        sizes = size(grid)
-        around = grid[np.clip(sizes.argmax() + np.array([-1, 1]), 0, len(grid) - 1)]
-        top = -minimize_scalar(lambda at: -size(at)[0], bounds=around, method="bounded").fun
-        return sizes, float(max(top, sizes.max())) if stable else np.inf
-
-    # Dead time needs even spacing, and a resonance needs its own frequency.
-    grid = np.r_[np.geomspace(1e-5, np.pi, 800), np.linspace(0, np.pi, 400 + 8 * len(A))]
-    grid = np.unique(np.r_[grid, np.abs(np.angle(poles))].round(9).clip(1e-5, np.pi - 1e-7))
-    opened = 1 / np.einsum("kii->ik", sensitivity(grid, False)) - 1
+    opened = 1 / np.einsum("kii->ik", sensitivity(*on_grid, False)) - 1
     loops = [
-        control.frd(loop, grid / float(record.dt), name=name.replace(".", "_"))
-        for loop, name in zip(opened, record.input_labels, strict=True)
+        control.frd(loop, grid / float(dt), name=name.replace(".", "_"))
+        for loop, name in zip(opened, labels, strict=True)
     ]
     gains, phases = np.transpose([_classical(loop, grid) for loop in opened])
     curve, at_outputs = peak(True)
-    _, at_inputs = peak(False)
+    several = m + len(plant.C) > 2
+    at_inputs = peak(False)[1] if several else at_outputs
     rows = [
-        ("plant", "the recorded one" if plant is None else "as given"),
         ("peak sensitivity", f"{at_outputs:.3g} at the outputs, {at_inputs:.3g} at the inputs"),
-        ("gain margin", _report.named(record.input_labels, gains, "{:.3g}")),
-        ("phase margin", _report.named(record.input_labels, phases, "{:.3g}°")),
+        ("gain margin", _report.named(labels, gains, "{:.3g}")),
+        ("phase margin", _report.named(labels, phases, "{:.3g}°")),
     ]
-    if m + p > 2:  # with several signals a peak depends on their units, and the tuning must not
+    if several:  # a peak then depends on the signals' units, and the tuning must not
         scaled = (
             f"{peak(True, True)[1]:.3g} at the outputs, {peak(False, True)[1]:.3g} at the inputs"
         )
-        rows.insert(2, ("on scaled signals", f"{scaled}; `peak_sensitivity` bounds these"))
-    if not len(ours.A):
+        rows.insert(1, ("on scaled signals", f"{scaled}; `peak_sensitivity` bounds these"))
+    if not len(ours.A) and not ours.D.any():
         rows.append(("feedback", "none at all: no reading changes an input"))
     return Margins(stable, at_outputs, at_inputs, gains, phases, loops, curve, tuple(rows))
 

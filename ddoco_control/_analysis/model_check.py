@@ -11,13 +11,12 @@ from .. import _report
 from .._behavior import Behavior
 from .._checks import Array
 from .._control.prediction import PredictionModel
-from .._controller import DataDrivenOCOController
 from .._costs.quadratic import QuadraticCost
 from .._data.experiment import excitation
 from .._model.delays import Delayed
 from .._model.dynamics import Dynamics, controllability_index, minimal, states_of
 from .._model.steady import steady_states
-from .loop import closed_poles, feedback_of, true_dynamics
+from .loop import Designed, closed_poles, feedback_of, true_dynamics
 
 _EXACT_TOLERANCE = 1e-6
 _NOISY_TOLERANCES = (0.01, 0.25)  # the range of a tolerance that follows the error bars
@@ -104,7 +103,7 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
         )
     _, model, statistics, _ = behavior.identification
     manifold = behavior.manifold
-    true = true_dynamics(behavior, plant)
+    true = true_dynamics(behavior.identification, plant)
     m = model.m
     q = model.q
     checks = list[tuple[str, bool, str]]()
@@ -137,13 +136,13 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     predicts = prediction_error <= predicted_tolerance
     checks.append(("prediction error", predicts, f"{prediction_error:.2g}"))
 
-    design = controller.snapshot.design if isinstance(controller, DataDrivenOCOController) else None
+    design = controller.snapshot.design if isinstance(controller, Designed) else None
     stabilizer = design.settings.stabilizer if design else None
     radius = PredictionModel(replace(model, plant=Delayed.of(true)), stabilizer).dynamics.radius
     under = " under the stabilizer" if stabilizer else ""
     if design and design.gains.prestabilizing is not None:
         weights = QuadraticCost(output_weight=model.scale[q:] ** -2.0)
-        radius = np.abs(closed_poles(true, feedback_of(controller, weights, False))).max()
+        radius = np.abs(closed_poles(true, feedback_of(controller.snapshot, weights, False))).max()
         under = " in closed loop"
     checks.append(("stability", radius < 1 - 1e-10, f"largest pole magnitude {radius:.6g}{under}"))
     least = minimal(true)
@@ -171,7 +170,7 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     passed = all(holds for _, holds, _ in checks)
     if not predicts and plant.isctime(strict=True):
         ramped = control.ss(plant).sample(behavior.records[0].dt, "foh")
-        error = _prediction_error(model.dynamics, true_dynamics(behavior, ramped), q)
+        error = _prediction_error(model.dynamics, true_dynamics(behavior.identification, ramped), q)
         if error <= predicted_tolerance:
             cause = (
                 "the record's inputs were interpolated between the samples, as python-control "

@@ -10,13 +10,12 @@ from .. import _report
 from .._checks import Array
 from .._control.design.design import Design
 from .._control.planning.weights import Weights
-from .._controller import DataDrivenOCOController
 from .._costs.general import expand
 from .._identify.exact.hankel import compress, flat, windows
 from .._model.dynamics import Dynamics, free_run, minimal, observability, spectral_radius
 from .._plotting import finish, literal, panels, time_label
 from .._systems import sampled
-from .loop import true_dynamics
+from .loop import Designed, true_dynamics
 from .model_check import check_against_model
 from .response import ClosedLoopResponse
 
@@ -84,9 +83,7 @@ class RegretBound:
         return _report.as_text(f"Theorem 2: the bound is {self.bound:.3g}{loose}", rows)
 
 
-def regret_bound(
-    response: ClosedLoopResponse, controller: DataDrivenOCOController, plant: Any
-) -> RegretBound:
+def regret_bound(response: ClosedLoopResponse, controller: Any, plant: Any) -> RegretBound:
     """Evaluate Theorem 2 for a run.
 
     Parameters
@@ -160,9 +157,7 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
     if not isinstance(response, ClosedLoopResponse):
         raise ValueError("The first argument must be the result of `closed_loop_response`.")
     ran = response.origin.controller
-    if not isinstance(controller, DataDrivenOCOController) or not isinstance(
-        ran, DataDrivenOCOController
-    ):
+    if not isinstance(controller, Designed) or not isinstance(ran, Designed):
         _refuse("it is about Algorithm 1", "Run a DataDrivenOCOController")
     design = controller.snapshot.design
     settings = design.settings
@@ -201,7 +196,8 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
     model = design.identified.model
     signals = np.vstack([response.u, response.y]) / model.scale[:, None]
     unexplained = (
-        free_run(true_dynamics(controller.behavior, plant), signals) - signals[len(response.u) :]
+        free_run(true_dynamics(controller.behavior.identification, plant), signals)
+        - signals[len(response.u) :]
     )
     if np.abs(unexplained).max() > 1e-8 * (1 + np.abs(signals).max()) or np.isnan(
         response.regret[-1]

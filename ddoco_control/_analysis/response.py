@@ -66,6 +66,13 @@ class ClosedLoopResponse(control.TimeResponseData):
         # Released pickles hold these attributes, so their names stay.
         self._controller, self._cost_functions, self._dt, self._previewed = origin
 
+    def __repr__(self) -> str:
+        return (
+            f"<ClosedLoopResponse: {len(self.t)} samples, inputs={self.input_labels}, "
+            f"outputs={self.output_labels}, cost {self.costs.sum():.4g}, regret "
+            f"{self.regret[-1]:.4g}>"
+        )
+
     def to_pandas(self) -> pd.DataFrame:
         """Return the time, the inputs, the true outputs, the cost and the regret as columns."""
         signals = dict(zip(self.input_labels + self.output_labels, [*self.u, *self.y], strict=True))

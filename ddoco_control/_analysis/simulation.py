@@ -3,19 +3,20 @@
 import copy
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._behavior import Behavior
-from .._checks import Array, in_order, per_signal, real_array, warn, whole_number
+from .._checks import Array, are_unnamed, in_order, per_signal, real_array, warn, whole_number
 from .._control.limits import bounds_of
 from .._costs.general import Cost, check_is_cost, matched, value_at
 from .._costs.preview import Preview
+from .._data.record import Record
 from .._progress import progress
 from .._solvers.qp import SolverFailure
-from .._systems import check_signals, equations, sampled
+from .._systems import check_period, check_signals, equations, sampled
 from .response import ClosedLoopResponse, Origin
 from .true_optimum import TrueOptimum
 
@@ -39,7 +40,7 @@ def closed_loop_response(
     plant : control.InputOutputSystem or Behavior
         Its inputs are the record's inputs, then any disturbances. A continuous one is sampled at
         the record's `dt`.
-    controller : DataDrivenOCOController or GradientFlowController
+    controller : any controller of this package
         The run starts from its present state, and leaves it as it is.
     cost : cost or sequence of costs
         One cost, or one for each step.
@@ -75,12 +76,12 @@ def closed_loop_response(
     >>> run.outputs[:, -1].round(3).tolist()
     [1.0, 1.0]
     """
-    if not hasattr(controller, "behavior"):
+    if not (hasattr(controller, "step") and hasattr(controller, "limits")):
         raise ValueError(
             "The arguments are (plant, controller, cost): the second is not a controller."
         )
-    record = controller.behavior.records[0]
-    manifold = controller.manifold
+    setting = _setting(plant, controller)
+    record = setting.like
     plant = sampled(plant.to_iosys() if isinstance(plant, Behavior) else plant, record.dt)
     m = len(record.inputs)
     p = len(record.outputs)
@@ -102,7 +103,7 @@ def closed_loop_response(
         )
     errors = _series(measurement_noise, p, steps, "measurement_noise", lost=True)
     pushes = _series(process_noise, m, steps, "process_noise")
-    resting = manifold.operating_disturbance if disturbances is None else disturbances
+    resting = setting.disturbances if disturbances is None else disturbances
     loads = _series(resting, plant.ninputs - m, steps, "disturbances")
 
     seen = (
@@ -158,17 +159,46 @@ def closed_loop_response(
         controller, "solver_failures", 0
     )
     response.origin = Origin(copy.deepcopy(controller), costs, dt, bool(preview))
-    _add_optimum(response, plant, states, loads)
+    _add_optimum(response, plant, setting, states, loads)
     return response
 
 
-def _add_optimum(response: ClosedLoopResponse, plant: Any, states: Array, loads: Array) -> None:
+class Setting(NamedTuple):
+    """The signals of a run, and a steady state from which to look for others."""
+
+    like: Record
+    point: Array  # (u, y)
+    scale: Array
+    disturbances: Array
+
+
+def _setting(plant: Any, controller: Any) -> Setting:
+    """A controller that has no record takes what it can from the plant."""
+    behavior = getattr(controller, "behavior", plant)
+    if isinstance(behavior, Behavior):
+        model = behavior.identification.model
+        like = behavior.records[0]
+        check_period(like.dt, getattr(controller, "dt", True), "The plant")
+        return Setting(
+            like, model.centre[model.z], model.scale[model.z], model.centre[model.m : model.q]
+        )
+    plant = sampled(plant, controller.dt)
+    m = len(controller.input)
+    named = not are_unnamed(controller.input_labels) or (plant.ninputs < m or plant.noutputs != m)
+    own = controller if named else plant
+    labels = {"input_labels": own.input_labels[:m], "output_labels": own.output_labels}
+    like = Record(np.zeros((m, 1)), np.zeros((m, 1)), controller.dt, **labels)
+    return Setting(like, np.append(controller.input, np.zeros(m)), np.ones(2 * m), np.zeros(0))
+
+
+def _add_optimum(
+    response: ClosedLoopResponse, plant: Any, setting: Setting, states: Array, loads: Array
+) -> None:
     controller = response.origin.controller
     m = len(response.u)
     steps = len(response.t)
     bounds = bounds_of(controller.limits, response.input_labels, response.output_labels)
-    model = controller.behavior.identification.model
-    optimum = TrueOptimum(plant, model.centre[model.z], model.scale[model.z], m, bounds)
+    optimum = TrueOptimum(plant, setting.point, setting.scale, m, bounds)
     best = np.full((m + len(response.y), steps), np.nan)
     least = np.full(steps, np.nan)
     try:

@@ -9,12 +9,13 @@ from .._checks import Array
 from .._data.record import Record, labels_of, stacked, unstacked
 from .._model.curves import STRAIGHT, Curve, Curves
 from .._model.delays import Delayed
-from .._model.dynamics import Dynamics, dead_times
+from .._model.dynamics import Dynamics, dead_times, free_run
 from .._model.model import Model
 from .._model.variation import LocalPlant, Variation
 from .._runtime.thresholds import KNOTS
 from .distortion.lost_motion import KINDS, LostMotion
 from .screening.outliers import Outlier
+from .screening.records import known_spans
 
 Groups = dict[str, dict[str, Any]]  # arrays by the folder and the name under which they are saved
 
@@ -54,6 +55,15 @@ class Identification(NamedTuple):
         for label, row, _, experiment in self.statistics.outliers:
             signals[experiment][labels.index(label), row] = np.nan
         return [unstacked(own, record) for own, record in zip(signals, self.records, strict=True)]
+
+    def predicted(self, record: Record) -> Array:
+        """Return the outputs of a free run under a record's inputs, from the best initial state."""
+        model = self.model
+        signals = model.scaled(stacked(record))
+        run = np.full(record.outputs.shape, np.nan)
+        for span in known_spans(signals[: model.q]):
+            run[:, span] = free_run(model.dynamics, signals[:, span])
+        return model.readings(run)
 
     def local(self, plant: LocalPlant) -> "Identification":
         """Return what is known of the plant about one point of its variation."""

@@ -57,7 +57,7 @@ class Guard:
         self._bias += _BIAS_RATE * np.nan_to_num(y - self._ahead[:, 0] - self._bias)
 
     def _excess(self, u: Array) -> float:
-        """Return by what share of their room the outputs would have left it, at the window's end."""
+        """Return the share by which the outputs would pass their room, at the window's end."""
         end = self._at_end() + self._steps[..., self._window] @ (u - self._u)
         beyond = np.maximum(np.maximum(self._low - end, end - self._high), 0)
         return float(np.sum(beyond / (self._high - self._low + 1e-100)))

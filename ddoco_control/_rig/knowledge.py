@@ -96,7 +96,7 @@ def _least_step(readings: Array) -> float:
 
 
 def is_enough(record: Record) -> bool:
-    """Say whether a design from this record would be neither doubted nor held back by its errors."""
+    """Say whether a design from this record would be neither warned of nor held back."""
     try:
         identified = identify([record], NOTHING)
     except ValueError:

@@ -47,6 +47,31 @@ class Responses(NamedTuple):
     observer: Array  # L, which gives them
 
 
+def drawn_errors(identified: Identification, frequencies: Array, fit: Array) -> tuple[Array, bool]:
+    """Return each likely plant less the fit, which is first; and whether any has the other sign."""
+    model = identified.model
+    samples = sum(map(len, identified.records))
+    steady = int(frequencies.searchsorted(1 / samples)) * model.integrates
+    per_gain = np.linalg.pinv(fit[steady], 1e-6)
+    errors = [0 * fit]
+    sign_open = False
+    for draw in identified.statistics.draws:
+        error = draw.response(frequencies)[..., : model.m] - fit
+        gain_error = np.abs(np.linalg.eigvals(error[steady] @ per_gain)).max()
+        sign_open |= bool(gain_error > 1)
+        too_large = gain_error > _LARGEST_GAIN_ERROR
+        errors.append(_cut_back(error, fit, steady) if too_large else error)
+    return np.array(errors), sign_open
+
+
+def _cut_back(error: Array, fit: Array, steady: int) -> Array:
+    """Limit the slow part of a model error to what a loop can hold."""
+    relative = np.abs(np.linalg.eigvals(error @ np.linalg.pinv(fit, 1e-6))).max(axis=1)
+    beyond = (relative > _LARGEST_GAIN_ERROR) | (np.arange(len(relative)) < steady)
+    shrunk = np.minimum(_LARGEST_GAIN_ERROR / relative, 1)
+    return error * np.where(np.logical_and.accumulate(beyond), shrunk, 1.0)[:, None, None]
+
+
 class Loop:
     def __init__(self, identified: Identification) -> None:
         model = identified.model
@@ -82,35 +107,12 @@ class Loop:
         self._weak_load_boost = (min(strengths.max(), 3 * self._unit) / strengths).clip(1, 1e4)
         self._cancelling = cancelling_state(model, self.loads)
         self.regulator = cache(self._regulator)
-        self.model_errors, self.sign_open = self._model_errors(identified)
+        self.model_errors, self.sign_open = drawn_errors(identified, self.frequencies, self.plant)
         self.leeway = np.ones(len(self.model_errors))  # on each plant's peak, less one
         if variation := identified.statistics.variation:
-            self.leeway[[-len(variation.plants), -1]] = LEEWAY_AT_ENDS
-
-    def _model_errors(self, identified: Identification) -> tuple[Array, bool]:
-        """Return each plant less the fit, which is first; and whether any has the other sign."""
-        samples = sum(map(len, identified.records))
-        steady = int(self.frequencies.searchsorted(1 / samples)) * self.model.integrates
-        per_gain = np.linalg.pinv(self.plant[steady], 1e-6)
-        errors = [0 * self.plant]
-        sign_open = False
-        for draw in identified.statistics.draws:
-            error = draw.response(self.frequencies)[..., : self.model.m] - self.plant
-            gain_error = np.abs(np.linalg.eigvals(error[steady] @ per_gain)).max()
-            sign_open |= bool(gain_error > 1)
-            too_large = gain_error > _LARGEST_GAIN_ERROR
-            errors.append(self._cut_back(error, steady) if too_large else error)
-        variation = identified.statistics.variation
-        for local in variation.plants if variation else ():
-            errors.append(local.plant.response(self.frequencies)[..., : self.model.m] - self.plant)
-        return np.array(errors), sign_open
-
-    def _cut_back(self, error: Array, steady: int) -> Array:
-        """Limit the slow part of a model error to what a loop can hold."""
-        relative = np.abs(np.linalg.eigvals(error @ np.linalg.pinv(self.plant, 1e-6))).max(axis=1)
-        beyond = (relative > _LARGEST_GAIN_ERROR) | (np.arange(len(relative)) < steady)
-        shrunk = np.minimum(_LARGEST_GAIN_ERROR / relative, 1)
-        return error * np.where(np.logical_and.accumulate(beyond), shrunk, 1.0)[:, None, None]
+            local = [one.plant.response(self.frequencies)[..., :m] for one in variation.plants]
+            self.model_errors = np.vstack([self.model_errors, local - self.plant])
+            self.leeway = np.r_[self.leeway, LEEWAY_AT_ENDS, [1.0] * len(local[2:]), LEEWAY_AT_ENDS]
 
     def _regulator(self, input_weight: float) -> tuple[Array, Array]:
         """Return K, and the input that it makes of a correction to each estimate."""

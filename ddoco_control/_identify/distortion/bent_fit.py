@@ -165,6 +165,8 @@ class BentFit:
         score = self.roughness + _occam_price(self._normal(1e-10)[0])
         for fit, variance, errors in zip(self.fits, self.variances, self.errors, strict=True):
             score += fit.score_with(variance * fit.count, errors)
+            # Slow moves over a bend look like drift, so the prior against drift counts twice.
+            score += fit.task.criterion.drift_price(errors)
         return score
 
 

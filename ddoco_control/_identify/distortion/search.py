@@ -18,6 +18,7 @@ from .lost_motion import KINDS, LostMotion, positions
 # In the score. It is far above the 6 of odds of 20 to 1, since no real plant is quite of the
 # model's kind, and whatever is left over gives a spare unknown something to follow.
 DECISIVE = 25.0
+_CURVE = 8.0  # less, since a curve also pays for its prior, and must mend a free run
 _LEAST_BEND = 1.4  # the steepest quarter's slope over the flattest's: a loop hardly feels less
 _FEWEST_LEVELS = 3  # a signal with fewer values shows no curve
 _WIDTHS = np.geomspace(0.004, 0.15, 24)  # of lost motion, as shares of the input's range
@@ -57,7 +58,9 @@ class Trial(NamedTuple):
 
     @property
     def score(self) -> float:
-        return self.fit.score + DECISIVE * (len(self.lost_motion) + len(self.fit.curves.bent))
+        return (
+            self.fit.score + DECISIVE * len(self.lost_motion) + _CURVE * len(self.fit.curves.bent)
+        )
 
     def refitted(self, starts: Sequence[Start], curves: Curves, steps: int) -> "Trial":
         return self._replace(fit=refine(BentFit(starts, curves), steps))

@@ -66,7 +66,10 @@ def _of_unit_spread(trial: Trial, logged: Search) -> Curves:
     each = list(trial.fit.curves.each)
     for i, curve in trial.fit.curves.bent:
         size = np.nanstd(signals[i]) / np.nanstd(curve(signals[i]))
-        each[i] = Curve.through(curve.knots, size * curve.slopes, 0.0)
+        # A noise model that drifts hardly sees a constant error, which shifts a sensor's curve.
+        output = i - trial.fit.q
+        shift = np.nanmean(np.concatenate(trial.fit.errors[output])) if output >= 0 else 0.0
+        each[i] = Curve.through(curve.knots + shift, size * curve.slopes, 0.0)
     return Curves(each)
 
 

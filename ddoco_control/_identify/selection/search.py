@@ -23,6 +23,7 @@ _SEARCHED_SAMPLES = 8_000  # a longer record is searched on a part, unless the p
 _SEARCHED_RESPONSES = 10  # that part then spans so many dead times and time constants
 _MIMICKED_DELAY = 4  # a shorter dead time may be poles in disguise
 _SHOWN = 0.05  # of a mode's largest part in an output: a smaller part is taken for none
+_SLOW_RATE = 5.0  # over the whole record: a mode that is slower may be an integrator
 _PRICE_OF_COPY = 1.5  # in unknowns
 _NEAR = 0.02  # of the score for each reading: a new noise model may gain this much
 
@@ -240,6 +241,8 @@ class Search:
             return [self._stated.order]
         largest = max(fit.structure.order for fit in apart.fits)
         least = min(largest, self._p, evident or largest) if self._p > 1 else largest
+        if self._p > 1 and any(fit.structure.integrating for fit in apart.fits):
+            least = max(least - 1, 1)  # an output that mimics an integrator spends a mode on it
         orders = [n for n in sorted({*ORDERS, evident}) if n >= least and self._affordable(n)]
         best = min(self.candidates, key=lambda one: one.score, default=None)
         wide = not StateSpaceFit.small(least, self._q, self._p)
@@ -255,7 +258,10 @@ def _unstable(apart: PerOutput) -> Array:
 def _integrator_guesses(apart: PerOutput, or_none: bool) -> list[Array]:
     """Return C's columns for each number of integrators that the outputs could share."""
     integrating = np.array([fit.structure.integrating for fit in apart.fits])
-    slopes = apart.plant.response(np.array([1e-5]))[0, :, :-1].imag * integrating[:, None]
+    slow = _SLOW_RATE / apart.fits[0].count
+    if or_none and integrating.any():  # an output may take its share of one for a lag
+        integrating |= [fit.structure.radius > 1 - slow for fit in apart.fits]
+    slopes = apart.plant.response(np.array([slow]))[0, :, :-1].imag * integrating[:, None]
     directions, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
     most = min(integrating.sum(), len(sizes))
     least = min(int((sizes > 0.2 * sizes[0]).sum()), most)

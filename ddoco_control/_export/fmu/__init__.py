@@ -1,0 +1,1 @@
+"""The generated C as an FMI 2.0 co-simulation unit."""

@@ -1,0 +1,101 @@
+"""An FMU's sources and binary, in their zip."""
+
+import hashlib
+import io
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import uuid
+import zipfile
+from importlib import resources
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from ..._checks import Array
+from ..._control.running.schedule import Bank
+from ..._costs.general import Cost
+from ..._costs.quadratic import QuadraticCost
+from ..._costs.symbolic import CasadiCost
+from ..._files import write_atomically
+from ..._systems import PERIOD_TOLERANCE
+from ..block_diagram import signal_names
+from ..c.generation import sources_of
+from .description import Variables, description
+
+_CONTROLLER = "controller"  # the generated code's name within the FMU
+_ENTRY = "unit.c"
+_PLATFORMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
+
+
+def write_fmu(bank: Bank, cost: Cost, path: Path) -> Path:
+    code = sources_of(bank, cost, _CONTROLLER, "double", False)
+    variables = _variables(bank, cost)
+    dt = float(bank.identified.records[0].dt)
+    identifier = re.sub(r"^(?=\d|$)|\W", "_", path.stem, flags=re.ASCII)
+    digest = hashlib.sha256((code.source + repr(variables)).encode()).digest()
+    guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
+    entry = Template((resources.files(__package__) / _ENTRY).read_text("ascii")).substitute(
+        guid=guid,
+        period=repr(dt),
+        tolerance=repr(PERIOD_TOLERANCE),
+        starts=", ".join(map(repr, variables.starts.tolist())),
+    )
+    sources = {f"{_CONTROLLER}.h": code.header, f"{_CONTROLLER}.c": code.source, _ENTRY: entry}
+    system, suffix = _PLATFORMS.get(sys.platform, _PLATFORMS["linux"])
+    folder = system + ("64" if sys.maxsize > 2**32 else "32")
+    members = {
+        "modelDescription.xml": description(identifier, guid, dt, variables, _ENTRY),
+        f"binaries/{folder}/{identifier}{suffix}": _compiled(sources, suffix),
+        **{f"sources/{name}": text.encode("ascii") for name, text in sources.items()},
+    }
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    write_atomically({path: buffer.getvalue()})
+    return path
+
+
+def _variables(bank: Bank, cost: Cost) -> Variables:
+    """The readings start at the operating point, and the rest as the controller stands."""
+    model = bank.identified.model
+    design, state, _ = bank.snapshots[0]
+    parameters = _parameters(cost, model.p)
+    names = signal_names(design.record, len(parameters))
+    u = design.equations.layout.split(state.vector).input
+    starts = np.r_[model.centre[model.q :], model.centre[model.m : model.q], parameters, u]
+    return Variables(names["inputs"] + names["outputs"], starts, len(names["inputs"]))
+
+
+def _parameters(cost: Cost, p: int) -> Array:
+    if type(cost) is QuadraticCost:
+        return np.zeros(p) + cost.output_target
+    assert type(cost) is CasadiCost
+    return np.zeros(cost.compiled.sizes[2]) if cost.parameters is None else cost.parameters
+
+
+def _compiled(sources: dict[str, str], suffix: str) -> bytes:
+    stated = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
+    commands = [stated] if stated else [["cc"], ["gcc"], ["clang"]]
+    compiler = next((command for command in commands if shutil.which(command[0])), None)
+    remedy = "Install gcc or clang, or name one in the environment variable CC."
+    if compiler is None:
+        raise ValueError(f"An FMU needs a C compiler, and none was found. {remedy}")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in sources.items():
+            Path(folder, name).write_text(text, "ascii")
+        # Hidden symbols let the FMUs of different controllers share one process.
+        flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden"]
+        command = [*compiler, *flags, _ENTRY, "-lm", "-o", f"unit{suffix}"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+        binary = Path(folder, f"unit{suffix}")
+        if done.returncode or not binary.exists():
+            said = " ".join(done.stderr.split())[:300] or "it gave no reason"
+            raise ValueError(f"The C compiler {compiler[0]!r} failed ({said}). {remedy}")
+        return binary.read_bytes()

@@ -1,0 +1,239 @@
+"""The best PID for a fit, within the bounds that our own feedback keeps."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment, minimize
+
+from .._behavior import Behavior
+from .._checks import Array, warn
+from .._control.design.options import tuning_bounds
+from .._control.feedback.tuning import jitter_aimed_at
+from .._control.limits import Limits
+from .._data.record import Record
+from .._identify.screening.records import experiments
+from .controller import PidController
+from .loops import UNSTABLE, Loops, Settings
+
+_GOOD_PAIRING = (0.5, 5.0)  # of a relative gain; beyond, the loops fight each other
+_EXCESS_PRICE = 8.0  # on the logarithm of what exceeds a bound, where the bounds cannot be met
+_CROSSOVERS = 40  # that are tried, over all frequencies
+_INTEGRAL_TIMES = (0.3, 1.0, 2.5, 6.0)  # over the crossover's frequency, as are the next
+_DERIVATIVE_TIMES = (0.03, 0.3)
+_FILTER_SHARE = 0.25  # of the derivative time, at first
+_REACH = 3.0  # in a logarithm: how far the search may go from its start
+_WEIGHTS = np.linspace(0.0, 1.0, 21)
+_DETUNING = np.geomspace(1, 1e-3, 25)
+_MOST_SEARCHED = 4  # loops; more are tuned alone, and then detuned together
+
+
+def tune_pid(
+    record: Record | Sequence[Record] | Behavior,
+    *,
+    peak_sensitivity: float = 1.6,
+    jitter: float = 0.1,
+    derivative: bool = True,
+    limits: Limits | None = None,
+) -> PidController:
+    """Return the PID with the least integral absolute error after a load, within two bounds.
+
+    The bounds are `DataDrivenOCOController`'s, on the fit and on the plants within its uncertainty,
+    and across any curves. The setpoint weight is that with the least error after a setpoint step.
+
+    Parameters
+    ----------
+    record : Record, list of Record, or Behavior
+        Of a square plant. Each output gets a loop to the input of the same number.
+    peak_sensitivity : float
+        The bound on the sensitivity.
+    jitter : float
+        How far sensor noise may move each input, as a share of its standard deviation in the
+        record.
+    derivative : bool
+        False gives a PI.
+    limits : Limits, optional
+        For the controller to keep. They play no part in the tuning.
+
+    Returns
+    -------
+    PidController
+        It starts from the operating point's input. Print it for its settings.
+
+    Raises
+    ------
+    ValueError
+        If the plant is not square, or no such loops hold it.
+
+    Warns
+    -----
+    DesignWarning
+        If the relative gain array shows a poor pairing, or the bounds cannot be met.
+
+    See Also
+    --------
+    compare : Puts it beside other controllers.
+
+    Examples
+    --------
+    >>> import control
+    >>> plant = control.tf(-0.2, [1, -0.9, 0, 0, 0], 1.0)
+    >>> pid = dd.tune_pid(dd.collect(plant, 600, hold=10, noise=0.02, seed=0), derivative=False)
+    >>> round(pid.gain, 1), round(pid.integral_time)
+    (-0.6, 7)
+    """
+    peak, jitter = tuning_bounds(peak_sensitivity, jitter)
+    first = record.records[0] if isinstance(record, Behavior) else experiments(record)[0]
+    if len(first.inputs) != len(first.outputs):
+        raise ValueError(
+            f"A PID pairs each output with one input, but the record has {len(first.inputs)} "
+            f"inputs and {len(first.outputs)} outputs. Record equally many, or make the spare "
+            "inputs `disturbances`."
+        )
+    behavior = record if isinstance(record, Behavior) else Behavior(record)
+    identified = behavior.identification
+    model = identified.model
+    loops = Loops(identified)
+    pairing = _poor_pairing(loops, first)
+    search = _PidSearch(loops, peak, jitter_aimed_at(identified, jitter), bool(derivative))
+    settings = search.best()
+    achieved = loops.achieved(settings)
+    if achieved.peaks[0] >= UNSTABLE:
+        raise ValueError(
+            f"No {'PID' if derivative else 'PI'} was found that holds this plant. "
+            + (pairing or "Sample faster, or use DataDrivenOCOController.")
+        )
+    if pairing:
+        warn(pairing)
+    elif achieved.peaks.max() > 1.02 * peak or achieved.jitter.max() > 1.05 * jitter:
+        warn(
+            f"No PID was found within `peak_sensitivity` = {peak:g} and `jitter` = {jitter:g}. The "
+            f"nearest has a peak of {achieved.peaks.max():.3g} and a jitter of "
+            f"{achieved.jitter.max():.2g}. Sample faster, record for longer, or state those bounds."
+        )
+    weights = _WEIGHTS[np.argmin([loops.setpoint_errors(settings, b) for b in _WEIGHTS], axis=0)]
+    gain = settings.gain * model.scale[: model.m] / model.scale[model.q :]
+    times = first.dt * np.array(settings[1:])
+    gain, integral, rate, smoothing, weights = np.array([gain, *times, weights]).squeeze()
+    pid = PidController(
+        gain, integral, rate, dt=first.dt, filter_time=smoothing, setpoint_weight=weights,
+        limits=limits, input_labels=first.input_labels, output_labels=first.output_labels,
+    )  # fmt: skip
+    pid.reset(model.centre[: model.m])
+    return pid
+
+
+def _poor_pairing(loops: Loops, record: Record) -> str:
+    """Judge by Bristol's relative gain array, at the lowest frequency."""
+    gain = loops.plants[0, 0]
+    relative = (gain * np.linalg.pinv(gain).T).real
+    own = relative.diagonal()
+    poor = np.flatnonzero((own < _GOOD_PAIRING[0]) | (own > _GOOD_PAIRING[1])).tolist()
+    if not poor:
+        return ""
+    inputs = record.input_labels
+    outputs = record.output_labels
+    pairs = ", ".join(f"{inputs[i]!r} to {outputs[i]!r} ({own[i]:.2g})" for i in poor)
+    order = linear_sum_assignment(np.abs(np.log(np.maximum(relative, 1e-6))))[1]
+    remedy = "No pairing is better; DataDrivenOCOController needs none."
+    if (order != np.arange(len(order))).any():
+        remedy = f"List the inputs in the order {[inputs[j] for j in order]}."
+    return (
+        f"The pairing is poor: the relative gain array (RGA) is far from 1 for {pairs}, so the "
+        f"loops interact strongly. {remedy}"
+    )
+
+
+class _PidSearch:
+    def __init__(self, loops: Loops, peak: float, jitter: float, derivative: bool) -> None:
+        self._loops = loops
+        self._peak = peak
+        self._jitter = jitter
+        self._derivative = derivative
+        self._m = loops.plants.shape[2]
+
+    def _shares(self, peaks: Array, jitter: Array) -> tuple[Array, Array]:
+        """Return the logarithm of the share of each bound that is used."""
+        of_peak = np.maximum(peaks - 1, 1e-3) / (self._peak - 1)
+        return np.log(of_peak), np.log(jitter / self._jitter)
+
+    def _trial(self, settings: Settings) -> tuple[float, Array]:
+        error, peaks, jitter = self._loops.achieved(settings)
+        return np.log(error), np.concatenate(self._shares(peaks, jitter))
+
+    def _merit(self, settings: Settings) -> float:
+        error, shares = self._trial(settings)
+        return error + _EXCESS_PRICE * max(shares.max(), 0.0)
+
+    def best(self) -> Settings:
+        alone = Settings(*np.transpose([self._scanned(loop) for loop in range(self._m)]))
+        start = self._detuned(alone)
+        if self._m > 1 and self._trial(start)[1].max() > 0:
+            # Under a negative relative gain, one loop must act against its own sign.
+            turned = (alone.gain * np.where(own, -0.1, 1.0) for own in np.eye(self._m))
+            others = [self._detuned(alone._replace(gain=gain)) for gain in turned]
+            start = min([start, *others], key=self._merit)
+        return start if self._m > _MOST_SEARCHED else self._detuned(self._improved(start))
+
+    def _scanned(self, loop: int) -> Array:
+        """Return the best of some shapes of PID, each with its crossover at many frequencies."""
+        loops = self._loops
+        frequencies = loops.frequencies
+        crossovers = np.geomspace(20 * frequencies[0], 1.5, _CROSSOVERS)
+        sizes = np.interp(crossovers, frequencies, np.abs(loops.plants[0, :, loop, loop]))
+        rates = _DERIVATIVE_TIMES if self._derivative else (0.0,)
+        rows = []
+        for sign, integral, rate in product((1, -1), _INTEGRAL_TIMES, rates):
+            gains = sign / (sizes * abs(1 + 1j * (rate - 1 / integral)) + 1e-100)
+            times = np.outer([integral, rate, _FILTER_SHARE * rate], 1 / crossovers)
+            rows.append(np.vstack([gains, times]))
+        trials = np.hstack(rows)
+        errors, peaks, jitter = loops.alone(loop, Settings(*trials))
+        excess = np.maximum(np.maximum(*self._shares(peaks, jitter + 1e-100)), 0)
+        return trials[:, np.argmin(np.log(errors + 1e-100) + _EXCESS_PRICE * excess)]
+
+    def _detuned(self, settings: Settings) -> Settings:
+        """Lower the gains, and slow an integrator's loop with them, until the bounds hold."""
+        trials = []
+        for share in (1.0, 0.995, 0.98, 0.9, *_DETUNING[1:]):
+            slower = np.where(self._loops.integrates, share, 1.0)
+            trials.append(
+                settings._replace(
+                    gain=settings.gain * share, integral_time=settings.integral_time / slower
+                )
+            )
+            if self._trial(trials[-1])[1].max() <= 0:
+                return trials[-1]
+        return min(trials, key=self._merit)
+
+    def _improved(self, start: Settings) -> Settings:
+        """Search in the settings' logarithms. A slack, at a price, takes up any excess."""
+        free = 4 if self._derivative else 2
+        known: dict[bytes, tuple[float, Array]] = {}
+
+        def settings_at(point: Array) -> Settings:
+            factors = np.ones((4, self._m))
+            factors[:free] = np.exp(point[:-1]).reshape(free, self._m)
+            return Settings(*(factors * start))
+
+        def trial(point: Array) -> tuple[float, Array]:
+            key = point[:-1].tobytes()
+            if key not in known:
+                known[key] = self._trial(settings_at(point))
+            return known[key]
+
+        result = minimize(
+            lambda point: trial(point)[0] + _EXCESS_PRICE * point[-1],
+            np.append(np.zeros(free * self._m), max(self._trial(start)[1].max(), 0.0)),
+            method="SLSQP",
+            bounds=[(-_REACH, _REACH)] * (free * self._m) + [(0, None)],
+            constraints={"type": "ineq", "fun": lambda point: point[-1] - trial(point)[1]},
+            options={"maxiter": 40 if self._m == 1 else 15, "ftol": 1e-3, "eps": 1e-3},
+        )
+        visited = [np.append(np.frombuffer(key), 0.0) for key in known]
+
+        def merit(point: Array) -> float:
+            error, shares = trial(point)
+            return error + _EXCESS_PRICE * max(shares.max(), 0.0)
+
+        return settings_at(min([result.x, *visited], key=merit))
