@@ -92,8 +92,8 @@ class Behavior:
             raise ValueError(f"`curves` must be None or False, not {curves!r}.")
         may_bend = curves is None or bool(curves)
         records = experiments(record)
-        stated: Any = order, operating_point, delay, integrating
-        self._identified = identify(records, Stated(*stated, may_bend))
+        stated: Any = order, operating_point, delay, integrating, may_bend
+        self._identified = identify(records, Stated(*stated))
         for note in self._identified.notes:
             warn(note)
 

@@ -87,23 +87,21 @@ class Comparison:
         names = bench.outputs + bench.inputs
         axes = _axes(ax, len(names))
         lines: list[list[Any]] = [[] for _ in axes]
-        counts = [_samples_to_show(self._contenders, bench, kind) for kind in (1, 2)]
-        for k, (name, contender) in enumerate(self._contenders.items()):
-            label = literal(name if contender.margins.stable else f"{name} (not stable)")
+        contenders = self._contenders.values()
+        columns = [
+            [one.after_load for one in contenders],
+            [one.after_setpoint for one in contenders],
+        ]
+        counts = [_samples_to_show(column, len(bench.outputs)) for column in columns]
+        for k, (name, (margins, *_)) in enumerate(self._contenders.items()):
+            label = literal(name if margins.stable else f"{name} (not stable)")
             style = {"color": f"C{k}", "label": label, "lw": 1.4}
-            for column, steps in enumerate(contender[1:]):
-                for row in range(len(names) if steps is not None else 0):
-                    own = (row - len(bench.outputs) * (row >= len(bench.outputs))) % steps.shape[2]
-                    values = np.pad(steps[:, row, own], (0, counts[column]), "edge")[
-                        : counts[column]
-                    ]
-                    time = np.arange(len(values)) * float(bench.dt)
-                    lines[2 * row + column] += axes[2 * row + column].plot(time, values, **style)
-            frequencies = contender.margins.loops[0].omega
-            sizes = contender.margins.sensitivity
-            lines[-1] += axes[-1].semilogx(
-                frequencies, sizes * (1 if contender.margins.stable else np.nan), **style
-            )
+            for side, (column, count) in enumerate(zip(columns, counts, strict=True)):
+                time = np.arange(count) * float(bench.dt)
+                for row, values in enumerate(_own_steps(column[k], len(bench.outputs), count)):
+                    lines[2 * row + side] += axes[2 * row + side].plot(time, values, **style)
+            sizes = np.where(margins.stable, margins.sensitivity, np.nan)
+            lines[-1] += axes[-1].semilogx(margins.loops[0].omega, sizes, **style)
         for row, name in enumerate(names):
             axes[2 * row].set_ylabel(axis_label(name))
             if row < len(bench.outputs):
@@ -173,10 +171,20 @@ def comparison_axes(figure: Any, signals: int) -> Array:
     return np.array([*axes, figure.add_subplot(grid[-1, :])], dtype=object)
 
 
-def _samples_to_show(contenders: dict[str, Contender], bench: Bench, kind: int) -> int:
+def _own_steps(steps: Array | None, p: int, count: int) -> list[Array]:
+    """Return each output and input under the step of its own number."""
+    if steps is None:
+        return []
+    numbers = np.r_[:p, : steps.shape[1] - p] % steps.shape[2]
+    return [
+        np.pad(steps[:, row, own], (0, count), "edge")[:count] for row, own in enumerate(numbers)
+    ]
+
+
+def _samples_to_show(responses: list[Array | None], p: int) -> int:
     lengths = [20]
-    for steps in (one[kind] for one in contenders.values() if one[kind] is not None):
-        errors = np.abs(steps - steps[-1])[:, : len(bench.outputs)].max(axis=(1, 2))
+    for steps in (one for one in responses if one is not None):
+        errors = np.abs(steps - steps[-1])[:, :p].max(axis=(1, 2))
         lengths.append(round(1.4 * np.flatnonzero(errors >= _SHOWN * errors.max())[-1]))
     return int(min(max(lengths), 5 * np.median(lengths[1:] or lengths) + 20))
 
@@ -266,7 +274,7 @@ def _step_responses(loop: Dynamics, p: int) -> Array:
     to_come, settled = loop.rest()
     powers = observability(A, C, _BLOCK)
     leap = np.linalg.matrix_power(A, _BLOCK)
-    blocks = []
+    blocks: list[Array] = []
     largest = 0.0
     while len(blocks) * _BLOCK * settled.size < 4 * _MOST_SAMPLES:
         blocks.append(powers @ to_come)

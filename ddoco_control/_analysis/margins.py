@@ -193,7 +193,8 @@ def margins_of(
 
     def peak(outputs: bool, scaled: bool = False) -> tuple[Array, float]:
         sizes = norms(sensitivity(*on_grid, outputs, scaled))
-        near = np.linspace(*grid[np.clip(sizes.argmax() + np.array([-1, 1]), 0, len(grid) - 1)], 41)
+        around = grid[np.clip(sizes.argmax() + np.array([-1, 1]), 0, len(grid) - 1)]
+        near = np.linspace(around[0], around[1], 41)
         top = norms(sensitivity(response(theirs, near), response(ours, near), outputs, scaled))
         return sizes, float(max(top.max(), sizes.max())) if stable else np.inf
 
@@ -225,7 +226,7 @@ def _classical(loop: Array, frequencies: Array) -> tuple[float, float]:
     """Return the gain and phase margins of one open loop."""
     if np.abs(loop).max() < 1e-9:
         return np.inf, np.inf
-    gains, phases, *_ = control.stability_margins(control.frd(loop, frequencies), returnall=True)
+    gains, phases, *_ = control.stability_margins(_near_critical(loop, frequencies), returnall=True)
     # A search between frequencies cannot see a crossing at zero, or at the Nyquist frequency.
     ends = [end for end in loop[[0, -1]] if abs(end.imag) < -0.01 * end.real and abs(end) < 1e3]
     gains = [*gains, *(1 / abs(end) for end in ends)]
@@ -234,3 +235,14 @@ def _classical(loop: Array, frequencies: Array) -> tuple[float, float]:
         min(gains, key=lambda gain: abs(np.log(gain)), default=np.inf),
         min(phases, key=abs, default=np.inf),
     )
+
+
+def _near_critical(loop: Array, frequencies: Array) -> control.FrequencyResponseData:
+    """Cut a loop after the crossings that can set a margin: a dead time makes hundreds more."""
+    sizes = np.log(np.abs(loop) + 1e-300)
+    of_gain = np.flatnonzero(sizes[1:] * sizes[:-1] <= 0)
+    of_phase = np.flatnonzero((loop.imag[1:] * loop.imag[:-1] <= 0) & (loop.real[1:] < 0))
+    distances = np.abs(sizes[of_phase])
+    of_phase = of_phase[distances < distances.min(initial=np.inf) + 0.05]
+    kept = slice(np.append(of_gain, of_phase).max(initial=0) + 10)
+    return control.frd(loop[kept], frequencies[kept])

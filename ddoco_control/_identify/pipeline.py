@@ -65,7 +65,8 @@ def varying_with(identified: Identification, signal: int) -> Identification:
     for signals in pieces_of(identified.cleaned_records()):
         for lost in statistics.lost_motion:
             signals = lost.applied(signals)
-        pieces.append(Piece(*np.split(model.scaled(signals), [model.q])))
+        scaled = model.scaled(signals)
+        pieces.append(Piece(scaled[: model.q], scaled[model.q :]))
     search = Search(pieces, NOTHING._replace(integrating=model.integrating), np.ones(model.q, bool))
     search.run()
     varying = find_variation(search, model.m, signal)

@@ -72,8 +72,8 @@ def draw_fit(axes: Array, identified: Identification, time_unit: str | None) -> 
     for axis, (title, rows, names) in zip(axes[model.p :], others, strict=False):
         lines.append([])
         for row, name in zip(rows, names, strict=True):
-            label = _named(name, identified)
-            lines[-1] += axis.plot(time, row, label=label, lw=0.8, drawstyle="steps-post")
+            style = {"lw": 0.8, "drawstyle": "steps-post", "label": _named(name, identified)}
+            lines[-1] += axis.plot(time, row, **style)
         axis.set_ylabel(title)
     for row, marks in zip(cleaned[:q] if len(axes) > model.p else (), bad, strict=False):
         known = np.isfinite(row)

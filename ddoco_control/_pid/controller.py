@@ -80,7 +80,7 @@ class PidController:
         output_labels: Sequence[str] | None = None,
     ) -> None:
         self._dt = True if dt is True else number(dt, "dt")
-        given = [gain, integral_time, derivative_time, filter_time, setpoint_weight]
+        given: list[Any] = [gain, integral_time, derivative_time, filter_time, setpoint_weight]
         loops = max(np.size(np.array(one, object)) for one in (*given, input_labels, output_labels))
         self._inputs = _labels(input_labels, "u", loops)
         self._outputs = _labels(output_labels, "y", loops)

@@ -108,15 +108,18 @@ class Loops:
         jitter = self.noise[loop] * np.sqrt(self._widths @ np.abs(C * S) ** 2)
         return errors, np.where(stable, np.abs(S).max(axis=0), UNSTABLE), jitter
 
-    def setpoint_errors(self, settings: Settings, weight: float) -> Array:
-        """Return each loop's integral error after a step in its own setpoint."""
+    def setpoint_errors(self, settings: Settings, weights: Array) -> Array:
+        """Return the integral error after a step in each loop's setpoint, (weight, loop)."""
         C = settings.response(self.z)
         m = C.shape[1]
         plant = self.plants[0]
-        S = inverse(np.eye(m) + plant * C[:, None, :])
-        forward = settings.response(self.z, np.full(m, weight))
-        errors = self.step_responses(np.eye(m) - S @ plant * forward[:, None, :])
-        return np.abs(errors).sum(axis=0).reshape(m, m).sum(axis=0)
+        answer = inverse(np.eye(m) + plant * C[:, None, :]) @ plant
+        none, full = (
+            self.step_responses(np.eye(m) - answer * settings.response(self.z, own)[:, None, :])
+            for own in (np.zeros(m), np.ones(m))
+        )
+        errors = none + weights[:, None, None] * (full - none)
+        return np.abs(errors).sum(axis=1).reshape(-1, m, m).sum(axis=1)
 
 
 def _along_curves(model: Model, fit: Array) -> list[Array]:

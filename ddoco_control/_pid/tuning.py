@@ -24,6 +24,8 @@ _DERIVATIVE_TIMES = (0.03, 0.3)
 _FILTER_SHARE = 0.25  # of the derivative time, at first
 _REACH = 3.0  # in a logarithm: how far the search may go from its start
 _WEIGHTS = np.linspace(0.0, 1.0, 21)
+_SETPOINT_SHARES = (0.6, 0.25, 0.0)  # the weight of the setpoint's error in each search
+_AS_GOOD = np.log(1.04)  # of the least error after a load
 _DETUNING = np.geomspace(1, 1e-3, 25)
 _MOST_SEARCHED = 4  # loops; more are tuned alone, and then detuned together
 
@@ -39,7 +41,8 @@ def tune_pid(
     """Return the PID with the least integral absolute error after a load, within two bounds.
 
     The bounds are `DataDrivenOCOController`'s, on the fit and on the plants within its uncertainty,
-    and across any curves. The setpoint weight is that with the least error after a setpoint step.
+    and across any curves. Of the tunings within 4 % of that error, it takes one that follows a
+    setpoint well, with the setpoint weight that gives the least error.
 
     Parameters
     ----------
@@ -111,7 +114,7 @@ def tune_pid(
             f"nearest has a peak of {achieved.peaks.max():.3g} and a jitter of "
             f"{achieved.jitter.max():.2g}. Sample faster, record for longer, or state those bounds."
         )
-    weights = _WEIGHTS[np.argmin([loops.setpoint_errors(settings, b) for b in _WEIGHTS], axis=0)]
+    weights = _WEIGHTS[loops.setpoint_errors(settings, _WEIGHTS).argmin(axis=0)]
     gain = settings.gain * model.scale[: model.m] / model.scale[model.q :]
     times = first.dt * np.array(settings[1:])
     gain, integral, rate, smoothing, weights = np.array([gain, *times, weights]).squeeze()
@@ -173,7 +176,15 @@ class _PidSearch:
             turned = (alone.gain * np.where(own, -0.1, 1.0) for own in np.eye(self._m))
             others = [self._detuned(alone._replace(gain=gain)) for gain in turned]
             start = min([start, *others], key=self._merit)
-        return start if self._m > _MOST_SEARCHED else self._detuned(self._improved(start))
+        if self._m > _MOST_SEARCHED:
+            return start
+        # The least load error is a flat minimum, along which the setpoint's error varies much.
+        found = []
+        for weight in _SETPOINT_SHARES:
+            start = self._detuned(self._improved(start, weight))
+            found.append(start)
+        merits = np.array([self._merit(one) for one in found])
+        return found[int(np.argmax(merits <= merits.min() + _AS_GOOD))]
 
     def _scanned(self, loop: int) -> Array:
         """Return the best of some shapes of PID, each with its crossover at many frequencies."""
@@ -206,7 +217,7 @@ class _PidSearch:
                 return trials[-1]
         return min(trials, key=self._merit)
 
-    def _improved(self, start: Settings) -> Settings:
+    def _improved(self, start: Settings, setpoint_share: float) -> Settings:
         """Search in the settings' logarithms. A slack, at a price, takes up any excess."""
         free = 4 if self._derivative else 2
         known: dict[bytes, tuple[float, Array]] = {}
@@ -219,7 +230,12 @@ class _PidSearch:
         def trial(point: Array) -> tuple[float, Array]:
             key = point[:-1].tobytes()
             if key not in known:
-                known[key] = self._trial(settings_at(point))
+                settings = settings_at(point)
+                error, shares = self._trial(settings)
+                if setpoint_share:
+                    errors = self._loops.setpoint_errors(settings, _WEIGHTS)
+                    error += setpoint_share * np.log(errors.min(axis=0).sum())
+                known[key] = error, shares
             return known[key]
 
         result = minimize(

@@ -37,7 +37,7 @@ class Guard:
         self._ahead = fit.ahead(signals, count)
         self._bias = np.nan_to_num(signals[-len(self._ahead) :, -1] - self._ahead[:, 0])
         first = np.nanmean(signals[-len(self._ahead) :], axis=1)
-        waited = round(sum(fit.times(moves)).max()) + 1
+        waited = round(np.add(*fit.times(moves)).max()) + 1
         free = _FREE_ROOM * np.abs(self._steps[..., min(waited, count - 1)]) @ moves
         free = np.where(free > 0, free, 1e100)
         self._low = np.where(np.isfinite(band[0]), band[0], np.minimum(first, band[1]) - free)

@@ -16,8 +16,8 @@ from ..simulation import closed_loop_response
 
 _STEP = 0.5  # standard deviations of the record, as is the next
 _LOAD = 0.3
-_TIMES_WAITED = 8  # of the loop's own time, after each event
-_MOST_SAMPLES = 3_000
+_TIMES_WAITED = 6  # of the loop's own time, after each event
+_MOST_SAMPLES = 2_400
 
 
 class WhatIf(NamedTuple):

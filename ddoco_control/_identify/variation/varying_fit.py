@@ -12,7 +12,6 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import lapack
-from scipy.optimize import brentq
 
 from ..._checks import Array
 from ..._model.delays import Delayed
@@ -28,6 +27,7 @@ _PRIOR_DEVIATION = 1.0  # of a coefficient: at 1, a lag changes sevenfold over t
 _SLOWEST_RATE = 1e-6  # of a pole, in each sample
 _FASTEST_RATE = 8.0
 _NUDGE = 1e-5  # for a derivative
+_SHORT = 0.05  # of the output, over which a bend has one slope
 _LONGEST_STEP = 0.7  # in a logarithm
 _FARTHEST = 1.2  # ρ is cut there, so that no polynomial is taken far beyond its range
 
@@ -46,7 +46,7 @@ class Unknowns(NamedTuple, Generic[Part]):
     other_profile: Part  # of the other modes' speed
     delay_profile: Part
     gain_profiles: Part  # of each path but ρ's own
-    bend: Part  # the second and third powers of ρ in the steady state
+    bend: Part  # of the steady state along ρ
 
 
 class Setting(NamedTuple):
@@ -130,7 +130,7 @@ class Form:
         if self.setting.own_range is None or not len(x.bend):
             return output
         middle, half = self.setting.own_range
-        return output + half * x.bend @ _basis((output - middle) / half)[1 : 1 + len(x.bend)]
+        return output + half * _bend(x.bend, (output - middle) / half)
 
     def runs(self, vector: Array) -> list[Array]:
         x = self.split(vector)
@@ -177,11 +177,8 @@ class Form:
         return float(offset), np.array(gains)
 
     def unbent(self, vector: Array, output: float) -> float:
-        x = self.split(vector)
-        reach = 1 + np.abs(x.bend).sum() * 10
-        return brentq(
-            lambda at: self._bent(x, np.array([at]))[0] - output, output - reach, output + reach
-        )
+        grid = output + np.linspace(-4, 4, 801)
+        return float(np.interp(output, self._bent(self.split(vector), grid), grid))
 
     def plant(self, vector: Array, value: float, point: Array, per_unit: float) -> Delayed:
         """Return the linear plant at ρ and these steady inputs. `per_unit` is dρ by its signal."""
@@ -197,7 +194,7 @@ class Form:
         if structure.integrating:
             factor = _factor(x.dominant_profile, basis)[0]
         else:
-            factor = np.diff(self._bent(x, level + np.array([0, _NUDGE])))[0] / _NUDGE
+            factor = np.diff(self._bent(x, level + np.array([-0.5, 0.5]) * _SHORT))[0] / _SHORT
         numerators = []
         paths = []
         for j, taps in enumerate(self._taps(x)[:-1]):
@@ -212,9 +209,22 @@ class Form:
         return realised(local, numerators, 0.0).only(len(paths))
 
 
-def _basis(values: Array) -> Array:
+def _basis(values: Array, farthest: float = _FARTHEST) -> Array:
     """Return Legendre's polynomials of ρ, from the first on."""
-    return legendre.legvander(values.clip(-_FARTHEST, _FARTHEST), DEGREE + 1).T[1:].copy()
+    return legendre.legvander(values.clip(-farthest, farthest), DEGREE + 1).T[1:].copy()
+
+
+_BEND_GRID = np.linspace(-4, 4, 321)
+_BEND_BASIS = _basis(_BEND_GRID, 2.0)  # a flat end of the curve reaches beyond the readings' range
+
+
+def _bend(coefficients: Array, values: Array) -> Array:
+    """Return what gives a curve the exponential of a polynomial for its slope."""
+    slopes = _factor(coefficients, _BEND_BASIS)
+    rises = (
+        np.cumsum(np.append(0.0, slopes[1:] + slopes[:-1])) * (_BEND_GRID[1] - _BEND_GRID[0]) / 2
+    )
+    return np.interp(values, _BEND_GRID, rises - rises[len(rises) // 2] - _BEND_GRID)
 
 
 def _factor(profile: Array, basis: Array) -> Array:
