@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _report
 from ._checks import Array, quoted, warn, whole_number
-from ._data.record import Record, labels_of
+from ._data.record import Record, duration, labels_of
 from ._identify.identification import Identification, from_first_pickle, from_plain, to_plain
 from ._identify.pipeline import identify
 from ._identify.plot import plot_fit
@@ -256,7 +256,7 @@ class Behavior:
         -------
         control.ControlPlot
         """
-        return plot_fit(self._identified, ax, time_unit)
+        return plot_fit(self._identified, ax, time_unit or self.records[0].time_unit)
 
     def _rows(self) -> list[_report.Row]:
         return describe(self) + [("warning", note) for note in self._identified.notes]
@@ -278,7 +278,11 @@ def describe(behavior: Behavior) -> list[_report.Row]:
     labels = labels_of(record)
     outputs = record.output_labels
     several = f" in {len(records)} experiments" if len(records) > 1 else ""
-    period = "dt not given" if record.dt is True else f"dt = {record.dt:g}"
+    period = (
+        "dt not given"
+        if record.dt is True
+        else f"dt = {record.dt:g} {record.time_unit or ''}".rstrip()
+    )
     kind = "exact (noise-free)" if behavior.exact else "noisy, so fitted"
     kind += ", with regularisation" * statistics.regularised
     rows = [
@@ -291,8 +295,9 @@ def describe(behavior: Behavior) -> list[_report.Row]:
     columns = labels[: model.q]
     rows.append(("dead time", "none"))
     if statistics.delay.any():
-        table = _report.gain_table(outputs, columns, statistics.delay, 0 * statistics.delay)
-        rows[-1] = ("dead time", f"in samples\n{table}")
+        table = _report.gain_table(outputs, columns, statistics.delay * record.dt, np.zeros(1))
+        unit = "samples" if record.dt is True else record.time_unit or "the unit of dt"
+        rows[-1] = ("dead time", f"in {unit}\n{table}")
     gain, error = gains(model, statistics)
     if model.integrates:
         levels = quoted(
@@ -303,7 +308,9 @@ def describe(behavior: Behavior) -> list[_report.Row]:
         )
     else:
         slowest = time_constant(model)
-        rows.append(("time constant", f"{slowest:.3g} samples" if slowest < np.inf else "unstable"))
+        rows.append(
+            ("time constant", duration(slowest, record) if slowest < np.inf else "unstable")
+        )
     rows.append(("gain", _report.gain_table(outputs, columns, gain, error)))
     rows.append(("operating point", _report.named(labels, model.centre)))
     for index, kind, width in statistics.lost_motion:

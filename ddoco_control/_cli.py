@@ -213,7 +213,7 @@ def _design(options: argparse.Namespace) -> list[str]:
     panels = panel_count(controller.behavior.identification) if target is None else p + m
     figure, axes = _figure(panels, options.plot, shared=target is not None)
     print(controller)
-    unit = None if record.dt is True else "s"
+    unit = record.time_unit
     if target is not None:
         response = _what_if(controller, cost)
         rows = [

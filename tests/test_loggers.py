@@ -19,7 +19,8 @@ import ddoco_control as dd
 from examples.studies.helpers import doubts_ignored
 
 CASES = Path(__file__).with_name("cases")
-READABLE = [c for c in json.loads((CASES / "cases.json").read_text()) if c["expect"] == "read"]
+LISTED = [json.loads((CASES / name).read_text()) for name in ("cases.json", "vendors.json")]
+READABLE = [case for cases in LISTED for case in cases if case["expect"] == "read"]
 N, NAMES = 400, {"inputs": ["valve"], "outputs": ["temp"]}
 _random = np.random.default_rng(5)
 U = np.repeat(_random.permutation(90)[: N // 8] + 5.0, 8)
@@ -433,7 +434,7 @@ def test_a_missing_extra_is_named(monkeypatch, module, file):
 
 @pytest.mark.parametrize("form", ["points", "commas", "parquet"])
 def test_of_a_long_file_only_the_wanted_columns_are_held(tmp_path, monkeypatch, form):
-    monkeypatch.setattr("ddoco_control._data.files.text._BLOCK_CELLS", 20_000)
+    monkeypatch.setattr("ddoco_control._data.files.text.reader._BLOCK_CELLS", 20_000)
     values = np.random.default_rng(0).integers(0, 10**5, (12_000, 40)) / 100
     frame = pd.DataFrame(values).add_prefix("c").assign(time=0.5 * np.arange(12_000))
     path = tmp_path / ("log.parquet" if form == "parquet" else "log.csv")
@@ -443,8 +444,8 @@ def test_of_a_long_file_only_the_wanted_columns_are_held(tmp_path, monkeypatch, 
         frame.to_csv(path, index=False, **{"sep": ";", "decimal": ","} if form == "commas" else {})
     record = dd.read_record(path, inputs="c3", outputs="c30")
     assert np.array_equal([*record.inputs, *record.outputs], values.T[[3, 30]]) and record.dt == 0.5
-    table = dd._data.files.reading._READERS.get(path.suffix, dd._data.files.text.read_text)(
-        path, dd._data.table.Request.of("c3", "c30", (), None, None, None)
+    table = dd._data.files.reading._READERS.get(path.suffix, dd._data.files.text.reader.read_text)(
+        path, dd._data.tables.table.Request.of("c3", "c30", (), None, None, None)
     )
     assert [n for n, c in zip(table.names, table.columns, strict=True) if len(c) == 12_000] == [
         "c3",

@@ -84,6 +84,7 @@ class Comparison:
         control.ControlPlot
         """
         bench = self._bench
+        time_unit = time_unit or bench.time_unit
         names = bench.outputs + bench.inputs
         axes = _axes(ax, len(names))
         lines: list[list[Any]] = [[] for _ in axes]
@@ -117,7 +118,7 @@ class Comparison:
 
     def _notes(self) -> list[str]:
         bench = self._bench
-        period = "" if bench.dt is True else f" of {bench.dt:g}"
+        period = "" if bench.dt is True else f" (dt = {bench.dt:g})"
         timing = (
             f"A reading gives the input of the next sample{period}, so a design with feedthrough "
             "acts a sample late. A continuous one is sampled first."

@@ -41,6 +41,8 @@ class ClosedLoopResponse(control.TimeResponseData):
         The cumulative cost above that of the best steady states.
     solver_failures : int
         The steps on which the controller's QP failed.
+    time_unit : str or None
+        The record's, for plots.
     """
 
     measured_outputs: Array
@@ -50,6 +52,7 @@ class ClosedLoopResponse(control.TimeResponseData):
     optimal_outputs: Array
     regret: Array
     solver_failures: int
+    time_unit: str | None = None
 
     @property
     def origin(self) -> Origin:
@@ -150,7 +153,7 @@ class ClosedLoopResponse(control.TimeResponseData):
                 if np.isfinite(bound) and not _is_drawn(axis, np.full(2, bound)):
                     axis.axhline(bound, color="tab:red", ls=":", lw=1.2, label="limit")
             axis.set_ylabel(axis_label(names[index]))
-        axes[-1].set_xlabel(time_label(self._dt, time_unit))
+        axes[-1].set_xlabel(time_label(self._dt, time_unit or self.time_unit))
         if title:
             axes[0].figure.suptitle(title)
         return finish(axes, lines)

@@ -29,6 +29,7 @@ class Bench(NamedTuple):
     outputs: list[str]
     noise: Array  # of each sensor
     input_spread: Array | None  # in the record, if the plant is a recorded one
+    time_unit: str | None = None
 
 
 def bench_for(plant: Any, controllers: Mapping[str, Any], cost: Cost | None) -> Bench:
@@ -65,7 +66,7 @@ def _recorded(behavior: Behavior, cost: Cost | None) -> Bench:
     noise = np.maximum(statistics.sensor_noise, LEAST_NOISE) * model.scale[model.q :]
     record = records[0]
     labels = (record.input_labels, record.output_labels)
-    return Bench(dynamics, record.dt, False, *labels, noise, model.scale[:m])
+    return Bench(dynamics, record.dt, False, *labels, noise, model.scale[:m], record.time_unit)
 
 
 def _period(system: Any) -> float | bool | None:

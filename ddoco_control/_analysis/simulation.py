@@ -155,6 +155,7 @@ def closed_loop_response(
     response.measured_outputs = outputs + errors
     response.noise_estimates = estimates
     response.costs = values
+    response.time_unit = record.time_unit
     response.solver_failures = getattr(running, "solver_failures", 0) - getattr(
         controller, "solver_failures", 0
     )

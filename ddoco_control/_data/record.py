@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from .._checks import Array, check_size, frozen, number, quoted, real_array, warn
 from .._files import write_atomically
 from .._plotting import axis_label, finish, literal, panels, time_label
-from .clock import period_of
-from .frames import signals_of
-from .layout import with_units_row_lifted
-from .resampling import resampled
-from .table import Columns, Request, Table
+from .signals.frames import signals_of
+from .signals.layout import with_units_row_lifted
+from .tables.table import Columns, Request, Table
+from .time.period import period_of
+from .time.resampling import resampled
 from .writing import heading_line, sample_line, time_heading
 
 
@@ -34,6 +34,8 @@ class Record:
         Inputs that are measured but cannot be set.
     input_labels, output_labels, disturbance_labels : list of str, optional
         The signals' names, for reports and plots.
+    time_unit : str, optional
+        The name of `dt`'s unit, for the same. A log's reader and a rig make it "s".
 
     Notes
     -----
@@ -52,6 +54,8 @@ class Record:
     <Record: 3 samples, dt=0.5, inputs=['u[0]'], outputs=['T']>
     """
 
+    time_unit: str | None = None  # released pickles have none
+
     def __init__(
         self,
         inputs: ArrayLike,
@@ -62,6 +66,7 @@ class Record:
         input_labels: Sequence[str] | None = None,
         output_labels: Sequence[str] | None = None,
         disturbance_labels: Sequence[str] | None = None,
+        time_unit: str | None = None,
     ) -> None:
         self.inputs = _series(inputs, "inputs")
         self.outputs = _series(outputs, "outputs")
@@ -72,6 +77,7 @@ class Record:
         self.disturbances = _series(disturbances, "disturbances")
         self._check_shapes(input_labels is not None and len(input_labels) == len(self.inputs))
         self.dt = True if dt is True or dt is None else number(dt, "dt")
+        self.time_unit = None if time_unit is None or self.dt is True else str(time_unit)
         self.input_labels = _labels(input_labels, self.inputs, "input", "u")
         self.output_labels = _labels(output_labels, self.outputs, "output", "y")
         self.disturbance_labels = _labels(disturbance_labels, self.disturbances, "disturbance", "d")
@@ -243,7 +249,7 @@ class Record:
             held = "default" if k < len(self.outputs) else "steps-post"
             lines.append(axes[k].plot(time, row, drawstyle=held, label=label and literal(label)))
             axes[k].set_ylabel(axis_label(names[k]))
-        axes[-1].set_xlabel(time_label(self.dt, time_unit))
+        axes[-1].set_xlabel(time_label(self.dt, time_unit or self.time_unit))
         return finish(axes, lines)
 
     def __len__(self) -> int:
@@ -315,6 +321,15 @@ def _was_interpolated(response: Any) -> bool:
     return 3 * unexplained(u[:, 2:]) + 1e-9 < unexplained(u[:, :-2])
 
 
+def duration(samples: float, record: Record) -> str:
+    """Return a time in the record's own unit, and in samples."""
+    counted = f"{float(f'{samples:.3g}'):g} samples"
+    if record.dt is True or (record.dt == 1 and not record.time_unit):
+        return counted
+    time = f"{float(f'{samples * record.dt:.3g}'):g} {record.time_unit or ''}".rstrip()
+    return time if record.dt == 1 else f"{time} ({counted})"
+
+
 def labels_of(record: Record) -> list[str]:
     """Return the names of the rows of `stacked`."""
     return [*record.input_labels, *record.disturbance_labels, *record.output_labels]
@@ -351,6 +366,6 @@ def unstacked(signals: Array, like: Record, dt: float | None = None) -> Record:
     inputs, disturbances, outputs = np.split(signals, [len(like.inputs), -len(like.outputs)])
     names = {
         name: getattr(like, name)
-        for name in ("input_labels", "output_labels", "disturbance_labels")
+        for name in ("input_labels", "output_labels", "disturbance_labels", "time_unit")
     }
     return Record(inputs, outputs, dt or like.dt, disturbances=disturbances, **names)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from .._report import shown
-from .table import FORMULA_SIGNS, plain
+from .tables.table import FORMULA_SIGNS, plain
 
 
 def time_heading(labels: Sequence[str], dt: float | bool) -> str:

@@ -151,7 +151,9 @@ def from_first_pickle(attributes: dict[str, Any]) -> Identification:
 
 
 def _plain_records(records: list[Record]) -> tuple[dict[str, Any], Groups]:
-    names = [{name: getattr(one, name) for name in ("dt", *_LABELS)} for one in records]
+    names = [
+        {name: getattr(one, name) for name in ("dt", "time_unit", *_LABELS)} for one in records
+    ]
     series = [{name: getattr(one, name) for name in _SERIES} for one in records]
     return {"records": names}, {f"record{index}": arrays for index, arrays in enumerate(series)}
 

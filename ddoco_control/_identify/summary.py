@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._checks import Array
-from .._data.record import labels_of
+from .._data.record import duration, labels_of
 from .._model.model import Model
 from .identification import FitStatistics, Identification
 
@@ -48,7 +48,8 @@ def variation_in_words(identified: Identification) -> str:
     assert variation
     ends = [identified.local(variation.plants[end]) for end in (0, -1)]
     m = identified.model.m
-    label = labels_of(identified.records[0])[variation.signal]
+    record = identified.records[0]
+    label = labels_of(record)[variation.signal]
     low, high = (end.model.centre[variation.signal] for end in ends)
     first, last = (
         np.linalg.norm(gains(*end[1:3])[0][:, :m] / identified.model.gain_units[:, :m])
@@ -56,9 +57,9 @@ def variation_in_words(identified: Identification) -> str:
     )
     parts = [f"the gain changes by a factor of {last / first:.2g}"]
     if not identified.model.integrates:
-        lags = (time_constant(end.model) for end in ends)
-        parts.append("the time constant goes from {:.3g} to {:.3g} samples".format(*lags))
+        lags = (duration(time_constant(end.model), record) for end in ends)
+        parts.append("the time constant goes from {} to {}".format(*lags))
     delays = [end.statistics.delay[:, :m].max() for end in ends]
     if abs(delays[0] - delays[1]) > 1:
-        parts.append("the dead time from {} to {} samples".format(*delays))
+        parts.append("the dead time from {} to {}".format(*(duration(d, record) for d in delays)))
     return f"as {label!r} goes from {low:.4g} to {high:.4g}, {', '.join(parts)}"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array, quoted
-from .._data.record import Record, labels_of, stacked
+from .._data.record import Record, duration, labels_of, stacked
 from .._model.model import Model
 from .fits.criterion import SETTLING
 from .identification import FitStatistics, Identification
@@ -144,10 +144,10 @@ def doubts(records: Sequence[Record], model: Model, statistics: FitStatistics) -
         causes.insert(
             0,
             f"The record is short: it spans {samples / slowest:.1f} of the slowest time constant "
-            f"({slowest:.0f} samples), so the gains are extrapolated.",
+            f"of {duration(slowest, records[0])}, so the gains are extrapolated.",
         )
         wanted = 2 * SETTLING * slowest
-        remedy = f"Record at least {wanted:.0f} samples, or give `operating_point`."
+        remedy = f"Record for at least {duration(wanted, records[0])}, or give `operating_point`."
     if model.integrates:
         remedy += " If the output settles, give `integrating=False`."
     return [" ".join([*causes, *open_parts, remedy])]

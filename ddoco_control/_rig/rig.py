@@ -335,4 +335,4 @@ def _record_like(inputs: Any, outputs: Any, disturbances: Any, dt: float) -> Rec
             raise ValueError(f"`{kind}s` must be a list of labels, not {given!r}.")
         labels[f"{kind}_labels"] = [given] if isinstance(given, str) else list(given)
     u, y, d = (np.zeros((len(names), 1)) for names in labels.values())
-    return Record(u, y, dt, disturbances=d, **labels)
+    return Record(u, y, dt, disturbances=d, time_unit="s", **labels)

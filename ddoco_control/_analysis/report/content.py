@@ -48,7 +48,7 @@ def report_of(controller: Any, settings: list[Row], notes: list[str], cost: Cost
     """Whatever the analyses warn of goes into the page, and no further."""
     behavior = controller.behavior
     record = behavior.records[0]
-    unit = None if record.dt is True else "s"
+    unit = record.time_unit
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", DesignWarning)
         review = _reviewed(controller, cost)
@@ -142,7 +142,7 @@ def _pid_in_words(review: Review) -> str:
         return f"There is no PID to compare with. {review.no_pid}"
     errors = review.comparison.table[["load_error", "setpoint_error"]]
     ratios = (errors.loc[PID] / errors.loc[OURS]).dropna()
-    events = {"load_error": "after a load", "setpoint_error": "after a setpoint step"}
+    events = {"load_error": "after a load", "setpoint_error": "after a small setpoint step"}
     sizes = " and ".join(f"{ratio:.2f} {events[key]}" for key, ratio in ratios.items())
     sizes = f"The PID's error over this controller's is {sizes}."
     if (ratios <= _AS_GOOD).all():

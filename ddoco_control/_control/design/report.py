@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._checks import Array
+from ..._data.record import duration
 from ..._report import Row, named, shown
 from ..._runtime import extension
 from ..feedback.tuning import Tuning, jitter_aimed_at
@@ -23,7 +24,7 @@ def settings_rows(design: Design) -> list[Row]:
     step = f"{settings.step_size:g}" if settings.step_size else "scaled by the cost's Hessian"
     peak = f"peak input {design.terminal.peak:.2g} times a move of the target"
     if design.briskness:
-        peak = f"then a terminal cost; a setpoint takes about {design.briskness.time:.3g} samples"
+        peak = f"then a terminal cost; a setpoint takes {duration(design.briskness.time, record)}"
     solver = "pinv (in the C kernel)" if settings.solver == "pinv" else "compiled (the C kernel)"
     if design.solver != "compiled":
         solver = f"{design.solver} (NumPy{'' if extension.Kernel else '; no kernel was built'})"
@@ -41,7 +42,7 @@ def settings_rows(design: Design) -> list[Row]:
     labels = record.input_labels + record.output_labels
     return [
         ("order", str(settings.order)),
-        ("horizon", f"{settings.horizon} ({peak})"),
+        ("horizon", f"{settings.horizon} samples; {peak}"),
         ("step size", step),
         ("weights", weights),
         ("replan", "yes" if settings.replan else "no"),
@@ -54,7 +55,10 @@ def settings_rows(design: Design) -> list[Row]:
             f"{len(settings.stabilizer.A)} states" if settings.stabilizer else "none",
         ),
         ("move weight", "none" if moves is None else named(record.input_labels, moves.diagonal())),
-        ("supervision", f"a sensor is lost after {design.sensor_timeout} samples; {watched}"),
+        (
+            "supervision",
+            f"a sensor is lost after {duration(design.sensor_timeout, record)}; {watched}",
+        ),
         (
             "fallback",
             named(record.input_labels, fallback)
@@ -100,7 +104,7 @@ def _feedback_rows(design: Design) -> list[Row]:
         (
             "feedback",
             "estimates the state and the loads, and answers in about "
-            f"{tuning.response_time:.3g} samples",
+            f"{duration(tuning.response_time, design.record)}",
         ),
         (
             "peak sensitivity",
@@ -122,6 +126,6 @@ def schedule_rows(by: str, points: Array, designs: list[Design]) -> list[Row]:
     lines = [f"by {shown(by)}; the settings below are of the design that is most in use"]
     for point, design in zip(points, designs, strict=True):
         tuning = design.gains.tuning
-        line = f"at {point:.4g}: a dominant time of {design.dominant_time:.3g} samples"
+        line = f"at {point:.4g}: a dominant time of {duration(design.dominant_time, design.record)}"
         lines.append(line + (f", a peak sensitivity of {tuning.worst_peak:.2f}" if tuning else ""))
     return [("schedule", "\n".join(lines))]

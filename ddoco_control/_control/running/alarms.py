@@ -1,6 +1,7 @@
 """What a step has to tell the user, in words."""
 
 from ..._checks import Array, quoted
+from ..._data.record import duration
 from ..._runtime.packing import CANNOT_HOLD, SOLVER_FAILED, STATUS_CHANGED
 from ..design.design import Design
 from ..supervision.supervisor import MISMATCH, SENSOR_LOST, Fault
@@ -43,7 +44,7 @@ def status_in_words(design: Design, vector: Array) -> str:
         )
         return (
             f"The status is 'sensor lost': {quoted([name for name, lost in silent if lost])} gave "
-            f"no reading for {design.sensor_timeout} samples. Check the sensor. {action}"
+            f"no reading for {duration(design.sensor_timeout, record)}. Check the sensor. {action}"
         )
     if s.status[0] != MISMATCH or design.supervisor is None:
         return f"The status is 'ok' again: the readings of {quoted(outputs)} are as expected."

@@ -4,15 +4,15 @@ import os
 from pathlib import Path
 
 from ..._checks import MissingFileError
-from ..frames import signals_of
 from ..record import Record
-from ..table import Columns, Request
+from ..signals.frames import signals_of
+from ..tables.table import Columns, Request
+from .binary.matlab import read_matlab
+from .binary.numpy_archive import read_numpy
+from .binary.parquet import read_parquet
+from .binary.workbook import read_workbook
 from .guards import check_bytes
-from .matlab import read_matlab
-from .numpy_archive import read_numpy
-from .parquet import read_parquet
-from .text import read_text
-from .workbook import read_workbook
+from .text.reader import read_text
 
 _READERS = {
     ".xlsx": read_workbook,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ..._checks import Array, quoted
-from ..._data.record import Record, labels_of
+from ..._data.record import Record, duration, labels_of
 from ..fits.noise import WHITE
 from ..fits.pieces import Piece
 from ..fits.polynomials import Denominator
@@ -42,7 +42,8 @@ def check_excitation(simplest: Sequence[ProcessFit], steps: Array, record: Recor
         period = _period_of_sine(pieces, j)
         if period and j < m:
             raise ValueError(
-                f"Input {labels[j]!r} is one sine, with a period of {period:.3g} samples, so it is "
+                f"Input {labels[j]!r} is one sine, with a period of {duration(period, record)}, so "
+                "it is "
                 "not persistently exciting: it shows the plant at one frequency, and not its gain. "
                 "Record again with steps, or with `excitation`."
             )

@@ -1,0 +1,1 @@
+"""Workbooks, MAT-files, NumPy archives and Parquet."""

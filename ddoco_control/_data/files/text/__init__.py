@@ -1,0 +1,1 @@
+"""Text files: encodings, delimiters, header blocks and serial captures."""

@@ -1,0 +1,180 @@
+"""Delimited and aligned text, read in blocks so that only the needed columns are kept."""
+
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...._checks import warn
+from ...signals.layout import HEAD_ROWS, Layout, find_layout, footer_rows
+from ...signals.selection import needed_columns
+from ...tables.cells import STRAY, is_value
+from ...tables.table import Request, Table
+from ...time.column import SECONDS_PER
+from .channels import channels_of
+from .delimiters import ALIGNED, filled_cells, find_delimiter, headings, split
+from .labview import as_table_lines, is_labview
+from .lines import EMPTY, Line, ends_a_line, lines_of
+from .scope import stated_period
+from .serial import without_serial_dress
+
+# WinCC notes the stops of its runtime in rows that begin with $RT_.
+_COMMENT = re.compile(r'\s*(#+(?!N/A|NV|DIV|VALUE|NUM|REF)|%+|//|"?\$RT_)\s*')
+_BLOCK_CELLS = 500_000
+_FOOTER_ROWS = 20
+# Before 3.1, pandas gave up the last digit for speed unless told not to.
+_VERSION = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT = {"float_precision": "round_trip"} if _VERSION < (3, 1) else {}
+
+
+class Shape(NamedTuple):
+    delimiter: str
+    width: int
+    filled: int  # the cells up to the last that ever holds something
+
+
+def read_text(path: Path, request: Request) -> Table:
+    lines = lines_of(path)
+    head = list(islice(lines, HEAD_ROWS))
+    lines = chain(head, lines)
+    lines = as_table_lines(lines) if is_labview(head) else without_serial_dress(head, lines)
+    head = list(islice(lines, HEAD_ROWS))
+    rest = (line for line in lines if not _COMMENT.match(line[1]))
+    body = _with_commented_headings(head)
+    body += islice(rest, HEAD_ROWS - len(body))
+    delimiter = find_delimiter([line for _, line in body])
+    rows = [split(line, delimiter) for _, line in body]
+    layout = find_layout(rows, request.names)
+    if channels := layout and channels_of(rows[: 2 * len(rows) // 3]):
+        layout = Layout(None, None, channels.last_row + 1)
+    if layout is None or len(rows) - layout.first < 2:
+        raise ValueError(
+            f"{path.name} holds no table of numbers in its first {HEAD_ROWS} lines. A log needs "
+            "one row for each sample, and at least two columns."
+        )
+    first = layout.first
+    width = Counter(map(len, rows[first:])).most_common(1)[0][0]
+    filled = max(filled_cells(row) for row in rows[first:] if len(row) == width)
+    names = [""] * width
+    units = [""] * width
+    if channels:
+        names = channels.names + [""] * (width - len(channels.names))
+        width = len(names)
+        filled = 2  # a slower channel ends sooner
+    elif layout.heading is not None:
+        names = headings(*body[layout.heading], delimiter, width, filled)
+        width = len(names)
+    elif len(rows[first]) < filled:  # a capture may start in the middle of a line
+        warn(f"The first line, row {body[first][0]}, is cut short, and is left out.")
+        first += 1
+    if layout.units is not None:
+        units = rows[layout.units]
+        if delimiter == ALIGNED and len(units) != width:
+            # Blanks hide which unit is whose, but only the time's is ever used.
+            units = [unit for unit in units if unit.strip("[]()") in SECONDS_PER][:1] * width
+    table = Table(names, [], np.empty(0), (units + [""] * width)[:width])
+    if channels:
+        table.aliases = channels.aliases
+        table.clocks = channels.clocks
+    table.dt = stated_period([line for n, line in head if n < body[first][0]], delimiter)
+    shape = Shape(delimiter, width, filled)
+    repeats = {line for _, line in body[:first]}
+    values = (line for line in chain(body[first:], rest) if line[1] not in repeats)
+    _fill(table, _blocks(values, shape, ends_a_line(path)), shape, request)
+    return table
+
+
+def _with_commented_headings(head: list[Line]) -> list[Line]:
+    """Drop the comments, but for those above the values if no headings stand there."""
+    body = [(n, line) for n, line in head if not _COMMENT.match(line)]
+    if not body or not is_value(body[0][1].strip(EMPTY)):
+        return body
+    above = [(n, _COMMENT.sub("", line, 1)) for n, line in head if n < body[0][0]]
+    return [(n, line) for n, line in above if not is_value(line)] + body
+
+
+def _blocks(lines: Iterator[Line], shape: Shape, complete: bool) -> Iterator[list[Line]]:
+    size = max(_BLOCK_CELLS // shape.width, HEAD_ROWS)
+    block = list(islice(lines, size + _FOOTER_ROWS))
+    while more := list(islice(lines, size)):
+        yield block[:-_FOOTER_ROWS]
+        block = block[-_FOOTER_ROWS:] + more
+    last = [split(line, shape.delimiter) for _, line in block[-_FOOTER_ROWS:]]
+    del block[len(block) - footer_rows(last) :]
+    if block[1:] and not complete and len(split(block[-1][1], shape.delimiter)) < shape.filled:
+        warn(f"The last line, row {block.pop()[0]}, is cut short, and is left out.")
+    if block:
+        yield block
+
+
+def _fill(table: Table, blocks: Iterator[list[Line]], shape: Shape, request: Request) -> None:
+    """Read every column of the first block, and from then on only those that are needed."""
+    needed = list(range(shape.width))
+    marks = set[str]()
+    parts = list[pd.DataFrame]()
+    numbers = []
+    for block in blocks:
+        if len(parts) == 1:
+            needed = sorted(needed_columns(table, request))
+            marks = table.usual_marks()
+        parts.append(_parse(block, shape, needed, marks))
+        numbers.append(np.array([n for n, _ in block]))
+        if len(parts) == 1:
+            table.columns = [parts[0][at] for at in needed]
+            table.rows = numbers[0]
+    if not parts:
+        raise ValueError("The table has headings and no values. Export the log again.")
+    for at in needed if parts[1:] else ():
+        table.columns[at] = pd.concat([part.pop(at) for part in parts], ignore_index=True)
+    table.rows = np.concatenate(numbers)
+
+
+def _parse(block: list[Line], shape: Shape, needed: list[int], marks: set[str]) -> pd.DataFrame:
+    delimiter, width, filled = shape
+    lines = [line for _, line in block]
+    aligned = delimiter == ALIGNED
+    for index, line in enumerate(lines):
+        count = line.count(delimiter) + 1
+        if aligned or '"' in line or not filled <= count <= width:
+            lines[index] = _evened(block[index], shape)
+        elif count < width:
+            lines[index] += delimiter * (width - count)
+    text = "\n".join(lines)
+    commas = text.count(",") > (len(lines) * (width - 1) if delimiter == "," else 0)
+    return pd.read_csv(
+        io.StringIO(text + "\n"),
+        sep="\t" if aligned else delimiter,
+        header=None,
+        names=range(width),
+        usecols=needed,
+        dtype=str if commas and len(marks) != 1 else None,
+        decimal="," if marks == {","} else ".",
+        skip_blank_lines=False,
+        low_memory=False,
+        **_EXACT,
+    )
+
+
+def _evened(line: Line, shape: Shape) -> str:
+    """Return a row with just the table's number of cells, each in quotes."""
+    number, text = line
+    delimiter, width, filled = shape
+    cells = split(text, delimiter)
+    if len(cells) != width:
+        cells = split(re.sub(r"\s+#.*", "", text), delimiter)
+    # Nothing shows which cell of a short row is the absent one.
+    if filled_cells(cells) > width or len(cells) < filled:
+        if STRAY not in text:
+            raise ValueError(
+                f"Row {number} has {len(cells)} cells, where the others have {filled}: "
+                f"{text[:60]!r}. Correct the row; write NaN for a missing value."
+            )
+        cells = [STRAY] * filled
+    cells = [cell.replace('"', "") for cell in (cells + [""] * width)[:width]]
+    return '"' + ('"\t"' if delimiter == ALIGNED else f'"{delimiter}"').join(cells) + '"'

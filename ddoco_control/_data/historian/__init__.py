@@ -1,0 +1,1 @@
+"""What historians add to a table: tags, and quality columns."""

@@ -1,0 +1,56 @@
+"""From a table to evenly sampled signals, with every gap kept open."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._checks import Array, warn
+from ..tables.table import Request, Table
+from .readings import Readings, readings_of
+from .timeline import in_time_order, on_grid
+
+
+def signals_of(table: Table, request: Request) -> dict[str, Any]:
+    """Return the arguments of a `Record`."""
+    readings = readings_of(table, request)
+    _check_values(readings)
+    filled = np.asarray(np.isfinite(readings.values).any(axis=0))
+    clock = readings.clock
+    if clock is None or clock.counter:
+        inside = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
+        readings = readings.take(inside)
+        if table.doubt and not request.dt:
+            warn(f"{table.doubt} Give `dt` to settle it.")
+        request = request._replace(dt=request.dt or table.dt)
+    else:
+        readings = readings.take(np.isfinite(clock.seconds) | filled)
+    if clock is None:
+        _report_skipped_lines(readings.rows)
+    values, dt = on_grid(in_time_order(readings), request)
+    parts = np.split(values, np.cumsum([len(group) for group in readings.labels[:2]]))
+    arguments: dict[str, Any] = {"dt": dt or True, "time_unit": "s"}
+    for kind, part, labels in zip(
+        ("input", "output", "disturbance"), parts, readings.labels, strict=True
+    ):
+        arguments |= {f"{kind}s": part, f"{kind}_labels": labels}
+    return arguments
+
+
+def _check_values(readings: Readings) -> None:
+    for label, row in zip(readings.names, readings.values, strict=True):
+        if np.isnan(row).all():
+            raise ValueError(f"Column {label!r} holds no values. Leave it out, or choose another.")
+        if np.isinf(row).any():
+            raise ValueError(
+                f"Column {label!r} is infinite at row {readings.rows[np.isinf(row).argmax()]}. "
+                "Correct it, or leave the cell empty."
+            )
+
+
+def _report_skipped_lines(rows: Array) -> None:
+    if len(rows) > 1 and (skips := np.diff(rows) > np.median(np.diff(rows))).any():
+        warn(
+            "Lines without values were passed over, the first before row "
+            f"{rows[skips.argmax() + 1]}. With no time column, a gap there cannot be seen: if "
+            "samples were lost, split the log."
+        )
