@@ -1,17 +1,15 @@
-"""Measurements that the first release can make too, each in a process of its own. Prints JSON."""
+"""Measurements of design time and memory, each in a process of its own. Prints JSON."""
 
-import itertools
 import json
 import sys
 import time
 import tracemalloc
 import warnings
 
-import casadi
 import control
 import numpy as np
 from scipy.signal import dlsim
-from tasks import EVERY, HORIZON, INPUT_WEIGHT, STEPS, Task, in_turns, stepping
+from tasks import EVERY, HORIZON, Task, stepping
 
 import ddoco_control as dd
 
@@ -22,35 +20,9 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def changing_weight(task):
-    controller, weights = (
-        task.controller(),
-        itertools.cycle((INPUT_WEIGHT * (1 + np.sin(np.arange(STEPS) / 10) / 2)).tolist()),
-    )
-    return lambda u, y, r: controller.step(
-        y, dd.QuadraticCost(output_target=r, input_weight=next(weights))
-    )
-
-
-def casadi_cost(task):
-    u, y, r = casadi.SX.sym("u", 5), casadi.SX.sym("y", 3), casadi.SX.sym("r", 3)
-    value = (casadi.sumsqr(y - r) + INPUT_WEIGHT * casadi.sumsqr(u)) / 2
-    controller, cost = task.controller(), dd.CasadiCost(casadi.Function("cost", [u, y, r], [value]))
-    return lambda u, y, setpoint: controller.step(y, cost.at(setpoint))
-
-
-def steps():
-    kinds = {
-        "Step, no limits": lambda task: stepping(task.controller()),
-        "Step, a new weight each time": changing_weight,
-        "Step, a CasadiCost": casadi_cost,
-        'Step, solver="pinv"': lambda task: stepping(task.controller(solver="pinv")),
-    }
+def exact():
     task = Task(0, 5, 5, 3)
-    found = {
-        name: own[0] for name, own in zip(kinds, in_turns([task], *kinds.values()), strict=True)
-    }
-    return found | {"Design, 500 exact samples": min(timed(task.controller)[0] for _ in range(20))}
+    return {"Design, 500 exact samples": min(timed(task.controller)[0] for _ in range(20))}
 
 
 def fit(samples, order):
@@ -119,6 +91,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(
         json.dumps(
-            {f.__name__: f for f in (steps, fit, single_loop, building)}[function](*arguments)
+            {f.__name__: f for f in (exact, fit, single_loop, building)}[function](*arguments)
         )
     )

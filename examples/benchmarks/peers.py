@@ -1,8 +1,10 @@
 """The peers, each at its best settings. They are imported only when they run."""
 
+import itertools
+
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
-from tasks import HORIZON, INPUT_WEIGHT
+from tasks import HORIZON, INPUT_WEIGHT, WEIGHTS
 
 
 def daqp_mpc(task):
@@ -15,6 +17,34 @@ def daqp_mpc(task):
 def on_daqp(task):
     peer = daqp_mpc(task)
     return lambda u, y, setpoint: peer.step(y, setpoint)
+
+
+def reweighted_on_daqp(task):
+    """Its fastest way to a new input weight: H and f are affine in it, and the tail is kept."""
+    peer, weights = daqp_mpc(task), itertools.cycle(WEIGHTS)
+    of_state, of_target, G, wanted = peer.parts
+    m, size = G.shape[1], len(peer.H)
+    squares, basis = np.linalg.eigh(G.T @ G)
+    estimates = len(peer.matrix) - size
+    matrix = np.vstack([peer.matrix[:estimates], of_state, basis.T @ G.T @ wanted])
+    of_target, tiled = of_target @ basis, np.tile(basis, (HORIZON, 1))
+    H, out = peer.H.copy(), np.zeros(len(matrix))
+    diagonal, bare = H.reshape(-1)[:: size + 1], H.diagonal() - INPUT_WEIGHT
+    following, free, projected = np.split(out, [estimates, estimates + size])
+    state, _, reading, target, _ = np.split(peer.z, np.cumsum([estimates, m, len(G), len(G)]))
+
+    def step(u, y, setpoint):
+        weight = next(weights)
+        reading[:], target[:] = y, setpoint
+        matrix.dot(peer.z, out)
+        state[:] = following
+        steady = projected / (squares + weight)
+        np.add(bare, weight, diagonal)
+        peer.qp.update(H=H, f=free - of_target.dot(steady) - weight * tiled.dot(steady))
+        peer.input[:] = peer.qp.solve()[0][:m]
+        return peer.input.copy()
+
+    return step
 
 
 def do_dpc(task):

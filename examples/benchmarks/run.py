@@ -5,27 +5,28 @@ those.
 """
 
 import contextlib
+import copy
 import io
 import json
 import logging
-import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 import warnings
+from functools import cache
 from pathlib import Path
 
+import features
 import in_c
 import numpy as np
 import peers
 import reading
-from tasks import Task, in_turns, stepping
+from tasks import Task, in_turns, reweighting, stepping, with_casadi
 
 import ddoco_control as dd
 
-HERE, RELEASE, SEEDS = Path(__file__).resolve().parent, "153afdf", range(3)
+HERE, SEEDS = Path(__file__).resolve().parent, range(3)
 CASES = [(size, limits) for size in (2, 5, 10) for limits in ("inputs", "all")]
 
 
@@ -108,24 +109,24 @@ def free(_folder):
     )
 
 
-def estimator(_folder):
-    rows = []
-    for size, limits in [(2, "none"), (5, "none"), *CASES]:
-        task = Task(0, 2 * size, size, size, limits, noise=0.05)
-        behavior = dd.Behavior(task.record)
-        pair = [task.controller(behavior, feedback=feedback) for feedback in (None, 0)]
-        default, neither = in_turns([task], *(lambda _, c=c: stepping(c.__copy__()) for c in pair))
-        rows.append(
-            [
-                f"{size}×{size}, {limits}",
-                seconds(default[0]),
-                seconds(neither[0]),
-                default[0] / neither[0],
-            ]
-        )
-    table(
-        ["Noisy log", "Estimator and supervision", "Neither", "Time over its"], with_mean(rows, 3)
-    )
+def in_use(_folder):
+    """Our steps as they are really used, beside the DAQP MPC's at a fixed weight."""
+    kinds = {
+        "A noisy record, input limits": ("inputs", 0.05, stepping),
+        "A new weight at each step, no limits": ("none", 0.0, reweighting),
+        "A new weight at each step, input limits, a noisy record": ("inputs", 0.05, reweighting),
+        "A CasadiCost with new parameters, no limits": ("none", 0.0, with_casadi),
+    }
+    rows, made = [], cache(lambda size, limits, noise: tasks(size, limits, noise=noise))
+    for name, (limits, noise, way) in kinds.items():
+        contenders = [lambda task, way=way: way(copy.copy(task.design)), peers.on_daqp]
+        contenders += [peers.reweighted_on_daqp] * (way is reweighting)
+        times = [in_turns(made(size, limits, noise), *contenders) for size in (2, 5)]
+        us, *theirs = np.array(times)[..., 0].T
+        ratios = [f"{np.sqrt(np.prod(own / us)):.2f}" for own in theirs] + [""]
+        rows.append([name, *map(seconds, us), *map(seconds, theirs[0]), *ratios[:2]])
+    heading = ["In use", "Ours, 2×2", "Ours, 5×5", "DAQP, 2×2", "DAQP, 5×5", "Speed over its"]
+    table([*heading, "Over its own reweighting"], rows)
 
 
 def heating(_folder):
@@ -175,34 +176,20 @@ def heating(_folder):
     )
 
 
-def release(folder):
-    packed = subprocess.run(
-        ["git", "archive", RELEASE, "ddoco_control"],
-        cwd=HERE.parents[1],
-        capture_output=True,
-        check=True,
-    )
-    with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
-        archive.extractall(folder, filter="data")
-
-    def measure(call, path):
-        command = [sys.executable, HERE / "measure.py", json.dumps(call)]
-        done = subprocess.run(
-            command, env=os.environ | {"PYTHONPATH": str(path)}, capture_output=True, check=True
-        )
-        return json.loads(done.stdout)
-
+def designs(_folder):
     def rows():
         fits = [["fit", 1000, None], *(["fit", samples, 5] for samples in (1000, 50_000, 500_000))]
-        for call in (["steps"], ["building", 50], ["single_loop"], *fits):
-            now, then = (measure(call, path) for path in (HERE.parents[1], folder))
-            for name, value in now.items():
-                shown = (
-                    (lambda size: f"{size / 1e6:.0f} MB") if name.startswith("Memory") else seconds
-                )
-                yield [name, shown(value), shown(then[name]), f"{value / then[name]:.2g}"]
+        for call in (["exact"], ["building", 50], ["single_loop"], *fits):
+            command = [sys.executable, HERE / "measure.py", json.dumps(call)]
+            done = subprocess.run(command, capture_output=True, check=True)
+            for name, value in json.loads(done.stdout).items():
+                yield [name, f"{value / 1e6:.0f} MB" if "Memory" in name else seconds(value)]
 
-    table(["Beside the first release", "Now", RELEASE, "Ratio"], rows())
+    table(["Task", "Time or memory"], rows())
+
+
+def extensions(folder):
+    table(["Task", "Time", "Beside", "Ratio"], features.rows(folder, seconds))
 
 
 def logs(folder):
@@ -214,7 +201,7 @@ def logs(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable()
-    for section in (logs, limited, compiled, free, estimator, heating, release):
+    for section in (logs, in_use, limited, compiled, free, heating, extensions, designs):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
                 try:  # a peer writes a log where it runs, and may not be installed

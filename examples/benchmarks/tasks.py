@@ -1,13 +1,17 @@
 """The tasks that the contenders run, and how they are timed."""
 
+import itertools
 import time
+from functools import cached_property
 
+import casadi
 import control
 import numpy as np
 
 import ddoco_control as dd
 
 HORIZON, INPUT_WEIGHT, STEPS, EVERY = 10, 0.1, 1000, 40
+WEIGHTS = (INPUT_WEIGHT * (1 + np.sin(np.arange(STEPS) / 10) / 2)).tolist()
 LIMITS = {
     "none": {},
     "inputs": {"inputs": (-0.5, 0.5)},
@@ -46,6 +50,11 @@ class Task:
             readings.append(y)
         return np.array(seconds), cost, np.array(readings)
 
+    @cached_property
+    def design(self):
+        """The default controller but for its horizon, to be copied for each run."""
+        return self.controller()
+
     def controller(self, source=None, **options):
         options = {"horizon": HORIZON, "replan": True, "limits": dd.Limits(**self.limits)} | options
         return dd.DataDrivenOCOController(source or self.record, **options)
@@ -66,6 +75,25 @@ def stepping(controller):
         return controller.step(y, cost)
 
     return step
+
+
+def reweighting(controller):
+    """A new input weight, and so a new cost, at every step."""
+    weights = itertools.cycle(WEIGHTS)
+    controller.prepare(dd.QuadraticCost(input_weight=INPUT_WEIGHT))
+    return lambda u, y, r: controller.step(
+        y, dd.QuadraticCost(output_target=r, input_weight=next(weights))
+    )
+
+
+def with_casadi(controller):
+    """The same cost as `stepping`'s, written in CasADi and given its parameters at every step."""
+    m, p = len(controller.input), len(controller.target.outputs)
+    u, y, r = casadi.SX.sym("u", m), casadi.SX.sym("y", p), casadi.SX.sym("r", p)
+    value = (casadi.sumsqr(y - r) + INPUT_WEIGHT * casadi.sumsqr(u)) / 2
+    cost = dd.CasadiCost(casadi.Function("cost", [u, y, r], [value]))
+    controller.prepare(cost)
+    return lambda u, y, setpoint: controller.step(y, cost.at(setpoint))
 
 
 def in_turns(tasks, *contenders, repeats=5):
