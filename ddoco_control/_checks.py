@@ -132,6 +132,8 @@ def measurement(value: Any, labels: Sequence[str], name: str) -> Array:
     if type(value) is np.ndarray and value.dtype is FLOAT and value.shape == (len(labels),):
         if math.hypot(*value.tolist()) < RUNAWAY:
             return value
+    if isinstance(value, float) and len(labels) == 1 and abs(value) < RUNAWAY:
+        return np.array([value])
     if not labels:
         raise ValueError(
             f"`{name}` was given, but the record has none. Leave it out, or record it."

@@ -345,8 +345,7 @@ class DataDrivenOCOController:
     @property
     def history(self) -> Record | None:
         """The loop's latest 2,000 samples since `reset`, or None before its first step."""
-        samples = self._loop.running.history.samples()
-        return unstacked(samples.T, self._record) if len(samples) else None
+        return self._loop.history
 
     @property
     def solver_failures(self) -> int:

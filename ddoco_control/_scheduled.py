@@ -151,6 +151,11 @@ class ScheduledController(DataDrivenOCOController):
         return self._live.loops[0].parts.input.copy()
 
     @property
+    def history(self) -> Record | None:
+        """The loop's latest 2,000 samples since `reset`, or None before its first step."""
+        return self._live.loops[0].history
+
+    @property
     def solver_failures(self) -> int:
         """The steps since the last reset on which a QP failed, summed over the designs."""
         return sum(int(loop.parts.failures[0]) for loop in self._live.loops)

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import Array, SeriesEntries, frozen, in_order, labelled, quoted
+from .._runtime.extension import finite_copy
 from .terms import finite, flat
 
 
@@ -51,13 +52,24 @@ class QuadraticCost:
         input_target: ArrayLike = 0.0,
         input_price: ArrayLike = 0.0,
     ) -> None:
+        # A loop may build a cost at every step, so plain numbers take no call.
+        if not (type(output_weight) is float and 0.0 <= output_weight < inf):
+            output_weight = _weight(output_weight, "output_weight")
+        if not (type(input_weight) is float and 0.0 <= input_weight < inf):
+            input_weight = _weight(input_weight, "input_weight")
+        if (target := finite_copy(output_target)) is None:
+            target = finite(output_target, "output_target")
+        if not (type(input_target) is float and -inf < input_target < inf):
+            input_target = finite(input_target, "input_target")
+        if not (type(input_price) is float and -inf < input_price < inf):
+            input_price = finite(input_price, "input_price")
         # The kernel reads this tuple too, in this order.
-        self._terms = (
-            _weight(output_weight, "output_weight"),
-            _weight(input_weight, "input_weight"),
-            finite(output_target, "output_target"),
-            finite(input_target, "input_target"),
-            finite(input_price, "input_price"),
+        self._terms: tuple[Any, ...] = (
+            output_weight,
+            input_weight,
+            target,
+            input_target,
+            input_price,
         )
         self._form: tuple[int, int, Array, Array] | None = None
         self._ordered: tuple[Sequence[str], Sequence[str], QuadraticCost] | None = None
@@ -219,8 +231,6 @@ def _matrix(weight: Any, size: int) -> Array:
 
 
 def _weight(value: Any, name: str) -> Any:
-    if type(value) is float and 0.0 <= value < inf:
-        return value
     weight = finite(value, name, 2)
     if isinstance(weight, dict):
         least = min(weight.values(), default=0.0)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, frozen, real_array
+from .._runtime.extension import finite_copy
 from .._solvers.buffers import Buffered
 from .terms import finite, flat
 
@@ -77,6 +78,9 @@ class CasadiCost:
         return self._compiled.expand(np.concatenate([u, y]), len(u), self._parameters)
 
     def _checked(self, parameters: ArrayLike) -> Array:
+        values = finite_copy(parameters)
+        if values is not None and len(values) == self._compiled.sizes[2]:
+            return values
         # Parameters have no labels, so a Series counts by position.
         values = finite(
             real_array(parameters, "parameters") if hasattr(parameters, "keys") else parameters,

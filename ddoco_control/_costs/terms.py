@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import Array, frozen, labelled, real_array
+from .._runtime.extension import finite_copy
 
 
 def flat(values: ArrayLike) -> Array:
@@ -17,6 +18,8 @@ def finite(value: Any, name: str, most_dimensions: int = 1) -> Any:
     """Return a finite float, a read-only array of them, or a dict of them by label."""
     if isinstance(value, (float, int)) and math.isfinite(value):
         return float(value)
+    if (copied := finite_copy(value)) is not None:
+        return copied
     plain = type(value) is np.ndarray and value.dtype.kind == "f"
     if not plain and (entries := labelled(value)) is not None:
         finite(list(entries.values()), name)

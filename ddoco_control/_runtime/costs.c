@@ -94,6 +94,20 @@ static int expand_casadi(const void *context, int signals, const real *z, int wh
   return 1;
 }
 
+/* finite_copy(value): a read-only copy of a 1-D array of finite floats; None for anything else. */
+static PyObject *finite_copy(PyObject *module, PyObject *value) {
+  real values[MOST_SIGNALS];
+  (void)module;
+  if (!PyArray_CheckExact(value)) Py_RETURN_NONE;
+  const npy_intp count = PyArray_SIZE((PyArrayObject *)value);
+  if (count > MOST_SIGNALS || !read_sample(value, (int)count, values) ||
+      !all_below((int)count, values, RUNAWAY))
+    Py_RETURN_NONE;
+  PyObject *array = new_array(count, values);
+  if (array) PyArray_CLEARFLAGS((PyArrayObject *)array, NPY_ARRAY_WRITEABLE);
+  return array;
+}
+
 /* accept(cost): from now on `step` takes this QuadraticCost, whose gains are loaded, and others. */
 static PyObject *accept_cost(Kernel *self, PyObject *cost) {
   Py_XSETREF(self->cost, cost == Py_None ? NULL : Py_NewRef(cost));

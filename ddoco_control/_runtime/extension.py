@@ -8,5 +8,9 @@ try:
     _module = import_module(f"{__package__}._kernel")
     Kernel = _module.Kernel
     scheduled_step = _module.scheduled_step
+    finite_copy = _module.finite_copy
 except ImportError:
     Kernel = None
+
+    def finite_copy(_value: Any) -> None:
+        """With no kernel there is no short way, and the caller takes the long one."""

@@ -274,6 +274,7 @@ static PyTypeObject kernel_type = {
 #include "scheduled_module.c"
 
 static PyMethodDef functions[] = {{"scheduled_step", METHOD(scheduled_step), METH_FASTCALL, NULL},
+                                  {"finite_copy", finite_copy, METH_O, NULL},
                                   {NULL, NULL, 0, NULL}};
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1,

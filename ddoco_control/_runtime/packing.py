@@ -19,15 +19,60 @@ STATUS_CHANGED = 4
 CANNOT_HOLD = 8
 ANCHOR, MOVE, RESIDUAL, NEXT = 0, 1, 3, 12  # of the work space
 _WORTH_A_BLOCK = 6  # fewer zeros than this cost less to multiply than to skip
+_BLOCK_CYCLES = 30
+_MOST_MERGED = 80  # blocks; with more, finding the pairs would hold up a design
 
 
 def flat(values: Any, kind: type = float) -> Array:
     return np.array(np.ravel(values, "F"), dtype=kind)
 
 
-def sparse(name: str, matrix: Array) -> Fields:
-    """Cut a matrix into dense blocks that leave out most of its zeros."""
-    matrix = np.asarray(matrix, dtype=float)
+def sparse(name: str, matrix: Array, for_speed: bool = False) -> Fields:
+    """Cut a matrix into dense blocks that leave out most of its zeros; for speed, into fewer."""
+    matrix = np.array(matrix, dtype=float)
+    blocks = _blocks(matrix)
+    if for_speed and len(blocks) <= _MOST_MERGED:
+        blocks = _merged(blocks)
+    # Blocks that are alike, as the supervisor's observers are, share their values.
+    starts = dict[bytes, int]()
+    size = 0
+    for block in blocks:
+        i, j, high, wide = block
+        block.append(starts.setdefault(matrix[i : i + high, j : j + wide].tobytes("F"), size))
+        size += high * wide * (block[-1] == size)
+        matrix[i : i + high, j : j + wide] = 0.0  # blocks may overlap
+    return {
+        f"{name}.count": len(blocks),
+        f"{name}.blocks": flat(np.transpose(blocks), np.intc),
+        f"{name}.values": np.frombuffer(b"".join(starts)).copy(),
+    }
+
+
+def _time_of(rows: Array, columns: Array) -> Array:
+    """Return about the cycles that `add_product` takes, with vectors of four."""
+    return _BLOCK_CYCLES + columns * (1 + rows / 4 + rows % 4 / 2)
+
+
+def _merged(blocks: list[list[int]]) -> list[list[int]]:
+    """Put two blocks in the box around both, for as long as that saves time."""
+    firsts = np.reshape(blocks, (-1, 4))[:, :2].astype(int)
+    ends = firsts + np.reshape(blocks, (-1, 4))[:, 2:].astype(int)
+    while len(firsts) > 1:
+        corners = np.minimum(firsts[:, None], firsts)
+        far = np.maximum(ends[:, None], ends)
+        own = _time_of(*(ends - firsts).T)
+        saved = own[:, None] + own - _time_of(*(far - corners).T) - np.diag(own + 1)
+        one, other = np.unravel_index(saved.argmax(), saved.shape)
+        if saved[one, other] <= 0:
+            break
+        apart = ((firsts < corners[one, other]) | (ends > far[one, other])).any(axis=1)
+        firsts = np.vstack([firsts[apart], corners[one, other]])
+        ends = np.vstack([ends[apart], far[one, other]])
+    return np.hstack([firsts, ends - firsts]).tolist()
+
+
+def _blocks(matrix: Array) -> list[list[int]]:
+    """Return (row, column, rows, columns) of blocks that hold all but the matrix's zeros."""
     blocks: list[list[int]] = []
     growing: list[list[int]] = []  # those that reach the last column
     columns, rows = np.nonzero(matrix.T)
@@ -49,18 +94,7 @@ def sparse(name: str, matrix: Array) -> Fields:
                 blocks.append(block := [start, column, stop - start, 1])
             reached.append(block)
         growing = reached
-    # Blocks that are alike, as the supervisor's observers are, share their values.
-    starts = dict[bytes, int]()
-    size = 0
-    for block in blocks:
-        i, j, high, wide = block
-        block.append(starts.setdefault(matrix[i : i + high, j : j + wide].tobytes("F"), size))
-        size += high * wide * (block[-1] == size)
-    return {
-        f"{name}.count": len(blocks),
-        f"{name}.blocks": flat(np.transpose(blocks), np.intc),
-        f"{name}.values": np.frombuffer(b"".join(starts)).copy(),
-    }
+    return blocks
 
 
 def shape(

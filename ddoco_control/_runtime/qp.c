@@ -20,12 +20,45 @@ static real *column_of(ActiveSet set, int j) {
   return set.factor + (j * set.capacity - j * (j + 1) / 2);
 }
 
+/* Four columns at a time, so that the rest of x is read and written a quarter as often. */
 static void solve_lower(ActiveSet set, int n, real *x) {
-  for (int j = 0; j + 1 < n; j++) add(n - j - 1, -x[j], column_of(set, j) + j + 1, x + j + 1);
+  int j = 0;
+#ifndef __OPTIMIZE_SIZE__
+  for (; j + 4 <= n; j += 4) {
+    const real *a = column_of(set, j), *b = column_of(set, j + 1);
+    const real *c = column_of(set, j + 2), *d = column_of(set, j + 3);
+    x[j + 1] -= a[j + 1] * x[j];
+    x[j + 2] -= a[j + 2] * x[j] + b[j + 2] * x[j + 1];
+    x[j + 3] -= a[j + 3] * x[j] + b[j + 3] * x[j + 1] + c[j + 3] * x[j + 2];
+    const real less[4] = {-x[j], -x[j + 1], -x[j + 2], -x[j + 3]};
+    add_four(n - j - 4, less, a + j + 4, b + j + 4, c + j + 4, d + j + 4, x + j + 4);
+  }
+#endif
+  for (; j + 1 < n; j++)
+    for (int i = j + 1; i < n; i++) x[i] -= column_of(set, j)[i] * x[j];
 }
 
 static void solve_upper(ActiveSet set, int n, real *x) {
-  for (int j = n - 2; j >= 0; j--) x[j] -= dot(n - j - 1, column_of(set, j) + j + 1, x + j + 1);
+  int j = n - 1;
+#ifndef __OPTIMIZE_SIZE__
+  for (; j >= 3; j -= 4) {
+    const real *a = column_of(set, j), *b = column_of(set, j - 1);
+    const real *c = column_of(set, j - 2), *d = column_of(set, j - 3);
+    real sums[4][4] = {{0}};
+    for (int i = j + 1; i < n; i += 4)
+      for (int k = 0; k < 4; k++) {
+        sums[0][k] += a[i + k] * x[i + k];
+        sums[1][k] += b[i + k] * x[i + k];
+        sums[2][k] += c[i + k] * x[i + k];
+        sums[3][k] += d[i + k] * x[i + k];
+      }
+    for (int r = 0; r < 4; r++) x[j - r] -= (sums[r][0] + sums[r][1]) + (sums[r][2] + sums[r][3]);
+    x[j - 1] -= b[j] * x[j];
+    x[j - 2] -= c[j] * x[j] + c[j - 1] * x[j - 1];
+    x[j - 3] -= d[j] * x[j] + d[j - 1] * x[j - 1] + d[j - 2] * x[j - 2];
+  }
+#endif
+  for (; j >= 0; j--) x[j] -= dot(n - j - 1, column_of(set, j) + j + 1, x + j + 1);
 }
 
 static void activate(ActiveSet set, int row, int side, const real *gram_row, real *w) {
@@ -148,10 +181,9 @@ static int nearest(int rows, const real *gram, const real *low, const real *high
       if (!(forces < RUNAWAY)) break;
       size = smaller(1 + root(magnitude(square)), LARGEST);
       violation = larger(tolerance, smaller(4 * ROUNDING * forces, ACCEPTED * size));
-      for (int i = 0; i < rows; i++) {
-        const real excess = larger(low[i] - values[i], values[i] - high[i]);
-        if (excess > violation) violation = excess, worst = i;
-      }
+      for (int i = 0; i < rows; i++) spare[i] = larger(low[i] - values[i], values[i] - high[i]);
+      for (int i = 0; i < rows; i++)
+        if (spare[i] > violation) violation = spare[i], worst = i;
       if (worst < 0) return 1;
       for (int j = 0; j < n; j++) stuck |= row_of(set, j) == worst;
     }

@@ -63,7 +63,7 @@ static PyObject *scheduled_step(PyObject *module, PyObject *const *given, Py_ssi
   int bits = step_in_use(first, last, applied);
   if (bits == NOT_TAKEN || bits & STEP_REFUSED) return PyLong_FromLong(NOT_TAKEN);
   run_blend(count, loops, blend, measured, applied, u);
-  for (int i = 0; i < count; i++) note_in_history(kernels[i], reader->acted, measured);
+  note_in_history(reader, reader->acted, measured);
   bits &= ~STEP_STATUS_CHANGED;
   if (status_of(loops[worst_of(count, loops)]) != before) bits |= STEP_STATUS_CHANGED;
   return bits ? PyLong_FromLong(bits) : new_array(reader->tables.m, u);

@@ -7,7 +7,7 @@ import numpy as np
 from ..._checks import Array, measurement, sample
 from ..._costs.general import Cost, matched
 from ..._costs.preview import Preview
-from ..._data.record import Record
+from ..._data.record import Record, stacked, unstacked
 from ..design.design import Design
 from ..design.options import check_may_be_limited
 from ..limits import Bounds, Limits, bounds_of, check_reach, confidence_of
@@ -48,6 +48,11 @@ class LiveLoop:
     def snapshot(self) -> Snapshot:
         return Snapshot(self.design, self.running.state, self.running.history.samples())
 
+    @property
+    def history(self) -> Record | None:
+        samples = self.running.history.samples()
+        return unstacked(samples.T, self.design.record) if len(samples) else None
+
     def checked(self, y: Any, cost: Cost, disturbance: Any, applied: Any) -> Sample:
         record = self.design.record
         cost = matched(cost, record)
@@ -83,7 +88,8 @@ class LiveLoop:
     def handed_to(self, design: Design, past: Record | None) -> "LiveLoop":
         """Return the loop under a new design, which goes on from the same input."""
         state = taking_over(design, past, self.design, self.parts)
-        return LiveLoop(Snapshot(design, state, self.running.history.samples()))
+        kept = with_no_history(design, state)
+        return LiveLoop(kept if past is None else kept._replace(history=stacked(past).T))
 
     @property
     def straight_target(self) -> Array:

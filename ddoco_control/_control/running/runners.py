@@ -91,7 +91,7 @@ class CompiledRunner:
     def __init__(self, algorithm: Algorithm, running: Running) -> None:
         self.algorithm = algorithm
         self._running = running
-        self._tables = (tables := tables_of(algorithm))
+        self._tables = (tables := tables_of(algorithm, for_speed=True))
         self._signals = m, p = algorithm.prediction.m, algorithm.prediction.p
         work = np.zeros(packing.work_size(tables, True))
         span = tables["span"]

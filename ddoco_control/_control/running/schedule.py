@@ -88,7 +88,10 @@ def scheduled_step(
 
 
 class LiveSchedule:
-    """Steps running loops together. Its steps return what a single loop's do."""
+    """Steps running loops together. Its steps return what a single loop's do.
+
+    The first loop keeps the history of all.
+    """
 
     def __init__(self, loops: Sequence[LiveLoop], schedule: Schedule) -> None:
         self.loops = list(loops)
@@ -136,7 +139,10 @@ class LiveSchedule:
             else:
                 coasted = loop.runner.algorithm.coast(running.state, measured, given.applied)
                 running.vector[:] = coasted.vector
-                running.history.append(np.r_[acted, known, given.y])
+        if not shares[0]:
+            self.loops[0].running.history.append(np.r_[acted, known, given.y])
+        for loop in self.loops[1:]:
+            loop.running.history.marks[:] = 0
         algorithms = [loop.runner.algorithm for loop in self.loops]
         blend(algorithms, [loop.running.vector for loop in self.loops], shares)
         return bits

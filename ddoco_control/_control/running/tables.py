@@ -14,7 +14,7 @@ from .algorithm import Algorithm
 _UNNAMED = ("x", "estimate", "previous", "one")  # parts of the state that only the matrices touch
 
 
-def tables_of(algorithm: Algorithm) -> Fields:
+def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     """Return the fields of kernel.h's `Tables`."""
     prediction = algorithm.prediction
     equations = algorithm.equations
@@ -93,8 +93,8 @@ def tables_of(algorithm: Algorithm) -> Fields:
         "first_disturbance": equations.first_disturbance,
     }
     for name, matrix in matrices.items():
-        fields |= sparse(name, matrix)
-    return fields | (_supervisor(design.supervisor) if design.supervisor else {})
+        fields |= sparse(name, matrix, for_speed and not name.startswith("first"))
+    return fields | (_supervisor(design.supervisor, for_speed) if design.supervisor else {})
 
 
 def _curves(curves: Curves) -> Fields:
@@ -106,12 +106,11 @@ def _curves(curves: Curves) -> Fields:
     }
 
 
-def _supervisor(supervisor: Supervisor) -> Fields:
+def _supervisor(supervisor: Supervisor, for_speed: bool) -> Fields:
     spans = supervisor.spans._asdict().items()
     fields: Fields = {f"at_{name}": at.start for name, at in spans if name != "signals"}
-    fields |= sparse("innovate", supervisor.observers.innovate) | sparse(
-        "observe", supervisor.observers.advance
-    )
+    fields |= sparse("innovate", supervisor.observers.innovate, for_speed)
+    fields |= sparse("observe", supervisor.observers.advance, for_speed)
     fields |= {"centre": flat(supervisor.model.centre), "scale": flat(supervisor.model.scale)}
     fields["sizes"] = np.r_[
         supervisor.significant,
