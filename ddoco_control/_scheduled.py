@@ -48,7 +48,7 @@ class ScheduledController(DataDrivenOCOController):
     Notes
     -----
     The methods and attributes are `DataDrivenOCOController`'s. Those that describe one design, such
-    as `horizon` and `plan`, are of the design that is most in use.
+    as `target` and `plan`, are of the design that is most in use.
 
     See Also
     --------
@@ -149,6 +149,11 @@ class ScheduledController(DataDrivenOCOController):
     def input(self) -> Array:
         """The input to apply now."""
         return self._live.loops[0].parts.input.copy()
+
+    @property
+    def horizon(self) -> int:
+        """The shortest of the designs', and so as far as all of them can use a preview."""
+        return min(loop.design.settings.horizon for loop in self._live.loops)
 
     @property
     def history(self) -> Record | None:

@@ -1,10 +1,14 @@
+import functools
 import os
 
 import matplotlib
 import pytest
 from hypothesis import settings
 
-from examples.studies.helpers import LOGS
+import ddoco_control as dd
+from examples.studies.helpers import LOGS, doubts_ignored
+from examples.studies.nonlinear import record_of
+from examples.studies.nonlinear_plants import JOBS
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -26,3 +30,21 @@ def _close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def heater_behavior():
+    log = dd.plants.HEATER_LOG
+    return dd.Behavior(dd.read_record(log, inputs=["Q1", "Q2"], outputs=["T1", "T2"]))
+
+
+@pytest.fixture(scope="session")
+def behavior_of():
+    """Return what is learned from the log of a textbook plant that is not linear, by its name."""
+
+    @functools.cache
+    def learned(name):
+        with doubts_ignored():
+            return dd.Behavior(record_of(JOBS[name], 0))
+
+    return learned

@@ -164,7 +164,7 @@ def closed_loop_response(
     return response
 
 
-class Setting(NamedTuple):
+class Signals(NamedTuple):
     """The signals of a run, and a steady state from which to look for others."""
 
     like: Record
@@ -173,14 +173,14 @@ class Setting(NamedTuple):
     disturbances: Array
 
 
-def _setting(plant: Any, controller: Any) -> Setting:
+def _setting(plant: Any, controller: Any) -> Signals:
     """A controller that has no record takes what it can from the plant."""
     behavior = getattr(controller, "behavior", plant)
     if isinstance(behavior, Behavior):
         model = behavior.identification.model
         like = behavior.records[0]
         check_period(like.dt, getattr(controller, "dt", True), "The plant")
-        return Setting(
+        return Signals(
             like, model.centre[model.z], model.scale[model.z], model.centre[model.m : model.q]
         )
     plant = sampled(plant, controller.dt)
@@ -189,11 +189,11 @@ def _setting(plant: Any, controller: Any) -> Setting:
     own = controller if named else plant
     labels = {"input_labels": own.input_labels[:m], "output_labels": own.output_labels}
     like = Record(np.zeros((m, 1)), np.zeros((m, 1)), controller.dt, **labels)
-    return Setting(like, np.append(controller.input, np.zeros(m)), np.ones(2 * m), np.zeros(0))
+    return Signals(like, np.append(controller.input, np.zeros(m)), np.ones(2 * m), np.zeros(0))
 
 
 def _add_optimum(
-    response: ClosedLoopResponse, plant: Any, setting: Setting, states: Array, loads: Array
+    response: ClosedLoopResponse, plant: Any, setting: Signals, states: Array, loads: Array
 ) -> None:
     controller = response.origin.controller
     m = len(response.u)

@@ -15,7 +15,7 @@ UNSTABLE = 1e3  # the peak that stands for a loop that is not stable
 _ALONG_CURVES = np.linspace(0.1, 0.9, 5)  # shares of the logged range
 
 
-class Settings(NamedTuple):
+class PidSettings(NamedTuple):
     """On scaled signals, with times in samples. Each has an entry for each loop, or each trial."""
 
     gain: Array
@@ -80,7 +80,7 @@ class Loops:
         turned = np.angle(determinants[..., 1:] / determinants[..., :-1]).sum(axis=-1)
         return np.abs(turned - turn) < np.pi / 2
 
-    def achieved(self, settings: Settings) -> Achieved:
+    def achieved(self, settings: PidSettings) -> Achieved:
         """Of all the loops together."""
         C = settings.response(self.z)
         m = C.shape[1]
@@ -96,7 +96,7 @@ class Loops:
         error = np.abs(self.step_responses(S[0] @ self.plants[0])).sum()
         return Achieved(float(error) + 1e-100, largest, jitter + 1e-100)
 
-    def alone(self, loop: int, trials: Settings) -> tuple[Array, Array, Array]:
+    def alone(self, loop: int, trials: PidSettings) -> tuple[Array, Array, Array]:
         """Return the error, the peak and the jitter of many trials of one loop, on the fit."""
         C = trials.response(self.z)
         plant = self.plants[0, :, loop, loop, None]
@@ -108,7 +108,7 @@ class Loops:
         jitter = self.noise[loop] * np.sqrt(self._widths @ np.abs(C * S) ** 2)
         return errors, np.where(stable, np.abs(S).max(axis=0), UNSTABLE), jitter
 
-    def setpoint_errors(self, settings: Settings, weights: Array) -> Array:
+    def setpoint_errors(self, settings: PidSettings, weights: Array) -> Array:
         """Return the integral error after a step in each loop's setpoint, (weight, loop)."""
         C = settings.response(self.z)
         m = C.shape[1]

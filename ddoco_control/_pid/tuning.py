@@ -14,7 +14,7 @@ from .._control.limits import Limits
 from .._data.record import Record
 from .._identify.screening.records import experiments
 from .controller import PidController
-from .loops import UNSTABLE, Loops, Settings
+from .loops import UNSTABLE, Loops, PidSettings
 
 _GOOD_PAIRING = (0.5, 5.0)  # of a relative gain; beyond, the loops fight each other
 _EXCESS_PRICE = 8.0  # on the logarithm of what exceeds a bound, where the bounds cannot be met
@@ -160,16 +160,16 @@ class _PidSearch:
         of_peak = np.maximum(peaks - 1, 1e-3) / (self._peak - 1)
         return np.log(of_peak), np.log(jitter / self._jitter)
 
-    def _trial(self, settings: Settings) -> tuple[float, Array]:
+    def _trial(self, settings: PidSettings) -> tuple[float, Array]:
         error, peaks, jitter = self._loops.achieved(settings)
         return np.log(error), np.concatenate(self._shares(peaks, jitter))
 
-    def _merit(self, settings: Settings) -> float:
+    def _merit(self, settings: PidSettings) -> float:
         error, shares = self._trial(settings)
         return error + _EXCESS_PRICE * max(shares.max(), 0.0)
 
-    def best(self) -> Settings:
-        alone = Settings(*np.transpose([self._scanned(loop) for loop in range(self._m)]))
+    def best(self) -> PidSettings:
+        alone = PidSettings(*np.transpose([self._scanned(loop) for loop in range(self._m)]))
         start = self._detuned(alone)
         if self._m > 1 and self._trial(start)[1].max() > 0:
             # Under a negative relative gain, one loop must act against its own sign.
@@ -199,11 +199,11 @@ class _PidSearch:
             times = np.outer([integral, rate, _FILTER_SHARE * rate], 1 / crossovers)
             rows.append(np.vstack([gains, times]))
         trials = np.hstack(rows)
-        errors, peaks, jitter = loops.alone(loop, Settings(*trials))
+        errors, peaks, jitter = loops.alone(loop, PidSettings(*trials))
         excess = np.maximum(np.maximum(*self._shares(peaks, jitter + 1e-100)), 0)
         return trials[:, np.argmin(np.log(errors + 1e-100) + _EXCESS_PRICE * excess)]
 
-    def _detuned(self, settings: Settings) -> Settings:
+    def _detuned(self, settings: PidSettings) -> PidSettings:
         """Lower the gains, and slow an integrator's loop with them, until the bounds hold."""
         trials = []
         for share in (1.0, 0.995, 0.98, 0.9, *_DETUNING[1:]):
@@ -217,15 +217,15 @@ class _PidSearch:
                 return trials[-1]
         return min(trials, key=self._merit)
 
-    def _improved(self, start: Settings, setpoint_share: float) -> Settings:
+    def _improved(self, start: PidSettings, setpoint_share: float) -> PidSettings:
         """Search in the settings' logarithms. A slack, at a price, takes up any excess."""
         free = 4 if self._derivative else 2
         known: dict[bytes, tuple[float, Array]] = {}
 
-        def settings_at(point: Array) -> Settings:
+        def settings_at(point: Array) -> PidSettings:
             factors = np.ones((4, self._m))
             factors[:free] = np.exp(point[:-1]).reshape(free, self._m)
-            return Settings(*(factors * start))
+            return PidSettings(*(factors * start))
 
         def trial(point: Array) -> tuple[float, Array]:
             key = point[:-1].tobytes()

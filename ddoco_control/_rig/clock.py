@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 
-class Clock:
+class Timer:
     """Sleeps until fixed times on a monotonic clock, so that lateness never adds up."""
 
     def __init__(self, dt: float) -> None:
@@ -31,7 +31,7 @@ class Clock:
         self._periods += math.floor(late / self._dt)
 
 
-class UsersClock(Clock):
+class UsersClock(Timer):
     """The user's own wait, which may keep real time or advance a simulation."""
 
     def __init__(self, dt: float, wait: Callable[[], object]) -> None:

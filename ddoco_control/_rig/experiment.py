@@ -16,7 +16,7 @@ from .._checks import MAX_SAMPLES, Array, quoted, whole_number
 from .._control.limits import Bounds
 from .._data.record import Record, unstacked
 from .._report import named
-from .clock import Clock
+from .clock import Timer
 from .guard import Guard
 from .knowledge import QuickFit, is_enough, quick_fit
 
@@ -55,7 +55,7 @@ class Experiment:
     """`shortfall` says why the record is not enough, if it is not."""
 
     def __init__(
-        self, like: Record, bounds: Bounds, start: Array, most: int | None, clock: Clock
+        self, like: Record, bounds: Bounds, start: Array, most: int | None, clock: Timer
     ) -> None:
         m = len(start)
         self._ranges = (bounds.high - bounds.low)[:m]

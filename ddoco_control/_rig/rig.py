@@ -24,7 +24,7 @@ from .._control.limits import Bounds, Limits, bounds_of
 from .._costs.general import Cost
 from .._data.record import Record
 from .._progress import StatusLine
-from .clock import Clock, UsersClock
+from .clock import Timer, UsersClock
 from .experiment import BlindError, Experiment
 from .interrupts import Interrupts
 from .log import Log
@@ -223,11 +223,11 @@ class Rig:
         """
         return self._loop(Run(controller, cost, steps, self._like), log, self._clock())
 
-    def _clock(self) -> Clock:
+    def _clock(self) -> Timer:
         dt = self._like.dt
-        return Clock(dt) if self._wait is None else UsersClock(dt, self._wait)
+        return Timer(dt) if self._wait is None else UsersClock(dt, self._wait)
 
-    def _loop(self, source: Source, path: Path | None, clock: Clock) -> Record:
+    def _loop(self, source: Source, path: Path | None, clock: Timer) -> Record:
         u = source.first_input()
         line = StatusLine()
         with Interrupts() as interrupts, closing(source), closing(Log(self._like, path)) as log:
@@ -262,7 +262,7 @@ class Rig:
         source: Source,
         wanted: Array | None,
         log: Log,
-        clock: Clock,
+        clock: Timer,
         interrupts: Interrupts,
         line: StatusLine,
     ) -> None:

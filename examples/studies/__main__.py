@@ -2,11 +2,32 @@
 
 import sys
 
-from . import core, feedback, learning, service, trial
+from . import (
+    core,
+    feedback,
+    learning,
+    loops,
+    nonlinear,
+    on_a_rig,
+    rivals,
+    service,
+    simulators,
+    trial,
+)
 
 STUDIES = [
     trial.linear_jobs,
     trial.fresh_linear_jobs,
+    trial.other_jobs,
+    trial.false_curves,
+    loops.slow_plants,
+    loops.level_with_backlash,
+    loops.room_on_its_limit,
+    nonlinear.textbook_plants,
+    on_a_rig.tested_jobs,
+    on_a_rig.unknown_board,
+    simulators.modelica_plant,
+    rivals.pids_from_logs,
     feedback.against_pid,
     feedback.saturation,
     feedback.from_poor_logs,

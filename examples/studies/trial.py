@@ -2,7 +2,10 @@
 
 import numpy as np
 
+import ddoco_control as dd
 from examples.benchmarks import field
+
+from .helpers import doubts_ignored
 
 
 def jobs(seeds):
@@ -20,3 +23,20 @@ def linear_jobs():
 def fresh_linear_jobs():
     """Seeds on which nothing was developed."""
     return jobs(range(400, 640, 2))
+
+
+def other_jobs():
+    figures = jobs(range(1, 160, 2))
+    del figures["travel, 90th percentile with dead time"]
+    return figures
+
+
+def false_curves():
+    """The share of the linear jobs that is given a curve, or said to vary."""
+    found = []
+    for seed in range(0, 160, 2):
+        with doubts_ignored():
+            behavior = dd.Behavior(dd.Record(*field.log(field.draw(seed)), 1.0))
+        varies = any("dynamics vary" in note for note in behavior.notes)
+        found.append((any(behavior.input_curves + behavior.output_curves), varies))
+    return dict(zip(("a curve", "varying"), np.mean(found, axis=0), strict=True))

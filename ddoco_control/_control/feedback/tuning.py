@@ -90,7 +90,7 @@ def _best_knobs(loop: Loop, goal: _Goal) -> Knobs:
     return _KnobSearch(loop, goal, every).calmed(knobs)
 
 
-class _Trial(NamedTuple):
+class _Outcome(NamedTuple):
     """All are logarithms."""
 
     objective: float
@@ -108,9 +108,9 @@ class _KnobSearch:
         self._loop = loop
         self._goal = goal
         self._plants = plants
-        self._trials: dict[Knobs, _Trial] = {}
+        self._trials: dict[Knobs, _Outcome] = {}
 
-    def _trial(self, knobs: Knobs) -> _Trial:
+    def _trial(self, knobs: Knobs) -> _Outcome:
         if knobs not in self._trials:
             goal = self._goal
             error, peaks, jitter, travel = self._loop.performance(knobs, self._plants)
@@ -119,7 +119,7 @@ class _KnobSearch:
             )
             of_jitter = jitter.max() / goal.jitter
             objective = np.log(error) + goal.travel_price * np.log(travel.sum() + 1e-100)
-            self._trials[knobs] = _Trial(objective, np.log(np.append(of_peak, of_jitter)))
+            self._trials[knobs] = _Outcome(objective, np.log(np.append(of_peak, of_jitter)))
         return self._trials[knobs]
 
     def merit(self, knobs: Knobs) -> float:

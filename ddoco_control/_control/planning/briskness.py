@@ -31,7 +31,7 @@ class Briskness(NamedTuple):
         return _DAMPING * self.time
 
 
-class _Step(NamedTuple):
+class _Move(NamedTuple):
     briskness: Briskness
     travel: float
     kick: float  # the largest first move, for a unit move of the target
@@ -64,7 +64,7 @@ def briskness_for(
     return free[-1].briskness, steps[-1].briskness
 
 
-def _lq_step(plant: Dynamics, states: Array, signals: Array, share: float, samples: int) -> _Step:
+def _lq_step(plant: Dynamics, states: Array, signals: Array, share: float, samples: int) -> _Move:
     """Run the LQ law to each unit target, whose steady state and (u, y) are given."""
     A, B, C, D = plant
     m = B.shape[1]
@@ -77,4 +77,4 @@ def _lq_step(plant: Dynamics, states: Array, signals: Array, share: float, sampl
     time = np.abs(errors[..., m:]).sum() / (np.abs(signals[m:]).sum() + 1e-12)
     moves = np.diff(errors[..., :m], axis=0, prepend=signals[None, :m].swapaxes(1, 2))
     briskness = Briskness(float(share), float(time))
-    return _Step(briskness, float(np.abs(moves).sum()) + 1e-12, float(np.linalg.norm(moves[0], 2)))
+    return _Move(briskness, float(np.abs(moves).sum()) + 1e-12, float(np.linalg.norm(moves[0], 2)))

@@ -1,6 +1,6 @@
 /* For a planner's gains that vary with the cost's Hessian. */
 
-#if PLANNER_VARIES
+#if PLANNER_SIZE
 /* The upper triangle T with T' matrix T = I; NaN if the matrix is not positive definite. */
 static void whiten(int n, const real *matrix, real *T) {
   clear(n * n, T);

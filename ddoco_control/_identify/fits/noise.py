@@ -21,7 +21,7 @@ _GUESSED_POLES = (0.5, 0.9, 0.98, 0.998)
 _GUESSED_ZEROS = (-0.3, 0.3, 0.7, 0.9, 0.97)
 
 
-class _Start(NamedTuple):
+class _Transients(NamedTuple):
     """What the filter's initial state adds to a piece's innovations, and how it is found."""
 
     transients: Array
@@ -37,7 +37,7 @@ class Noise:
     """
 
     angles: Array  # C's, and then D's
-    _starts: dict[Gaps, _Start] = field(default_factory=dict, repr=False)
+    _starts: dict[Gaps, _Transients] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, zeros: Sequence[float], poles: Sequence[float]) -> "Noise":
@@ -86,14 +86,14 @@ class Noise:
         start = filtered @ estimator
         return scale * np.concatenate([filtered - start @ transients, start], axis=-1)
 
-    def _start(self, gaps: Gaps) -> _Start:
+    def _start(self, gaps: Gaps) -> _Transients:
         pulses = np.eye(self.order, len(gaps.seen)) + FLOOR
         transients = self._state_root @ gaps.kept(lfilter([1.0], self.C, pulses))
         gram = transients @ transients.T
         gram.flat[:: self.order + 1] += 1.0
         factor, estimator, _ = lapack.dposv(gram, transients)
         root_of_determinant = abs(math.prod(factor.diagonal().tolist()))
-        return _Start(transients, estimator.T, root_of_determinant ** (1 / max(gaps.count, 1)))
+        return _Transients(transients, estimator.T, root_of_determinant ** (1 / max(gaps.count, 1)))
 
     def derivatives(self, residual: Array, innovations: Array, gaps: Gaps) -> Array:
         """Return minus the derivative of a residual's innovations by each angle."""

@@ -42,7 +42,7 @@ def longest_delay(length: int) -> int:
     return max(length - _FEWEST_ANSWERING, 0)
 
 
-class _Responses:
+class _Regressors:
     """One input through each denominator, ready to be correlated with readings at any lag.
 
     A constant and the denominator's own transient are projected out, since the start is unknown.
@@ -100,7 +100,7 @@ def scan(
     inputs = piece.late(0)
     moves = lfilter(noise.D, noise.C, inputs - inputs[:, :1])
     nuisances = _nuisances(denominators, length)
-    responses = [_Responses(row, denominators, nuisances) for row in moves]
+    responses = [_Regressors(row, denominators, nuisances) for row in moves]
     delays = np.arange(length) - 1
     prices = dead_time_price(delays)
 

@@ -18,7 +18,7 @@ from ..fits.transfer import ProcessFit
 from ..selection.candidates import Candidate, PerOutput, residuals
 from ..selection.process_search import ProcessSearch
 from ..selection.search import Search
-from .varying_fit import DEGREE, Form, Setting, VaryingFit
+from .varying_fit import DEGREE, Setting, VaryingFit, VaryingModel
 
 MOST_POINTS = 5
 _UNEXPLAINED = 1.5  # times the sensor's variance: a fit that leaves less has missed nothing
@@ -105,7 +105,9 @@ def _scheduling(pieces: Sequence[Piece], signal: int) -> Scheduling:
     return Scheduling(signal, middle, half, values, min(max(levels - 1, 1), DEGREE))
 
 
-def _form(search: Search, scheduling: Scheduling, output: int, structure: Structure) -> Form:
+def _form(
+    search: Search, scheduling: Scheduling, output: int, structure: Structure
+) -> VaryingModel:
     q = len(structure.paths)
     # The first readings answer inputs from before the record.
     skipped = search.outputs[output].plainest.skipped
@@ -118,7 +120,7 @@ def _form(search: Search, scheduling: Scheduling, output: int, structure: Struct
         values.append(own[first:])
     own_path = scheduling.signal if scheduling.signal < q else None
     own_range = np.array(scheduling[1:3]) if scheduling.signal == q + output else None
-    return Form(Setting(pieces, values, structure, own_path, own_range, scheduling.degree))
+    return VaryingModel(Setting(pieces, values, structure, own_path, own_range, scheduling.degree))
 
 
 def _structures(output: ProcessSearch) -> list[Structure]:

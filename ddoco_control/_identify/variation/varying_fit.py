@@ -67,7 +67,7 @@ class Setting(NamedTuple):
         return modes[np.argsort(-modes.real)]
 
 
-class Form:
+class VaryingModel:
     """The model's equations, for any values of the unknowns."""
 
     def __init__(self, setting: Setting) -> None:
@@ -244,7 +244,7 @@ def _lagged(poles: Array, drive: Array, start: float) -> Array:
 class VaryingFit:
     """The fit at one value of the unknowns. Unless it `varies`, the variation is held."""
 
-    def __init__(self, form: Form, vector: Array, noise: Noise, varies: bool) -> None:
+    def __init__(self, form: VaryingModel, vector: Array, noise: Noise, varies: bool) -> None:
         self.form = form
         self.vector = vector
         self.noise = noise
@@ -261,7 +261,7 @@ class VaryingFit:
         self.loss = self.variance * math.exp(self._roughness / self.count)
 
     @classmethod
-    def started(cls, form: Form, profiles: Array | float, noise: Noise) -> "VaryingFit":
+    def started(cls, form: VaryingModel, profiles: Array | float, noise: Noise) -> "VaryingFit":
         """Return the fit with the structure's poles and dead times, and the best linear part."""
         vector = np.zeros(form.size)
         form.split(vector).delays[:] = np.log1p(form.setting.structure.delays.clip(0.1))

@@ -18,7 +18,7 @@ def as_table_lines(lines: Iterator[Line]) -> Iterator[Line]:
     header = dict[str, list[str]]()
     names = list[str]()
     special = False
-    clock = _Clock()
+    clock = _SegmentTimes()
     for number, line in lines:
         cells = line.split(separator)
         key = cells[0].strip()
@@ -48,7 +48,7 @@ def as_table_lines(lines: Iterator[Line]) -> Iterator[Line]:
             yield number, "\t".join(cells)
 
 
-class _Clock:
+class _SegmentTimes:
     """Times across segments, each of which may count from its own start."""
 
     def __init__(self) -> None:

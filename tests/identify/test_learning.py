@@ -19,7 +19,7 @@ from examples.studies.helpers import (
     with_noise,
 )
 
-CASES = Path(__file__).with_name("cases")
+CASES = Path(__file__).parents[1] / "cases"
 MISLEADING = [c for c in json.loads((CASES / "cases.json").read_text()) if c["expect"] != "read"]
 
 

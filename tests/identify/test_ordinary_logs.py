@@ -9,7 +9,7 @@ import ddoco_control as dd
 from examples.studies import awkward_logs, learning, trial
 from examples.studies.helpers import doubts_ignored
 
-CASES = Path(__file__).with_name("cases")
+CASES = Path(__file__).parents[1] / "cases"
 ORDINARY = json.loads((CASES / "ordinary.json").read_text())
 
 

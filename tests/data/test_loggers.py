@@ -18,7 +18,7 @@ from scipy.signal import lfilter
 import ddoco_control as dd
 from examples.studies.helpers import doubts_ignored
 
-CASES = Path(__file__).with_name("cases")
+CASES = Path(__file__).parents[1] / "cases"
 LISTED = [json.loads((CASES / name).read_text()) for name in ("cases.json", "vendors.json")]
 READABLE = [case for cases in LISTED for case in cases if case["expect"] == "read"]
 N, NAMES = 400, {"inputs": ["valve"], "outputs": ["temp"]}

@@ -20,7 +20,7 @@ BOUNDS_EACH = 6
 @pytest.fixture(scope="module")
 def driver(tmp_path_factory):
     program, kernel = tmp_path_factory.mktemp("qp") / "qp", Path(dd.__file__).with_name("_runtime")
-    source = Path(__file__).with_name("c") / "qp_driver.c"
+    source = Path(__file__).parents[1] / "c" / "qp_driver.c"
     subprocess.run([*SANITIZED, "-I", kernel, source, "-lm", "-o", program], check=True)
     return program
 

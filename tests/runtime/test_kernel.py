@@ -14,8 +14,8 @@ import ddoco_control as dd
 from ddoco_control._runtime import extension
 from examples.studies.helpers import doubts_ignored, jumping_costs, random_plant, run, with_load
 
-from .release import scenarios
-from .release.test_promises import EXPECTED
+from ..release import scenarios
+from ..release.test_promises import EXPECTED
 
 compiled_only = pytest.mark.skipif(not extension.Kernel, reason="the kernel was not built")
 PLANT = random_plant(0, 4, 2, 2, radius=0.85)

@@ -13,12 +13,12 @@ import ddoco_control as dd
 from examples.studies import core as studies
 from examples.studies.helpers import doubts_ignored, random_plant, with_load, with_noise
 
-from .release.scenarios import drive
+from ..release.scenarios import drive
 
 # The readings are made up, so the supervisor may rightly speak.
 pytestmark = pytest.mark.filterwarnings("ignore:The (status|limits)")
 
-DATA = Path(__file__).with_name("data")
+DATA = Path(__file__).parents[1] / "release" / "version_1"
 RECORD = dd.collect(random_plant(0, 3, 3, 2, radius=0.8), 200, seed=0)
 UNSTABLE = dd.collect(studies.UNSTABLE["pole at 1.03"], 150, seed=0)
 OPTIONS = {

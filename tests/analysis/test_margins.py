@@ -9,7 +9,7 @@ import pytest
 import ddoco_control as dd
 from examples.studies.helpers import doubts_ignored, random_plant, with_load, with_noise
 
-from .release.scenarios import curved_cost
+from ..release.scenarios import curved_cost
 
 LAG = control.ss(control.tf(1, [10, 7, 1]).sample(1.0), inputs="u[0]", outputs="y[0]")
 PAIR = random_plant(0, 4, 2, 2, radius=0.85)

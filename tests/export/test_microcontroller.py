@@ -1,9 +1,9 @@
 """The README's controller on a Cortex-M4F: its size, and its loop under QEMU."""
 
-import os
 import re
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +12,11 @@ import pytest
 import ddoco_control as dd
 from examples.studies.helpers import SANITIZED
 
-C = Path(__file__).with_name("c")
+from ..tools import need
+
+C = Path(__file__).parents[1] / "c"
 ARM = "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -Os".split()
 STRICT = "-std=c99 -pedantic -Wall -Wextra -Werror".split()
-
-
-def need(*programs):
-    if missing := [program for program in programs if not shutil.which(program)]:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {missing}")
 
 
 def output(*command, folder):
@@ -115,3 +112,13 @@ def test_the_arm_build_runs_the_same_loop(controller, in_double, tmp_path):
         output("qemu-system-arm", *board, "-kernel", "loop.elf", folder=tmp_path).splitlines()
     )
     assert not run[:, 0].any() and np.abs(run - in_double).max() / 1e6 < 0.1  # of 100 %
+
+
+def test_the_sketch_builds_as_cpp_and_holds_its_setpoints(tmp_path):
+    need("g++")
+    shutil.copytree(C.parents[1] / "examples" / "arduino", tmp_path, dirs_exist_ok=True)
+    output(sys.executable, "generate.py", folder=tmp_path)
+    sources = ["-x", "c++", C / "arduino.cpp", "heaters/ddoco.c"]
+    output("g++", "-std=c++11", "-Wall", "-Werror", "-Iheaters", *sources, folder=tmp_path)
+    readings = np.loadtxt(output("./a.out", folder=tmp_path).splitlines())
+    assert len(readings) == 300 and np.abs(readings[-50:] - [45, 35]).max() < 0.5
