@@ -41,7 +41,7 @@ _LOOK_AHEAD = 0.4  # lags, beyond the dead time
 _REFIT = 1.3  # times the length at the last fit
 _FIRST_FIT = 20  # samples
 _LEAST_LENGTH = 8.0  # in the plant's own time, for one input
-_LONGEST = 60.0  # the same, after which more samples would help little
+_PATIENCE = 7.0  # times that length, after which more samples would help little
 _FEWEST_SAMPLES = 120
 _MOST_UNANSWERED = 4_000  # samples
 _MOST_LOST = 30  # readings in a row
@@ -52,8 +52,6 @@ class BlindError(RuntimeError):
 
 
 class Experiment:
-    """`shortfall` says why the record is not enough, if it is not."""
-
     def __init__(
         self, like: Record, bounds: Bounds, start: Array, most: int | None, clock: Timer
     ) -> None:
@@ -91,7 +89,7 @@ class Experiment:
         self._worker = ThreadPoolExecutor(2)
         self._fitting: Future[QuickFit | None] | None = None
         self._judging: Future[bool] | None = None
-        self.shortfall = ""
+        self._ended_early: list[str] | None = None  # the inputs that had shown nothing by then
 
     def first_input(self) -> Array:
         return self._wanted.copy()
@@ -184,39 +182,49 @@ class Experiment:
     def _adopt(self, fit: QuickFit | None) -> None:
         signals = self._signals
         m = len(self._moves)
-        now = signals.shape[1]
-        low, high = self._band()
-        outputs = signals[-len(low) :]
-        roomy = not ((outputs < low[:, None]) | (outputs > high[:, None])).any()
+        band = self._band()
+        grown = self._moves * self._growth(signals[-len(band[0]) :], band[1] - band[0])
         # Dead time hides a move that is already too large, so a blind one grows slowly.
-        blind = self._ranges * min(
-            _FIRST_MOVE * np.sqrt(now / (2 * _FIRST_HOLD)), _LARGEST_BLIND_MOVE
-        )
-        blind = np.maximum(blind, self._moves) if roomy else self._moves
+        share = _FIRST_MOVE * np.sqrt(signals.shape[1] / (2 * _FIRST_HOLD))
+        blind = np.minimum(grown, self._ranges * min(share, _LARGEST_BLIND_MOVE))
         if fit is None or not fit.clear.any():
-            self._moves = blind if roomy else self._moves / _GROWTH
+            self._moves = blind
             self._fit = self._guard = None
             self._times[:] = np.inf
             return
         acts = fit.clear.any(axis=0)
         delays, lags = fit.times(self._moves)
-        self._times = np.where(acts, delays + lags + 1, np.inf)
         window = round((delays + _LOOK_AHEAD * np.minimum(lags, 10 * (delays + 2))).max()) + 3
-        steps = fit.steps(round((delays + lags).max()) + 2)
         # Within a dead time and a little more, no guard can turn a move.
-        effects = np.abs(steps[..., min(window + round(delays.max()), steps.shape[2] - 1)])
+        unturned = min(window + round(delays.max()), round((delays + lags).max()) + 1)
+        effects = np.abs(fit.steps(unturned + 1)).max(axis=2) + 1e-100
         sharers = np.sqrt(fit.clear.sum(axis=1, keepdims=True).clip(1))
-        allowed = ((high - low)[:, None] / 2 / sharers / (effects + 1e-100)).min(axis=0)
-        sized = np.minimum(np.minimum(allowed, _GROWTH * self._moves), _LARGEST_MOVE * self._ranges)
+        allowed = ((band[1] - band[0])[:, None] / 2 / sharers / effects).min(axis=0)
+        sized = np.min([allowed, grown, _LARGEST_MOVE * self._ranges], axis=0)
         self._moves = np.where(acts, sized, blind)
+        self._times = np.where(acts, delays + lags + 1, np.inf)
         self._fit = fit
-        self._guard = Guard(fit, signals, window, (low, high), self._bounds, self._moves)
+        self._guard = Guard(fit, signals, window, band, self._bounds, self._moves)
         self._centre = self._guard.centre(self._centre, signals[:m].mean(axis=1))
+
+    def _growth(self, outputs: Array, room: Array) -> float:
+        """Return by how much the moves may grow, for the swings that they have lately made."""
+        recent = np.ma.masked_invalid(outputs[:, -max(outputs.shape[1] // 3, 2 * _FIRST_HOLD) :])
+        used = np.nan_to_num(recent.ptp(axis=1).filled(0.0) / room).max()
+        return float(np.clip(1 / (used + 1e-100), 1 / _GROWTH, _GROWTH))
+
+    @property
+    def _least_length(self) -> float:
+        """An input that shows nothing to the quick fit may yet show to the full one, but later."""
+        known = self._times[np.isfinite(self._times)]
+        if not len(known):
+            return np.inf
+        unclear = len(known) < len(self._times)
+        return _LEAST_LENGTH * known.max() * np.sqrt(len(self._times)) * (1 + unclear)
 
     def _is_over(self) -> bool:
         now = len(self._rows)
-        time = self._times.max() * np.sqrt(len(self._times))
-        if self._judging is None and now >= max(self._next_verdict, _LEAST_LENGTH * time):
+        if self._judging is None and now >= max(self._next_verdict, self._least_length):
             self._next_verdict = round(_REFIT * now)
             self._judging = self._start(is_enough, unstacked(self._signals, self._like))
         if self._judging and self._judging.done():
@@ -224,20 +232,26 @@ class Experiment:
                 return True
             self._judging = None
         idle = [self._like.input_labels[j] for j in np.flatnonzero(np.isinf(self._times))]
-        patience = _MOST_UNANSWERED if idle else max(_LONGEST * time, 4 * _FEWEST_SAMPLES)
-        if now < min(self._most, patience):
+        patience = _PATIENCE * max(self._least_length, _FEWEST_SAMPLES)
+        if now < min(self._most, _MOST_UNANSWERED if idle else patience):
             return False
-        if idle:
-            self.shortfall = (
-                f"The test ended after {now} samples, in which no output clearly answered "
-                f"{quoted(idle)}. Check the wiring and `start`, or allow more `samples`."
-            )
-        elif not is_enough(unstacked(self._signals, self._like)):
-            self.shortfall = (
-                f"The test ended after {now} samples, before the plant was known well enough, so "
-                "a design from it may be gentle. Allow more `samples`, or wider `limits`."
-            )
+        self._ended_early = idle
         return True
+
+    def shortfall(self, record: Record) -> str:
+        """Say why the record is not enough, if the test ran out of samples or of patience."""
+        if self._ended_early is None or is_enough(record):
+            return ""
+        if self._ended_early:
+            return (
+                f"The test ended after {len(record)} samples, in which no output clearly answered "
+                f"{quoted(self._ended_early)}. Check the wiring and `start`, or allow more "
+                "`samples`."
+            )
+        return (
+            f"The test ended after {len(record)} samples, before the plant was known well enough, "
+            "so a design from it may be gentle. Allow more `samples`, or wider `limits`."
+        )
 
     def describe(self) -> str:
         now = len(self._rows)
@@ -246,9 +260,7 @@ class Experiment:
         if self._fit is None:
             return text + "no clear answer yet"
         delay, lag = (times.max() * self._like.dt for times in self._fit.times(self._moves))
-        left = (
-            max(self._next_verdict, _LEAST_LENGTH * self._times.max() * np.sqrt(len(labels))) - now
-        )
+        left = max(self._next_verdict, self._least_length) - now
         text += f"dead time {delay:.3g} s, lag {lag:.3g} s"
         return text + (
             f"; at least {left * self._like.dt:.0f} s to go" if 0 < left < np.inf else ""

@@ -76,7 +76,11 @@ def quick_fit(signals: Array, m: int, p: int) -> QuickFit | None:
     dither = np.random.default_rng(0).uniform(-0.5, 0.5, outputs.shape)
     outputs = outputs + dither * np.array([_least_step(row) for row in outputs])[:, None]
     stated = NOTHING._replace(integrating=np.zeros(p, bool))
-    search = Search([Piece(inputs, outputs)], stated, np.ones(len(inputs), bool))
+    try:
+        with np.errstate(all="ignore"):
+            search = Search([Piece(inputs, outputs)], stated, np.ones(len(inputs), bool))
+    except np.linalg.LinAlgError:  # the test goes on blind, until a later fit
+        return None
     fits = [output.simplest for output in search.outputs]
     deviations = np.array([np.linalg.norm(fit.covariance_root[:m], axis=1) for fit in fits])
     clear = np.abs([fit.linear[:m] for fit in fits]) > _CLEAR * deviations
@@ -111,5 +115,7 @@ def is_enough(record: Record) -> bool:
     frequencies = np.array([0.5, 1.0, 2.0]) / (lag + delay)
     fitted = model.plant.response(frequencies)[..., : model.m]
     errors = [draw.response(frequencies)[..., : model.m] - fitted for draw in statistics.draws]
-    deviation = np.sqrt(np.mean(np.abs(errors) ** 2, axis=0)).max(axis=2)
-    return bool((deviation < _WELL_KNOWN * np.abs(fitted).max(axis=2)).all())
+    deviation = np.sqrt(np.mean(np.abs(errors) ** 2, axis=0))
+    sizes = np.abs(fitted)
+    each_acts = (sizes > _CLEAR * deviation).any(axis=(0, 1)).all()
+    return bool(each_acts and (deviation.max(axis=2) < _WELL_KNOWN * sizes.max(axis=2)).all())

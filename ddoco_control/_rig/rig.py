@@ -181,8 +181,8 @@ class Rig:
         u = self._within_limits(start, "start")
         test = Experiment(self._like, self._bounds, u, samples, clock)
         record = self._loop(test, log, clock)
-        if test.shortfall:
-            warn(test.shortfall)
+        if shortfall := test.shortfall(record):
+            warn(shortfall)
         return record
 
     def run(

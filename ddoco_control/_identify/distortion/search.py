@@ -19,6 +19,7 @@ from .lost_motion import KINDS, LostMotion, positions
 # model's kind, and whatever is left over gives a spare unknown something to follow.
 DECISIVE = 25.0
 _CURVE = 8.0  # less, since a curve also pays for its prior, and must mend a free run
+_WITHIN_REACH = 50.0  # a curve that scores this much worse may yet win with lost motion
 _LEAST_BEND = 1.4  # the steepest quarter's slope over the flattest's: a loop hardly feels less
 _FEWEST_LEVELS = 3  # a signal with fewer values shows no curve
 _WIDTHS = np.geomspace(0.004, 0.15, 24)  # of lost motion, as shares of the input's range
@@ -98,14 +99,20 @@ def _best(trials: Sequence[Trial]) -> Trial:
 
 def improved(trials: Sequence[Trial], m: int, may_bend: bool) -> Trial:
     """Return the best distortion from any of these starts."""
-    plain = _best(trials)
-    best = _best([_with_best_lost_motion(trial, m) for trial in trials])
+    plain = _best([_with_best_lost_motion(trial, m) for trial in trials])
     if not may_bend:
-        return best
-    bent = _best([best, *(one for trial in trials for one in _with_curves(trial, m))])
-    if bent is not best:
-        return _without_idle_curves(_with_best_lost_motion(bent, m))
-    return _best([best, plain])
+        return plain
+    starts = [plain, trials[-1]] if plain.lost_motion else trials
+    bent = [one for trial in starts for one in _with_curves(trial, m)]
+    if not bent:
+        return plain
+    # A curve on each side can mimic lost motion, so the fewest curves also get their chance at it.
+    fewest = min(bent, key=lambda one: (len(one.fit.curves.bent), one.score))
+    finalists = [_best(bent)] + [fewest] * (fewest is not _best(bent))
+    finalists = [one for one in finalists if one.score < plain.score + _WITHIN_REACH]
+    return _best(
+        [plain, *(_without_idle_curves(_with_best_lost_motion(one, m)) for one in finalists)]
+    )
 
 
 def polished(trial: Trial, m: int) -> Trial:
@@ -189,7 +196,10 @@ def _with_curves(trial: Trial, m: int) -> list[Trial]:
     for side in sorted(sides, key=sorted):
         curves = Curves([line if i in side else None for i, line in enumerate(lines.each)])
         rough = refine(BentFit(white, curves), 8)
-        trials.append(_without_idle_curves(trial.refitted(_coloured(rough), rough.curves, 8)))
+        found = trial.refitted(_coloured(rough), rough.curves, 8)
+        if found.score > trial.score - DECISIVE:  # the noise may have needed the model that it had
+            found = _best([found, trial.refitted(trial.fit.starts, rough.curves, 8)])
+        trials.append(_without_idle_curves(found))
     return [one for one in trials if one.fit.curves]
 
 

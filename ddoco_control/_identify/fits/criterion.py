@@ -74,7 +74,7 @@ class Criterion(NamedTuple):
 
         Such a mode can follow any trend, while a test is mostly run until the plant has settled.
         """
-        time_constants = 1 / np.maximum(np.abs(1 - poles), 1e-12)
+        time_constants = 1 / np.maximum(np.abs(1 - np.abs(poles)), 1e-12)
         return 2 * float(np.log1p((SETTLING * time_constants / self.readings) ** 2).sum())
 
     @property
