@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from ..._checks import Array
 from ..._solvers.normal import refine
+from ..fits.noise import WHITE
 from ..fits.pieces import Piece
 from ..fits.state_space import Problem, StateSpaceFit, in_blocks
 from ..fits.subspace import Subspace
@@ -98,6 +99,17 @@ def _refined(fit: StateSpaceFit, iterations: int, to_beat: float) -> StateSpaceF
 
 def finished(fit: StateSpaceFit, tasks: Sequence[Task]) -> StateSpaceFit:
     """Choose each output's noise model and weight, and drop a feedthrough that earns nothing."""
+    starts = [fit]
+    if fit.is_small and any(noise.order for noise in fit.problem.noises):
+        # A drift that was borrowed from a poorer fit leaves errors that seem to confirm it.
+        starts.append(refine(fit.but(noises=[WHITE] * len(tasks)), 10))
+    fit = min((_with_own_noise(start, tasks) for start in starts), key=lambda one: one.score)
+    if not fit.problem.feedthrough:
+        return fit
+    return min(refine(fit.but(feedthrough=False), 10), fit, key=lambda one: one.score)
+
+
+def _with_own_noise(fit: StateSpaceFit, tasks: Sequence[Task]) -> StateSpaceFit:
     models = [
         noise_model([Piece(np.zeros((0, 1)), rows[i : i + 1]) for rows in fit.residuals], task)
         for i, task in enumerate(tasks)
@@ -105,7 +117,4 @@ def finished(fit: StateSpaceFit, tasks: Sequence[Task]) -> StateSpaceFit:
     variances = np.array([model.variance for model in models]) + 1e-24
     # A poor sensor must not spoil a good one.
     weights = variances.mean() / (variances + 1e-3 * variances.mean())
-    fit = refine(fit.but(noises=[model.structure.noise for model in models], weights=weights), 10)
-    if not fit.problem.feedthrough:
-        return fit
-    return min(refine(fit.but(feedthrough=False), 10), fit, key=lambda one: one.score)
+    return refine(fit.but(noises=[model.structure.noise for model in models], weights=weights), 10)

@@ -221,7 +221,7 @@ class Search:
             fits += search.climbed(orders, self._score_to_beat)
         if fits and self._stated.integrating is None:
             fits += self._with_integrators(problem, min(fits, key=lambda one: one.score))
-        for fit in sorted(fits, key=lambda one: one.score)[:2]:
+        for fit in _finalists(fits):
             if fit.is_small or fit.score < self._score_to_beat:
                 self.candidates.append(Joint(finished(fit, self._tasks)))
 
@@ -249,6 +249,18 @@ class Search:
         if wide and not isinstance(best, Regularised | None):
             return []  # each order takes seconds, and the evident one has had its chance
         return orders
+
+
+def _finalists(fits: list[StateSpaceFit]) -> list[StateSpaceFit]:
+    """Return the best fit, and the next that is not merely the best one with idle modes added."""
+    ranked = sorted(fits, key=lambda one: one.score)
+    rivals = [
+        fit
+        for fit in ranked[1:]
+        if len(fit.A) <= len(ranked[0].A)
+        or fit.problem.integrators != ranked[0].problem.integrators
+    ]
+    return ranked[:1] + rivals[:1]
 
 
 def _unstable(apart: PerOutput) -> Array:
