@@ -177,3 +177,10 @@ def test_a_linear_plant_gets_one_design_and_a_wrong_signal_is_refused():
         assert len(dd.ScheduledController(record, by="y[0]").points) == 1
     with pytest.raises(ValueError, match="Choose one of 'y"):
         dd.ScheduledController(record, by="u[0]")
+
+
+def test_an_input_that_repeats_anothers_moves_is_not_taken_for_a_dead_time():
+    """The second valve's staircase is the first one's, 240 samples later."""
+    with doubts_ignored():
+        behavior = dd.Behavior(record_of(JOBS["four tanks"], 2))
+    assert behavior.delay.max() <= 3

@@ -207,3 +207,11 @@ def test_the_plot_shows_inputs_residuals_and_step_responses():
         and axes[3].collections
     )
     assert len(found.plot(ax=axes[[0, -1]]).axes) == 2
+
+
+@pytest.mark.parametrize("start", [20, 50])
+def test_a_late_start_of_the_heater_log_adds_no_slow_mode(start):
+    record = dd.read_record(dd.plants.HEATER_LOG, inputs=["Q1", "Q2"], outputs=["T1", "T2"])
+    behavior = dd.Behavior(record[start:])
+    assert behavior.order == 4
+    assert behavior.manifold.gain == pytest.approx(dd.plants.heater_board().dcgain(), abs=0.015)

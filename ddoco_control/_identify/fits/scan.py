@@ -1,5 +1,6 @@
 """A first guess at each input's dead time and pace: every dead time is tried, by correlation."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -90,7 +91,8 @@ def scan(
 ) -> Guess:
     """Return the best denominator and dead time for each input, under this noise model.
 
-    The inputs take turns to explain what the others leave.
+    The inputs take turns to explain what the others leave. In the first round none may be late, lest
+    it take the effect of another input that repeats its moves.
     """
     length = piece.length
     count = len(piece.inputs)
@@ -107,10 +109,11 @@ def scan(
     chosen, lag = np.zeros((2, count), int)
     rows = np.zeros((count, 2, length))
     shares = np.zeros((count, length))
-    for j in np.tile(np.arange(count), _ROUNDS if count > 1 else 1):
+    rounds = [np.maximum(shortest, 0), *[longest] * _ROUNDS] if count > 1 else [longest]
+    for most, j in itertools.product(rounds, range(count)):
         others = shares.sum(axis=0) - shares[j]
         scores = length * np.log(responses[j].left(y - others)) + prices
-        scores[:, (delays < min(shortest[j], delays[-1])) | (delays > longest[j])] = np.inf
+        scores[:, (delays < min(shortest[j], delays[-1])) | (delays > most[j])] = np.inf
         chosen[j], lag[j] = np.unravel_index(scores.argmin(), scores.shape)
         rows[j] = responses[j].rows(chosen[j], lag[j])
         rows[j] -= rows[j].mean(axis=1, keepdims=True)
