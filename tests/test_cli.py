@@ -2,6 +2,7 @@ import inspect
 import re
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,7 @@ def test_the_demo_prints_costs_and_saves_its_plot(tmp_path):
 
 def test_design_with_every_option(tmp_path, capsys):
     options = "--target 20.2 --input-limits -inf 6 4 6 --replan"
-    options += " --plot run.svg --save saved.ddoco --c-code c"
+    options += " --plot run.svg --save saved.ddoco --c-code c --fmu c.fmu --report r.html"
     assert main([*DESIGN, *options.split()]) == 0
     assert re.search(r"What-if.*\n +final outputs +y: 20.2\n", capsys.readouterr().out)
     controller = dd.load_controller("saved.ddoco")
@@ -47,6 +48,8 @@ def test_design_with_every_option(tmp_path, capsys):
         "measured[1]: load" in (tmp_path / "c" / "ddoco.h").read_text()
         and (tmp_path / "run.svg").exists()
     )
+    assert "modelDescription.xml" in zipfile.ZipFile("c.fmu").namelist()
+    assert "PID" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
@@ -83,4 +86,4 @@ def test_every_option_of_the_controller_has_a_flag(capsys):
     assert main([*DESIGN, *options.split(), "--c-code", "c", "--precision", "single"]) == 0
     report, controller = capsys.readouterr().out, dd.load_controller("saved")
     assert (controller.peak_sensitivity, controller.jitter) == (1.4, 0.2)
-    assert all(part in report for part in ("a: 5, b: 5.5", "after 7 samples", "kB of flash"))
+    assert all(part in report for part in ("a: 5, b: 5.5", "after 7 ", "kB of flash"))

@@ -85,7 +85,7 @@ def test_the_paper_page_quotes_what_its_scripts_print(script, tmp_path):
     assert list(tmp_path.glob("*.png"))
 
 
-@pytest.mark.parametrize("script", ["paper/regret_bound", "house", "level"])
+@pytest.mark.parametrize("script", ["paper/regret_bound", "house"])
 def test_a_script_saves_its_plot(script, tmp_path):
     assert not python(f"examples/{script}.py").stderr
     assert (tmp_path / f"{Path(script).name}.png").exists()

@@ -1,13 +1,12 @@
 """Redraw the pictures of the manual's own code, and run the labs to store their outputs.
 
-The n-th figure that a page's code opens is figures/PAGE_n.png.
+The n-th figure that a page's code opens is figures/PAGE_n.png. Name pages or labs to do only those.
 """
 
 import contextlib
 import os
 import re
-import runpy
-import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -17,6 +16,10 @@ from nbclient import NotebookClient
 
 HERE = Path(__file__).resolve().parent
 EXAMPLES = HERE.parents[1] / "examples"
+
+
+def is_wanted(path):
+    return path.stem in sys.argv[1:] or not sys.argv[1:]
 
 
 def draw(page):
@@ -31,6 +34,9 @@ def draw(page):
 def run(lab):
     notebook = nbformat.read(lab, as_version=4)
     NotebookClient(notebook, record_timing=False, coalesce_streams=True).execute()
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        # A progress line that was cleared leaves only spaces.
+        cell.outputs = [one for one in cell.outputs if not one.get("text", "").isspace()]
     notebook.metadata.pop("language_info", None)
     nbformat.write(notebook, lab)
 
@@ -39,9 +45,7 @@ if __name__ == "__main__":
     plt.switch_backend("Agg")
     os.environ.pop("MPLBACKEND", None)  # the labs draw inline
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for page in sorted(HERE.parent.glob("*.md")):
+        for page in filter(is_wanted, sorted(HERE.parent.glob("*.md"))):
             draw(page)
-        runpy.run_path(str(EXAMPLES / "house.py"), run_name="__main__")
-        shutil.copy("house.png", HERE)
-        for lab in sorted(EXAMPLES.glob("*.ipynb")):
+        for lab in filter(is_wanted, sorted(EXAMPLES.glob("*.ipynb"))):
             run(lab)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import ddoco_control as dd
 from ddoco_control._solvers import qp
 from examples.studies import core as studies
+from examples.studies import loops
 from examples.studies.helpers import (
     any_plant,
     best_input,
@@ -207,3 +208,28 @@ def test_the_qp_is_built_once(monkeypatch):
 def test_bad_limits_are_refused_at_design(limits, solver, message):
     with pytest.raises(ValueError, match=message):
         dd.DataDrivenOCOController(BEHAVIOR, limits=limits, solver=solver)
+
+
+@pytest.mark.parametrize("solver", [None, "casadi"])
+def test_a_level_with_two_valves_rests_on_its_limits_under_too_large_a_load(solver):
+    random = np.random.default_rng(0)
+    u = dd.excitation(2, 500, hold=8, seed=0)
+    level = np.append(0, np.cumsum([0.05, 0.03] @ u)[:-1]) + 0.01 * random.normal(size=500)
+    options = {"solver": solver} if solver else {}
+    controller = dd.DataDrivenOCOController(
+        dd.Record(u, level), limits=dd.Limits((-1, 1)), **options
+    )
+    y, inputs = 0.0, []
+    with doubts_ignored():
+        for t in range(500):
+            applied = controller.input
+            inputs.append(controller.step(y, dd.QuadraticCost(output_target=0)))
+            y += [0.05, 0.03] @ applied + 0.12 * (20 <= t < 120)
+    assert controller.solver_failures == 0 and abs(y) < 0.01
+    assert np.array(inputs[80:120]) == pytest.approx(-1, abs=1e-3)
+
+
+def test_a_confidence_holds_a_limit_that_a_price_rides():
+    found = loops.room_on_its_limit(1)
+    assert 0.85 <= found["0.9: least share"] <= 0.97
+    assert found["0.99: least share"] >= 0.975 and found["0.99: deviations away"] <= 3.2

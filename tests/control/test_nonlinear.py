@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 
 import ddoco_control as dd
 from examples.studies.helpers import doubts_ignored
-from examples.studies.nonlinear import LIMITS, errors_under
+from examples.studies.nonlinear import LIMITS, errors_under, record_of
 from examples.studies.nonlinear_plants import JOBS, equal_percentage
 
 from ..export.test_c_code import Compiled

@@ -246,3 +246,21 @@ def test_a_block_falls_back_as_the_loop_does():
 def test_a_long_run_with_everything_on_neither_drifts_nor_grows():
     found = service_studies.endurance_in_service(10_000)
     assert found["drift"] < 0.02 and found["bytes gained"] < 20_000
+
+
+def test_relearning_while_a_sensor_is_lost_keeps_the_fallback(heater_behavior):
+    limits, cost = dd.Limits((0, 100)), dd.QuadraticCost(output_target=[60, 50])
+    controller = dd.DataDrivenOCOController(
+        heater_behavior, limits=limits, fallback=0, sensor_timeout=3
+    )
+    with doubts_ignored():
+        for _ in range(10):
+            controller.step([np.nan, np.nan], cost)
+        controller.relearn(heater_behavior)
+        inputs = [controller.step([np.nan, np.nan], cost) for _ in range(10)]
+    assert controller.status == "sensor lost" and not np.any(inputs)
+
+
+def test_most_slow_cycles_between_limits_are_reported():
+    found = service_studies.slow_cycles(every=45)
+    assert found["cycles"] >= 8 and found["missed"] < 0.25

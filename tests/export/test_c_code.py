@@ -286,3 +286,25 @@ def test_a_bad_name_is_refused(behavior, tmp_path, name):
 def test_a_python_cost_is_refused(behavior, tmp_path):
     with pytest.raises(ValueError, match="CasadiCost"):
         dd.DataDrivenOCOController(behavior).generate_c(tmp_path, object())
+
+
+@pytest.mark.parametrize("name", ["step", "status", "quadratic"])
+def test_a_name_of_the_runtimes_own_compiles_as_c_and_as_cpp(behavior, tmp_path, name):
+    controller = dd.DataDrivenOCOController(behavior, horizon=6, feedback=0.1, limits=ALL_LIMITS)
+    compiled = Compiled(controller, cost_of("quadratic")([0, 0]), tmp_path, name=name)
+    assert largest_difference(controller, compiled, cost_of("quadratic"), steps=10) < 1e-5
+    as_cpp = ["c++", "-x", "c++", "-Wall", "-Werror", "-fsyntax-only", compiled.source]
+    assert subprocess.run(as_cpp).returncode == 0
+
+
+def test_an_input_held_by_equal_limits_in_single_precision(behavior, tmp_path):
+    limits = dd.Limits(inputs=(-0.6, 0.8))
+    controller = dd.DataDrivenOCOController(behavior, horizon=6, feedback=0.1, limits=limits)
+    compiled = Compiled(controller, cost_of("quadratic")([0, 0]), tmp_path, precision="single")
+    low = np.array([0.3, -0.6, -0.6, -np.inf, -np.inf], np.float32)
+    high = np.array([0.3, 0.8, 0.8, np.inf, np.inf], np.float32)
+    set_limits = compiled.library.ddoco_set_limits
+    assert set_limits(compiled.state.ctypes, low.ctypes, high.ctypes, None) == 0
+    controller.set_limits(dd.Limits(inputs=(low[:3], high[:3])))
+    assert largest_difference(controller, compiled, cost_of("quadratic"), steps=30) < 1e-2
+    assert compiled.input[0] == low[0]

@@ -1,8 +1,10 @@
 import copy
+import io
 import json
 import multiprocessing
 import os
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -135,3 +137,33 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="No space left.*as it was"):
         dd.DataDrivenOCOController(RECORD).save(tmp_path / "saved")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("saved", "old")]
+
+
+def test_no_spoilt_array_crashes_or_gives_a_wild_input(tmp_path, heater_behavior):
+    limits, cost = dd.Limits((0, 100), 10), dd.QuadraticCost(output_target=[45, 35])
+    controller = dd.DataDrivenOCOController(
+        heater_behavior, limits=limits, fallback=[0, 0], sensor_timeout=2
+    )
+    controller.step([30, 30], cost)
+    controller.save(tmp_path / "saved")
+    with zipfile.ZipFile(tmp_path / "saved") as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    refused = set()
+    for name in sorted(name for name in members if not re.match("header|draw[1-9]", name)):
+        whole = np.load(io.BytesIO(members[name]))
+        for spoilt in (np.atleast_1d(whole)[..., :-1], np.full(whole.shape, np.nan)):
+            with zipfile.ZipFile(tmp_path / "spoilt", "w") as archive:
+                for other in members.keys() - {name}:
+                    archive.writestr(other, members[other])
+                with archive.open(name, "w") as member:
+                    np.save(member, spoilt)
+            try:
+                with doubts_ignored():
+                    loaded = dd.load_controller(tmp_path / "spoilt")
+                    inputs = [loaded.step([y, 30], cost) for y in (30, *[np.nan] * 4)]
+            except ValueError:
+                refused.add(name)
+            else:
+                assert np.min(inputs) >= 0 and np.max(inputs) <= 100, name
+    assert any("history" in name for name in refused)
+    assert any("limits" in name for name in refused)

@@ -139,9 +139,10 @@ def from_bytes(data: bytes, name: str) -> Bank:
                 group, key = member.removesuffix(".npy").split("/")
                 array = np.load(io.BytesIO(archive.read(member)), allow_pickle=False)
                 groups.setdefault(group, {})[key] = array
-        if "designs" in header:
-            return _rebuild_schedule(header, groups)
-        snapshot = _rebuild(header, groups)
+        with np.errstate(invalid="raise"):  # such as a NaN where a count belongs
+            if "designs" in header:
+                return _rebuild_schedule(header, groups)
+            snapshot = _rebuild(header, groups)
         return Bank([snapshot], snapshot.design.identified)
     except _Refusal as refusal:
         raise ValueError(str(refusal)) from None
