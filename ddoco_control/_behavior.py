@@ -307,7 +307,7 @@ def describe(behavior: Behavior) -> list[_report.Row]:
             ("integrating", f"{_report.shown(levels)}, whose gain below is a change per sample")
         )
     else:
-        slowest = time_constant(model)
+        slowest = time_constant(model.plant)
         rows.append(
             ("time constant", duration(slowest, record) if slowest < np.inf else "unstable")
         )

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 import ddoco_control as dd
-from examples.studies.helpers import LOGS, doubts_ignored
+from examples.studies.helpers import LOGS, doubts_ignored, with_noise
 from examples.studies.nonlinear import record_of
 from examples.studies.nonlinear_plants import JOBS
 
@@ -46,5 +46,17 @@ def behavior_of():
     def learned(name):
         with doubts_ignored():
             return dd.Behavior(record_of(JOBS[name], 0))
+
+    return learned
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    """Return what is learned from a log of one of `dd.plants`, by its name and the noise."""
+
+    @functools.cache
+    def learned(name, level):
+        record = dd.collect(getattr(dd.plants, name)(), 1000, hold=10 if level else 1, seed=0)
+        return dd.Behavior(with_noise(record, level))
 
     return learned

@@ -41,14 +41,17 @@ def python(*arguments):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name
 )
 def test_a_pages_code_runs_without_a_warning(page):
     assert not python("-c", "\n".join(blocks(page, "python"))).stderr
 
 
 def test_the_readmes_loop_reaches_its_setpoint():
-    last_line = python("-c", blocks(PAGES[0], "python")[0]).stdout.splitlines()[-1]
+    (code,) = blocks(PAGES[0], "python")
+    done = python("-c", code)
+    assert not done.stderr
+    last_line = done.stdout.splitlines()[-1]
     assert list(map(float, last_line.split())) == pytest.approx([45, 35], abs=0.7)
 
 

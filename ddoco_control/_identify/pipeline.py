@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import Array
 from .._data.record import Record
 from .._model.model import Model
-from .distortion.undoing import straightened, undone, with_distortion
+from .distortion.undoing import Undone, as_logged, straightened, undone, with_distortion
 from .exact.hankel import check_rows
 from .exact.model import exact_model
 from .exact.realisation import find_exact, shows_noise
@@ -23,7 +23,7 @@ from .selection.joint_search import unknowns
 from .selection.search import MAX_UNKNOWNS, Search
 from .selection.uncertainty import fitted_model
 from .stated import NOTHING, Stated, stated_delay, stated_integrating, stated_point
-from .variation.search import find_variation
+from .variation.search import Varying, find_variation
 from .verdict import missing_values, verdict
 
 _FEWEST_NOISY = 25  # readings of each output
@@ -105,9 +105,8 @@ def _read_or_fit(
             "the record as it is."
         )
     notes += doubts
-    search, distortion = undone(search, m, stated.may_bend)
+    (search, distortion), varying = _nonlinearities(search, m, stated)
     straight = straightened(scaled, distortion, q)
-    varying = find_variation(search, m, stated.by) if stated.may_bend else None
     if varying and stated.order is None:
         search.candidates = [varying.linear]
     model, statistics = fitted_model(search, straight, m, stated, bool(distortion.curves))
@@ -115,6 +114,16 @@ def _read_or_fit(
         centre = (model.centre - scaled.centre) / scaled.scale
         statistics = statistics._replace(variation=varying.about(centre))
     return with_distortion(model, statistics, scaled, distortion)
+
+
+def _nonlinearities(linear: Search, m: int, stated: Stated) -> tuple[Undone, Varying | None]:
+    found = undone(linear, m, stated.may_bend)
+    varying = find_variation(found.search, m, stated.by) if stated.may_bend else None
+    if varying and found.distortion.curves:  # they may only have mimicked a part of the variation
+        alone = find_variation(linear, m, stated.by)
+        if alone and alone.left < varying.left:
+            return as_logged(linear), alone
+    return found, varying
 
 
 def _pieces(scaled: Scaled, q: int) -> list[Piece]:

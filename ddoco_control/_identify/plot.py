@@ -92,7 +92,7 @@ def draw_steps(axes: Array, identified: Identification, time_unit: str | None) -
     records, model, statistics, _ = identified
     labels = labels_of(records[0])
     ends = [statistics.variation.plants[k] for k in (0, -1)] if statistics.variation else []
-    slowest = max(time_constant(one) for one in (model, *(end.model(model) for end in ends)))
+    slowest = max(time_constant(one.plant) for one in (model, *(end.model(model) for end in ends)))
     delay = statistics.delay.max()
     count = int(min(delay + (4 * slowest + 5 if slowest < np.inf else 40), _LONGEST_STEP))
     units = model.gain_units[..., None]

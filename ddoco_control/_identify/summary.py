@@ -4,13 +4,14 @@ import numpy as np
 
 from .._checks import Array
 from .._data.record import duration, labels_of
+from .._model.delays import Delayed
 from .._model.model import Model
 from .identification import FitStatistics, Identification
 
 
-def time_constant(model: Model) -> float:
+def time_constant(plant: Delayed) -> float:
     """Return the slowest time constant that shows in a step response, in samples."""
-    dynamics = model.plant.undelayed()
+    dynamics = plant.undelayed()
     A, _, C, _ = dynamics
     if dynamics.radius >= 1 or dynamics.integrates:
         return np.inf
@@ -57,7 +58,7 @@ def variation_in_words(identified: Identification) -> str:
     )
     parts = [f"the gain changes by a factor of {last / first:.2g}"]
     if not identified.model.integrates:
-        lags = (duration(time_constant(end.model), record) for end in ends)
+        lags = (duration(time_constant(end.model.plant), record) for end in ends)
         parts.append("the time constant goes from {} to {}".format(*lags))
     delays = [end.statistics.delay[:, :m].max() for end in ends]
     if abs(delays[0] - delays[1]) > 1:

@@ -126,7 +126,7 @@ def doubts(records: Sequence[Record], model: Model, statistics: FitStatistics) -
     """Return one note that says what is open, why, and what to do."""
     labels = labels_of(records[0])
     samples = sum(map(len, records))
-    slowest = time_constant(model)
+    slowest = time_constant(model.plant)
     open_parts = _open_gains(labels, model, statistics) or _wide_response(labels, model, statistics)
     short = samples < SETTLING * slowest < np.inf
     causes = _poor_fit(labels[model.q :], statistics)
@@ -183,7 +183,9 @@ def _open_gains(labels: list[str], model: Model, statistics: FitStatistics) -> l
 
 def _wide_response(labels: list[str], model: Model, statistics: FitStatistics) -> list[str]:
     """Name the outputs whose response is uncertain at the frequencies where a loop would work."""
-    lag = min(time_constant(model), statistics.delay.max() + 20.0 if model.integrates else np.inf)
+    lag = min(
+        time_constant(model.plant), statistics.delay.max() + 20.0 if model.integrates else np.inf
+    )
     frequencies = np.array([0.3, 1.0]) / (lag + statistics.delay.max() + 1)
     fitted = model.plant.response(frequencies)[..., : model.m]
     errors = [draw.response(frequencies)[..., : model.m] - fitted for draw in statistics.draws]

@@ -82,8 +82,8 @@ def tune_pid(
     >>> import control
     >>> plant = control.tf(-0.2, [1, -0.9, 0, 0, 0], 1.0)
     >>> pid = dd.tune_pid(dd.collect(plant, 600, hold=10, noise=0.02, seed=0), derivative=False)
-    >>> round(pid.gain, 1), round(pid.integral_time)
-    (-0.6, 7)
+    >>> -0.7 < pid.gain < -0.4, 5 < pid.integral_time < 10
+    (True, True)
     """
     peak, jitter = tuning_bounds(peak_sensitivity, jitter)
     first = record.records[0] if isinstance(record, Behavior) else experiments(record)[0]

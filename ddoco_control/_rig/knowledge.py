@@ -111,7 +111,7 @@ def is_enough(record: Record) -> bool:
     if doubts(records, model, statistics) and not statistics.variation:
         return False
     delay = statistics.delay[:, : model.m].max() + 1
-    lag = min(time_constant(model), _LAG_PER_DEAD_TIME * delay + _LEAST_LAG_WAITED)
+    lag = min(time_constant(model.plant), _LAG_PER_DEAD_TIME * delay + _LEAST_LAG_WAITED)
     frequencies = np.array([0.5, 1.0, 2.0]) / (lag + delay)
     fitted = model.plant.response(frequencies)[..., : model.m]
     errors = [draw.response(frequencies)[..., : model.m] - fitted for draw in statistics.draws]

@@ -108,7 +108,7 @@ def ready_plants():
     return errors
 
 
-def noisy_gain(count=30):
+def noisy_gain(count=5):
     """The thermal plant's gain error, from 1000 samples with offsets."""
     plant, result = dd.plants.thermal_zones(), {}
     for decibels in (40, 20):
@@ -126,7 +126,7 @@ def noisy_gain(count=30):
     return result
 
 
-def error_bars(count=100):
+def error_bars(count=40):
     """How often the true gain is within two error bars; every other record has coloured noise."""
     result = {}
     for order_given in (True, False):

@@ -147,7 +147,7 @@ def other_plants(paces=(12, 40, 150)):
     return {"median": np.median(errors), "worst": max(errors), "warned": np.mean(warned)}
 
 
-def beside_peers(seeds=10, kinds=awkward_logs.KINDS):
+def beside_peers(seeds=3, kinds=awkward_logs.KINDS):
     """The fit in percent on the last third of a log, from the first two; below 0 it counts as 0.
 
     "Refitted" takes the best initial state on that third, as `Behavior.fit` does, so that a large

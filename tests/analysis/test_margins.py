@@ -1,6 +1,7 @@
 """The linear form and the margins, against the running loop and against python-control."""
 
 import copy
+import functools
 
 import control
 import numpy as np
@@ -21,11 +22,15 @@ OPTIONS = {
 }
 
 
+@functools.cache
+def learned(plant, noisy):
+    record = dd.collect(plant, 400, hold=2 if noisy else 1, seed=0)
+    return dd.Behavior(with_noise(record, 0.02, offsets=(0, 0.3)) if noisy else record)
+
+
 def design(plant, name):
-    record = dd.collect(plant, 400, hold=2 if name == "noisy" else 1, seed=0)
     with doubts_ignored():
-        record = with_noise(record, 0.02, offsets=(0, 0.3)) if name == "noisy" else record
-        return dd.DataDrivenOCOController(record, **OPTIONS[name])
+        return dd.DataDrivenOCOController(learned(plant, name == "noisy"), **OPTIONS[name])
 
 
 def measured_sensitivity(plant, controller, cost, steps=600):

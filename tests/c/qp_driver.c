@@ -24,7 +24,7 @@ int main(void) {
     const int rows = (int)sizes[0], capacity = (int)sizes[1];
     int count = 0;
     real *gram = read_reals(rows * rows), *values = calloc((size_t)rows, sizeof(real));
-    real *trial = reals(capacity), *spare = reals(capacity);
+    real *trial = reals(capacity), *spare = reals(rows > capacity ? rows : capacity);
     const ActiveSet set = {capacity, &count, malloc(sizeof(int) * (size_t)capacity), reals(capacity),
                            reals(capacity * (capacity + 1) / 2)};
     for (int k = 0; k < (int)sizes[2]; k++) {

@@ -70,7 +70,7 @@ def test_the_report_shows_the_choices_and_keeps_names_as_text():
     controller = dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(0, 100)))
     for part in (
         "order",
-        f"{controller.horizon} (peak input",
+        f"{controller.horizon} samples; peak input",
         "step size",
         "weights",
         "fit",

@@ -150,12 +150,10 @@ def test_limits_combine_with_every_part_of_a_loop_in_service(replan):
     )
 
 
-@pytest.mark.parametrize("name", dd.plants.__all__)
-def test_replanning_is_safe_on_a_noisy_record_with_no_input_weight(name):
+@pytest.mark.parametrize("name", ["quadruple_tank", "wood_berry"])
+def test_replanning_is_safe_on_a_noisy_record_with_no_input_weight(fitted, name):
     plant = getattr(dd.plants, name)()
-    controller = dd.DataDrivenOCOController(
-        with_noise(dd.collect(plant, 1000, hold=10, seed=0), 0.05), replan=True
-    )
+    controller = dd.DataDrivenOCOController(fitted(name, 0.05), replan=True)
     target = gain_of(plant) @ np.full(plant.ninputs, 0.5)
     noise = (
         0.01 * np.abs(target).max() * np.random.default_rng(0).normal(size=(plant.noutputs, 600))

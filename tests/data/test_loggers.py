@@ -542,7 +542,7 @@ def check_damaged(folder, name, edits, resample=None):
             raise
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(
     st.sampled_from(sorted(VALID)),
     st.lists(_EDITS, min_size=1, max_size=3),

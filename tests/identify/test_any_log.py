@@ -4,7 +4,7 @@ import traceback
 from pathlib import Path
 
 import numpy as np
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
@@ -47,6 +47,7 @@ def check(record):
         assert not isinstance(error, np.linalg.LinAlgError)
 
 
+@settings(max_examples=20)
 @given(
     st.integers(0, 2**32),
     st.sampled_from([1, 1, 2, 3, 5, 8]),

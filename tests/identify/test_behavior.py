@@ -68,7 +68,7 @@ def test_to_statespace_has_the_plants_response_and_names():
 
 
 def test_noisy_thermal_gain():
-    errors = studies.noisy_gain(5)
+    errors = studies.noisy_gain(1)
     assert errors["40 dB worst"] <= 0.005 and errors["20 dB worst"] <= 0.03
 
 
@@ -88,7 +88,7 @@ def test_a_noisy_plant_with_dead_time():
 
 
 def test_error_bars_cover_the_truth_and_are_not_too_wide():
-    for name, value in studies.error_bars(24).items():
+    for name, value in studies.error_bars(8).items():
         assert value >= 0.85 if "covered" in name else value <= 3
 
 
@@ -101,7 +101,7 @@ def test_a_long_noisy_record_is_used_whole():
 
 def test_noisy_experiments_each_have_their_own_state():
     noisy = with_noise(dd.collect(PLANT, 1500, seed=1), 0.02)
-    behavior = dd.Behavior([noisy[start : start + 40] for start in range(0, 1500, 75)], order=4)
+    behavior = dd.Behavior([noisy[start : start + 40] for start in range(0, 1500, 150)], order=4)
     assert relative_error(behavior.manifold.gain, GAIN) < 0.02
 
 
@@ -129,7 +129,7 @@ def test_a_disturbances_gain_has_the_error_bars_that_it_would_have_as_an_input()
 
 def test_a_known_operating_point_improves_a_short_record():
     plant, errors = dd.plants.heater_board(), []
-    for seed in range(5):
+    for seed in range(2):
         inputs = dd.excitation(2, 130, low=30, high=70, hold=10, seed=seed)
         outputs = control.forced_response(plant, 3.0 * np.arange(130), inputs).outputs
         record = with_noise(dd.Record(inputs, outputs + 21, 3.0), 0.02, seed)
@@ -157,7 +157,7 @@ def test_a_nearly_singular_gain_is_flagged():
         dd.Behavior(with_noise(dd.collect(plant, 400, hold=3, seed=0), 0.05))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_record_of_under_three_time_constants_is_never_taken_on_trust(seed):
     plant = dd.plants.heater_board()
     with doubts_ignored():

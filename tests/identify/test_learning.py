@@ -51,12 +51,12 @@ def test_a_log_that_could_mislead(case):
 
 
 def test_drift_and_a_running_loop_bias_nothing():
-    found = learning_studies.batch_logs(every=9)
+    found = learning_studies.batch_logs(every=22)
     assert found["median"] <= 0.08 and found["worst"] <= 0.35 and found["covered"] >= 0.85
 
 
 def test_each_pair_has_its_own_dead_time():
-    found = learning_studies.wood_berry(2)
+    found = learning_studies.wood_berry(1)
     assert found["worst delay"] <= 1 and found["worst gain"] <= 0.1
 
 

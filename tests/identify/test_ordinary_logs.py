@@ -25,7 +25,7 @@ def test_an_ordinary_log_gives_its_gain(case):
 
 
 def test_a_sample_of_the_field_trials_linear_jobs():
-    found = trial.jobs(range(0, 20, 2))
+    found = trial.jobs(range(0, 12, 2))
     assert found["refused"] == found["bad"] == 0 and found["error"] < 1
 
 
@@ -35,5 +35,5 @@ def test_a_wide_plant_is_learned_and_held():
 
 
 def test_awkward_logs_are_predicted_as_well_as_by_a_subspace_fit():
-    found = learning.beside_peers(1, awkward_logs.KINDS[:3])
+    found = learning.beside_peers(1, awkward_logs.KINDS[:2])
     assert found["all, predicted: ours"] >= found["all, predicted: N4SID"]

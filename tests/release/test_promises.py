@@ -20,7 +20,12 @@ RUNS = [(release, seed) for release, module in RELEASES.items() for seed in rang
 # The tuning is a search, which amplifies rounding: on another processor the second release misses
 # its own inputs by 1.5e-5.
 TOLERANCES = {"153afdf": 1e-6, "ca83e56": 1e-4}
-STORED = sorted([*HERE.glob("*/*.pickle"), *HERE.glob("*/*.ddoco")])
+STORED = sorted(
+    path
+    for name in RELEASES
+    for kind in ("pickle", "ddoco")
+    for path in HERE.glob(f"{name}/*.{kind}")
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddoco_control.DesignWarning")
 

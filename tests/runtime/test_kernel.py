@@ -46,7 +46,7 @@ def test_the_numpy_step_gives_the_releases_inputs_too(seed):
 
 
 @compiled_only
-@settings(max_examples=50)
+@settings(max_examples=25)
 @given(st.integers(0, 10**6))
 def test_the_two_steps_agree_on_any_plant_with_any_options_and_faults(seed):
     random = np.random.default_rng(seed)

@@ -7,12 +7,14 @@ import numpy as np
 from ..._checks import Array
 from ..._model.curves import STRAIGHT, Curve, Curves
 from ..._model.model import Model
+from ..fits.criterion import SETTLING
 from ..fits.noise import mean_square
 from ..fits.pieces import Piece
 from ..identification import FitStatistics
 from ..screening.readings import Scaled
 from ..selection.candidates import residuals
 from ..selection.search import Search
+from ..summary import time_constant
 from .search import DECISIVE, Distortion, Trial, improved, polished, trial_of
 
 _MOST_LEFT = 0.75  # of a free run's mean square error, on some output, for curves to be kept
@@ -23,10 +25,14 @@ class Undone(NamedTuple):
     distortion: Distortion
 
 
+def as_logged(search: Search) -> Undone:
+    signals = len(search.whole[0].inputs) + len(search.outputs)
+    return Undone(search, Distortion((), Curves([None] * signals)))
+
+
 def undone(search: Search, m: int, may_bend: bool) -> Undone:
     """Return the search with its best distortion undone, or as it is."""
-    signals = len(search.whole[0].inputs) + len(search.outputs)
-    plain = Undone(search, Distortion((), Curves([None] * signals)))
+    plain = as_logged(search)
     if search.candidates[0].plant.core.grows:
         return plain
     trial = improved(_trials(search, plain), m, may_bend)
@@ -40,8 +46,16 @@ def undone(search: Search, m: int, may_bend: bool) -> Undone:
     if not found.distortion.curves:
         gained = search.candidates[0].score - found.search.candidates[0].score
         return found if gained > DECISIVE else plain
+    if _is_short(found.search):
+        return plain
     shares = _free_run_errors(search, found) / (_free_run_errors(search, plain) + 1e-100)
     return found if shares.min() < _MOST_LEFT and shares.prod() < 1 else plain
+
+
+def _is_short(search: Search) -> bool:
+    """A record that never sees the plant settle cannot tell a curve from a slow mode."""
+    slowest = time_constant(search.candidates[0].plant)
+    return sum(piece.length for piece in search.whole) < SETTLING * slowest < np.inf
 
 
 def _trials(logged: Search, given: Undone) -> list[Trial]:

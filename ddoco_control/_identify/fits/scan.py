@@ -91,8 +91,8 @@ def scan(
 ) -> Guess:
     """Return the best denominator and dead time for each input, under this noise model.
 
-    The inputs take turns to explain what the others leave. In the first round none may be late, lest
-    it take the effect of another input that repeats its moves.
+    The inputs take turns to explain what the others leave. In the first round none may be late,
+    lest it take the effect of another input that repeats its moves.
     """
     length = piece.length
     count = len(piece.inputs)

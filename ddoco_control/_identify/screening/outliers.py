@@ -15,6 +15,8 @@ _FEWEST_READINGS = 12
 _SPIKE_DEVIATIONS = 6.0  # chance gives one such jump in five hundred million
 _LEAST_SPIKE = 0.15  # of the output's standard deviation: a smaller one does a fit no harm
 _JUDGED_SAMPLES = 4_000  # about the first suspect
+_CODE_DISTANCE = 5.0  # times the range of the other values: a logger's code lies further off
+_BENEFIT_OF_DOUBT = 2.0  # an input's levels are real unless they double what a rough fit leaves
 
 
 class Outlier(NamedTuple):
@@ -67,24 +69,39 @@ def failure_codes(signals: Array, inputs: int) -> Array:
     A real move of an input is answered by the outputs, and one of an output answers the inputs.
     """
     marks = np.array([far_from_the_rest(row) for row in signals])
+    suspects = np.flatnonzero(marks.any(axis=1)).tolist()
+    trusted = [i for i in suspects if i < inputs and _may_be_levels(signals[i], marks[i])]
+    as_logged = np.array([bridged(row, np.array(False)) for row in signals])
     repaired = np.array([bridged(row, own) for row, own in zip(signals, marks, strict=True)])
-    for index in np.flatnonzero(marks.any(axis=1)).tolist():
+    believed = repaired.copy()
+    believed[trusted] = as_logged[trusted]
+    for index in suspects:
         earliest = int(index >= inputs)  # an initial state would bear out any first reading
         first = max(int(marks[index].argmax()) - _JUDGED_SAMPLES // 2, earliest)
-        without = repaired[:, first : first + _JUDGED_SAMPLES]
-        logged = without.copy()
-        logged[index] = bridged(signals[index], np.array(False))[first : first + _JUDGED_SAMPLES]
+        judged = slice(first, first + _JUDGED_SAMPLES)
+        logged = believed[:, judged].copy()
+        without = logged.copy()
+        logged[index] = as_logged[index, judged]
+        without[index] = repaired[index, judged]
         outputs = range(inputs, len(signals)) if index < inputs else [index]
         with_them = _unexplained(logged, inputs, outputs)
         without_them = _unexplained(without, inputs, outputs)
         if index < inputs:
-            real = np.log(with_them / without_them).sum() < 0
+            benefit = _BENEFIT_OF_DOUBT if index in trusted else 1.0
+            real = np.log(with_them / without_them).mean() < np.log(benefit)
         else:
             real = with_them - without_them < np.sum((logged - without) ** 2) / 2
-        if real:
-            marks[index] = False
-            repaired[index] = bridged(signals[index], marks[index])
+        believed[index] = as_logged[index] if real else repaired[index]
+        marks[index] &= not real
     return marks
+
+
+def _may_be_levels(values: Array, marks: Array) -> bool:
+    """Say whether marked values last, and lie no further off than the levels of a test may."""
+    rest = values[~marks & np.isfinite(values)]
+    distance = np.abs(values[marks] - np.median(rest)).max()
+    lasting = any(span.stop - span.start > LONGEST_SPIKE for span in runs(marks))
+    return lasting and bool(distance < _CODE_DISTANCE * np.ptp(rest))
 
 
 def _unexplained(signals: Array, inputs: int, outputs: range | list[int]) -> Array:

@@ -80,12 +80,18 @@ class Search:
             for lags in progress(self._shared_delays(common), "Fitting shared modes"):
                 self._try_joint(apart, lags)
 
-        def with_price_of_copies(candidate: Candidate) -> float:
-            """Outputs that each keep their own copy of a mode burden the controller with it."""
-            saved = apart.order - len(candidate.plant.core.A) if self._p > 1 else 0
-            return candidate.score - self._criteria[0].price(_PRICE_OF_COPY * max(saved, 0))
+        self.candidates = sorted(self.candidates or [apart], key=lambda one: self._rank(one, apart))
 
-        self.candidates = sorted(self.candidates or [apart], key=with_price_of_copies)
+    def _rank(self, candidate: Candidate, apart: PerOutput) -> float:
+        """Return the score, with a price on what would burden the controller.
+
+        That is each output's own copy of a mode, and an integrator that no output shows alone.
+        """
+        saved = apart.order - len(candidate.plant.core.A) if self._p > 1 else 0
+        burden = -_PRICE_OF_COPY * max(saved, 0)
+        if isinstance(candidate, Joint) and not any(f.structure.integrating for f in apart.fits):
+            burden += candidate.fit.problem.integrators
+        return candidate.score + self._criteria[0].price(burden)
 
     def _samples_to_search(self) -> int:
         """Scan a long record on a coarser period, for the time that its outputs take to answer."""
@@ -220,7 +226,9 @@ class Search:
             orders = self._orders(apart, search.guides[0].evident_order())
             fits += search.climbed(orders, self._score_to_beat)
         if fits and self._stated.integrating is None:
-            fits += self._with_integrators(problem, min(fits, key=lambda one: one.score))
+            earlier = [one.fit for one in self.candidates if isinstance(one, Joint)]
+            for fit in (min(fits, key=lambda one: one.score), *earlier):
+                fits += self._with_integrators(problem, fit)
         for fit in _finalists(fits):
             if fit.is_small or fit.score < self._score_to_beat:
                 self.candidates.append(Joint(finished(fit, self._tasks)))

@@ -55,6 +55,7 @@ class Varying(NamedTuple):
 
     variation: Variation
     linear: Candidate  # of the same structure: a freer fit mimics the variation with false modes
+    left: float  # the geometric mean over the outputs of a free run's mean square error
 
     def about(self, centre: Array) -> Variation:
         plants = [one._replace(point=one.point - centre) for one in self.variation.plants]
@@ -86,7 +87,8 @@ def find_variation(search: Search, m: int, by: int | None) -> Varying | None:
     if best is None or not (variation := _variation(best, search.pieces, m, by is not None)):
         return None
     fits = [best.linear.get(i, output.fit) for i, output in enumerate(search.outputs)]
-    return Varying(variation, PerOutput(fits))
+    squares = [_mean_square(fit) for fit in best.fits]
+    return Varying(variation, PerOutput(fits), float(np.prod(squares) ** (1 / len(squares))))
 
 
 def _scheduling(pieces: Sequence[Piece], signal: int) -> Scheduling:
