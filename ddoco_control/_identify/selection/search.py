@@ -260,15 +260,17 @@ class Search:
 
 
 def _finalists(fits: list[StateSpaceFit]) -> list[StateSpaceFit]:
-    """Return the best fit, and the next that is not merely the best one with idle modes added."""
-    ranked = sorted(fits, key=lambda one: one.score)
-    rivals = [
-        fit
-        for fit in ranked[1:]
-        if len(fit.A) <= len(ranked[0].A)
-        or fit.problem.integrators != ranked[0].problem.integrators
-    ]
-    return ranked[:1] + rivals[:1]
+    """Return the best fit, its best extension, and its best rival of another kind.
+
+    The extension seldom wins, but it shows how much the best one's gains may be biased.
+    """
+    if not fits:
+        return []
+    best, *others = sorted(fits, key=lambda one: one.score)
+    alike = [fit for fit in others if fit.problem.integrators == best.problem.integrators]
+    extensions = [fit for fit in alike if len(fit.A) > len(best.A)]
+    rivals = [fit for fit in others if fit not in extensions]
+    return [best, *extensions[:1], *rivals[:1]]
 
 
 def _unstable(apart: PerOutput) -> Array:
