@@ -20,8 +20,7 @@ def test_the_two_heater_logs_are_called_short_and_nothing_else(logs, name, dt):
     assert record.dt == dt and np.all(behavior.fit() > 96) and np.all(np.diag(gain) > 0)
     assert "record is short" in note and not behavior.outliers
     assert not any(behavior.input_curves + behavior.output_curves)
-    for output, heater in np.argwhere(gain < 0) + 1:  # which no heater can have
-        assert f"'Heater {heater}' to 'Temperature {output}'" in note
+    assert np.all(gain > -2 * behavior.manifold.gain_std)  # no heater cools
 
 
 def test_the_order_of_the_short_log_does_not_hang_on_rounding(logs):

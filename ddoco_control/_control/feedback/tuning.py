@@ -23,6 +23,7 @@ _STARTS = [
 ]
 _MOST_STATES = 80  # with more, a new regulator at each trial would take too long
 _BINDING = 1.03  # times the bound: a plant with such a peak joins the search
+_CHEAP_CALMING = 0.2  # in the error's logarithm
 _MOST_CALMING = 15.0  # in the load noise's logarithm
 
 
@@ -82,12 +83,18 @@ def _best_knobs(loop: Loop, goal: _Goal) -> Knobs:
     single_loop = loop.plant[0].size == 1
     search = _KnobSearch(loop, goal, every if single_loop else every[:1])
     knobs = search.improved(min(progress(_STARTS, "Tuning"), key=search.merit))
-    if not single_loop and len(every) > 1:
-        peaks = 1 + (loop.performance(knobs, every).peaks - 1) / loop.leeway
-        if peaks.max() > _BINDING * goal.peak:
-            search = _KnobSearch(loop, goal, np.unique([0, *np.argsort(peaks)[-2:]]))
-            knobs = search.improved(search.calmed(knobs))
-    return _KnobSearch(loop, goal, every).calmed(knobs)
+    on_all = _KnobSearch(loop, goal, every)
+    if single_loop or len(every) == 1:
+        return on_all.calmed(knobs)
+    peaks = 1 + (loop.performance(knobs, every).peaks - 1) / loop.leeway
+    if peaks.max() <= _BINDING * goal.peak:
+        calm = on_all.calmed(knobs)
+        # A peak need not fall with the gain, and then even a slight excess is dear to calm.
+        if on_all.merit(calm) < search.merit(knobs) + _CHEAP_CALMING:
+            return calm
+    binding = _KnobSearch(loop, goal, np.unique([0, *np.argsort(peaks)[-2:]]))
+    start = min(binding.calmed(knobs), knobs, key=binding.merit)
+    return on_all.calmed(binding.improved(start))
 
 
 class _Outcome(NamedTuple):
