@@ -8,7 +8,7 @@ from ..._checks import Array
 from ..._model.curves import STRAIGHT, Curve, Curves
 from ..._model.model import Model
 from ..fits.criterion import SETTLING
-from ..fits.noise import mean_square
+from ..fits.noise import mean_square, sensor_noise
 from ..fits.pieces import Piece
 from ..identification import FitStatistics
 from ..screening.readings import Scaled
@@ -17,6 +17,7 @@ from ..selection.search import Search
 from ..summary import time_constant
 from .search import DECISIVE, Distortion, Trial, improved, polished, trial_of
 
+_ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less hides no distortion
 _MOST_LEFT = 0.75  # of a free run's mean square error, on some output, for curves to be kept
 
 
@@ -33,7 +34,7 @@ def as_logged(search: Search) -> Undone:
 def undone(search: Search, m: int, may_bend: bool) -> Undone:
     """Return the search with its best distortion undone, or as it is."""
     plain = as_logged(search)
-    if search.candidates[0].plant.core.grows:
+    if search.candidates[0].plant.core.grows or _leaves_only_noise(search):
         return plain
     trial = improved(_trials(search, plain), m, may_bend)
     if not trial.distortion:
@@ -50,6 +51,11 @@ def undone(search: Search, m: int, may_bend: bool) -> Undone:
         return plain
     shares = _free_run_errors(search, found) / (_free_run_errors(search, plain) + 1e-100)
     return found if shares.min() < _MOST_LEFT and shares.prod() < 1 else plain
+
+
+def _leaves_only_noise(search: Search) -> bool:
+    errors = [residuals(search.candidates[0], piece) for piece in search.pieces]
+    return bool((mean_square(np.hstack(errors)) < _ONLY_NOISE * sensor_noise(errors) ** 2).all())
 
 
 def _is_short(search: Search) -> bool:
