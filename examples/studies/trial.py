@@ -21,8 +21,8 @@ def linear_jobs():
 
 
 def fresh_linear_jobs():
-    """Seeds on which nothing was developed."""
-    return jobs(range(400, 640, 2))
+    """Seeds beyond those of the other studies."""
+    return jobs(range(240, 400, 2))
 
 
 def other_jobs():

@@ -16,6 +16,7 @@ from .pieces import Piece
 from .polynomials import FLOOR
 
 _ROUNDS = 3  # in which several inputs take turns
+_SUSPECT_DELAY = 0.03  # of the piece: a longer dead time may be another input's move, repeated
 _GUESSED_DAMPING = 0.25
 _FEWEST_ANSWERING = 8  # readings after the dead time
 
@@ -91,8 +92,7 @@ def scan(
 ) -> Guess:
     """Return the best denominator and dead time for each input, under this noise model.
 
-    The inputs take turns to explain what the others leave. In the first round none may be late,
-    lest it take the effect of another input that repeats its moves.
+    The inputs take turns to explain what the others leave.
     """
     length = piece.length
     count = len(piece.inputs)
@@ -106,20 +106,32 @@ def scan(
     delays = np.arange(length) - 1
     prices = dead_time_price(delays)
 
-    chosen, lag = np.zeros((2, count), int)
-    rows = np.zeros((count, 2, length))
-    shares = np.zeros((count, length))
-    rounds = [np.maximum(shortest, 0), *[longest] * _ROUNDS] if count > 1 else [longest]
-    for most, j in itertools.product(rounds, range(count)):
-        others = shares.sum(axis=0) - shares[j]
-        scores = length * np.log(responses[j].left(y - others)) + prices
-        scores[:, (delays < min(shortest[j], delays[-1])) | (delays > most[j])] = np.inf
-        chosen[j], lag[j] = np.unravel_index(scores.argmin(), scores.shape)
-        rows[j] = responses[j].rows(chosen[j], lag[j])
-        rows[j] -= rows[j].mean(axis=1, keepdims=True)
-        flat = rows.reshape(-1, length)
-        weights = solve_definite(flat @ flat.T, flat @ y, 1e-9).reshape(count, 2)
-        shares = np.einsum("jk,jkt->jt", weights, rows)
-    strengths = np.abs(weights[:, 0]) * rows[:, 0].std(axis=1)
-    found = np.clip(lag - 1, shortest, longest)
-    return Guess([denominators[k] for k in chosen], found, strengths, y - shares.sum(axis=0))
+    def in_turns(longest_of_rounds: list[Array]) -> Guess:
+        chosen, lag = np.zeros((2, count), int)
+        rows = np.zeros((count, 2, length))
+        shares = np.zeros((count, length))
+        for most, j in itertools.product(longest_of_rounds, range(count)):
+            others = shares.sum(axis=0) - shares[j]
+            scores = length * np.log(responses[j].left(y - others)) + prices
+            scores[:, (delays < min(shortest[j], delays[-1])) | (delays > most[j])] = np.inf
+            chosen[j], lag[j] = np.unravel_index(scores.argmin(), scores.shape)
+            rows[j] = responses[j].rows(chosen[j], lag[j])
+            rows[j] -= rows[j].mean(axis=1, keepdims=True)
+            flat = rows.reshape(-1, length)
+            weights = solve_definite(flat @ flat.T, flat @ y, 1e-9).reshape(count, 2)
+            shares = np.einsum("jk,jkt->jt", weights, rows)
+        strengths = np.abs(weights[:, 0]) * rows[:, 0].std(axis=1)
+        found = np.clip(lag - 1, shortest, longest)
+        return Guess([denominators[k] for k in chosen], found, strengths, y - shares.sum(axis=0))
+
+    def score(guess: Guess) -> float:
+        squares = guess.residual @ guess.residual + 1e-200
+        return length * np.log(squares) + dead_time_price(guess.delays).sum()
+
+    if count == 1:
+        return in_turns([longest])
+    guess = in_turns([longest] * _ROUNDS)
+    if guess.delays.max() <= _SUSPECT_DELAY * length:
+        return guess
+    prompt_first = in_turns([np.maximum(shortest, 0)] + [longest] * _ROUNDS)
+    return min(guess, prompt_first, key=score)
