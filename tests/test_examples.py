@@ -22,8 +22,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.fixture(autouse=True)
 def _away_from_the_checkout(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "ddoco_control").mkdir()
-    shutil.copy(HEATER_LOG, tmp_path / "ddoco_control")
     monkeypatch.chdir(tmp_path)
 
 
@@ -61,7 +59,9 @@ def test_every_picture_and_page_that_is_linked_is_there():
             assert (page.parent / link).exists(), (page.name, link)
 
 
-def test_the_documented_design_command_runs():
+def test_the_documented_design_command_runs(tmp_path):
+    (tmp_path / "ddoco_control").mkdir()  # as in a checkout
+    shutil.copy(HEATER_LOG, tmp_path / "ddoco_control")
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     commands = [shlex.split(line)[1:] for line in lines if line.startswith("ddoco design")]
     assert commands and all(main(command) == 0 for command in commands)
