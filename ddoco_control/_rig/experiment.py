@@ -40,8 +40,8 @@ _ROOM = 0.55  # the share of the way to an output's limit that the test may use
 _LOOK_AHEAD = 0.4  # lags, beyond the dead time
 _REFIT = 1.3  # times the length at the last fit
 _FIRST_FIT = 20  # samples
-_LEAST_LENGTH = 8.0  # in the plant's own time, for one input
-_PATIENCE = 7.0  # times that length, after which more samples would help little
+_LEAST_LENGTH = 8.0  # in the plant's own time; from then on the fit says whether it is enough
+_PATIENCE = 7.0  # times that length, for one input, after which more samples would help little
 _FEWEST_SAMPLES = 120
 _MOST_UNANSWERED = 4_000  # samples
 _MOST_LOST = 30  # readings in a row
@@ -220,7 +220,7 @@ class Experiment:
         if not len(known):
             return np.inf
         unclear = len(known) < len(self._times)
-        return _LEAST_LENGTH * known.max() * np.sqrt(len(self._times)) * (1 + unclear)
+        return _LEAST_LENGTH * known.max() * (1 + unclear)
 
     def _is_over(self) -> bool:
         now = len(self._rows)
@@ -232,7 +232,7 @@ class Experiment:
                 return True
             self._judging = None
         idle = [self._like.input_labels[j] for j in np.flatnonzero(np.isinf(self._times))]
-        patience = _PATIENCE * max(self._least_length, _FEWEST_SAMPLES)
+        patience = _PATIENCE * max(self._least_length * np.sqrt(len(self._times)), _FEWEST_SAMPLES)
         if now < min(self._most, _MOST_UNANSWERED if idle else patience):
             return False
         self._ended_early = idle
