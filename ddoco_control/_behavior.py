@@ -326,3 +326,11 @@ def _curve_row(label: str, curve: Curve, of_input: bool) -> _report.Row:
         f"{_report.shown(label)}: {gains.min():.2g} to {gains.max():.2g} times the gain above, "
         f"from {curve.knots[0]:.4g} to {curve.knots[-1]:.4g}; beyond that it goes on straight"
     )
+
+
+Source = Record | Sequence[Record] | Behavior
+
+
+def first_record(source: Source) -> Record:
+    """Return a record that has the source's signals and period."""
+    return source.records[0] if isinstance(source, Behavior) else experiments(source)[0]

@@ -1,7 +1,6 @@
 """The controller that users hold: a design, and a running state."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from . import _report
 from ._analysis.report.content import report_of
-from ._behavior import Behavior, describe
+from ._behavior import Behavior, Source, describe, first_record
 from ._checks import Array, warn
 from ._control.design.design import Design
 from ._control.design.options import (
@@ -40,12 +39,10 @@ from ._export.c import generation
 from ._export.fmu.archive import write_fmu
 from ._export.storage import archive
 from ._files import write_atomically
-from ._identify.screening.records import ShortRecordError, check_alike, experiments
+from ._identify.screening.records import ShortRecordError, check_alike
 from ._manifold import SteadyState, SteadyStateManifold
 from ._runtime.packing import REFUSED
 from ._systems import timebase
-
-Source = Record | Sequence[Record] | Behavior
 
 
 class DataDrivenOCOController:
@@ -285,8 +282,7 @@ class DataDrivenOCOController:
     def _records_to_relearn(self, record: Source | None) -> Source:
         if record is None:
             record = self._behavior.records + list(filter(None, [self.history]))
-        first = record.records[0] if isinstance(record, Behavior) else experiments(record)[0]
-        check_alike(first, self._record, "The new record")
+        check_alike(first_record(record), self._record, "The new record")
         return record
 
     def reset(
@@ -583,7 +579,7 @@ def learned(record: Source, options: Options) -> Behavior:
         if order is None and horizon is None:
             raise
         # Name the length that the whole design needs, and not only its first stage.
-        first = experiments(record)[0]
+        first = first_record(record)
         inputs = len(first.inputs) + len(first.disturbances)
         whole = too_short(short.samples, inputs, order or 1, horizon or order or 1)
         noisy = f" ({short.needed} if it is noisy)" if short.needed > whole.needed else ""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _report
-from ._behavior import Behavior
+from ._behavior import Behavior, Source
 from ._checks import Array, quoted, warn
 from ._control.design.design import Design
 from ._control.design.options import Options, design_for, options_of
@@ -17,7 +17,7 @@ from ._control.limits import Limits
 from ._control.running import starting
 from ._control.running.live import LiveLoop, Sample, with_no_history
 from ._control.running.schedule import Bank, LiveSchedule, Schedule
-from ._controller import DataDrivenOCOController, Source
+from ._controller import DataDrivenOCOController
 from ._costs.general import Cost
 from ._costs.preview import Preview
 from ._data.record import Record, labels_of

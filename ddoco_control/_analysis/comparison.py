@@ -16,7 +16,7 @@ from .._model.dynamics import Dynamics, observability
 from .._plotting import axis_label, finish, literal, time_label
 from .._report import shown
 from .loop import closed_loop
-from .margins import Margins, margins_of
+from .margins import Margins, least_margins, margins_of
 from .rivals import Bench, bench_for, check_controllers, linear_rival
 
 _BLOCK = 512  # samples of a step response that are found at once
@@ -242,11 +242,12 @@ def _tested(controller: Dynamics, bench: Bench) -> tuple[Contender, dict[str, An
     A, B, C, D = controller
     feedback = Dynamics(A, B[:, :p], C, D[:, :p])
     margins = margins_of(bench.plant, feedback, bench.inputs, bench.dt, (np.ones(m), np.ones(p)))
+    gain_margin, phase_margin = least_margins(margins)
     row = dict.fromkeys(_FORMATS, np.inf) | {
         "stable": margins.stable,
         "peak_sensitivity": margins.peak_sensitivity,
-        "gain_margin": min(margins.gain_margin, key=lambda gain: abs(np.log(gain))),
-        "phase_margin": min(margins.phase_margin, key=abs),
+        "gain_margin": gain_margin,
+        "phase_margin": phase_margin,
     }
     if not margins.stable:
         return Contender(margins, None, None), row

@@ -97,6 +97,12 @@ class Margins:
         return _report.as_html(self._title(), self._rows)
 
 
+def least_margins(margins: Margins) -> tuple[float, float]:
+    """Return the gain margin nearest to 1 and the phase margin nearest to 0, over the loops."""
+    gain = min(margins.gain_margin, key=lambda one: abs(np.log(one)))
+    return gain, min(margins.phase_margin, key=abs)
+
+
 def check_margins(controller: Designed, cost: Cost, plant: Any = None) -> Margins:
     """Return the margins of a controller's loop, away from its limits.
 

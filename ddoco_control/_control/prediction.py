@@ -43,6 +43,7 @@ class PredictionModel:
         self.origin = model.centre[model.z]
         self.scale = scale[model.z]
         self.curves = model.curves.of(model.z)
+        self.output_curves = self.curves.of(slice(model.m, None))
         self.disturbance_origin = model.centre[m:q]
         self.disturbance_scale = scale[m:q]
         added = np.zeros((m, len(A)))

@@ -16,7 +16,7 @@ from .._costs.general import Cost
 from .._costs.quadratic import QuadraticCost
 from .._systems import system_names, timebase
 
-FILTER_SHARE = 0.1  # of the derivative time, by default
+_FILTER_SHARE = 0.1  # of the derivative time, by default
 _TRACKING_SHARE = 0.5  # of the integral time, in which the integral follows a limited input
 _SETTINGS = ("gain", "integral_time", "derivative_time", "filter_time", "setpoint_weight")
 
@@ -86,7 +86,7 @@ class PidController:
         self._outputs = _labels(output_labels, "y", loops)
         self._scalar = loops == 1 and not any(np.ndim(one) for one in given)
         if filter_time is None:
-            given[3] = FILTER_SHARE * per_signal(derivative_time, self._inputs, "derivative_time")
+            given[3] = _FILTER_SHARE * per_signal(derivative_time, self._inputs, "derivative_time")
         named = zip(given, _SETTINGS, strict=True)
         self._settings = np.array([per_signal(one, self._inputs, name) for one, name in named])
         _check_settings(self._settings)

@@ -6,13 +6,12 @@ from itertools import product
 import numpy as np
 from scipy.optimize import linear_sum_assignment, minimize
 
-from .._behavior import Behavior
+from .._behavior import Behavior, first_record
 from .._checks import Array, warn
 from .._control.design.options import tuning_bounds
 from .._control.feedback.tuning import jitter_aimed_at
 from .._control.limits import Limits
 from .._data.record import Record
-from .._identify.screening.records import experiments
 from .controller import PidController
 from .loops import UNSTABLE, Loops, PidSettings
 
@@ -82,11 +81,11 @@ def tune_pid(
     >>> import control
     >>> plant = control.tf(-0.2, [1, -0.9, 0, 0, 0], 1.0)
     >>> pid = dd.tune_pid(dd.collect(plant, 600, hold=10, noise=0.02, seed=0), derivative=False)
-    >>> -0.7 < pid.gain < -0.4, 5 < pid.integral_time < 10
-    (True, True)
+    >>> round(float(pid.gain), 1), round(float(pid.integral_time))
+    (-0.5, 8)
     """
     peak, jitter = tuning_bounds(peak_sensitivity, jitter)
-    first = record.records[0] if isinstance(record, Behavior) else experiments(record)[0]
+    first = first_record(record)
     if len(first.inputs) != len(first.outputs):
         raise ValueError(
             f"A PID pairs each output with one input, but the record has {len(first.inputs)} "
@@ -147,6 +146,11 @@ def _poor_pairing(loops: Loops, record: Record) -> str:
     )
 
 
+def _priced(error: float, shares: Array) -> float:
+    """Return the error with the price of the largest excess over a bound. All are logarithms."""
+    return error + _EXCESS_PRICE * max(shares.max(), 0.0)
+
+
 class _PidSearch:
     def __init__(self, loops: Loops, peak: float, jitter: float, derivative: bool) -> None:
         self._loops = loops
@@ -165,8 +169,7 @@ class _PidSearch:
         return np.log(error), np.concatenate(self._shares(peaks, jitter))
 
     def _merit(self, settings: PidSettings) -> float:
-        error, shares = self._trial(settings)
-        return error + _EXCESS_PRICE * max(shares.max(), 0.0)
+        return _priced(*self._trial(settings))
 
     def best(self) -> PidSettings:
         alone = PidSettings(*np.transpose([self._scanned(loop) for loop in range(self._m)]))
@@ -247,9 +250,4 @@ class _PidSearch:
             options={"maxiter": 40 if self._m == 1 else 15, "ftol": 1e-3, "eps": 1e-3},
         )
         visited = [np.append(np.frombuffer(key), 0.0) for key in known]
-
-        def merit(point: Array) -> float:
-            error, shares = trial(point)
-            return error + _EXCESS_PRICE * max(shares.max(), 0.0)
-
-        return settings_at(min([result.x, *visited], key=merit))
+        return settings_at(min([result.x, *visited], key=lambda point: _priced(*trial(point))))

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any, NamedTuple
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from ..._behavior import Behavior, describe
@@ -17,7 +16,7 @@ from ..._pid.tuning import tune_pid
 from ..._plotting import finish
 from ..._report import Row, named
 from ..comparison import Comparison, compare
-from ..margins import Margins, check_margins
+from ..margins import Margins, check_margins, least_margins
 from . import page
 from .what_if import tracking, what_if_for
 
@@ -132,8 +131,7 @@ def _fit_in_words(behavior: Behavior) -> str:
 
 
 def _margins_in_words(margins: Margins) -> str:
-    gain = min(margins.gain_margin, key=lambda one: abs(np.log(one)))
-    phase = min(margins.phase_margin, key=abs)
+    gain, phase = least_margins(margins)
     return f"The least gain margin is {gain:.3g}, and the least phase margin {phase:.0f}°."
 
 

@@ -144,7 +144,7 @@ class Algorithm:
             s.free_target[:] = (anchor + self.optimiser.basis.dot(move))[len(move) :]
 
     def _straight_readings(self, measured: Array) -> Array:
-        return self.curves.of(slice(self.prediction.m, None)).straightened(measured)
+        return self.prediction.output_curves.straightened(measured)
 
     def _straight_move(self, before: Array, after: Array) -> Array:
         change = self.curves.straightened(after) - self.curves.straightened(before)

@@ -123,8 +123,7 @@ class LiveLoop:
     @property
     def noise_estimate(self) -> Array:
         noise = self.parts.noise
-        prediction = self.design.prediction
-        curves = prediction.curves.of(slice(prediction.m, None))
+        curves = self.design.prediction.output_curves
         if not curves:
             return noise.copy()
         readings = self.parts.readings[: len(noise)]

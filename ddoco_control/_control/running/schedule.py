@@ -34,8 +34,7 @@ class Schedule(NamedTuple):
         value = np.nan if measured is None else measured[self.reading]
         if np.isnan(value):
             readings = design.equations.layout.split(vector).readings
-            of_outputs = design.prediction.curves.of(slice(design.prediction.m, None))
-            value = of_outputs.in_user_units(readings)[self.reading]
+            value = design.prediction.output_curves.in_user_units(readings)[self.reading]
         return np.array([np.interp(value, self.points, own) for own in np.eye(len(self.points))])
 
 

@@ -171,9 +171,8 @@ def taking_over(design: Design, past: Record | None, former: Design, running: Pa
         lost, design.sensor_timeout, running.missing.clip(0, design.sensor_timeout)
     )
     s.status[:] = SENSOR_LOST if lost.any() else OK
-    outputs = slice(len(u), None)
-    last = former.prediction.curves.of(outputs).in_user_units(running.readings)
-    last = design.prediction.curves.of(outputs).straightened(last)
+    last = former.prediction.output_curves.in_user_units(running.readings)
+    last = design.prediction.output_curves.straightened(last)
     s.readings[running.missing > 0] = last[running.missing > 0]
     # A plant that is not stable needs all its feedback at once.
     s.ramp[:] = 0 if design.feedback.holds_plant else design.dominant_time

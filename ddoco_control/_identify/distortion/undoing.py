@@ -8,7 +8,7 @@ from ..._checks import Array
 from ..._model.curves import STRAIGHT, Curve, Curves
 from ..._model.model import Model
 from ..fits.criterion import SETTLING
-from ..fits.noise import mean_square, sensor_noise
+from ..fits.noise import mean_square
 from ..fits.pieces import Piece
 from ..identification import FitStatistics
 from ..screening.readings import Scaled
@@ -54,8 +54,8 @@ def undone(search: Search, m: int, may_bend: bool) -> Undone:
 
 
 def _leaves_only_noise(search: Search) -> bool:
-    errors = [residuals(search.candidates[0], piece) for piece in search.pieces]
-    return bool((mean_square(np.hstack(errors)) < _ONLY_NOISE * sensor_noise(errors) ** 2).all())
+    left, of_sensor = search.free_run_variances()
+    return bool((left < _ONLY_NOISE * of_sensor).all())
 
 
 def _is_short(search: Search) -> bool:

@@ -9,14 +9,15 @@ from ..._checks import Array
 from ..._progress import progress
 from ..fits import scan
 from ..fits.criterion import Criterion
-from ..fits.noise import WHITE
+from ..fits.noise import WHITE, mean_square, sensor_noise
 from ..fits.pieces import Piece, after_dead_time, most_exciting
 from ..fits.state_space import Problem, StateSpaceFit
 from ..fits.transfer import ProcessFit, Task
 from ..stated import Stated
-from .candidates import Candidate, Joint, PerOutput, Regularised, in_runs
+from .candidates import Candidate, Joint, PerOutput, Regularised, in_runs, residuals
+from .changes import MOST_POLES
 from .joint_search import ORDERS, JointSearch, finished, unknowns
-from .process_search import MOST_POLES, ProcessSearch
+from .process_search import ProcessSearch
 
 MAX_UNKNOWNS = 1_500
 _SEARCHED_SAMPLES = 8_000  # a longer record is searched on a part, unless the plant is very slow
@@ -81,6 +82,11 @@ class Search:
                 self._try_joint(apart, lags)
 
         self.candidates = sorted(self.candidates or [apart], key=lambda one: self._rank(one, apart))
+
+    def free_run_variances(self) -> tuple[Array, Array]:
+        """Return what the best candidate's free run leaves of each output, and its noise."""
+        errors = [residuals(self.candidates[0], piece) for piece in self.pieces]
+        return mean_square(np.hstack(errors)), sensor_noise(errors) ** 2
 
     def _rank(self, candidate: Candidate, apart: PerOutput) -> float:
         """Return the score, with a price on what would burden the controller.

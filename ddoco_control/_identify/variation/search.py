@@ -11,11 +11,11 @@ from ..._model.variation import LocalPlant, Variation
 from ..._progress import progress
 from ..._solvers.normal import refine
 from ..distortion.search import DECISIVE
-from ..fits.noise import WHITE, first_order, mean_square, sensor_noise
+from ..fits.noise import WHITE, first_order
 from ..fits.pieces import Piece
 from ..fits.structure import Structure
 from ..fits.transfer import ProcessFit
-from ..selection.candidates import Candidate, PerOutput, residuals
+from ..selection.candidates import Candidate, PerOutput
 from ..selection.process_search import ProcessSearch
 from ..selection.search import Search
 from .varying_fit import DEGREE, Setting, VaryingFit, VaryingModel
@@ -72,9 +72,8 @@ def find_variation(search: Search, m: int, by: int | None) -> Varying | None:
         or (by is None and q > _MOST_INPUTS)
     ):
         return None
-    errors = [residuals(search.candidates[0], piece) for piece in search.pieces]
-    left = mean_square(np.hstack(errors))
-    unexplained = np.flatnonzero(left > _UNEXPLAINED * sensor_noise(errors) ** 2).tolist()
+    left, of_sensor = search.free_run_variances()
+    unexplained = np.flatnonzero(left > _UNEXPLAINED * of_sensor).tolist()
     suspects = {signal: unexplained for signal in range(m, q)}
     suspects |= {q + i: [i] for i in unexplained}
     if by is not None:
