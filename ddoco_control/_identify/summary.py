@@ -11,7 +11,7 @@ from .identification import FitStatistics, Identification
 
 def time_constant(plant: Delayed) -> float:
     """Return the slowest time constant that shows in a step response, in samples."""
-    dynamics = plant.undelayed()
+    dynamics = plant.without_dead_time().expanded()
     A, _, C, _ = dynamics
     if dynamics.radius >= 1 or dynamics.integrates:
         return np.inf

@@ -1,10 +1,12 @@
 """Dynamics with dead time kept as dead time."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse.csgraph import connected_components
 
 from .._checks import Array
 from .dynamics import Dynamics, response, states_of
@@ -28,8 +30,25 @@ class Delayed(NamedTuple):
         return np.eye(self.signals.max() + 1)[self.signals]
 
     def undelayed(self) -> Dynamics:
+        """Return the core with all taps at once. It has the same steady states, but other zeros."""
         A, B, C, D = self.core
         return Dynamics(A, B @ self.taps, C, D @ self.taps)
+
+    def without_dead_time(self) -> "Delayed":
+        """Return the same responses, each moved earlier until its first tap has no lag."""
+        A, B, C, D = self.core
+        coupling = np.pad(np.vstack([A, C]), ((0, 0), (0, len(C))))
+        count, parts = connected_components(coupling != 0, directed=False)
+        fed = np.vstack([B, D])
+        columns = []
+        for part, signal in product(range(count), np.unique(self.signals)):
+            own = fed * (parts == part)[:, None] * (self.signals == signal)
+            used = np.flatnonzero(own.any(axis=0))
+            columns += [(own[:, k], signal, self.lags[k] - self.lags[used].min()) for k in used]
+        # A signal with no effect keeps its place.
+        columns += [(0 * fed[:, 0], signal, 0) for signal in np.unique(self.signals)]
+        fed, signals, lags = (np.array(one).T for one in zip(*columns, strict=True))
+        return Delayed(Dynamics(A, fed[: len(A)], C, fed[len(A) :]), signals, lags)
 
     def expanded(self) -> Dynamics:
         """Return plain dynamics: the core's states, then a line of past values for each signal."""

@@ -41,6 +41,25 @@ def test_a_load_that_saturates_the_input_is_met_about_as_well_as_by_a_pid_with_a
     assert found["mean"] < 1.1 and found["worst"] < 1.3
 
 
+def test_a_fraction_of_a_sample_of_dead_time_costs_a_plant_with_a_zero_little():
+    lead_and_lags = control.tf([60, 1], [600, 55, 1]).sample(1.0)
+    errors = []
+    for fraction in (0.0, 0.7):
+        plant = control.ss(lead_and_lags * control.tf([1 - fraction, fraction], [1, 0, 0, 0], 1.0))
+        record = dd.collect(plant, 1000, hold=20, noise=0.003, seed=0)
+        controller = dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(-20, 20)))
+        for load, target in ((0.0, 1.0), (1.0, 0.0)):
+            cost, x, u = dd.QuadraticCost(output_target=target), np.zeros(plant.nstates), [0.0]
+            controller.reset(0.0)
+            errors.append(0.0)
+            for _ in range(600):
+                y, x = plant.C @ x, plant.A @ x + plant.B[:, 0] * (u[0] + load)
+                u = controller.step(y, cost)
+                errors[-1] += abs(y[0] - target)
+    # The loop's delay grows from 4 samples to 4.7.
+    assert np.all(np.divide(errors[2:], errors[:2]) < 1.3), errors
+
+
 def test_a_poor_log_gives_a_cautious_loop():
     found = feedback_studies.from_poor_logs(every=45)
     assert found["refused or unstable"] == 0 and found["within 2"] >= 0.95

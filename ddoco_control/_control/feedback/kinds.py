@@ -92,7 +92,7 @@ def _held_time(identified: Identification, response_time: float) -> float:
 
 def dominant_time_of(model: Model, delay: int) -> float:
     """Return the samples that a stable plant's step responses take to make 63 % of their way."""
-    A, B, C, D = model.plant.undelayed()
+    A, B, C, D = model.plant.without_dead_time().expanded()
     m = model.m
     settled = int(min(5 / (1 - min(model.plant.core.radius, 1 - 1e-5)), 1e6)) + 10
     stride = settled // 1000 + 1

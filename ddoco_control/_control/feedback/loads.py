@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..._checks import Array
 from ..._model.model import Model
@@ -23,12 +22,15 @@ class LoadModel(NamedTuple):
     B: Array  # of the inputs, without dead time
     at_inputs: Array
     at_outputs: Array
+    head_start: Array  # what a new load has done to x before the last of its taps acts
 
     def kalman_gain(self, load_noise: float | Array, state_noise: float, sensors: Array) -> Array:
         """Return the steady predictor's gain, for these variances of the noises."""
         driven = self.B @ self.B.T
         driven = state_noise * driven + 1e-9 * state_noise * np.trace(driven) * np.eye(len(driven))
-        noise = block_diag(driven, load_noise * np.eye(len(self.C)))
+        by_load = np.vstack([self.head_start, np.eye(len(self.C))])
+        noise = load_noise * by_load @ by_load.T
+        noise[: len(driven), : len(driven)] += driven
         return lq_gain(self.A.T, self.C.T, noise, np.diag(sensors)).T
 
 
@@ -46,13 +48,25 @@ def load_model(model: Model) -> LoadModel:
     rank = int((strengths > 1e-6).sum())
     at_inputs = np.hstack([right[:rank].T, np.zeros((m, p - rank))])
     at_outputs = np.hstack([np.zeros((p, rank)), np.linalg.qr(left[:, rank:] / sizes)[0]])
+    head_start = _head_start(model)
     return LoadModel(
         np.block([[A, B @ at_inputs], [np.zeros((p, n)), np.eye(p)]]),
         np.hstack([C, D @ at_inputs + at_outputs]),
-        B,
+        B - (np.eye(n) - A) @ head_start,
         at_inputs,
         at_outputs,
+        head_start @ at_inputs,
     )
+
+
+def _head_start(model: Model) -> Array:
+    """Return the core's state after a unit step of each input, once it has reached every tap."""
+    prompt = model.plant.only(model.m).without_dead_time()
+    A, B, _, _ = prompt.core
+    state = np.zeros((len(A), model.m))
+    for sample in range(prompt.lags.max()):
+        state = A @ state + B * (prompt.lags <= sample) @ prompt.taps
+    return state
 
 
 def cancelling_state(model: Model, loads: LoadModel) -> Array:

@@ -15,8 +15,8 @@ from ..prediction import PredictionModel
 _SHARES = 4.0 ** -np.arange(9)
 # With no limits, a step of an eighth of the record's range may take an input through its own.
 _LARGEST_FREE_KICK = 8.0
-_AHEAD_OF_LOOP = 0.5  # a plan this much quicker than the feedback is as far as the fit is trusted
-_TRAVEL_PRICE = 0.15  # twice the travel must cut the error by 0.7 times this share
+_AHEAD_OF_LOOP = 0.4  # a plan this much quicker than the feedback is as far as the fit is trusted
+_TRAVEL_PRICE = 0.12  # twice the travel must cut the error by 0.7 times this share
 _DAMPING = 0.6  # of the plan's own time: it takes a Butterworth response's overshoot away
 _LONGEST_RUN = 4_000
 
@@ -42,10 +42,11 @@ def briskness_for(
 ) -> tuple[Briskness, Briskness]:
     """Return that for inputs with no limits, and that for inputs with limits."""
     m = model.m
-    A, B, C, D = model.plant.undelayed()
-    plant = Dynamics(A, B[:, :m], C, D[:, :m])
+    plant = model.plant.only(m).without_dead_time().expanded()
     signals = prediction.rest[1][:, :m] / prediction.scale[:, None]
-    states = prediction.rest[0][: model.order, :m]
+    n = model.order
+    lines = np.linalg.solve(np.eye(len(plant.A) - n) - plant.A[n:, n:], plant.B[n:] @ signals[:m])
+    states = np.vstack([prediction.rest[0][:n, :m], lines])
     quickest = _AHEAD_OF_LOOP * (response_time - delay - 1)
 
     steps = [_lq_step(plant, states, signals, _SHARES[0], _LONGEST_RUN)]
