@@ -24,7 +24,7 @@ _FILTER_SHARE = 0.25  # of the derivative time, at first
 _REACH = 3.0  # in a logarithm: how far the search may go from its start
 _WEIGHTS = np.linspace(0.0, 1.0, 21)
 _SETPOINT_SHARES = (0.6, 0.25, 0.0)  # the weight of the setpoint's error in each search
-_AS_GOOD = np.log(1.04)  # of the least error after a load
+_AS_GOOD = np.log(1.06)  # of the least error after a load
 _DETUNING = np.geomspace(1, 1e-3, 25)
 _MOST_SEARCHED = 4  # loops; more are tuned alone, and then detuned together
 
@@ -40,7 +40,7 @@ def tune_pid(
     """Return the PID with the least integral absolute error after a load, within two bounds.
 
     The bounds are `DataDrivenOCOController`'s, on the fit and on the plants within its uncertainty,
-    and across any curves. Of the tunings within 4 % of that error, it takes one that follows a
+    and across any curves. Of the tunings within 6 % of that error, it takes one that follows a
     setpoint well, with the setpoint weight that gives the least error.
 
     Parameters
