@@ -22,6 +22,7 @@ STUDIES = [
     trial.false_curves,
     loops.slow_plants,
     loops.level_with_backlash,
+    loops.ramps_with_lost_motion,
     loops.room_on_its_limit,
     nonlinear.textbook_plants,
     on_a_rig.tested_jobs,

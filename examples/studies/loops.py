@@ -46,6 +46,16 @@ def level_with_backlash(logs=20):
     }
 
 
+def ramps_with_lost_motion(seeds=range(0, 400, 2)):
+    """The field trial's linear jobs with backlash or stiction, all from logs of ramp and soak."""
+    jobs = [job for job in map(field.draw, seeds) if job.flaw in ("backlash", "stiction")]
+    rows = field.trial(
+        [dataclasses.replace(job, experiment="ramp and soak") for job in jobs], field.stored()
+    )
+    found = field.figures(rows) | {"worst": max(row["ratio"] for row in rows)}
+    return {name: found[name] for name in ("jobs", "error", "worst", "bad")}
+
+
 def _room(heat, random):
     """Return a room's temperature under a wandering load. `heat` is a function of the reading."""
     loads = lfilter([0.03], [1, -0.99], random.normal(size=6000))

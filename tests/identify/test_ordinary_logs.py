@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import ddoco_control as dd
-from examples.studies import awkward_logs, learning, trial
+from examples.studies import awkward_logs, learning, loops, trial
 from examples.studies.helpers import doubts_ignored
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -27,6 +27,20 @@ def test_an_ordinary_log_gives_its_gain(case):
 def test_a_sample_of_the_field_trials_linear_jobs():
     found = trial.jobs(range(0, 12, 2))
     assert found["refused"] == found["bad"] == 0 and found["error"] < 1
+
+
+def test_lost_motion_is_found_under_slow_ramps():
+    assert loops.ramps_with_lost_motion([30, 122, 298])["worst"] < 1.25
+
+
+def test_a_log_that_cannot_tell_dead_time_from_lag_gives_a_loop_that_holds_either():
+    assert trial.jobs([113])["error"] < 2
+
+
+def test_an_input_with_no_effect_is_given_no_slow_lag():
+    (gains, _, _), record = learning.wide_plant(10, 4000, seed=1)
+    behavior = dd.Behavior(dd.Record(record.inputs, record.outputs[0]))
+    assert behavior.manifold.gain[0] == pytest.approx(gains[0], abs=0.01) and not behavior.notes
 
 
 def test_a_wide_plant_is_learned_and_held():

@@ -14,6 +14,7 @@ from ..fits.pieces import Piece
 from ..fits.transfer import ProcessFit
 from .bent_fit import BentFit, Start
 from .lost_motion import KINDS, LostMotion, positions
+from .slips import likeliest_slips
 
 # In the score. It is far above the 6 of odds of 20 to 1, since no real plant is quite of the
 # model's kind, and whatever is left over gives a spare unknown something to follow.
@@ -24,6 +25,7 @@ _LEAST_BEND = 1.4  # the steepest quarter's slope over the flattest's: a loop ha
 _FEWEST_LEVELS = 3  # a signal with fewer values shows no curve
 _WIDTHS = np.geomspace(0.004, 0.15, 24)  # of lost motion, as shares of the input's range
 _FINER_WIDTHS = np.geomspace(0.85, 1 / 0.85, 31)  # stick and slip depend finely on the width
+_MOST_ROUNDS = 4
 _PAST_KEPT = 50  # samples of the inputs before a piece, beyond its dead time
 
 
@@ -99,9 +101,17 @@ def _best(trials: Sequence[Trial]) -> Trial:
 
 def improved(trials: Sequence[Trial], m: int, may_bend: bool) -> Trial:
     """Return the best distortion from any of these starts."""
-    plain = _best([_with_best_lost_motion(trial, m) for trial in trials])
-    if not may_bend:
-        return plain
+    straight = [_with_best_lost_motion(trial, m) for trial in trials]
+    straight += [_lost_motion_in_free_run(trials[-1], m), _with_slips(trials[-1], m)]
+    found = _best(straight)
+    if may_bend:
+        found = _with_best_curves(found, trials, m)
+    # Lost motion on too simple a model may yet win, once the dynamics are searched again.
+    near = [one for one in straight if one.lost_motion and one.score < found.score + DECISIVE]
+    return found if found.distortion or not near else _best(near)
+
+
+def _with_best_curves(plain: Trial, trials: Sequence[Trial], m: int) -> Trial:
     starts = [plain, trials[-1]] if plain.lost_motion else trials
     bent = [one for trial in starts for one in _with_curves(trial, m)]
     if not bent:
@@ -121,6 +131,42 @@ def polished(trial: Trial, m: int) -> Trial:
     return _without_idle_curves(_with_best_lost_motion(trial, m))
 
 
+def _lost_motion_in_free_run(trial: Trial, m: int) -> Trial:
+    """Search with no noise model, since one that was fitted to lost motion hides it.
+
+    On ramps it also passes for a lag, so the search is repeated as the dynamics come right.
+    """
+    curves = trial.fit.curves
+    found = trial.refitted(_white(trial.fit), curves, 8)
+    for _ in range(_MOST_ROUNDS):
+        former = found.score
+        found = _with_best_lost_motion(found, m)
+        if found.score > former - DECISIVE:
+            break
+    if not found.lost_motion:
+        return trial
+    return _best([found, found.refitted(_coloured(found.fit), curves, 8)])
+
+
+def _with_slips(trial: Trial, m: int) -> Trial:
+    """Try stiction together with the dead time at which its slips show."""
+    for j in range(m):
+        output = _most_moved(trial, j)
+        fit = trial.fit.fits[output]
+        slips = likeliest_slips(fit, j, [inputs[j] for inputs in trial.commands[output]])
+        if slips is None:
+            continue
+        starts = _white(trial.fit)
+        structure = starts[output].structure
+        if fit.task.shortest[j] < fit.task.longest[j]:
+            path = structure.paths[j]._replace(delay=slips.delay, fractional=True)
+            starts[output] = starts[output]._replace(structure=structure.with_path(j, path))
+        found = trial.refitted(starts, trial.fit.curves, 0)
+        found = found.with_lost_motion((*trial.lost_motion, LostMotion(j, "stiction", slips.width)))
+        trial = _best([trial, _lost_motion_in_free_run(found, m)])
+    return trial
+
+
 def _with_best_lost_motion(trial: Trial, m: int) -> Trial:
     for j in range(m):
         others = tuple(own for own in trial.lost_motion if own.input != j)
@@ -130,11 +176,16 @@ def _with_best_lost_motion(trial: Trial, m: int) -> Trial:
     return trial
 
 
+def _most_moved(trial: Trial, j: int) -> int:
+    """Return the output on which an input's effect is clearest."""
+    gains = [fit.gains() for fit in trial.fit.fits]
+    return int(np.argmax([abs(gain[j]) / (deviation[j] + 1e-100) for gain, deviation in gains]))
+
+
 def _promising_lost_motion(trial: Trial, j: int) -> list[LostMotion]:
     """Return the best width of each kind that promises a gain, on the output that it moves most."""
     bent = trial.fit
-    effects = [np.abs(fit.gains()[0][j]) / (fit.gains()[1][j] + 1e-100) for fit in bent.fits]
-    output = int(np.argmax(effects))
+    output = _most_moved(trial, j)
     fit = bent.fits[output]
     commands = [inputs[j] for inputs in trial.commands[output]]
     curve = bent.curves.each[j] or np.asarray
@@ -187,7 +238,7 @@ def _with_curves(trial: Trial, m: int) -> list[Trial]:
     if not lines:
         return []
     # A noise model that has been fitted to a curve's error hides it, so the first steps have none.
-    white = [s._replace(structure=s.structure._replace(noise=WHITE)) for s in trial.fit.starts]
+    white = _white(trial.fit)
     gains = BentFit(trial.fit.starts, lines).promises()
     promising = {i for (i, _), gain in zip(lines.bent, gains, strict=True) if gain > 0}
     of_inputs = {signal for signal in promising if signal < m}
@@ -201,6 +252,10 @@ def _with_curves(trial: Trial, m: int) -> list[Trial]:
             found = _best([found, trial.refitted(trial.fit.starts, rough.curves, 8)])
         trials.append(_without_idle_curves(found))
     return [one for one in trials if one.fit.curves]
+
+
+def _white(fit: BentFit) -> list[Start]:
+    return [s._replace(structure=s.structure._replace(noise=WHITE)) for s in fit.starts]
 
 
 def _coloured(fit: BentFit) -> list[Start]:

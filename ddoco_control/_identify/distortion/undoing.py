@@ -54,8 +54,11 @@ def undone(search: Search, m: int, may_bend: bool) -> Undone:
 
 
 def _leaves_only_noise(search: Search) -> bool:
+    """Say whether a plain model leaves only noise. Further modes may be a distortion's."""
     left, of_sensor = search.free_run_variances()
-    return bool((left < _ONLY_NOISE * of_sensor).all())
+    plain_order = sum(output.plainest.structure.order for output in search.outputs)
+    plain = len(search.candidates[0].plant.core.A) <= plain_order
+    return plain and bool((left < _ONLY_NOISE * of_sensor).all())
 
 
 def _is_short(search: Search) -> bool:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
+from .noise import Noise
 from .pieces import Piece
 
 LEAST_VARIANCE = 1e-13  # of an innovation: below it, a fit's own rounding would choose the model
@@ -20,6 +21,7 @@ LEAST_VARIANCE = 1e-13  # of an innovation: below it, a fit's own rounding would
 _UNSTABLE_SHARE = 0.75
 
 _DRIFT_PRIOR = 10.0  # that prior weighs as much as this many independent readings of the drift
+_SLOW_UNKNOWNS = 3  # an offset, and a slow mode's gain and initial state
 SETTLING = 5  # time constants, after which a mode has died down
 
 
@@ -80,6 +82,16 @@ class Criterion(NamedTuple):
     @property
     def instability_price(self) -> float:
         return -self.readings * math.log(_UNSTABLE_SHARE)
+
+
+def notch_price(noise: Noise) -> float:
+    """Return the price of a noise model that is quieter at zero frequency than its innovations.
+
+    Such a notch fixes the slowest unknowns more closely than the record does, and they then follow
+    the noise. Each costs the logarithm of the variance that the notch takes from it.
+    """
+    depth = abs(noise.D.sum()) / (abs(noise.C.sum()) + 1e-12)
+    return _SLOW_UNKNOWNS * 2 * math.log(max(depth, 1.0))
 
 
 def dead_time_price(delay: Array) -> Array:

@@ -18,7 +18,7 @@ from scipy.signal import lfilter
 from ..._checks import Array
 from ..._model.dynamics import Dynamics
 from ..._solvers.normal import FIXED, covariance_root, solve_definite
-from .criterion import Criterion, dead_time_price
+from .criterion import Criterion, dead_time_price, notch_price
 from .noise import Noise
 from .pieces import Piece
 
@@ -143,6 +143,7 @@ class StateSpaceFit:
         score = sum(own.score(square, count, k) for own, square, count, k in outputs)
         for i, criterion in enumerate(criteria):
             score += criterion.drift_price([rows[i] for rows in self.residuals])
+        score += sum(notch_price(noise) for noise in self.problem.noises)
         free = slice(self._free)
         score += criteria[0].slow_pole_price(np.linalg.eigvals(self.A[free, free]))
         if self.dynamics.grows:

@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 from ..._checks import Array
 from ..._model.delays import Delayed
 from ..._solvers.normal import FIXED, covariance_root, solve_definite
-from .criterion import Criterion, dead_time_price
+from .criterion import Criterion, dead_time_price, notch_price
 from .pieces import Piece, after_dead_time
 from .polynomials import FLOOR, Denominator, differences, from_differences, within
 from .structure import Path, Structure, realised
@@ -44,7 +44,7 @@ class PieceFit:
         self.piece = piece
         self._structure = structure
         self._filters = filters
-        paths = [self.path_rows(j, piece) for j in range(len(structure.paths))]
+        paths = [self._path_rows(j, piece) for j in range(len(structure.paths))]
         self._taps = [taps for taps, _ in paths]
         self._taps_by_delay = [by_delay for _, by_delay in paths]
         constant = np.ones((int(offset), piece.length))
@@ -60,7 +60,7 @@ class PieceFit:
         self._nuisance_gram = self._nuisance @ self._nuisance.T
         self.whitened, self._states = self._projected(rows[len(self.starts) :])
 
-    def path_rows(self, index: int, piece: Piece) -> tuple[Array, Array]:
+    def _path_rows(self, index: int, piece: Piece) -> tuple[Array, Array]:
         """Return a row for each tap of a path, and those rows' derivatives by its dead time."""
         path = self._structure.paths[index]
         denominator = self._filters[self._structure.denominator_of(index)]
@@ -69,6 +69,17 @@ class PieceFit:
         blended = filtered[1:] + path.fraction * later
         taps = differences(blended, path.taps, piece.length)
         return taps, differences(later, path.taps, piece.length)
+
+    def path_run(self, index: int, taps: Array) -> Array:
+        """Return one path's part of the run, from the initial state that stirs it least.
+
+        The fit cannot tell the paths' initial states apart. A transient from a wrong one would
+        pass for evidence of the path's own poles.
+        """
+        run = taps @ self._taps[index]
+        free = self._free[self._structure.denominator_of(index)]
+        centred = free - free.mean(axis=1, keepdims=True)
+        return self.integrated(run - solve_definite(centred @ centred.T, centred @ run) @ free)
 
     def answer(self, index: int, taps: Array, changes: Array) -> Array:
         """Return how each of these changes of a stable path's input would change the run."""
@@ -180,6 +191,7 @@ class ProcessFit:
         return (
             task.criterion.score(loss * self._growth**2, self.count, self.unknowns)
             + float(dead_time_price(np.floor(self.structure.delays))[free].sum())
+            + notch_price(self.structure.noise)
             + task.criterion.drift_price(residuals)
             + task.criterion.slow_pole_price(self.structure.poles)
             + task.criterion.instability_price * self.structure.unstable

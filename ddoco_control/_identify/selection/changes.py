@@ -16,6 +16,8 @@ from ..fits.structure import Path, Structure
 from ..fits.transfer import ProcessFit, Task
 
 MOST_POLES = 4  # of a denominator; a plant that needs more goes to the other kinds of fit
+_SHARES_OF_LAG = np.array([1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2])
+_LIKELY = 2.0  # in -2 log likelihood: Akaike's price of one unknown
 
 
 def best(fits: Iterable[ProcessFit]) -> ProcessFit:
@@ -186,7 +188,7 @@ def _one_path(fit: ProcessFit, index: int) -> ProcessFit:
     taps = fit.numerators()[index]
     pieces = []
     for part in fit.parts:
-        own = part.integrated(taps @ part.path_rows(index, part.piece)[0])
+        own = part.path_run(index, taps)
         inputs = part.piece.inputs[index : index + 1]
         pieces.append(Piece(inputs, (part.residual + own)[None], part.piece.start))
     only = slice(index, index + 1)
@@ -241,3 +243,23 @@ def whole_dead_times(fit: ProcessFit) -> Iterator[Structure]:
                 paths[j] = Path(float(options[losses.argmin()]), path.taps)
         if tuple(paths) != fit.structure.paths:
             yield fit.structure._replace(paths=tuple(paths))
+
+
+def latest_dead_times(fit: ProcessFit) -> ProcessFit:
+    """Return the fit with as much of its slowest lag turned to dead time as the readings allow."""
+    structure = fit.structure
+    free = fit.task.shortest < fit.task.longest
+    if len(structure.denominators) > 1 or structure.unstable or not free.all():
+        return fit
+    lag = _time_constant(fit)
+    latest = fit
+    for samples in lag * _SHARES_OF_LAG:
+        paths = tuple(Path(path.delay + samples, path.taps) for path in structure.paths)
+        if samples < 0.5 or paths[0].delay > fit.task.longest[0]:
+            continue
+        later = refine(ProcessFit(fit.task, latest.structure._replace(paths=paths)), 6)
+        same_readings = ProcessFit(fit.task, structure, later.skipped)
+        if not later.loss < same_readings.loss * math.exp(_LIKELY / max(later.count, 1)):
+            break
+        latest = later
+    return latest

@@ -15,6 +15,7 @@ from ..identification import FitStatistics
 from ..screening.readings import Scaled
 from ..stated import Stated
 from .candidates import Candidate, PerOutput, Regularised, free_run, in_runs, residuals
+from .changes import latest_dead_times
 from .search import Search
 
 DRAWS = 8
@@ -41,6 +42,7 @@ def fitted_model(
         gain_std = np.sqrt(gain_std**2 + share * _variance_over(chosen, rivals, gain_std))
     if final is chosen:
         draws += [rival.plant for rival in rivals if rival.score < chosen.score + _CREDIBLE][:2]
+        draws += _with_later_dead_times(chosen)
 
     # The errors are those of the readings as they were logged.
     pairs = zip(search.whole, scaled.pieces, strict=True)
@@ -84,6 +86,17 @@ def _rivals(search: Search) -> list[Candidate]:
     near = [one for one in others if 0 <= one.score - chosen.score < _CONSIDERED]
     near = sorted(near, key=lambda one: one.score)[:DRAWS]
     return [one for one in near if one.plant.core.integrates == chosen.plant.core.integrates]
+
+
+def _with_later_dead_times(chosen: Candidate) -> list[Delayed]:
+    """Return the plant with dead time in place of lag, if the record cannot tell them apart.
+
+    The criterion then takes the shortest dead time, which is the least safe for a loop.
+    """
+    if not isinstance(chosen, PerOutput):
+        return []
+    fits = [latest_dead_times(fit) for fit in chosen.fits]
+    return [] if fits == list(chosen.fits) else [PerOutput(fits).plant]
 
 
 def _variance_over(chosen: Candidate, rivals: Sequence[Candidate], deviation: Array) -> Array:
