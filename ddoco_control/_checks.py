@@ -53,6 +53,8 @@ def frozen(array: Array) -> Array:
 
 def real_array(value: Any, name: str) -> Array:
     """Return `value` as a new array of floats; masked entries become NaN."""
+    if type(value) is np.ndarray and value.dtype is FLOAT:  # the usual case, and far quicker
+        return value.copy("K")
     try:
         if np.iscomplexobj(value):
             raise TypeError("complex values")
@@ -67,6 +69,8 @@ def real_array(value: Any, name: str) -> Array:
 
 def labelled(value: Any) -> dict[Any, Any] | None:
     """Return the entries of a dict, or of a Series whose index holds names; else None."""
+    if type(value) is np.ndarray or value is None:  # far quicker than the tests below
+        return None
     if isinstance(value, Mapping):
         return SeriesEntries(value) if isinstance(value, SeriesEntries) else dict(value)
     if isinstance(value, pd.Series) and any(isinstance(key, str) for key in value.index):

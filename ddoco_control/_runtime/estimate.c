@@ -54,7 +54,7 @@ static int is_usable(const Tables *t, const real *given, const real *applied) {
 }
 
 /* The noise estimate and the alpha-step, on the state s. Leaves the straightened readings in SHIFT. */
-static void take_readings(const Tables *t, real *s, const real *given, const Outlook *outlook,
+STAGE void take_readings(const Tables *t, real *s, const real *given, const Outlook *outlook,
                           real *work) {
   const int m = t->m, p = t->p;
   real *found = ARRAY(TRIAL), *measured = ARRAY(SHIFT);
@@ -90,7 +90,7 @@ static void take_readings(const Tables *t, real *s, const real *given, const Out
 }
 
 /* Leaves the target in ANCHOR. Returns 0 to refuse. */
-static int estimate(const Tables *t, const real *state, const real *given, const real *applied,
+STAGE int estimate(const Tables *t, const real *state, const real *given, const real *applied,
                     const Outlook *outlook, real *work) {
   real *s = ARRAY(NEXT);
   if (!is_usable(t, given, applied)) return 0;

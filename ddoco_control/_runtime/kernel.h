@@ -33,6 +33,10 @@ typedef double real;
 #define magnitude fabs
 #endif
 
+#ifndef STAGE
+#define STAGE static /* a function that is compiled with all it calls, but for other stages */
+#endif
+
 #define UNBOUNDED ((real)INFINITY)
 
 /* What a step reports, as bits. */

@@ -104,7 +104,7 @@ static real slack_square(int rows, int judged, const real *gram) {
 }
 
 /* Write each form of the target's QP, as `packing.gains` lays them. `spare` holds m rows numbers. */
-static void make_target_forms(const Tables *t, const real *W, real *forms, real *spare) {
+STAGE void make_target_forms(const Tables *t, const real *W, real *forms, real *spare) {
   const int m = t->m, rows = t->target_qp.rows;
   const real size = root(dot(m * m, W, W));
   for (int row = 0; row < rows; row++) {

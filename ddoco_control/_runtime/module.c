@@ -6,6 +6,11 @@
 #include <numpy/arrayobject.h>
 #include <stddef.h>
 
+/* Where the loader can choose, a second copy of each stage uses wide vectors. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define STAGE __attribute__((noinline, flatten, target_clones("arch=x86-64-v3", "default"))) static
+#endif
+
 #include "kernel.h"
 
 #include "algebra.c"
@@ -20,13 +25,6 @@
 #include "plan.c"
 #include "step.c"
 #include "schedule.c"
-
-/* Where the loader can choose, a second copy of each entry uses wide vectors. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define ENTRY __attribute__((flatten, target_clones("arch=x86-64-v3", "default"))) static
-#else
-#define ENTRY static
-#endif
 
 enum { NOT_TAKEN = -1, MOST_SIGNALS = 100 };
 enum { OUTPUT_WEIGHT, INPUT_WEIGHT, OUTPUT_TARGET, INPUT_TARGET, INPUT_PRICE, TERMS };
@@ -198,7 +196,7 @@ static int is_fresh(const Kernel *k, const real *hessian) {
 }
 
 /* Returns the step's bits; or NOT_TAKEN, with the state as it was, for NumPy to see to. */
-ENTRY int run_step(Kernel *k, const real *applied) {
+STAGE int run_step(Kernel *k, const real *applied) {
   const Tables *t = &k->tables;
   real *work = k->work;
   if (k->way == FIXED_GAINS) {
@@ -214,7 +212,7 @@ ENTRY int run_step(Kernel *k, const real *applied) {
   return plan(t, k->planner, 1, NULL, k->state, work);
 }
 
-ENTRY int run_plan(Kernel *k, int solved) {
+STAGE int run_plan(Kernel *k, int solved) {
   return plan(&k->tables, k->planner, solved, NULL, k->state, k->work);
 }
 

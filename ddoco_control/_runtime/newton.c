@@ -93,7 +93,7 @@ static int backtrack(const Tables *t, const Cost *cost, Gains gains, const real 
 
 /* Find the target's MOVE, and leave the cost's EXPANSION. `gains` need matrices only for the
  * paper's step, which has a fixed size. */
-static int aim(const Tables *t, const Cost *cost, Gains gains, const Outlook *outlook, real *work) {
+STAGE int aim(const Tables *t, const Cost *cost, Gains gains, const Outlook *outlook, real *work) {
   const int signals = t->m + t->p;
   real *z = ARRAY(TRIAL), *hessian = EXPANSION + 1 + signals;
   const real *gradient = (t->curved ? STRAIGHT : EXPANSION) + 1;

@@ -7,6 +7,7 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
   const int counts[] = {t->limited_inputs, t->rated_inputs, t->limited_outputs};
   const int *signal = t->plan_signals;
   multiply(t->plan_qp.rows, &t->values, s, ARRAY(VALUES));
+  if (t->plan_qp.direct) add(t->plan_qp.unknowns, 1, s + t->at_plan, ARRAY(VALUES));
   for (int group = 0, first = 0; group < 3; group++) {
     const int count = counts[group], depth = t->depth - (group == 1);
     for (int j = 0; j < count; j++) {
@@ -80,7 +81,7 @@ static void apply(const Tables *t, real *s, real *wanted) {
 
 /* Steer, unless the target's QP failed; then take an input, which is finite and within its limits
  * whatever came before, and adopt the state. Returns the step's bits. */
-static int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook, real *state,
+STAGE int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook, real *state,
                 real *work) {
   real *s = ARRAY(NEXT), *wanted = ARRAY(TRIAL);
   int bits = solved && steer(t, gains, outlook, work) ? 0 : STEP_SOLVER_FAILED;

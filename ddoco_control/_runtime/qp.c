@@ -61,7 +61,7 @@ static void solve_upper(ActiveSet set, int n, real *x) {
   for (; j >= 0; j--) x[j] -= dot(n - j - 1, column_of(set, j) + j + 1, x + j + 1);
 }
 
-static void activate(ActiveSet set, int row, int side, const real *gram_row, real *w) {
+STAGE void activate(ActiveSet set, int row, int side, const real *gram_row, real *w) {
   const int n = (*set.count)++;
   real pivot = gram_row[row];
   for (int j = 0; j < n; j++) w[j] = gram_row[row_of(set, j)];
@@ -77,7 +77,7 @@ static void activate(ActiveSet set, int row, int side, const real *gram_row, rea
 }
 
 /* Take out the k-th active row, by an update of rank one to the rows after it. */
-static void release(ActiveSet set, int k, real *restrict w) {
+STAGE void release(ActiveSet set, int k, real *restrict w) {
   const int n = (*set.count)--;
   real weight = column_of(set, k)[k];
   copy(n - k - 1, column_of(set, k) + k + 1, w + k + 1);
@@ -143,7 +143,7 @@ static int is_dependent(ActiveSet set, real *mix) {
 }
 
 /* Leaves the answer as the forces of `set`, and M x in `values`. Returns 0 if there is none. */
-static int nearest(int rows, const real *gram, const real *low, const real *high, ActiveSet set,
+STAGE int nearest(int rows, const real *gram, const real *low, const real *high, ActiveSet set,
                    real *values, real *trial, real *spare) {
   real tolerance = TOLERANCE, violation = 0, size = 1;
   for (int j = *set.count - 1; j >= 0; j--)
@@ -182,9 +182,10 @@ static int nearest(int rows, const real *gram, const real *low, const real *high
       size = smaller(1 + root(magnitude(square)), LARGEST);
       violation = larger(tolerance, smaller(4 * ROUNDING * forces, ACCEPTED * size));
       for (int i = 0; i < rows; i++) spare[i] = larger(low[i] - values[i], values[i] - high[i]);
-      for (int i = 0; i < rows; i++)
-        if (spare[i] > violation) violation = spare[i], worst = i;
-      if (worst < 0) return 1;
+      const real most = largest(rows, spare, violation);
+      if (!(most > violation)) return 1;
+      for (worst = 0; spare[worst] != most;) worst++;
+      violation = most;
       for (int j = 0; j < n; j++) stuck |= row_of(set, j) == worst;
     }
     if (!stuck) {
@@ -239,7 +240,7 @@ static int feasible(int rows, const real *low, const real *high) {
  * Each form's matrices are: the rows' inverse lengths (0 for a row that cannot be moved), their
  * Gram matrix, and the change of their values at the unconstrained minimum, for each entry of
  * RESIDUAL. Unless `direct`, the unknowns' change there and for each force come next. */
-static int change_within(const Tables *t, Shape shape, const real *matrices, Gains gains,
+STAGE int change_within(const Tables *t, Shape shape, const real *matrices, Gains gains,
                          real *point, real *work) {
   const int rows = shape.rows, unknowns = shape.unknowns, residuals = shape.residuals;
   const real *low = ARRAY(LOW), *high = ARRAY(HIGH);

@@ -2,7 +2,7 @@
 
 enum { MOST_DESIGNS = 16 };
 
-ENTRY void run_blend(int count, const Loop *loops, Blend blend, const real *measured,
+STAGE void run_blend(int count, const Loop *loops, Blend blend, const real *measured,
                      const real *applied, real *u) {
   finish_blend(count, loops, blend, measured, applied, u);
 }

@@ -247,7 +247,7 @@ static int has_lost_a_sensor(const Tables *t, real *s, const real *measured) {
   return lost;
 }
 
-static void supervise(const Tables *t, real *s, const real *measured, real *work) {
+STAGE void supervise(const Tables *t, real *s, const real *measured, real *work) {
   const int lost = has_lost_a_sensor(t, s, measured);
   if (t->supervised) watch(t, s, measured, work);
   if (t->modes) watch_reach(t, s, work);

@@ -21,7 +21,7 @@ static void moved_anchor(const Tables *t, real *z, real *work) {
 }
 
 /* Project the target's MOVE onto the limits. Returns 0 if the QP fails. */
-static int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
+STAGE int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
   const real *s = ARRAY(NEXT);
   real *z = ARRAY(VALUES), *low = ARRAY(LOW), *high = ARRAY(HIGH);
   const int signals = t->m + t->p;

@@ -32,7 +32,9 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     groups = (
         [constraints.inputs, constraints.rated, constraints.outputs] if constraints else [none] * 3
     )
-    values = constraints.values if constraints else np.zeros((0, 0))
+    values = constraints.values.copy() if constraints else np.zeros((0, 0))
+    if _direct(algorithm):  # the kernel adds the plan itself, with no product
+        values[: m * depth, layout.spans.plan] = 0.0
     fields: Fields = {
         "m": m,
         "p": prediction.p,
