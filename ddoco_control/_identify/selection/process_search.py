@@ -17,6 +17,7 @@ from . import changes
 from .changes import MOST_POLES, best
 
 _MOST_ROUNDS = 5
+_PROMISING = 6.0  # a gain to first order, in -2 log likelihood, of about half a noise model's price
 _HOPELESS = 30.0  # a trial that scores this much worse after a few steps is not refined further
 # An integrator's ramp can also follow a drift. It counts only if some input drives it, by so many
 # standard deviations.
@@ -196,7 +197,10 @@ def noise_model(residuals: Sequence[Piece], task: Task) -> ProcessFit:
         larger = [
             one for one in changes.other_noise(fit) if one.noise.order > fit.structure.noise.order
         ]
-        better = best([fit, *(refine(ProcessFit(task, one), 8) for one in larger)])
+        starts = [ProcessFit(task, one) for one in larger]
+        # Most residuals are white, and Rao's test spares them the search.
+        enough = fit.loss * math.exp(-_PROMISING / max(fit.count, 1))
+        better = best([fit, *(refine(one, 8) for one in starts if one.predicted_loss < enough)])
         if better is fit:
             return fit
         fit = better
