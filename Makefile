@@ -12,7 +12,7 @@ demo: .venv/run
 		--input-limits 0 100 --target 45 35 --report heater_report.html
 
 test: .venv/test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .

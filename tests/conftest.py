@@ -6,6 +6,8 @@ import pytest
 from hypothesis import settings
 
 import ddoco_control as dd
+from ddoco_control import _behavior
+from ddoco_control._identify.stated import NOTHING
 from examples.studies.helpers import LOGS, doubts_ignored, with_noise
 from examples.studies.nonlinear import record_of
 from examples.studies.nonlinear_plants import JOBS
@@ -30,6 +32,24 @@ def _close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _heater_log_is_fitted_once():
+    """Most pages, commands and examples start from it, and each fit takes seconds."""
+    log = dd.read_record(dd.plants.HEATER_LOG, inputs=["Q1", "Q2"], outputs=["T1", "T2"])
+    identify = _behavior.identify
+    fitted = functools.cache(lambda: identify([log], NOTHING))
+
+    def remembering(records, stated):
+        plain = all(given is default for given, default in zip(stated, NOTHING, strict=True))
+        if not (plain and len(records) == 1 and records[0].to_pandas().equals(log.to_pandas())):
+            return identify(records, stated)
+        return fitted()._replace(records=records)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_behavior, "identify", remembering)
+        yield
 
 
 @pytest.fixture(scope="session")

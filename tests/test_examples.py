@@ -1,13 +1,17 @@
 """The notebooks, the scripts, and the code in the README and the docs all run."""
 
+import contextlib
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
+import matplotlib
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -29,6 +33,20 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+@contextlib.contextmanager
+def strictly():
+    """A new interpreter takes seconds to import the libraries, so most code runs in this one."""
+    with warnings.catch_warnings(), matplotlib.rc_context():
+        warnings.simplefilter("error")
+        yield
+
+
+def run_script(path):
+    with strictly(), pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(Path(path).parent)
+        runpy.run_path(path, run_name="__main__")
+
+
 def python(*arguments):
     environment = os.environ | {"PYTHONUTF8": "1", "MPLBACKEND": "Agg"}
     done = subprocess.run(
@@ -41,8 +59,12 @@ def python(*arguments):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_a_pages_code_runs_without_a_warning(page):
-    assert not python("-c", "\n".join(blocks(page, "python"))).stderr
+def test_a_pages_code_runs_without_a_warning(page, capfd):
+    with strictly():
+        exec(
+            compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"}
+        )
+    assert not capfd.readouterr().err
 
 
 def test_the_readmes_loop_reaches_its_setpoint():
@@ -80,8 +102,9 @@ def test_a_lab_runs_and_draws(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("script", ["horizon_and_noise", "comparison"])
-def test_the_paper_page_quotes_what_its_scripts_print(script, tmp_path):
-    printed = python(f"examples/paper/{script}.py").stdout
+def test_the_paper_page_quotes_what_its_scripts_print(script, tmp_path, capsys):
+    run_script(f"examples/paper/{script}.py")
+    printed = capsys.readouterr().out
     page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
     figures = re.findall(r"\d+\.\d+|\d{4}", printed)
     assert len(figures) >= 8 and [figure for figure in figures if figure not in page] == []
@@ -90,7 +113,7 @@ def test_the_paper_page_quotes_what_its_scripts_print(script, tmp_path):
 
 @pytest.mark.parametrize("script", ["paper/regret_bound", "house"])
 def test_a_script_saves_its_plot(script, tmp_path):
-    assert not python(f"examples/{script}.py").stderr
+    run_script(f"examples/{script}.py")
     assert (tmp_path / f"{Path(script).name}.png").exists()
 
 
@@ -100,7 +123,7 @@ def test_the_heater_board_script(logs):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_c_example_reaches_its_setpoint():
-    python("examples/c/generate.py")
+    run_script("examples/c/generate.py")
     subprocess.run(
         ["cc", "-I.", "examples/c/main.c", "ddoco.c", "-lm", "-o", "heaters"], check=True
     )

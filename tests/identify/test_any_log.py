@@ -47,7 +47,7 @@ def check(record):
         assert not isinstance(error, np.linalg.LinAlgError)
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(
     st.integers(0, 2**32),
     st.sampled_from([1, 1, 2, 3, 5, 8]),

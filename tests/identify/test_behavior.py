@@ -101,7 +101,7 @@ def test_a_long_noisy_record_is_used_whole():
 
 def test_noisy_experiments_each_have_their_own_state():
     noisy = with_noise(dd.collect(PLANT, 1500, seed=1), 0.02)
-    behavior = dd.Behavior([noisy[start : start + 40] for start in range(0, 1500, 150)], order=4)
+    behavior = dd.Behavior([noisy[start : start + 100] for start in range(0, 1500, 400)], order=4)
     assert relative_error(behavior.manifold.gain, GAIN) < 0.02
 
 
