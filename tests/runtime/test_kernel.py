@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 import ddoco_control as dd
 from ddoco_control._runtime import extension
+from ddoco_control._solvers.limited import LimitedProblem
+from ddoco_control._solvers.qp import SolverFailure
 from examples.studies.helpers import doubts_ignored, jumping_costs, random_plant, run, with_load
 
 from ..release import scenarios
@@ -43,6 +45,39 @@ def test_the_numpy_step_gives_the_releases_inputs_too(seed):
     with doubts_ignored():
         inputs = scenarios.run_on_exact_record(seed, solver="casadi")
     assert inputs == pytest.approx(EXPECTED["153afdf"][f"run{seed}"], abs=1e-6)
+
+
+@compiled_only
+def test_the_two_steps_agree_after_a_failed_qp(monkeypatch):
+    def fail(*_):
+        raise SolverFailure("for the test")
+
+    options = {"limits": dd.Limits(rates=0.01), "feedback": 0.2, "replan": True}
+    pair = [
+        dd.DataDrivenOCOController(BEHAVIOR, solver=s, **options) for s in ("compiled", "casadi")
+    ]
+    runner = pair[0]._loop.runner
+    x = np.zeros(PLANT.nstates)
+    for t in range(30):
+        cost, y = dd.QuadraticCost(output_target=[1.0 + t // 10, -1.0]), PLANT.C @ x + 0.1
+        x = PLANT.A @ x + PLANT.B @ pair[0].input
+        with monkeypatch.context() as patch, doubts_ignored():
+            if 8 <= t < 13:
+                patch.setattr(LimitedProblem, "change", fail)
+                (fields,) = runner._packed.values()
+                sound = fields["planner.matrices"]
+                spoilt = sound.copy()
+                tables = runner._tables
+                rows = tables["plan_qp.rows"]
+                gram = tables["m"] * tables["depth"] * tables["residuals"] + rows
+                spoilt[gram : gram + rows**2] = 0.0  # no force moves any row
+                runner.kernel.load({"planner.matrices": spoilt})
+                fields["planner.active"][:] = 0
+            elif t == 13:
+                runner.kernel.load({"planner.matrices": sound})
+            ours, oracle = (one.step(y, cost) for one in pair)
+        assert ours == pytest.approx(oracle, abs=1e-7)
+    assert pair[0].solver_failures == pair[1].solver_failures == 5
 
 
 @compiled_only
