@@ -145,7 +145,10 @@ def error_bars(count=40):
                 found = dd.Behavior(
                     dd.Record(record.inputs, outputs), order=plant.nstates if order_given else None
                 ).manifold
-            scores.extend(((found.gain - gain_of(plant)) / found.gain_std).ravel())
+            try:
+                scores.extend(((found.gain - gain_of(plant)) / found.gain_std).ravel())
+            except ValueError:  # taken for an integrator, which counts as a miss
+                scores.extend([np.inf] * gain_of(plant).size)
         name = "order given" if order_given else "order chosen"
         result[f"{name}: covered"] = np.mean(np.abs(scores) < 2)
         result[f"{name}: too wide by"] = 0.6745 / np.median(

@@ -147,6 +147,22 @@ def other_plants(paces=(12, 40, 150)):
     return {"median": np.median(errors), "worst": max(errors), "warned": np.mean(warned)}
 
 
+def _within_curves(behavior, u, y):
+    """Return the linear plant, its signals, and the way from its outputs back to the readings."""
+    rest_u, rest_y = (rest[:, None] for rest in behavior.manifold.operating_point)
+
+    def straightened(curves, rows):
+        return np.array([one(row) if one else row for one, row in zip(curves, rows, strict=True)])
+
+    def reading(deviations):
+        inverses = [curve and curve.inverse for curve in behavior.output_curves]
+        return straightened(inverses, deviations + rest_y)
+
+    inputs = straightened(behavior.input_curves, u) - rest_u
+    outputs = straightened(behavior.output_curves, y) - rest_y
+    return control.ssdata(behavior.to_statespace()), inputs, outputs, reading
+
+
 def beside_peers(seeds=3, kinds=awkward_logs.KINDS):
     """The fit in percent on the last third of a log, from the first two; below 0 it counts as 0.
 
@@ -160,16 +176,15 @@ def beside_peers(seeds=3, kinds=awkward_logs.KINDS):
         u, y = ((z - z[:, :split].mean(1)[:, None]) / z[:, :split].std(1)[:, None] for z in (u, y))
         with doubts_ignored():
             found = dd.Behavior(dd.Record(u, y)[:split])
-        ours, (rest_u, rest_y) = found.to_statespace(), found.manifold.operating_point
         models = {
-            "ours": ((ours.A, ours.B, ours.C, ours.D), u - rest_u[:, None], y - rest_y[:, None]),
-            "N4SID": (peers.best_n4sid(u[:, :split], y[:, :split]), u, y),
-            "kernel ARX": (peers.kernel_arx(u[:, :split], y[:, :split]), u, y),
+            "ours": _within_curves(found, u, y),
+            "N4SID": (peers.best_n4sid(u[:, :split], y[:, :split]), u, y, np.asarray),
+            "kernel ARX": (peers.kernel_arx(u[:, :split], y[:, :split]), u, y, np.asarray),
         }
-        for name, (model, inputs, outputs) in models.items():
+        for name, (model, inputs, outputs, reading) in models.items():
             fits = {
-                "refitted": peers.fit(model, inputs[:, split:], outputs[:, split:]),
-                "predicted": peers.fit(model, inputs, outputs, split),
+                "refitted": peers.fit(model, inputs[:, split:], outputs[:, split:], None, reading),
+                "predicted": peers.fit(model, inputs, outputs, split, reading),
             }
             for way, group in itertools.product(fits, (kind.__name__, "all")):
                 figures.setdefault(f"{group}, {way}: {name}", []).append(fits[way].clip(0).mean())

@@ -69,8 +69,11 @@ def kernel_arx(u, y):
     return A, (B[1:] + own @ B[0]).reshape(p * depth, -1), np.eye(p, p * depth), B[0]
 
 
-def fit(model, u, y, first=None):
-    """The fit in percent of a free run, from the initial state that suits the `first` readings."""
+def fit(model, u, y, first=None, reading=np.asarray):
+    """The fit in percent of a free run, from the initial state that suits the `first` readings.
+
+    It is taken on `reading(y)`, for a model with curves on its outputs.
+    """
     A, B, C, D = model
     if np.abs(np.linalg.eigvals(A)).max() > np.exp(30 / u.shape[1]):
         return np.full(len(y), -np.inf)
@@ -81,6 +84,6 @@ def fit(model, u, y, first=None):
         x, seen = A @ x + B @ now, seen @ A
     errors, free = y.T - forced, np.array(free)
     start = np.linalg.lstsq(free[:first].reshape(-1, len(A)), errors[:first].ravel(), rcond=1e-9)[0]
-    errors, y = (errors - free @ start)[first:], y[:, first:]
+    run, y = reading(y - (errors - free @ start).T)[:, first:], reading(y)[:, first:]
     spread = np.linalg.norm(y - y.mean(axis=1, keepdims=True), axis=1)
-    return 100 * (1 - np.linalg.norm(errors, axis=0) / spread)
+    return 100 * (1 - np.linalg.norm(y - run, axis=1) / spread)

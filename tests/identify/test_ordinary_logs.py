@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import ddoco_control as dd
@@ -41,6 +42,12 @@ def test_an_input_with_no_effect_is_given_no_slow_lag():
     (gains, _, _), record = learning.wide_plant(10, 4000, seed=1)
     behavior = dd.Behavior(dd.Record(record.inputs, record.outputs[0]))
     assert behavior.manifold.gain[0] == pytest.approx(gains[0], abs=0.01) and not behavior.notes
+
+
+def test_a_second_resonance_is_not_taken_for_a_dead_time():
+    record = dd.Record(*awkward_logs.swept_wing(np.random.default_rng(100)))
+    behavior = dd.Behavior(record[:682])
+    assert behavior.order == 4 and not behavior.delay.any() and behavior.fit(record[682:]) > 90
 
 
 def test_a_wide_plant_is_learned_and_held():

@@ -13,7 +13,7 @@ from ..prediction import OUT_OF_REACH
 from .loop import FAILED, Knobs, Loop
 
 _EXCESS_PRICES = np.array([8.0, 3.0])  # on the peak and the jitter, where both cannot be met
-_TRAVEL_PRICE = 0.03  # half the travel is worth 0.7 times this share of the error
+_TRAVEL_PRICE = 0.04  # half the travel is worth 0.7 times this share of the error
 _LOWEST = Knobs(load_noise=-30.0, load_to_state_ratio=-9.0, input_weight=-12.0, boost_exponent=0.0)
 _HIGHEST = Knobs(load_noise=12.0, load_to_state_ratio=3.0, input_weight=3.0, boost_exponent=1.0)
 _STARTS = [

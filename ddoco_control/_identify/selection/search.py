@@ -74,11 +74,11 @@ class Search:
         apart = PerOutput(self._process_models())
         if self._is_realisable(apart):
             self.candidates.append(apart)
-        common = apart.delay.min(axis=0)
-        for lags in self._shared_delays(common) if not _unstable(apart).any() else ():
+        shared_delays = self._shared_delays(apart)
+        for lags in shared_delays if not _unstable(apart).any() else ():
             self._try_regularised(lags)
         if self._joint_may_win(apart):
-            for lags in progress(self._shared_delays(common), "Fitting shared modes"):
+            for lags in progress(shared_delays, "Fitting shared modes"):
                 self._try_joint(apart, lags)
 
         self.candidates = sorted(self.candidates or [apart], key=lambda one: self._rank(one, apart))
@@ -190,12 +190,16 @@ class Search:
         right_order = self._stated.order in (None, apart.order)
         return right_order and integrators <= self._q and _unstable(apart).sum() <= 1
 
-    def _shared_delays(self, common: Array) -> list[Array]:
+    def _shared_delays(self, apart: PerOutput) -> list[Array]:
         """Return the dead times to try in the fits that have one for each input."""
         if self._stated.delay is not None:
             alike = (self._stated.delay == self._stated.delay[0]).all()
             return [self._stated.delay.min(axis=0)] if alike or not self.candidates else []
-        return [common, 0 * common] if 0 < common.max() < _MIMICKED_DELAY else [common]
+        common = apart.delay.min(axis=0)
+        # Over a narrow band, a dead time of any length can stand in for a second resonance.
+        resonant = any(np.iscomplex(fit.structure.poles).any() for fit in apart.fits)
+        doubtful = common.any() and (resonant or common.max() < _MIMICKED_DELAY)
+        return [common, 0 * common] if doubtful else [common]
 
     def _try_regularised(self, delays: Array) -> None:
         tried = (one.delay[0] for one in self.candidates if isinstance(one, Regularised))
