@@ -1,5 +1,6 @@
 import functools
 import os
+import pickle
 
 import matplotlib
 import pytest
@@ -59,10 +60,31 @@ def heater_behavior():
 
 
 @pytest.fixture(scope="session")
-def behavior_of():
+def shared(tmp_path_factory):
+    """Return a decorator that keeps a function's results for all of this run's workers."""
+    base = tmp_path_factory.getbasetemp()
+    folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def decorator(function):
+        @functools.cache
+        def kept(*arguments):
+            path = folder / ("-".join(map(str, [function.__name__, *arguments])) + ".pickle")
+            if not path.exists():
+                own = path.with_suffix(f".{os.getpid()}")
+                own.write_bytes(pickle.dumps(function(*arguments)))
+                own.replace(path)
+            return pickle.loads(path.read_bytes())
+
+        return kept
+
+    return decorator
+
+
+@pytest.fixture(scope="session")
+def behavior_of(shared):
     """Return what is learned from the log of a textbook plant that is not linear, by its name."""
 
-    @functools.cache
+    @shared
     def learned(name):
         with doubts_ignored():
             return dd.Behavior(record_of(JOBS[name], 0))
@@ -71,10 +93,10 @@ def behavior_of():
 
 
 @pytest.fixture(scope="session")
-def fitted():
+def fitted(shared):
     """Return what is learned from a log of one of `dd.plants`, by its name and the noise."""
 
-    @functools.cache
+    @shared
     def learned(name, level):
         record = dd.collect(getattr(dd.plants, name)(), 1000, hold=10 if level else 1, seed=0)
         return dd.Behavior(with_noise(record, level))

@@ -12,6 +12,7 @@ import warnings
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -90,12 +91,23 @@ def test_the_documented_design_command_runs(tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
-def test_a_lab_runs_and_draws(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
-    stored = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+def test_a_lab_runs_and_draws(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in cells)
+    stored = [output for cell in cells for output in cell.outputs]
     assert all(output.get("name") != "stderr" for output in stored)  # a warning holds local paths
+    names, pictures = {"__name__": "__main__"}, 0
+    with strictly():
+        for cell in cells:
+            exec(compile(cell.source, path.name, "exec"), names)
+            pictures += len(plt.get_fignums())
+            plt.close("all")
+    assert pictures >= 2
+
+
+def test_a_lab_runs_in_jupyter(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(ROOT / "examples" / "lab1_steady_states.ipynb", as_version=4)
     NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2

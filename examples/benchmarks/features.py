@@ -23,27 +23,30 @@ def least_time(function, repeats=3):
     return min(times)
 
 
-def mean_step(job, controller):
-    """In the job's own test, with the making of each new cost; each step at its quickest."""
-    runs = []
-    for _ in range(5):
-        own, spent, last = copy.copy(controller), [], [None, None]
-        own.reset(50.0)
-        own.prepare(dd.QuadraticCost())
+def step_times(job, controller):
+    """In the job's own test, with the making of each new cost."""
+    own, spent, last = copy.copy(controller), [], [None, None]
+    own.reset(50.0)
+    own.prepare(dd.QuadraticCost())
 
-        def law(y, setpoint, d, own=own, spent=spent, last=last):
-            reading, target, known = y[:, 0], setpoint[:, 0], d if len(d) else None
-            is_new = not np.array_equal(target, last[0])
-            start = time.perf_counter()
-            if is_new:
-                last[:] = target, dd.QuadraticCost(output_target=target)
-            u = own.step(reading, last[1], disturbance=known)
-            spent.append(time.perf_counter() - start)
-            return u[:, None]
+    def law(y, setpoint, d):
+        reading, target, known = y[:, 0], setpoint[:, 0], d if len(d) else None
+        is_new = not np.array_equal(target, last[0])
+        start = time.perf_counter()
+        if is_new:
+            last[:] = target, dd.QuadraticCost(output_target=target)
+        u = own.step(reading, last[1], disturbance=known)
+        spent.append(time.perf_counter() - start)
+        return u[:, None]
 
-        job.run(law)
-        runs.append(spent)
-    return np.min(runs, axis=0)[2:].mean()
+    job.run(law)
+    return spent
+
+
+def mean_steps(job, *controllers):
+    """Each step at its quickest. A shared machine's speed drifts, so the controllers take turns."""
+    runs = [[step_times(job, one) for one in controllers] for _ in range(9)]
+    return np.min(runs, axis=0)[:, 2:].mean(axis=1)
 
 
 def without_curves(controller):
@@ -73,7 +76,7 @@ def pairs(folder):
     for name in ("valve", "pH"):
         job, record = JOBS[name], record_of(JOBS[name], 0)
         bent = dd.DataDrivenOCOController(record, limits=LIMITS)
-        steps = [mean_step(job, one) for one in (bent, without_curves(bent))]
+        steps = mean_steps(job, bent, without_curves(bent))
         yield f"A step with a curve ({name}); with none", *steps
         designs = [
             least_time(
@@ -86,7 +89,7 @@ def pairs(folder):
         job, behavior = JOBS[name], dd.Behavior(record_of(JOBS[name], 0))
         scheduled = dd.ScheduledController(behavior, by=job.by, limits=LIMITS)
         single = dd.DataDrivenOCOController(behavior, limits=LIMITS)
-        steps = [mean_step(job, one) for one in (scheduled, single)]
+        steps = mean_steps(job, scheduled, single)
         yield f"A scheduled step ({name}, {len(scheduled.points)} points); one design's", *steps
     record = record_of(JOBS["valve"], 0)
     controller = dd.DataDrivenOCOController(record, limits=LIMITS)

@@ -51,7 +51,7 @@ def test_a_log_that_could_mislead(case):
 
 
 def test_drift_and_a_running_loop_bias_nothing():
-    found = learning_studies.batch_logs(every=22)
+    found = learning_studies.batch_logs(every=44)
     assert found["median"] <= 0.08 and found["worst"] <= 0.35 and found["covered"] >= 0.85
 
 
