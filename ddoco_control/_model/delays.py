@@ -96,3 +96,9 @@ def one_above_another(parts: Sequence[Delayed]) -> Delayed:
     (signals, lags), place = np.unique(pairs, axis=1, return_inverse=True)
     shared = np.eye(len(signals))[place.ravel()]
     return Delayed(core._replace(B=core.B @ shared, D=core.D @ shared), signals, lags)
+
+
+def lines_at_rest(expanded: Dynamics, order: int) -> Array:
+    """Return the states after the core's `order`, which are past values, for each unit signal."""
+    A, B, _, _ = expanded
+    return np.linalg.solve(np.eye(len(A) - order) - A[order:, order:], B[order:])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
+from ..._model.delays import lines_at_rest
 from ..._model.model import Model
 from ..._solvers.riccati import lq_gain
 
@@ -71,8 +72,5 @@ def _head_start(model: Model) -> Array:
 
 def cancelling_state(model: Model, loads: LoadModel) -> Array:
     """Return the state at rest when each unit load is cancelled: that of the dead time alone."""
-    A = model.dynamics.A
-    B = model.dynamics.B[:, : model.m]
-    n = model.order
-    lines = np.linalg.solve(np.eye(len(A) - n) - A[n:, n:], -B[n:] @ loads.at_inputs)
-    return np.vstack([np.zeros((n, model.p)), lines])
+    lines = lines_at_rest(model.dynamics, model.order)[:, : model.m] @ -loads.at_inputs
+    return np.vstack([np.zeros((model.order, model.p)), lines])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
+from ..._model.delays import lines_at_rest
 from ..._model.dynamics import Dynamics, observability
 from ..._model.model import Model
 from ..._solvers.riccati import lq_gain
@@ -45,8 +46,7 @@ def briskness_for(
     plant = model.plant.only(m).without_dead_time().expanded()
     signals = prediction.rest[1][:, :m] / prediction.scale[:, None]
     n = model.order
-    lines = np.linalg.solve(np.eye(len(plant.A) - n) - plant.A[n:, n:], plant.B[n:] @ signals[:m])
-    states = np.vstack([prediction.rest[0][:n, :m], lines])
+    states = np.vstack([prediction.rest[0][:n, :m], lines_at_rest(plant, n) @ signals[:m]])
     quickest = _AHEAD_OF_LOOP * (response_time - delay - 1)
 
     steps = [_lq_step(plant, states, signals, _SHARES[0], _LONGEST_RUN)]

@@ -33,7 +33,8 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         [constraints.inputs, constraints.rated, constraints.outputs] if constraints else [none] * 3
     )
     values = constraints.values.copy() if constraints else np.zeros((0, 0))
-    if _direct(algorithm):  # the kernel adds the plan itself, with no product
+    direct = _direct(algorithm)
+    if direct:  # the kernel adds the plan itself, with no product
         values[: m * depth, layout.spans.plan] = 0.0
     fields: Fields = {
         "m": m,
@@ -79,7 +80,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     fields |= _curves(prediction.curves)
     fields |= packing.shape("target_qp", optimiser.shapes, m, 0, False)
     shapes = constraints.shapes if constraints else []
-    fields |= packing.shape("plan_qp", shapes, m * depth, residuals, _direct(algorithm))
+    fields |= packing.shape("plan_qp", shapes, m * depth, residuals, direct)
     matrices = {
         "output": equations.output,
         "expected_noise": equations.expected_noise,

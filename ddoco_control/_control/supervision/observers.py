@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..._checks import Array
+from ..._model.delays import lines_at_rest
 from ..._model.model import Model
 from ..feedback.loads import LoadModel, load_model
 
@@ -41,7 +42,7 @@ def observers_of(model: Model, dominant_time: float) -> Observers:
     taps = np.vstack([late, signals[:q]])
     to_state = np.block([[A[:core, core:], B[:core]], [np.zeros((model.p, len(taps)))]])
     to_output = np.hstack([C[:, core:], D])
-    line_of_input = np.linalg.solve(np.eye(lines) - A[core:, core:], B[core:])
+    line_of_input = lines_at_rest(model.dynamics, core)
     own_taps = [np.append(line_of_input[:, j], np.eye(q)[j])[:, None] * taps for j in range(m)]
     pairs = list(zip(np.split(states, m + 1), [taps, *own_taps], strict=True))
 

@@ -44,7 +44,7 @@ class PieceFit:
         self.piece = piece
         self._structure = structure
         self._filters = filters
-        paths = [self._path_rows(j, piece) for j in range(len(structure.paths))]
+        paths = [self._path_rows(j) for j in range(len(structure.paths))]
         self._taps = [taps for taps, _ in paths]
         self._taps_by_delay = [by_delay for _, by_delay in paths]
         constant = np.ones((int(offset), piece.length))
@@ -60,8 +60,9 @@ class PieceFit:
         self._nuisance_gram = self._nuisance @ self._nuisance.T
         self.whitened, self._states = self._projected(rows[len(self.starts) :])
 
-    def _path_rows(self, index: int, piece: Piece) -> tuple[Array, Array]:
+    def _path_rows(self, index: int) -> tuple[Array, Array]:
         """Return a row for each tap of a path, and those rows' derivatives by its dead time."""
+        piece = self.piece
         path = self._structure.paths[index]
         denominator = self._filters[self._structure.denominator_of(index)]
         filtered = denominator.filtered(piece.one_late(index, path.first_lag, path.taps))
