@@ -135,6 +135,22 @@ def drive(controller, first, steps):
     return np.array(inputs)
 
 
+def drive_within_the_log(controller, steps):
+    """Feed the log's own readings, since a curve or a schedule does little outside its range."""
+    record, inputs = controller.behavior.records[0], []
+    for t in range(0, steps * (len(record) // steps), len(record) // steps):
+        cost = dd.QuadraticCost(output_target=record.outputs[:, -1 - t])
+        load = record.disturbances[:, t] if len(record.disturbances) else None
+        inputs.append(controller.step(record.outputs[:, t], cost, disturbance=load))
+    return np.array(inputs)
+
+
+def drive_pid(controller, steps):
+    loops = np.arange(len(controller.input))
+    cost = dd.QuadraticCost(output_target=0.5)
+    return np.array([controller.step(np.sin(t / 3 + loops), cost) for t in range(steps)])
+
+
 def things_to_store():
     plant = random_plant(0, 3, 3, 2, radius=0.8)
     exact = dd.collect(plant, 120, seed=0)
@@ -180,8 +196,16 @@ def things_to_store():
 
 def use(thing):
     """Numbers that show a stored thing at work."""
-    if hasattr(thing, "step"):
-        parts = [drive(thing, 15, 25)]
+    kind = type(thing).__name__  # the first release lacks some of these classes
+    if kind == "PidController":
+        parts = [drive_pid(thing, 25)]
+    elif kind == "Comparison":
+        parts = [thing.table.replace(np.inf, -1.0).fillna(-2.0), thing.plot().axes.size]
+    elif kind == "Curve":
+        parts = [thing(np.linspace(0, 100, 21))]
+    elif hasattr(thing, "step"):
+        bent = any(getattr(thing.behavior, "input_curves", ())) or kind == "ScheduledController"
+        parts = [drive_within_the_log(thing, 25) if bent else drive(thing, 15, 25)]
     elif isinstance(thing, dd.Behavior):
         parts = [thing.order, thing.fit(), thing.held_out_fit, use(thing.manifold)]
         parts.append(np.abs(thing.to_statespace()(0.5j)))
@@ -228,7 +252,7 @@ def write_release(folder, things, run, runs):
     for name, thing in things().items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
         if hasattr(thing, "save"):
-            thing.save(folder / f"{name}.ddoco")
+            thing.save(folder / f"{name}.{'csv' if isinstance(thing, dd.Record) else 'ddoco'}")
         expected[name] = use(thing)
     np.savez_compressed(folder / "expected.npz", **expected)
 

@@ -11,15 +11,15 @@ import pytest
 
 import ddoco_control as dd
 
-from . import scenarios, scenarios_ca83e56
+from . import scenarios, scenarios_4a1183e, scenarios_ca83e56
 
 HERE = Path(__file__).parent
-RELEASES = {"153afdf": scenarios, "ca83e56": scenarios_ca83e56}
+RELEASES = {"153afdf": scenarios, "ca83e56": scenarios_ca83e56, "4a1183e": scenarios_4a1183e}
 EXPECTED = {release: dict(np.load(HERE / release / "expected.npz")) for release in RELEASES}
 RUNS = [(release, seed) for release, module in RELEASES.items() for seed in range(module.RUNS)]
 # The tuning is a search, which amplifies rounding: on another processor the second release misses
 # its own inputs by 1.5e-5.
-TOLERANCES = {"153afdf": 1e-6, "ca83e56": 1e-4}
+TOLERANCES = {"153afdf": 1e-6, "ca83e56": 1e-4, "4a1183e": 1e-4}
 STORED = sorted(
     path
     for name in RELEASES
@@ -65,6 +65,12 @@ def test_what_was_stored_opens_and_goes_on_alike(path):
     for one in (thing, stored_again):
         assert str(one)
         assert scenarios.use(one) == pytest.approx(expected, rel=1e-9, abs=1e-7)
+
+
+def test_a_saved_record_reads_back_to_the_bit():
+    signals = {"inputs": ["u[0]", "u[1]"], "disturbances": "d[0]", "outputs": ["y[0]", "y[1]"]}
+    record = dd.read_record(HERE / "4a1183e" / "record.csv", **signals)
+    assert np.array_equal(scenarios.use(record), EXPECTED["4a1183e"]["record"])
 
 
 def test_a_pickle_opens_before_the_package_is_imported():
