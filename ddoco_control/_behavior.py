@@ -1,6 +1,6 @@
 """What a record says about the plant."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -43,11 +43,18 @@ class Behavior:
     delay : int or array_like, optional
         The dead time in samples, beyond the one that sampling brings: a number, one for each
         input, or (outputs, inputs). Disturbances may follow the inputs, and else have none.
-    integrating : bool or list of bool, optional
-        Whether each output integrates, as a level does.
+    integrating : bool or int, or a list of them, optional
+        Whether each output integrates, as a level does. 2 is a plant like a free mass.
     curves : bool, optional
         By default each input and output gets a monotone curve where the record shows one, and the
         controller straightens it. False keeps the fit linear.
+    gains : dict, optional
+        Steady gains that you know, in your units: ``{("room", "heat"): 0.9, ("room", "cool"):
+        (-2, 0)}``. A key is (output, input or disturbance). A value is the gain or its bounds,
+        which may be infinite. 0 says that the input does not reach that output at all. A stated
+        size keeps the fit linear.
+    unstable : bool, optional
+        Whether the plant has a pole outside the unit circle.
 
     Raises
     ------
@@ -58,7 +65,7 @@ class Behavior:
     Warns
     -----
     DesignWarning
-        For each reason to doubt the result. `notes` keeps them.
+        For each reason to doubt the result, and each statement that the record contradicts. `notes` keeps them.
 
     See Also
     --------
@@ -83,6 +90,8 @@ class Behavior:
         delay: ArrayLike | None = None,
         integrating: ArrayLike | None = None,
         curves: bool | None = None,
+        gains: Mapping[tuple[str, str], float | tuple[float, float]] | None = None,
+        unstable: bool | None = None,
     ) -> None:
         if isinstance(record, Identification):  # from a saved controller
             self._identified = record
@@ -90,9 +99,11 @@ class Behavior:
         order = None if order is None else whole_number(order, "order")
         if not isinstance(curves, bool | np.bool_ | None):
             raise ValueError(f"`curves` must be None or False, not {curves!r}.")
+        if not isinstance(unstable, bool | np.bool_ | None):
+            raise ValueError(f"`unstable` must be True, False or None, not {unstable!r}.")
         may_bend = curves is None or bool(curves)
         records = experiments(record)
-        stated: Any = order, operating_point, delay, integrating, may_bend
+        stated: Any = order, operating_point, delay, integrating, may_bend, None, gains, unstable
         self._identified = identify(records, Stated(*stated))
         for note in self._identified.notes:
             warn(note)
@@ -132,6 +143,11 @@ class Behavior:
     def integrating(self) -> Array:
         """Whether each output integrates."""
         return self._identified.model.integrating.copy()
+
+    @property
+    def integrators(self) -> Array:
+        """For each output, the number of integrators between it and the inputs: 0, 1 or 2."""
+        return self._identified.model.integrators.copy()
 
     @property
     def input_curves(self) -> list[Callable[[ArrayLike], Array] | None]:

@@ -18,11 +18,12 @@ from .screening.readings import Scaled, UsableSpans
 from .screening.records import ShortRecordError, pieces_of
 from .screening.rounding import dequantised
 from .selection.candidates import residuals
+from .selection.contradiction import contradictions
 from .selection.excitation import check_excitation
-from .selection.joint_search import unknowns
-from .selection.search import MAX_UNKNOWNS, Search
+from .selection.search import Search
+from .selection.state_search import MAX_UNKNOWNS, unknowns
 from .selection.uncertainty import fitted_model
-from .stated import NOTHING, Stated, stated_delay, stated_integrating, stated_point
+from .stated import NOTHING, Stated, stated_delay, stated_gains, stated_integrating, stated_point
 from .variation.search import Varying, find_variation
 from .verdict import missing_values, verdict
 
@@ -43,6 +44,7 @@ def identify(records: list[Record], given: Stated) -> Identification:
         operating_point=stated_point(given.operating_point, first, notes),
         delay=stated_delay(given.delay, first, max(map(len, records))),
         integrating=stated_integrating(given.integrating, first),
+        gains=stated_gains(given.gains, first),
     )
     if unknowns(order or 1, q, p) > MAX_UNKNOWNS and shows_noise(records, order):
         raise _too_many(order, q, p)
@@ -67,7 +69,8 @@ def varying_with(identified: Identification, signal: int) -> Identification:
             signals = lost.applied(signals)
         scaled = model.scaled(signals)
         pieces.append(Piece(scaled[: model.q], scaled[model.q :]))
-    search = Search(pieces, NOTHING._replace(integrating=model.integrating), np.ones(model.q, bool))
+    known = NOTHING._replace(integrating=np.array([model.integrators] * 2))
+    search = Search(pieces, known, np.ones(model.q, bool))
     search.run()
     varying = find_variation(search, model.m, signal)
     variation = varying.variation if varying else None
@@ -77,7 +80,7 @@ def varying_with(identified: Identification, signal: int) -> Identification:
 def _read_or_fit(
     readings: UsableSpans,
     record: Record,
-    stated: Stated,
+    given: Stated,
     loops: list[FeedbackEvidence],
     notes: list[str],
 ) -> tuple[Model, FitStatistics]:
@@ -88,12 +91,13 @@ def _read_or_fit(
         # The size of the signals before centring sets their rounding error.
         sizes = np.maximum(np.abs(scaled.mean), np.abs(scaled.centre))
         magnitude = 1 + (sizes / scaled.scale).max()
+        stated = given.in_units(scaled.scale)
         exact = find_exact(scaled.pieces, q, stated.order, magnitude)
         if exact is not None and len(exact.dynamics.A) <= (stated.order or np.inf):
             return exact_model(exact, scaled.centre, scaled.scale, m, stated, magnitude)
         _check_size(scaled.pieces, stated.order, q, len(record.outputs))
         search = Search(_pieces(scaled, q), stated, np.array([loop.answers for loop in loops]))
-        doubts = check_excitation([one.simplest for one in search.outputs], scaled.steps, record)
+        doubts = check_excitation(search.tasks, scaled.steps, record)
         search.run()
         errors = [residuals(search.candidates[0], piece) for piece in search.whole]
         if not refits_left or not readings.leave_out_spikes(scaled, errors):
@@ -104,7 +108,7 @@ def _read_or_fit(
             f"{stated.order}. A smaller model is fitted, with some error. Leave `order` out to use "
             "the record as it is."
         )
-    notes += doubts
+    notes += doubts + contradictions(search, stated)
     (search, distortion), varying = _nonlinearities(search, m, stated)
     straight = straightened(scaled, distortion, q)
     if varying and stated.order is None:
@@ -117,8 +121,11 @@ def _read_or_fit(
 
 
 def _nonlinearities(linear: Search, m: int, stated: Stated) -> tuple[Undone, Varying | None]:
-    found = undone(linear, m, stated.may_bend)
-    varying = find_variation(found.search, m, stated.by) if stated.may_bend else None
+    # A gain of a stated size would not hold along a curve.
+    sized = stated.gains is not None and (np.isfinite(stated.gains) & (stated.gains != 0)).any()
+    may_bend = stated.may_bend and not sized
+    found = undone(linear, m, may_bend)
+    varying = find_variation(found.search, m, stated.by) if may_bend else None
     if varying and found.distortion.curves:  # they may only have mimicked a part of the variation
         alone = find_variation(linear, m, stated.by)
         if alone and alone.left < varying.left:

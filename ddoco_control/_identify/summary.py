@@ -5,8 +5,11 @@ import numpy as np
 from .._checks import Array
 from .._data.record import duration, labels_of
 from .._model.delays import Delayed
+from .._model.dynamics import integrators
 from .._model.model import Model
 from .identification import FitStatistics, Identification
+
+_SLOW = 1e-9  # radians a sample
 
 
 def time_constant(plant: Delayed) -> float:
@@ -31,15 +34,20 @@ def time_constant(plant: Delayed) -> float:
     return slowest
 
 
+def slow_gains(plant: Delayed, counts: Array | None = None) -> Array:
+    """Return the gains; for an output with so many integrators, those of its rate or acceleration."""
+    if counts is None:
+        counts = integrators(plant.core)
+    slow = np.array([_SLOW ** (1 / max(counts.max(), 1))])
+    return (plant.response(slow)[0] * (1j * slow) ** counts[:, None]).real
+
+
 def gains(model: Model, statistics: FitStatistics) -> tuple[Array, Array]:
     """Return the gains and their standard deviations; for an output that integrates, its slopes."""
     if not model.integrates:
         return model.plant.undelayed().rest()[1] * model.gain_units, statistics.gain_std
-    slow = np.array([1e-6])
-    factor = np.where(model.integrating, 1j * slow, 1.0)[:, None] * model.gain_units
-    gain, *drawn = (
-        (plant.response(slow)[0] * factor).real for plant in (model.plant, *statistics.draws)
-    )
+    plants = model.plant, *statistics.draws
+    gain, *drawn = (slow_gains(one, model.integrators) * model.gain_units for one in plants)
     return gain, np.std([gain, *drawn], axis=0)
 
 

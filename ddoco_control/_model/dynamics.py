@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import slycot
-from scipy.linalg import schur
+from scipy.linalg import schur, solve_sylvester
 from scipy.signal import lfilter
 
 from .._checks import Array
@@ -12,6 +12,7 @@ from .._checks import Array
 AT_ONE = 1e-8  # a pole this near the unit circle lies on it, up to rounding
 # An initial state is judged on this many numbers at most, which bounds the memory.
 _MOST_REGRESSORS = 2_000_000
+_LARGEST_GROWTH = 1e4  # of a mode over a run that is made forward
 
 
 class Dynamics(NamedTuple):
@@ -50,6 +51,26 @@ class Dynamics(NamedTuple):
 
 def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def integrators(dynamics: Dynamics) -> Array:
+    """Return how many poles at 1, in a row, each output shows: up to two."""
+    A, _, C, _ = dynamics
+    if not dynamics.integrates:
+        return np.zeros(len(C), int)
+    left, sizes, right = np.linalg.svd(A - np.eye(len(A)))
+    still = sizes <= AT_ONE / 10
+    levels = right[still].T
+    # A level that other states can move at a steady rate is the end of a chain of two.
+    _, overlaps, mixes = np.linalg.svd(left[:, still].T @ levels)
+    ends = levels @ mixes[overlaps < 10 * AT_ONE].T
+    rates = right[~still].T / sizes[~still] @ left[:, ~still].T @ ends
+
+    def shown(states: Array) -> Array:
+        parts = np.linalg.norm(C @ states, axis=1)
+        return parts > 1e-6 * parts.max()
+
+    return np.where(shown(ends), 2, shown(levels) | shown(rates))
 
 
 def observability(A: Array, C: Array, depth: int) -> Array:
@@ -96,29 +117,52 @@ def states_of(A: Array, B: Array, inputs: Array, start: Array) -> Array:
 
 
 def best_states(dynamics: Dynamics, inputs: Array, outputs: Array) -> Array:
-    """Return the states of the free run that is nearest to the outputs, which may hold NaN."""
-    A, B, C, D = dynamics
-    head = min(inputs.shape[1], max(len(A), _MOST_REGRESSORS // max(C.size, 1)))
-    forced = states_of(A, B, inputs[:, :head], np.zeros(len(A)))[:, :-1]
-    unexplained = (outputs[:, :head] - C @ forced - D @ inputs[:, :head]).T
+    """Return the states of the free run that is nearest to the outputs, which may hold NaN.
+
+    A mode that would grow far is run backward from the end, since forward it amplifies rounding.
+    """
+    length = inputs.shape[1]
+    forward, backward, basis = _by_growth(dynamics, _LARGEST_GROWTH ** (1 / max(length, 1)))
+
+    def states(start: Array, count: int) -> Array:
+        first, last = np.split(start, [len(forward.A)])
+        early = states_of(forward.A, forward.B, inputs[:, :count], first)
+        late = states_of(backward.A, backward.B, inputs[:, :count][:, ::-1], last)[:, ::-1]
+        return basis @ np.vstack([early, late])
+
+    A, _, C, D = dynamics
+    head = min(length, max(len(A), _MOST_REGRESSORS // max(C.size, 1)))
+    head = length if len(backward.A) else head
+    forced = C @ states(np.zeros(len(A)), head)[:, :-1] + D @ inputs[:, :head]
+    unexplained = (outputs[:, :head] - forced).T
+    from_first = observability(forward.A, forward.C, head)
+    from_last = observability(backward.A, backward.C @ backward.A, head)[::-1]
     seen = np.isfinite(unexplained)
-    start = np.linalg.lstsq(observability(A, C, head)[seen], unexplained[seen], rcond=None)[0]
-    return states_of(A, B, inputs, start)
+    free = np.concatenate([from_first, from_last], axis=2)[seen]
+    return states(np.linalg.lstsq(free, unexplained[seen], rcond=None)[0], length)
+
+
+def _by_growth(dynamics: Dynamics, radius: float) -> tuple[Dynamics, Dynamics, Array]:
+    """Return the modes within the radius, the others in reversed time, and the basis of both."""
+    A, B, C, D = dynamics
+    basis = np.eye(len(A))
+    kept = len(A)
+    if dynamics.radius > radius:
+        A, basis, kept = schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) <= radius)
+        if kept:
+            apart = solve_sylvester(A[:kept, :kept], -A[kept:, kept:], -A[:kept, kept:])
+            basis[:, kept:] += basis[:, :kept] @ apart
+        B = np.linalg.solve(basis, B)
+        C = C @ basis
+    back = np.linalg.inv(A[kept:, kept:])
+    forward = Dynamics(A[:kept, :kept], B[:kept], C[:, :kept], D)
+    return forward, Dynamics(back, -back @ B[kept:], C[:, kept:], D), basis
 
 
 def free_run(dynamics: Dynamics, signals: Array) -> Array:
     """Return the outputs that the dynamics give for a piece of (inputs, outputs)."""
     inputs, outputs = np.split(signals, [dynamics.B.shape[1]])
-    # An unstable run amplifies rounding, so it starts afresh after growing a millionfold.
-    growth = np.log(max(dynamics.radius, 1.0)) * signals.shape[1]
-    parts = min(int(growth / np.log(1e6)) + 1, signals.shape[1])
-    runs = [
-        dynamics.C @ best_states(dynamics, u, y)[:, :-1] + dynamics.D @ u
-        for u, y in zip(
-            np.array_split(inputs, parts, 1), np.array_split(outputs, parts, 1), strict=True
-        )
-    ]
-    return np.hstack(runs)
+    return dynamics.C @ best_states(dynamics, inputs, outputs)[:, :-1] + dynamics.D @ inputs
 
 
 def fit_percent(measured: Array, predicted: Array) -> Array:

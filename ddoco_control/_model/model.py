@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import Array
 from .curves import STRAIGHT, Curves
 from .delays import Delayed
-from .dynamics import Dynamics, observability
+from .dynamics import Dynamics, integrators, observability
 from .steady import SteadyStates, steady_states
 
 
@@ -40,14 +40,12 @@ class Model:
         return self.plant.core.integrates
 
     @cached_property
+    def integrators(self) -> Array:
+        return integrators(self.plant.core)
+
+    @property
     def integrating(self) -> Array:
-        """Whether each output shows a pole at 1."""
-        A, _, C, _ = self.plant.core
-        if not self.integrates:
-            return np.zeros(self.p, bool)
-        _, sizes, directions = np.linalg.svd(np.eye(len(A)) - A)
-        shown = np.linalg.norm(C @ directions[sizes <= max(1e-9, sizes[-1])].T, axis=1)
-        return shown > 1e-6 * shown.max()
+        return self.integrators > 0
 
     @property
     def q(self) -> int:

@@ -75,13 +75,13 @@ def quick_fit(signals: Array, m: int, p: int) -> QuickFit | None:
     # A coarse sensor that hardly moves would look exact, so its rounding is spread over its step.
     dither = np.random.default_rng(0).uniform(-0.5, 0.5, outputs.shape)
     outputs = outputs + dither * np.array([_least_step(row) for row in outputs])[:, None]
-    stated = NOTHING._replace(integrating=np.zeros(p, bool))
+    stated = NOTHING._replace(integrating=np.zeros((2, p), int))
     try:
         with np.errstate(all="ignore"):
             search = Search([Piece(inputs, outputs)], stated, np.ones(len(inputs), bool))
+            fits = [output.simplest for output in search.outputs]
     except np.linalg.LinAlgError:  # the test goes on blind, until a later fit
         return None
-    fits = [output.simplest for output in search.outputs]
     deviations = np.array([np.linalg.norm(fit.covariance_root[:m], axis=1) for fit in fits])
     clear = np.abs([fit.linear[:m] for fit in fits]) > _CLEAR * deviations
     clear &= deviations > 0

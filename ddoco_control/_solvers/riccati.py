@@ -7,14 +7,20 @@ from .._checks import Array
 
 
 def lq_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    """Return K such that u = -K x minimises Σ xᵀQx + uᵀRu, by the doubling algorithm."""
+    """Return K such that u = -K x minimises Σ xᵀQx + uᵀRu."""
+    if not len(A):
+        return B.T
+    cost = lq_cost(A, B, Q, R)
+    return np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
+
+
+def lq_cost(A: Array, B: Array, Q: Array, R: Array) -> Array:
+    """Return P such that xᵀPx is the least of that sum from x, by the doubling algorithm."""
     n = len(A)
     power = A
     reach = B @ np.linalg.solve(R, B.T)
     cost = Q
     identity = np.eye(n)
-    if not n:
-        return B.T
     with np.errstate(all="ignore"):
         for _ in range(50):
             # LAPACK is called bare, since at these sizes NumPy's checks take longer than it does.
@@ -26,5 +32,5 @@ def lq_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
             reach = reach + moved[:, n:].dot(power.T)
             power = moved[:, :n]
             if np.abs(power).max(initial=0.0) < 1e-7:
-                return np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
+                return cost
     raise np.linalg.LinAlgError("an unstable mode is out of reach")

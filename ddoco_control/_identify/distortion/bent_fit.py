@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from ..._checks import Array
 from ..._model.curves import Curve, Curves
 from ..._runtime.thresholds import KNOTS
-from ..._solvers.normal import solve_definite
+from ..._solvers.normal import Normal, solve_definite
 from ..fits.criterion import LEAST_VARIANCE
 from ..fits.pieces import Piece
 from ..fits.structure import Structure
@@ -105,45 +105,38 @@ class BentFit:
         return np.hstack(blocks)
 
     @cached_property
-    def _rows(self) -> list[tuple[Array, Array]]:
-        """For each output, the derivatives by its own free unknowns and by the curves'."""
-        none = [np.zeros((0, len(own))) for own in self.innovations]
-        return [
-            (fit.free_jacobian, self._by_curves(i) if self.curves else none[i])
-            for i, fit in enumerate(self.fits)
-        ]
-
-    def _normal(self, damping: float) -> tuple[Array, Array, list[Array]]:
-        """Return the curves' normal equations, once each output's own unknowns are eliminated.
-
-        Last comes each output's own step: for each unit step of the curves, and for none.
-        """
-        matrix = block_diag(*[_PRECISION] * len(self.logarithms), np.zeros((0, 0)))
-        gradient = -(self.logarithms @ _PRECISION).ravel()
-        own_steps = []
-        for fit, (own, shared), innovations, variance in zip(
-            self.fits, self._rows, self.innovations, self.variances, strict=True
+    def normal(self) -> Normal:
+        """The unknowns are each output's own, and then the curves'."""
+        ends = np.cumsum([len(fit.normal.gradient) for fit in self.fits])
+        of_curves = ends[-1] + np.arange(self.logarithms.size)
+        matrix = block_diag(np.zeros((ends[-1], ends[-1])), *[_PRECISION] * len(self.logarithms))
+        gradient = np.append(np.zeros(ends[-1]), -self.logarithms @ _PRECISION)
+        for i, (fit, own) in enumerate(
+            zip(self.fits, np.split(np.arange(ends[-1]), ends[:-1]), strict=True)
         ):
-            others = np.vstack([shared, innovations])
-            ridge = np.where(np.arange(len(own)) < len(fit.linear), 1e-13, damping)
-            crossed = own @ others.T
-            own_steps.append(solve_definite(own @ own.T, crossed, ridge))
-            left = (shared @ others.T - crossed[:, :-1].T @ own_steps[-1]) / variance
-            matrix = matrix + left[:, :-1]
-            gradient = gradient + left[:, -1]
-        return matrix, gradient, own_steps
+            rows = np.hstack(fit.jacobians)
+            if self.curves:
+                rows = np.vstack([rows, self._by_curves(i)])
+            places = np.append(own, of_curves)
+            matrix[np.ix_(places, places)] += rows @ rows.T / self.variances[i]
+            gradient[places] += rows @ self.innovations[i] / self.variances[i]
+        none = np.zeros(len(of_curves), bool)
+        normals = [fit.normal for fit in self.fits]
+        linear = np.concatenate([*(own.linear for own in normals), none])
+        fixed = np.concatenate([*(own.fixed for own in normals), none])
+        bounds = block_diag(*(own.bounds for own in normals), np.zeros((0, len(none))))
+        return Normal(matrix, gradient, linear, fixed, bounds)
 
-    def moved(self, damping: float) -> "BentFit":
-        """Return the fit after one damped Gauss-Newton step."""
-        matrix, gradient, own_steps = self._normal(damping)
-        step = solve_definite(matrix, gradient, damping)
-        share = 1 / max(np.abs(step).max(initial=0.0) / _LONGEST_STEP, 1.0)
+    def stepped(self, step: Array) -> "BentFit":
+        ends = np.cumsum([len(fit.normal.gradient) for fit in self.fits])
+        longest = np.abs(step[ends[-1] :]).max(initial=0.0)
+        *own_steps, of_curves = np.split(step / max(longest / _LONGEST_STEP, 1.0), ends)
         starts = [
-            start._replace(structure=fit.stepped_freely(share * own @ np.append(-step, 1.0)))
+            start._replace(structure=fit.structure_after(own))
             for start, fit, own in zip(self.starts, self.fits, own_steps, strict=True)
         ]
         each = list(self.curves.each)
-        moved = self.logarithms + share * step.reshape(-1, KNOTS)
+        moved = self.logarithms + of_curves.reshape(-1, KNOTS)
         for (signal, curve), logarithms in zip(self.curves.bent, moved, strict=True):
             slopes = np.exp((logarithms - logarithms.mean()).clip(-_STEEPEST, _STEEPEST))
             each[signal] = Curve.through(curve.knots, slopes, 0.0)
@@ -151,7 +144,7 @@ class BentFit:
 
     def promises(self) -> Array:
         """Return what each curve alone would gain in the score by one step: Rao's test."""
-        matrix, gradient, _ = self._normal(1e-10)
+        matrix, gradient = self.normal.of_last(self.logarithms.size)
         gains = []
         for own in np.arange(len(gradient)).reshape(-1, KNOTS):
             block = matrix[np.ix_(own, own)]
@@ -162,7 +155,7 @@ class BentFit:
     @cached_property
     def score(self) -> float:
         """The criterion, with the curves' prior in place of a price on each unknown."""
-        score = self.roughness + _occam_price(self._normal(1e-10)[0])
+        score = self.roughness + _occam_price(self.normal.of_last(self.logarithms.size)[0])
         for fit, variance, errors in zip(self.fits, self.variances, self.errors, strict=True):
             score += fit.score_with(variance * fit.count, errors)
             # Slow moves over a bend look like drift, so the prior against drift counts twice.

@@ -27,7 +27,7 @@ class Undone(NamedTuple):
 
 
 def as_logged(search: Search) -> Undone:
-    signals = len(search.whole[0].inputs) + len(search.outputs)
+    signals = len(search.whole[0].inputs) + len(search.tasks)
     return Undone(search, Distortion((), Curves([None] * signals)))
 
 
@@ -55,6 +55,8 @@ def undone(search: Search, m: int, may_bend: bool) -> Undone:
 
 def _leaves_only_noise(search: Search) -> bool:
     """Say whether a plain model leaves only noise. Further modes may be a distortion's."""
+    if search.leaves_only_noise:
+        return True
     left, of_sensor = search.free_run_variances()
     plain_order = sum(output.plainest.structure.order for output in search.outputs)
     plain = len(search.candidates[0].plant.core.A) <= plain_order

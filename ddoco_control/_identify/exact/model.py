@@ -8,6 +8,7 @@ from ..._model.dynamics import dead_times
 from ..._model.model import Model
 from ..identification import FitStatistics
 from ..stated import Stated
+from ..summary import slow_gains
 from .realisation import Exact
 
 _STATED_MISS = 1e-4  # by which a stated steady state may miss, as when it is rounded
@@ -40,10 +41,14 @@ def exact_model(
 
 
 def _check_stated(stated: Stated, model: Model, delay: Array) -> None:
-    if stated.integrating is not None and (stated.integrating != model.integrating).any():
+    shown = {
+        "integrating": f"{model.integrators.tolist()} integrators",
+        "unstable": f"a largest pole of magnitude {model.plant.core.radius:.4g}",
+        "gains": np.array2string(slow_gains(model.plant) * model.gain_units, precision=5),
+    }
+    for name in sorted(shown.keys() & stated.broken_by(model.plant, delay)):
         raise ValueError(
-            f"`integrating` contradicts this noise-free record, which shows "
-            f"{model.integrating.tolist()}. Leave it out."
+            f"`{name}` contradicts this noise-free record, which shows {shown[name]}. Leave it out."
         )
     acts = np.abs(model.plant.response(np.array([0.3]))[0]) > 1e-9
     if stated.delay is not None and (acts & (stated.delay > delay)).any():

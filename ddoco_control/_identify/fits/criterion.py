@@ -17,8 +17,10 @@ from .pieces import Piece
 LEAST_VARIANCE = 1e-13  # of an innovation: below it, a fit's own rounding would choose the model
 
 # A spare pole can follow a nonlinearity out of the unit circle, and gain a little at every sample.
-# So an unstable model must cut the innovations' variance to this share.
+# So an unstable model must cut the innovations' variance to this share, unless a loop held it up.
 _UNSTABLE_SHARE = 0.75
+_UNSTABLE_PRICE = 12.0  # in any case
+RULED_OUT = 1e9  # the price of what the user has stated to be false
 
 _DRIFT_PRIOR = 10.0  # that prior weighs as much as this many independent readings of the drift
 _SLOW_UNKNOWNS = 3  # an offset, and a slow mode's gain and initial state
@@ -30,14 +32,17 @@ class Criterion(NamedTuple):
 
     readings: int
     unaided_variance: float  # of a prediction with no plant: the mean, or the last reading
+    variance: float = math.inf  # of the readings
+    in_a_loop: bool = False
 
     @classmethod
-    def of(cls, pieces: Sequence[Piece], output: int) -> "Criterion":
+    def of(cls, pieces: Sequence[Piece], output: int, in_a_loop: bool) -> "Criterion":
         rows = [piece.gaps[output].kept(piece.outputs[output]) for piece in pieces]
         levels = np.concatenate(rows)
         changes = np.concatenate([np.diff(row) for row in rows])
         variance = min(levels.var(), np.mean(changes**2)) if len(changes) else 1.0
-        return cls(len(levels), float(variance) + LEAST_VARIANCE)
+        spread = float(levels.var()) if len(changes) else 1.0
+        return cls(len(levels), float(variance) + LEAST_VARIANCE, spread, in_a_loop)
 
     def misfit(self, square: float, count: int) -> float:
         """Return -2 log likelihood of `count` innovations. Other readings are predicted unaided."""
@@ -69,19 +74,21 @@ class Criterion(NamedTuple):
         """
         errors = np.concatenate(residuals)
         errors = errors[np.isfinite(errors)]
-        return _DRIFT_PRIOR * math.log((errors.var() if len(errors) else 1.0) + LEAST_VARIANCE)
+        left = min(errors.var() if len(errors) else 1.0, self.variance)
+        return _DRIFT_PRIOR * math.log(left + LEAST_VARIANCE)
 
-    def slow_pole_price(self, poles: Array) -> float:
+    def pole_price(self, poles: Array) -> float:
         """Return the prior's price on modes that the record does not see settle.
 
         Such a mode can follow any trend, while a test is mostly run until the plant has settled.
         """
         time_constants = 1 / np.maximum(np.abs(1 - np.abs(poles)), 1e-12)
-        return 2 * float(np.log1p((SETTLING * time_constants / self.readings) ** 2).sum())
-
-    @property
-    def instability_price(self) -> float:
-        return -self.readings * math.log(_UNSTABLE_SHARE)
+        price = 2 * float(np.log1p((SETTLING * time_constants / self.readings) ** 2).sum())
+        growth = self.readings * math.log(np.abs(poles).max(initial=1.0))
+        if growth > 0:
+            doubted = 0.0 if self.in_a_loop else min(growth / SETTLING, 1.0)
+            price += _UNSTABLE_PRICE - doubted * self.readings * math.log(_UNSTABLE_SHARE)
+        return price
 
 
 def notch_price(noise: Noise) -> float:

@@ -123,6 +123,15 @@ def _polynomial(angles: Array) -> Array:
     return np.array(polynomial)
 
 
+def polynomials_of(angles: Array) -> Array:
+    """Return the polynomial of each row of angles."""
+    polynomials = np.ones((len(angles), 1))
+    for reflections in np.tanh(angles).T:
+        longer = np.column_stack([polynomials, np.zeros(len(angles))])
+        polynomials = longer - reflections[:, None] * longer[:, ::-1]
+    return polynomials
+
+
 def _angles(polynomial: Array) -> Array:
     """Levinson's recursion, downward."""
     reflections: list[float] = []

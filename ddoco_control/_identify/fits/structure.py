@@ -31,18 +31,18 @@ class Path(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """y = Σ paths, through an integrator or not, + an offset + noise."""
+    """y = Σ paths, through so many integrators, + an offset + noise."""
 
     denominators: tuple[Array, ...]  # F: one for all the paths, or one for each
     paths: tuple[Path, ...]
     noise: Noise
-    integrating: bool = False
+    integrators: int = 0
     at_rest: bool = False  # whether each experiment begins at rest under its first input
     unstable: bool = False  # whether F may have roots outside the unit circle
 
     @property
     def order(self) -> int:
-        return sum(len(F) - 1 for F in self.denominators) + self.integrating
+        return sum(len(F) - 1 for F in self.denominators) + self.integrators
 
     @property
     def delays(self) -> Array:
@@ -50,12 +50,18 @@ class Structure(NamedTuple):
 
     @property
     def poles(self) -> Array:
-        """All but the integrator's."""
+        """All but the integrators'."""
         return np.concatenate([roots(F) for F in self.denominators])
 
     @property
     def radius(self) -> float:
         return float(np.abs(self.poles).max(initial=0.0))
+
+    @property
+    def at_one(self) -> Array:
+        """Each path's F(1)."""
+        sums = [F.sum() or 1e-12 for F in self.denominators]
+        return np.array([sums[self.denominator_of(j)] for j in range(len(self.paths))])
 
     def denominator_of(self, path: int) -> int:
         return path if len(self.denominators) > 1 else 0
@@ -66,8 +72,8 @@ class Structure(NamedTuple):
 
 def realised(structure: Structure, numerators: Sequence[Array], offset: float) -> Delayed:
     """Return the dynamics, whose last signal is 1. An integrator's offset is a ramp."""
-    # The integrator takes up the sample of lag that every path has.
-    lags = [path.first_lag - structure.integrating for path in structure.paths]
+    # The last integrator takes up the sample of lag that every path has.
+    lags = [path.first_lag - bool(structure.integrators) for path in structure.paths]
     blends = [
         np.convolve(B, [1 - path.fraction, path.fraction]) if path.fraction else B
         for B, path in zip(numerators, structure.paths, strict=True)
@@ -80,9 +86,11 @@ def realised(structure: Structure, numerators: Sequence[Array], offset: float) -
     B = np.pad(block_diag(*(part.core.B for part in parts)), ((0, 0), (0, 1)))
     C = np.hstack([part.core.C for part in parts])
     D = np.hstack([*(part.core.D for part in parts), [[offset]]])
-    if structure.integrating:
+    for _ in range(structure.integrators):
         A = np.block([[A, np.zeros((len(A), 1))], [C, np.ones((1, 1))]])
         B = np.vstack([B, D])
+        C = A[-1:]
+    if structure.integrators:
         C = np.eye(1, len(A), len(A) - 1)
         D = np.zeros_like(D)
     signals = np.concatenate([*(part.signals for part in parts), [len(lags)]])

@@ -15,13 +15,14 @@ from scipy.signal import lfilter
 
 from ..._checks import Array
 from ..._model.delays import Delayed
-from ..._solvers.normal import FIXED, covariance_root, solve_definite
-from .criterion import Criterion, dead_time_price, notch_price
+from ..._solvers.normal import Normal, solve_definite
+from .criterion import RULED_OUT, Criterion, dead_time_price, notch_price
 from .pieces import Piece, after_dead_time
 from .polynomials import FLOOR, Denominator, differences, from_differences, within
 from .structure import Path, Structure, realised
 
 _FASTEST_GROWTH = 10.0  # of an unstable pole
+_DRIVEN = 5.0  # standard deviations
 
 
 class Task(NamedTuple):
@@ -33,6 +34,8 @@ class Task(NamedTuple):
     radius: float  # of the slowest stable pole that the record could show
     shortest: Array  # the range of each input's dead time
     longest: Array
+    integrators: range
+    gains: Array  # the lowest and the highest of each input's
 
 
 class PieceFit:
@@ -51,7 +54,7 @@ class PieceFit:
         self.regressors = self.integrated(np.vstack([*self._taps, constant]))
         rests = structure.at_rest and not piece.start
         self._free = [one.free_responses(piece.length)[: 0 if rests else None] for one in filters]
-        level = np.ones((int(structure.integrating), piece.length))
+        level = np.arange(piece.length) ** np.arange(structure.integrators)[:, None]
         self.starts = np.vstack([self.integrated(np.vstack(self._free)), level])
 
         rows = piece.weighted(np.vstack([self.starts, self.regressors, piece.outputs]))
@@ -94,7 +97,9 @@ class PieceFit:
         return piece.weighted(self.integrated(run[:, piece.start : piece.start + piece.length]))
 
     def integrated(self, rows: Array) -> Array:
-        return np.cumsum(rows, axis=-1) if self._structure.integrating else rows
+        for _ in range(self._structure.integrators):
+            rows = np.cumsum(rows, axis=-1)
+        return rows
 
     def _projected(self, rows: Array) -> tuple[Array, Array]:
         states = solve_definite(self._nuisance_gram, self._nuisance @ rows.T)
@@ -153,20 +158,58 @@ class ProcessFit:
         pieces = after_dead_time(task.pieces, self.skipped)
         self.parts = [PieceFit(piece, structure, filters, task.offset) for piece in pieces]
         gram = np.sum([part.whitened @ part.whitened.T for part in self.parts], axis=0)
-        self.linear = solve_definite(gram[:-1, :-1], gram[:-1, -1])
+        self._held = np.full(len(structure.paths), np.nan)  # the gains that are on their bounds
+        self.linear = self._within_gains(gram[:-1, :-1], gram[:-1, -1])
         for part in self.parts:
             part.solve(self.linear)
         self.count = sum(part.piece.gaps[0].count for part in self.parts)
         self.loss = float(sum(part.innovations @ part.innovations for part in self.parts))
         self.loss = self.loss if math.isfinite(self.loss) else math.inf
 
+    def _within_gains(self, matrix: Array, right: Array) -> Array:
+        """Return the linear unknowns. Each gain that would leave its bounds is held on them."""
+        linear = solve_definite(matrix, right)
+        if np.isinf(self.task.gains).all():
+            return linear
+        first_taps = self._first_taps
+        at_one = self.structure.at_one
+        held = self._idle_taps
+        linear[held] = 0.0
+        while True:
+            others = np.ix_(~held, ~held)
+            linear[~held] = solve_definite(
+                matrix[others], (right - matrix @ (linear * held))[~held]
+            )
+            gains = linear[first_taps] / at_one
+            allowed = gains.clip(*self.task.gains)
+            excess = np.abs(gains - allowed) * ~held[first_taps]
+            if not excess.max() > 0:
+                return linear
+            j = excess.argmax()
+            self._held[j] = allowed[j]
+            held[first_taps[j]] = True
+            linear[first_taps[j]] = allowed[j] * at_one[j]
+
+    @property
+    def _first_taps(self) -> Array:
+        return np.cumsum([0, *(path.taps for path in self.structure.paths)])[:-1]
+
+    @property
+    def _idle_taps(self) -> Array:
+        """Mark the linear unknowns of the paths that are stated not to exist."""
+        idle = np.repeat(~self.task.gains.any(axis=0), [path.taps for path in self.structure.paths])
+        return np.append(idle, np.zeros(int(self.task.offset), bool))
+
     @property
     def _unanswerable(self) -> int:
         """The first readings, which answer inputs from before the record."""
         return 0 if self.structure.at_rest else math.ceil(self.structure.delays.max(initial=0))
 
+    def of(self, structure: Structure) -> "ProcessFit":
+        return ProcessFit(self.task, structure)
+
     def but(self, **changes: Any) -> "ProcessFit":
-        return ProcessFit(self.task, self.structure._replace(**changes))
+        return self.of(self.structure._replace(**changes))
 
     def rebased(self) -> "ProcessFit":
         """Return the fit on the readings that suit its dead times, after those have moved."""
@@ -175,16 +218,27 @@ class ProcessFit:
     @property
     def unknowns(self) -> int:
         structure = self.structure
-        poles = structure.order - structure.integrating
+        poles = structure.order - structure.integrators
         fractions = sum(path.fractional for path in structure.paths)
         noise = 2 * structure.noise.order
         starts = sum(len(part.starts) for part in self.parts)
-        starts -= structure.integrating and structure.at_rest  # that rest all but fixes its ramp
+        starts -= (
+            bool(structure.integrators) and structure.at_rest
+        )  # that rest all but fixes its ramp
         return len(self.linear) + poles + fractions + noise + starts
 
     @cached_property
     def score(self) -> float:
-        return self.score_with(self.loss, [part.residual for part in self.parts])
+        score = self.score_with(self.loss, [part.residual for part in self.parts])
+        return score + RULED_OUT * (not self._is_credible)
+
+    @property
+    def _is_credible(self) -> bool:
+        """An integrator's ramp can also follow a drift. It counts only if some input drives it."""
+        if self.structure.integrators > self.task.integrators.start:
+            slopes, deviations = self.gains()
+            return bool((np.abs(slopes) > _DRIVEN * deviations).any())
+        return True
 
     def score_with(self, loss: float, residuals: Sequence[Array]) -> float:
         task = self.task
@@ -194,8 +248,7 @@ class ProcessFit:
             + float(dead_time_price(np.floor(self.structure.delays))[free].sum())
             + notch_price(self.structure.noise)
             + task.criterion.drift_price(residuals)
-            + task.criterion.slow_pole_price(self.structure.poles)
-            + task.criterion.instability_price * self.structure.unstable
+            + task.criterion.pole_price(self.structure.poles)
         )
 
     def numerators(self, linear: Array | None = None) -> list[Array]:
@@ -208,18 +261,33 @@ class ProcessFit:
         return [part.jacobian(self.numerators()) for part in self.parts]
 
     @cached_property
-    def _normal(self) -> tuple[Array, Array]:
+    def normal(self) -> Normal:
         pairs = list(zip(self.jacobians, self.parts, strict=True))
         matrix = np.sum([rows @ rows.T for rows, _ in pairs], axis=0)
-        return matrix, np.sum([rows @ part.innovations for rows, part in pairs], axis=0)
+        gradient = np.sum([rows @ part.innovations for rows, part in pairs], axis=0)
+        unknowns = np.eye(len(gradient))
+        fractional = np.array([path.fractional for path in self.structure.paths], bool)
+        fixed = np.zeros(len(gradient), bool)
+        fixed[: len(self.linear)] = self._idle_taps
+        fixed[self.delay_places[~fractional]] = True
+        shortest = fractional & (self.structure.delays <= self._shortest)
+        bounds = unknowns[self.delay_places[shortest]]
+        if np.isfinite(self._held).any():
+            of_gains = self._gain_derivatives(unknowns)
+            lowest, highest = self._held == self.task.gains
+            bounds = np.vstack([bounds, of_gains[lowest], -of_gains[highest]])
+        return Normal(matrix, gradient, np.arange(len(gradient)) < len(self.linear), fixed, bounds)
 
     @property
     def delay_places(self) -> Array:
         """Where the dead times lie among the unknowns."""
-        first = len(self.linear) + self.structure.order - self.structure.integrating
+        first = len(self.linear) + self.structure.order - self.structure.integrators
         return first + np.arange(len(self.structure.paths))
 
-    def _stepped(self, step: Array) -> Structure:
+    def stepped(self, step: Array) -> "ProcessFit":
+        return ProcessFit(self.task, self.structure_after(step), self.skipped)
+
+    def structure_after(self, step: Array) -> Structure:
         structure = self.structure
         orders = [len(F) - 1 for F in structure.denominators]
         ends = np.cumsum([len(self.linear), *orders, len(structure.paths)])
@@ -240,49 +308,11 @@ class ProcessFit:
     @property
     def _shortest(self) -> Array:
         """An integrator has no feedthrough."""
-        return np.maximum(self.task.shortest, 0 if self.structure.integrating else -1)
-
-    @property
-    def _fixed_delays(self) -> Array:
-        return self.delay_places[[not path.fractional for path in self.structure.paths]]
-
-    @property
-    def _free(self) -> Array:
-        return np.setdiff1d(np.arange(len(self.jacobians[0])), self._fixed_delays)
-
-    @cached_property
-    def free_jacobian(self) -> Array:
-        """Over all the pieces, by the unknowns that may move."""
-        return np.hstack(self.jacobians)[self._free]
-
-    def stepped_freely(self, step: Array) -> Structure:
-        """Return the structure after a step in the unknowns of `free_jacobian`."""
-        whole = np.zeros(len(self.jacobians[0]))
-        whole[self._free] = step
-        return self._stepped(whole)
+        return np.maximum(self.task.shortest, 0 if self.structure.integrators else -1)
 
     def kept(self, pieces: Sequence[Piece]) -> list[Piece]:
         """Return other pieces of the same times, less the readings that this fit leaves out."""
         return after_dead_time(pieces, self.skipped)
-
-    def moved(self, damping: float) -> "ProcessFit":
-        """Return the fit after one damped Gauss-Newton step."""
-        matrix, gradient = self._normal
-        ridge = np.where(np.arange(len(gradient)) < len(self.linear), 1e-13, damping)
-        ridge[self._fixed_delays] = FIXED
-        step = solve_definite(matrix, gradient, ridge)
-        # A dead time that presses on its bound is held there, so that the others can move.
-        pressing = (self.structure.delays <= self._shortest) & (step[self.delay_places] < 0)
-        if pressing.any():
-            ridge[self.delay_places[pressing]] = FIXED
-            step = solve_definite(matrix, gradient, ridge)
-        return ProcessFit(self.task, self._stepped(step), self.skipped)
-
-    @property
-    def predicted_loss(self) -> float:
-        """The loss after a full Gauss-Newton step, were the model linear in all its unknowns."""
-        matrix, gradient = self._normal
-        return max(self.loss - float(gradient @ solve_definite(matrix, gradient, 1e-10)), 0.0)
 
     @property
     def variance(self) -> float:
@@ -291,35 +321,34 @@ class ProcessFit:
     @cached_property
     def covariance_root(self) -> Array:
         """A square root of the unknowns' covariance."""
-        matrix = self._normal[0]
-        free = self._free
-        part = covariance_root(matrix[np.ix_(free, free)])
-        root = np.zeros((len(matrix), part.shape[1]))
-        root[free] = part * math.sqrt(self.variance)
-        return root
+        return self.normal.covariance_root() * math.sqrt(self.variance)
+
+    def _gain_derivatives(self, steps: Array) -> Array:
+        """Return the change of each path's gain, for each column of steps in the unknowns."""
+        structure = self.structure
+        orders = np.array([len(F) - 1 for F in structure.denominators])
+        first_poles = len(self.linear) + np.cumsum(orders) - orders
+        own = [structure.denominator_of(j) for j in range(len(structure.paths))]
+        gains = self.linear[self._first_taps] / structure.at_one
+        by_poles = (gains * (orders[own] > 0))[:, None] * steps[first_poles[own]]
+        return (steps[self._first_taps] - by_poles) / structure.at_one[:, None]
 
     def gains(self) -> tuple[Array, Array]:
         """Return each path's gain, or an integrator's slope, and its standard deviation."""
-        structure = self.structure
-        root = self.covariance_root
-        first_taps = np.cumsum([0, *(path.taps for path in structure.paths)])
-        first_poles = np.cumsum([len(self.linear), *(len(F) - 1 for F in structure.denominators)])
-        gains, deviations = np.zeros((2, len(structure.paths)))
-        for j in range(len(gains)):
-            k = structure.denominator_of(j)
-            F = structure.denominators[k]
-            at_one = F.sum() or 1e-12
-            gains[j] = self.linear[first_taps[j]] / at_one
-            by_pole = gains[j] * root[first_poles[k]] if len(F) > 1 else 0.0
-            deviations[j] = np.linalg.norm(root[first_taps[j]] - by_pole) / abs(at_one)
-        return gains, deviations
+        deviations = np.linalg.norm(self._gain_derivatives(self.covariance_root), axis=1)
+        return self.linear[self._first_taps] / self.structure.at_one, deviations
 
     def plant(self, step: Array | None = None) -> Delayed:
         """Return the dynamics, or those after a step in the unknowns."""
-        structure = self.structure if step is None else self._stepped(step)
-        linear = self.linear if step is None else self.linear + step[: len(self.linear)]
+        structure = self.structure
+        linear = self.linear
+        if step is not None:
+            structure = self.structure_after(step)
+            linear = linear + step[: len(linear)]
+            gains = linear[self._first_taps] / structure.at_one
+            linear[self._first_taps] = gains.clip(*self.task.gains) * structure.at_one
         offset = linear[-1] if self.task.offset else 0.0
-        if self.task.offset and not structure.integrating:
+        if self.task.offset and not structure.integrators:
             # A noise model that drifts hardly sees the offset, so the mean error settles it.
             offset += np.nanmean(np.concatenate([part.residual for part in self.parts]))
         numerators = [from_differences(taps) for taps in self.numerators(linear)]

@@ -1,6 +1,5 @@
 """The three kinds of fit to a noisy record, behind one face."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
@@ -9,17 +8,17 @@ import numpy as np
 
 from ..._checks import Array
 from ..._model.delays import Delayed, one_above_another
-from ..._model.dynamics import best_states
+from ..._model.dynamics import Dynamics, best_states
 from ..._solvers.normal import refine
 from ..fits.criterion import Criterion, dead_time_price
 from ..fits.kernel import KernelFit
 from ..fits.pieces import Piece, after_dead_time, in_parts
+from ..fits.state_form import gain_changes
 from ..fits.state_space import StateSpaceFit
 from ..fits.transfer import ProcessFit
 
 _LONGEST_RUN = 50_000
-_LARGEST_GROWTH = 9.0  # an unstable run starts afresh after growing by this power of e
-_SHORTEST_RUN = 15
+_LONGEST_PREDICTION = 10_000  # a state-space fit keeps a row of this length for each unknown
 
 
 class Candidate(Protocol):
@@ -45,12 +44,6 @@ class Candidate(Protocol):
 def _normals(count: int, size: int, stream: int = 0) -> Array:
     half = np.random.default_rng(stream).standard_normal((count // 2, size))
     return np.vstack([half, -half])
-
-
-def in_runs(pieces: Sequence[Piece], radius: float) -> list[Piece]:
-    """Return the pieces, cut before a run with poles of that radius grows too far."""
-    growth = math.log(max(radius, 1.0)) + 1e-9
-    return in_parts(pieces, int(np.clip(_LARGEST_GROWTH / growth, _SHORTEST_RUN, _LONGEST_RUN)))
 
 
 class PerOutput:
@@ -87,22 +80,28 @@ class Joint:
 
     def __init__(self, fit: StateSpaceFit) -> None:
         self.fit = fit
-        self.delay = np.tile(fit.problem.lags, (len(fit.C), 1))
+        self.delay = np.tile(fit.form.lags, (len(fit.problem.criteria), 1))
         self.score = fit.score
 
     @cached_property
     def plant(self) -> Delayed:
-        return Delayed.of(self.fit.affine(), np.append(self.fit.problem.lags, 0))
+        return self.fit.plant()
 
     def on(self, pieces: Sequence[Piece]) -> "Joint":
-        pieces = in_runs(after_dead_time(pieces, self.delay.max()), self.fit.dynamics.radius)
-        return Joint(refine(self.fit.but(pieces=pieces), 6))
+        problem = self.fit.problem._replace(pieces=in_parts(pieces, _LONGEST_PREDICTION))
+        return Joint(refine(StateSpaceFit(problem, self.fit.form), 6))
 
     def uncertainty(self, count: int) -> tuple[Array, list[Delayed]]:
-        root, of_gains = self.fit.uncertainty()
-        steps = _normals(count, root.shape[1]) @ root.T
-        draws = [Delayed.of(self.fit.perturbed(step), self.fit.problem.lags) for step in steps]
-        return np.linalg.norm(of_gains, axis=-1), draws
+        A, B, C, D = self.plant.core
+        spread = self.fit.spread
+        draws = []
+        for normal in _normals(count, len(spread.A)):
+            dA, dB, dC, dD = (np.tensordot(normal, part, 1) for part in spread)
+            # The change is taken to first order, since only then is the likelihood's curvature true.
+            twice = np.block([[A, dA], [0 * A, A]])
+            core = Dynamics(twice, np.vstack([dB, B]), np.hstack([C, C + dC]), D + dD)
+            draws.append(self.plant._replace(core=core))
+        return np.linalg.norm(gain_changes(self.plant.core, spread), axis=0), draws
 
 
 class Regularised:
@@ -162,6 +161,4 @@ def free_run(candidate: Candidate, piece: Piece) -> Array:
 
 
 def residuals(candidate: Candidate, piece: Piece) -> Array:
-    """Return the readings less the free run, which starts afresh if the plant is unstable."""
-    parts = in_runs([piece], candidate.plant.core.radius)
-    return piece.outputs - np.hstack([free_run(candidate, part) for part in parts])
+    return piece.outputs - free_run(candidate, piece)

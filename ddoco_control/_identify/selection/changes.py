@@ -1,7 +1,7 @@
 """The changes that a search may make to a process model. Each yields structures to try."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,14 +14,11 @@ from ..fits.pieces import Piece
 from ..fits.polynomials import from_roots, roots, within
 from ..fits.structure import Path, Structure
 from ..fits.transfer import ProcessFit, Task
+from .climb import best
 
 MOST_POLES = 4  # of a denominator; a plant that needs more goes to the other kinds of fit
 _SHARES_OF_LAG = np.array([1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2])
 _LIKELY = 2.0  # in -2 log likelihood: Akaike's price of one unknown
-
-
-def best(fits: Iterable[ProcessFit]) -> ProcessFit:
-    return min(fits, key=lambda fit: fit.score)
 
 
 def scanned(task: Task, noise: Noise, denominators: Callable[[int], list[Array]]) -> scan.Guess:
@@ -29,9 +26,9 @@ def scanned(task: Task, noise: Noise, denominators: Callable[[int], list[Array]]
     return scan.scan(piece, noise, denominators(piece.length), task.shortest, task.longest)
 
 
-def paths_with(task: Task, delays: Array, strictly_proper: bool) -> tuple[Path, ...]:
+def paths_with(task: Task, delays: Array, integrators: int) -> tuple[Path, ...]:
     """Return paths of one tap with these dead times, which the fit may move unless stated."""
-    delays = np.maximum(delays, 0 if strictly_proper else -1)
+    delays = np.maximum(delays, 0 if integrators else -1)
     free = task.shortest < task.longest
     return tuple(Path(float(delay), 1, bool(own)) for delay, own in zip(delays, free, strict=True))
 
@@ -45,7 +42,7 @@ def _earlier(fit: ProcessFit, samples: Array | float, more_taps: int = 0) -> tup
     """Return the paths with their dead times shortened, and free to move."""
     delays = fit.structure.delays
     shortest = np.maximum(fit.task.shortest, np.minimum(delays, 0))
-    moved = paths_with(fit.task, np.maximum(delays - samples, shortest), fit.structure.integrating)
+    moved = paths_with(fit.task, np.maximum(delays - samples, shortest), fit.structure.integrators)
     pairs = zip(moved, fit.structure.paths, strict=True)
     return tuple(new._replace(taps=old.taps + more_taps) for new, old in pairs)
 
@@ -147,7 +144,7 @@ def other_dead_times(fit: ProcessFit) -> Iterator[Structure]:
     if len(structure.denominators) > 1 or structure.unstable or not structure.paths:
         return
     F = structure.denominators[0]
-    whole = np.convolve(F, [1, -fit.task.radius]) if structure.integrating else F
+    whole = np.convolve(F, from_roots(np.full(structure.integrators, fit.task.radius)))
     found = scanned(fit.task, structure.noise, lambda _: [whole]).delays
     for j, path in enumerate(structure.paths):
         for delay in {max(found[j], 0), max(fit.task.shortest[j], 0)}:
@@ -156,20 +153,21 @@ def other_dead_times(fit: ProcessFit) -> Iterator[Structure]:
 
 
 def other_integration(fit: ProcessFit) -> Iterator[Structure]:
-    """Take the slowest pole of each denominator for an integrator, or the integrator for a lag."""
+    """Take the slowest pole of each denominator for an integrator, or an integrator for a lag."""
     structure = fit.structure
     samples = sum(piece.length for piece in fit.task.pieces)
-    if structure.integrating:
+    count = structure.integrators
+    if count - 1 in fit.task.integrators:
         denominators = [np.convolve(F, _lag(samples / 2)) for F in structure.denominators]
-        yield structure._replace(denominators=tuple(denominators), integrating=False)
-    elif _time_constant(fit) > samples / 50:
+        yield structure._replace(denominators=tuple(denominators), integrators=count - 1)
+    if count + 1 in fit.task.integrators and _time_constant(fit) > samples / 50:
         poles = [roots(F) for F in structure.denominators]
         others = [
             _without(own, int(np.abs(own - 1).argmin())) if len(own) else np.ones(1)
             for own in poles
         ]
         paths = tuple(path._replace(delay=max(path.delay, 0.0)) for path in structure.paths)
-        yield structure._replace(denominators=tuple(others), paths=paths, integrating=True)
+        yield structure._replace(denominators=tuple(others), paths=paths, integrators=count + 1)
 
 
 def each_path_alone(fit: ProcessFit) -> Iterator[Structure]:
@@ -193,7 +191,10 @@ def _one_path(fit: ProcessFit, index: int) -> ProcessFit:
         pieces.append(Piece(inputs, (part.residual + own)[None], part.piece.start))
     only = slice(index, index + 1)
     task = fit.task._replace(
-        pieces=pieces, shortest=fit.task.shortest[only], longest=fit.task.longest[only]
+        pieces=pieces,
+        shortest=fit.task.shortest[only],
+        longest=fit.task.longest[only],
+        gains=fit.task.gains[:, only],
     )
     F = structure.denominators[structure.denominator_of(index)]
     start = structure._replace(denominators=(F,), paths=structure.paths[only])
@@ -204,11 +205,11 @@ def _one_path(fit: ProcessFit, index: int) -> ProcessFit:
     changes.append(start._replace(denominators=(np.ones(1),), paths=(prompt,)))
     if len(F) == 1:
         guess = scanned(task, structure.noise, scan.lags)
-        paths = paths_with(task, guess.delays, structure.integrating)
+        paths = paths_with(task, guess.delays, structure.integrators)
         changes.append(start._replace(denominators=(guess.denominators[0],), paths=paths))
     if not _is_adequate(alone):
         guess = scanned(task, structure.noise, scan.resonances)
-        paths = paths_with(task, guess.delays, structure.integrating)
+        paths = paths_with(task, guess.delays, structure.integrators)
         changes.append(start._replace(denominators=(guess.denominators[0],), paths=paths))
         changes += [*more_lags(alone), *more_zeros(alone), *more_modes(alone)]
     return best([alone, *(refine(ProcessFit(task, one), 4).rebased() for one in changes)])
@@ -225,7 +226,8 @@ def _is_adequate(fit: ProcessFit) -> bool:
         denominators=(np.convolve(F, quicker),), paths=_earlier(fit, 0, 2)
     )
     probe = ProcessFit(fit.task, larger, fit.skipped)
-    gained = fit.count * math.log((fit.loss + 1e-300) / (probe.predicted_loss + 1e-300))
+    left = max(probe.loss - probe.normal.promise(), 1e-300)
+    gained = fit.count * math.log((fit.loss + 1e-300) / left)
     return gained < fit.task.criterion.price(2)
 
 

@@ -7,12 +7,14 @@ from scipy.optimize import minimize_scalar
 
 from ..._checks import Array, quoted
 from ..._data.record import Record, duration, labels_of
+from ..fits import scan
 from ..fits.noise import WHITE
 from ..fits.pieces import Piece
 from ..fits.polynomials import Denominator
 from ..fits.structure import Path, Structure
-from ..fits.transfer import PieceFit, ProcessFit
+from ..fits.transfer import PieceFit, ProcessFit, Task
 from ..screening.rounding import of_inputs, rounding_errors
+from .changes import scanned
 
 # A response is open if its standard deviation is this share of itself, and of the output's size.
 _OPEN = 0.25
@@ -23,13 +25,13 @@ _SINE_REMAINDER = 0.01  # the share of an input's variance that one sine may lea
 _OWN_REMAINDER = 0.01  # and that which the other inputs may leave
 
 
-def check_excitation(simplest: Sequence[ProcessFit], steps: Array, record: Record) -> list[str]:
-    """Refuse a log that cannot show the plant, given each output's first fit. Return any notes."""
+def check_excitation(tasks: Sequence[Task], steps: Array, record: Record) -> list[str]:
+    """Refuse a log that cannot show the plant. Return any notes."""
     labels = labels_of(record)
     m = len(record.inputs)
-    pieces = simplest[0].task.pieces
+    pieces = tasks[0].pieces
     steps = of_inputs(steps, np.hstack([piece.late(0) for piece in pieces]), _FEWEST_LEVELS)
-    spread = np.min([_spread(fit, steps) for fit in simplest], axis=0)
+    spread = np.min([_spread(task, steps) for task in tasks], axis=0)
     notes = []
     for j in np.flatnonzero(spread > _OPEN).tolist():
         if together := _moving_together(pieces, j):
@@ -56,16 +58,14 @@ def check_excitation(simplest: Sequence[ProcessFit], steps: Array, record: Recor
     return notes
 
 
-def _spread(simplest: ProcessFit, steps: Array) -> Array:
+def _spread(task: Task, steps: Array) -> Array:
     """Return each input's relative spread of (b₀ + b₁ (1 - 1/z)) / (1 + f/z), up to its bandwidth.
 
     That is a lag, with a gain and a phase for each input. What rounding of the inputs would seem to
     tell of it is no information, since the plant never felt that.
     """
-    task = simplest.task
-    count = len(simplest.structure.paths)
-    poles = np.abs(simplest.structure.poles)
-    pole = float(np.median(poles)) if len(poles) else task.radius
+    count = len(task.shortest)
+    pole = float(np.median([-F[1] for F in scanned(task, WHITE, scan.lags).denominators]))
     F = np.array([1.0, -pole])
     structure = Structure((F,), (Path(0.0, taps=2),) * count, WHITE)
     probe = ProcessFit(task, structure, skipped=2)

@@ -1,7 +1,8 @@
-"""The search among the three kinds of fit. The best score wins."""
+"""The search among the three families of model. The best score wins."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -10,23 +11,20 @@ from ..._progress import progress
 from ..fits import scan
 from ..fits.criterion import Criterion
 from ..fits.noise import WHITE, mean_square, sensor_noise
-from ..fits.pieces import Piece, after_dead_time, most_exciting
+from ..fits.pieces import Piece, most_exciting
 from ..fits.state_space import Problem, StateSpaceFit
 from ..fits.transfer import ProcessFit, Task
 from ..stated import Stated
-from .candidates import Candidate, Joint, PerOutput, Regularised, in_runs, residuals
-from .changes import MOST_POLES
-from .joint_search import ORDERS, JointSearch, finished, unknowns
+from .candidates import Candidate, Joint, PerOutput, Regularised, residuals
+from .climb import best
 from .process_search import ProcessSearch
+from .state_search import StateSearch
 
-MAX_UNKNOWNS = 1_500
 _SEARCHED_SAMPLES = 8_000  # a longer record is searched on a part, unless the plant is very slow
 _SEARCHED_RESPONSES = 10  # that part then spans so many dead times and time constants
 _MIMICKED_DELAY = 4  # a shorter dead time may be poles in disguise
-_SHOWN = 0.05  # of a mode's largest part in an output: a smaller part is taken for none
-_SLOW_RATE = 5.0  # over the whole record: a mode that is slower may be an integrator
 _PRICE_OF_COPY = 1.5  # in unknowns
-_NEAR = 0.02  # of the score for each reading: a new noise model may gain this much
+_ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less has missed nothing
 
 
 class Search:
@@ -47,16 +45,16 @@ class Search:
         self._p = len(pieces[0].outputs)
         self._radius = math.exp(-0.5 / sum(piece.length for piece in pieces))
         self.pieces = searched or most_exciting(pieces, self._samples_to_search())
-        self._criteria = [Criterion.of(self.pieces, i) for i in range(self._p)]
-        self._tasks = [self._task(i) for i in range(self._p)]
-        integrating = (
-            [None] * self._p if stated.integrating is None else stated.integrating.tolist()
-        )
-        self.outputs = [
-            ProcessSearch(self._tasks[i], integrating[i])
-            for i in progress(range(self._p), "Finding dead times")
-        ]
+        self._criteria = [Criterion.of(self.pieces, i, answers.any()) for i in range(self._p)]
+        self._integrators = stated.integrators(self._p)
+        self._gains = stated.gain_bounds(self._p, self._q)
+        self.tasks = [self._task(i) for i in range(self._p)]
         self.candidates: list[Candidate] = []
+        self.leaves_only_noise = False  # whether the first fit made any other search needless
+
+    @cached_property
+    def outputs(self) -> list[ProcessSearch]:
+        return [ProcessSearch(task) for task in progress(self.tasks, "Finding dead times")]
 
     def on(self, change: Callable[[Piece], Piece]) -> "Search":
         """Return a search of the same samples, with their signals changed."""
@@ -64,40 +62,72 @@ class Search:
         searched = whole if self.pieces is self.whole else [change(one) for one in self.pieces]
         return Search(whole, self._stated, self._answers, searched)
 
-    def run(self) -> None:
-        none = np.zeros(self._q, int)
-        prompt = JointSearch(self._problem(none), np.zeros((self._p, 0)), self._stated.order)
-        self.singular_values = prompt.guides[0].singular_values
-        budget = self._try_evident_order(prompt)
-        for output in progress(self.outputs, "Fitting outputs"):
-            output.climb(budget)
-        apart = PerOutput(self._process_models())
-        if self._is_realisable(apart):
-            self.candidates.append(apart)
-        shared_delays = self._shared_delays(apart)
-        for lags in shared_delays if not _unstable(apart).any() else ():
-            self._try_regularised(lags)
-        if self._joint_may_win(apart):
-            for lags in progress(shared_delays, "Fitting shared modes"):
-                self._try_joint(apart, lags)
+    def told(self, stated: Stated) -> "Search":
+        """Return a search of the same samples, under other statements."""
+        return Search(self.whole, stated, self._answers, self.pieces)
 
-        self.candidates = sorted(self.candidates or [apart], key=lambda one: self._rank(one, apart))
+    def run(self) -> None:
+        stated = self._stated.delay
+        earliest = np.zeros(self._q, int) if stated is None else stated.min(axis=0)
+        prompt = StateSearch(self._problem(), earliest, self._stated.order)
+        self.singular_values = prompt.guide.singular_values
+        if self._is_evident(prompt):
+            return
+        for output in progress(self.outputs, "Fitting outputs"):
+            output.climb()
+        apart = PerOutput(self._process_models())
+        self.candidates = [apart]
+        for lags in progress(self._shared_delays(apart), "Fitting shared modes"):
+            self._try_regularised(lags)
+            alike = np.array_equal(lags, earliest)
+            joint = prompt if alike else StateSearch(self._problem(), lags, self._stated.order)
+            self._try_joint(joint, apart)
+        self.candidates.sort(key=lambda one: self._rank(one, apart))
+        chosen = self.candidates[0]
+        if self._p == 1 and isinstance(chosen, Joint):
+            form = chosen.fit.form
+            self.outputs[0].climb_from_poles(form.free_poles, form.integrators.shown[0], form.lags)
+            self.candidates[self.candidates.index(apart)] = PerOutput(self._process_models())
+            self.candidates.sort(key=lambda one: self._rank(one, apart))
+
+    def _is_evident(self, prompt: StateSearch) -> bool:
+        """Fit the order that the subspace shows, and say whether no other family could do better.
+
+        That is so if it leaves only the sensors' noise, and has fewer unknowns than a gain, a lag
+        and a dead time for each pair.
+        """
+        order = self._stated.order or prompt.guide.evident_order()
+        plainest = self._p * (3 * self._q + 1)
+        if not order or order * (self._p + self._q) > plainest or self._p == 1:
+            return False
+        fit = prompt.of_order(order)
+        self.candidates = [Joint(fit)]
+        if not math.isfinite(fit.loss):
+            return False
+        left, of_sensor = self.free_run_variances()
+        if np.exp(np.log(left / of_sensor).mean()) > _ONLY_NOISE:
+            return False
+        self.candidates = [Joint(one) for one in _finalists(prompt.polished(fit), prompt.tried)]
+        self.leaves_only_noise = self._honours(self.candidates[0])
+        return self.leaves_only_noise
 
     def free_run_variances(self) -> tuple[Array, Array]:
         """Return what the best candidate's free run leaves of each output, and its noise."""
         errors = [residuals(self.candidates[0], piece) for piece in self.pieces]
         return mean_square(np.hstack(errors)), sensor_noise(errors) ** 2
 
-    def _rank(self, candidate: Candidate, apart: PerOutput) -> float:
-        """Return the score, with a price on what would burden the controller.
-
-        That is each output's own copy of a mode, and an integrator that no output shows alone.
-        """
+    def _rank(self, candidate: Candidate, apart: PerOutput) -> tuple[bool, float]:
+        """Rank by score, with a price on each output's own copy of a mode: it burdens a loop."""
         saved = apart.order - len(candidate.plant.core.A) if self._p > 1 else 0
-        burden = -_PRICE_OF_COPY * max(saved, 0)
-        if isinstance(candidate, Joint) and not any(f.structure.integrating for f in apart.fits):
-            burden += candidate.fit.problem.integrators
-        return candidate.score + self._criteria[0].price(burden)
+        relief = self._criteria[0].price(_PRICE_OF_COPY * max(saved, 0))
+        return not self._honours(candidate), candidate.score - relief
+
+    def _honours(self, candidate: Candidate) -> bool:
+        """Say whether it keeps to what the user states, and could be controlled."""
+        if isinstance(candidate, PerOutput):
+            if sum(fit.structure.integrators > 0 for fit in candidate.fits) > self._q:
+                return False
+        return not self._stated.broken_by(candidate.plant.only(self._q), candidate.delay)
 
     def _samples_to_search(self) -> int:
         """Scan a long record on a coarser period, for the time that its outputs take to answer."""
@@ -125,47 +155,20 @@ class Search:
             shortest = np.where(longest > 0, longest, shortest)
         pieces = [piece.of_output(output) for piece in self.pieces]
         offset = self._stated.operating_point is None
-        return Task(pieces, self._criteria[output], offset, self._radius, shortest, longest)
+        known = self._integrators[output], self._gains[:, output]
+        return Task(pieces, self._criteria[output], offset, self._radius, shortest, longest, *known)
 
-    def _problem(self, lags: Array) -> Problem:
+    def _problem(self) -> Problem:
         return Problem(
-            pieces=after_dead_time(self.pieces, lags.max()),
+            pieces=self.pieces,
             criteria=self._criteria,
-            lags=lags,
-            feedthrough=not self._answers.any() and not lags.any(),
             offset=self._stated.operating_point is None,
-            radius=self._radius,
-            noises=[WHITE] * self._p,
-            weights=np.ones(self._p),
-            integrators=0,
+            free_lags=self._stated.delay is None,
+            may_pass_through=not self._answers.any(),
+            integrators=self._integrators,
+            unstable=self._stated.unstable,
+            gains=self._gains,
         )
-
-    @property
-    def _score_to_beat(self) -> float:
-        best = min((one.score for one in self.candidates), default=math.inf)
-        return best + _NEAR * sum(criterion.readings for criterion in self._criteria)
-
-    def _affordable(self, order: int) -> bool:
-        readings = sum(criterion.readings for criterion in self._criteria)
-        return unknowns(order, self._q, self._p) <= min(MAX_UNKNOWNS, readings // 3)
-
-    def _try_evident_order(self, prompt: JointSearch) -> float:
-        """Fit the order that the subspace shows, if any. Return the unknowns to allow an output.
-
-        If that fit leaves the regularised one nothing to add, process models can beat it only by
-        being simpler, so they need not be grown past its size.
-        """
-        order = self._stated.order or prompt.guides[0].evident_order()
-        stated = np.any(self._stated.delay) or np.any(self._stated.integrating)
-        if stated or self._p == 1 or not order or not self._affordable(order):
-            return math.inf
-        self._try_regularised(np.zeros(self._q, int))
-        flexible = self.candidates[-1].score
-        (fit,) = prompt.climbed([order], self._score_to_beat)
-        if fit.is_small or fit.score < self._score_to_beat:
-            fit = finished(fit, self._tasks)
-        self.candidates.append(Joint(fit))
-        return max(fit.unknowns) if fit.score < flexible else math.inf
 
     def _process_models(self) -> list[ProcessFit]:
         """Return the best fit for each output, such that their orders add up to any stated."""
@@ -184,17 +187,10 @@ class Search:
             best = dict(sorted(longer, key=lambda pair: -sum(fit.score for fit in pair[1])))
         return best.get(order, free)
 
-    def _is_realisable(self, apart: PerOutput) -> bool:
-        """Outputs that each keep a copy of one mode that is not stable could not be controlled."""
-        integrators = sum(fit.structure.integrating for fit in apart.fits)
-        right_order = self._stated.order in (None, apart.order)
-        return right_order and integrators <= self._q and _unstable(apart).sum() <= 1
-
     def _shared_delays(self, apart: PerOutput) -> list[Array]:
         """Return the dead times to try in the fits that have one for each input."""
         if self._stated.delay is not None:
-            alike = (self._stated.delay == self._stated.delay[0]).all()
-            return [self._stated.delay.min(axis=0)] if alike or not self.candidates else []
+            return [self._stated.delay.min(axis=0)]
         common = apart.delay.min(axis=0)
         # Over a narrow band, a dead time of any length can stand in for a second resonance.
         resonant = any(np.iscomplex(fit.structure.poles).any() for fit in apart.fits)
@@ -202,9 +198,6 @@ class Search:
         return [common, 0 * common] if doubtful else [common]
 
     def _try_regularised(self, delays: Array) -> None:
-        tried = (one.delay[0] for one in self.candidates if isinstance(one, Regularised))
-        if np.any(self._stated.integrating) or any((own == delays).all() for own in tried):
-            return
         offset = self._stated.operating_point is None
         through = np.where(delays > 0, delays + 1, self._answers)
         fits = [
@@ -213,89 +206,16 @@ class Search:
         ]
         self.candidates.append(min(fits, key=lambda one: one.score))
 
-    def _joint_may_win(self, apart: PerOutput) -> bool:
-        """It can save unknowns on several outputs, or explain what a process model leaves."""
-        best = min(self.candidates, key=lambda one: one.score, default=None)
-        intricate = (
-            apart.order >= MOST_POLES - 1 or np.iscomplex(apart.fits[0].structure.poles).any()
-        )
-        return self._p > 1 or best is not apart or bool(intricate)
-
-    def _try_joint(self, apart: PerOutput, lags: Array) -> None:
-        radius = max(fit.structure.radius for fit in apart.fits)
-        problem = self._problem(lags)._replace(
-            noises=[fit.structure.noise for fit in apart.fits],
-            weights=1 / np.array([fit.variance + 1e-12 for fit in apart.fits]),
-            at_rest=all(fit.structure.at_rest for fit in apart.fits),
-        )
-        if _unstable(apart).any():
-            problem = problem._replace(pieces=in_runs(problem.pieces, radius), radius=radius**2)
-        fits: list[StateSpaceFit] = []
-        for integrators in _integrator_guesses(apart, self._stated.integrating is None):
-            search = JointSearch(problem, integrators, self._stated.order)
-            orders = self._orders(apart, search.guides[0].evident_order())
-            fits += search.climbed(orders, self._score_to_beat)
-        if fits and self._stated.integrating is None:
-            earlier = [one.fit for one in self.candidates if isinstance(one, Joint)]
-            for fit in (min(fits, key=lambda one: one.score), *earlier):
-                fits += self._with_integrators(problem, fit)
-        for fit in _finalists(fits):
-            if fit.is_small or fit.score < self._score_to_beat:
-                self.candidates.append(Joint(finished(fit, self._tasks)))
-
-    def _with_integrators(self, problem: Problem, fit: StateSpaceFit) -> list[StateSpaceFit]:
-        """Take the modes that are slower than the record for integrators, where they show."""
-        poles, modes = np.linalg.eig(fit.A)
-        slow = np.abs(1 - poles) < 1 / sum(piece.length for piece in self.pieces)
-        if not fit.problem.integrators < slow.sum() <= self._q or poles[slow].imag.any():
-            return []
-        shown = (fit.C @ modes[:, slow]).real
-        shown *= np.abs(shown) > _SHOWN * np.abs(shown).max(axis=0)
-        search = JointSearch(problem, shown, self._stated.order)
-        return search.climbed(range(max(len(fit.A) - 1, 1), len(fit.A) + 1), self._score_to_beat)
-
-    def _orders(self, apart: PerOutput, evident: int) -> Sequence[int]:
-        if self._stated.order:
-            return [self._stated.order]
+    def _try_joint(self, joint: StateSearch, apart: PerOutput) -> None:
         largest = max(fit.structure.order for fit in apart.fits)
-        least = min(largest, self._p, evident or largest) if self._p > 1 else largest
-        if self._p > 1 and any(fit.structure.integrating for fit in apart.fits):
-            least = max(least - 1, 1)  # an output that mimics an integrator spends a mode on it
-        orders = [n for n in sorted({*ORDERS, evident}) if n >= least and self._affordable(n)]
-        best = min(self.candidates, key=lambda one: one.score, default=None)
-        wide = not StateSpaceFit.small(least, self._q, self._p)
-        if wide and not isinstance(best, Regularised | None):
-            return []  # each order takes seconds, and the evident one has had its chance
-        return orders
+        least = min(largest, self._p, joint.guide.evident_order() or largest)
+        to_beat = min((one.score for one in self.candidates if self._honours(one)), default=np.inf)
+        if fit := joint.run(least, to_beat):
+            self.candidates += map(Joint, _finalists(fit, joint.tried))
 
 
-def _finalists(fits: list[StateSpaceFit]) -> list[StateSpaceFit]:
-    """Return the best fit, its best extension, and its best rival of another kind.
-
-    The extension seldom wins, but it shows how much the best one's gains may be biased.
-    """
-    if not fits:
-        return []
-    best, *others = sorted(fits, key=lambda one: one.score)
-    alike = [fit for fit in others if fit.problem.integrators == best.problem.integrators]
-    extensions = [fit for fit in alike if len(fit.A) > len(best.A)]
-    rivals = [fit for fit in others if fit not in extensions]
-    return [best, *extensions[:1], *rivals[:1]]
-
-
-def _unstable(apart: PerOutput) -> Array:
-    return np.array([fit.structure.unstable for fit in apart.fits])
-
-
-def _integrator_guesses(apart: PerOutput, or_none: bool) -> list[Array]:
-    """Return C's columns for each number of integrators that the outputs could share."""
-    integrating = np.array([fit.structure.integrating for fit in apart.fits])
-    slow = _SLOW_RATE / apart.fits[0].count
-    if or_none and integrating.any():  # an output may take its share of one for a lag
-        integrating |= [fit.structure.radius > 1 - slow for fit in apart.fits]
-    slopes = apart.plant.response(np.array([slow]))[0, :, :-1].imag * integrating[:, None]
-    directions, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
-    most = min(integrating.sum(), len(sizes))
-    least = min(int((sizes > 0.2 * sizes[0]).sum()), most)
-    counts = {*range(least, most + 1), 0 if or_none else least}
-    return [directions[:, :count] * integrating[:, None] for count in sorted(counts)]
+def _finalists(chosen: StateSpaceFit, tried: list[StateSpaceFit]) -> list[StateSpaceFit]:
+    """Return the best fit, and its best extension: that shows how far its gains may be biased."""
+    larger = [fit for fit in tried if fit.form.order > chosen.form.order]
+    fits = [chosen, best(larger)] if larger else [chosen]
+    return [fit for fit in fits if math.isfinite(fit.loss)]

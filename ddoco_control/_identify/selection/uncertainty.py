@@ -14,7 +14,7 @@ from ..fits.pieces import Piece
 from ..identification import FitStatistics
 from ..screening.readings import Scaled
 from ..stated import Stated
-from .candidates import Candidate, PerOutput, Regularised, free_run, in_runs, residuals
+from .candidates import Candidate, PerOutput, Regularised, free_run, residuals
 from .changes import latest_dead_times
 from .search import Search
 
@@ -112,15 +112,15 @@ def _variance_over(chosen: Candidate, rivals: Sequence[Candidate], deviation: Ar
 
 def _held_out(candidate: Candidate, pieces: Sequence[Piece]) -> tuple[Array, Array]:
     """Return the fit in percent and the RMS error on each piece's end, from a fit to its start."""
-    pieces = in_runs(pieces, candidate.plant.core.radius)
     splits = [round(_FITTED_SHARE * piece.length) for piece in pieces]
     blind = candidate.on([piece.cut(0, at) for piece, at in zip(pieces, splits, strict=True)])
     measured = []
     predicted = []
     for piece, at in zip(pieces, splits, strict=True):
-        hidden = np.where(np.arange(piece.length) < at, piece.outputs, np.nan)
-        with np.errstate(all="ignore"):  # a fit to the start alone may be wildly unstable
-            predicted.append(free_run(blind, piece.with_outputs(hidden))[:, at:].clip(-1e9, 1e9))
+        # A mode that grows is fixed by the last readings, and not by the first.
+        known = piece.length if blind.plant.core.grows else at
+        hidden = np.where(np.arange(piece.length) < known, piece.outputs, np.nan)
+        predicted.append(free_run(blind, piece.with_outputs(hidden))[:, at:])
         measured.append(np.where(np.isnan(predicted[-1]), np.nan, piece.outputs[:, at:]))
     y = np.hstack(measured)
     run = np.hstack(predicted)

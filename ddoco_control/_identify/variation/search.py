@@ -65,10 +65,13 @@ class Varying(NamedTuple):
 def find_variation(search: Search, m: int, by: int | None) -> Varying | None:
     """Return the variation that the record shows, by this signal or by any."""
     q = len(search.pieces[0].inputs)
-    integrators = sum(output.fit.structure.integrating for output in search.outputs)
+    if search.leaves_only_noise and by is None:
+        return None
+    integrators = [output.fit.structure.integrators for output in search.outputs]
     if (
         search.candidates[0].plant.core.grows
-        or integrators > m
+        or max(integrators) > 1
+        or sum(integrators) > m
         or (by is None and q > _MOST_INPUTS)
     ):
         return None
@@ -173,7 +176,7 @@ def _mean_square(fit: VaryingFit) -> float:
 
 
 def _is_promising(fit: VaryingFit, left: float) -> bool:
-    return fit.variance * (1 - fit.promise) < (1 - _LEAST_PROMISE) * left
+    return fit.variance * (1 - fit.normal.promise() / fit.count) < (1 - _LEAST_PROMISE) * left
 
 
 def _varied(fixed: VaryingFit) -> VaryingFit:
@@ -235,7 +238,9 @@ def _variation(
 def _draws(fits: Sequence[VaryingFit], pairs: int = 2) -> list[list[Array]]:
     """Return unknowns as likely as the true ones, for each output."""
     random = np.random.default_rng(0)
-    roots = [fit.covariance_root if fit.varies else np.zeros((fit.form.size, 1)) for fit in fits]
+    roots = [
+        fit.normal.covariance_root() if fit.varies else np.zeros((fit.form.size, 1)) for fit in fits
+    ]
     draws = []
     for _ in range(pairs):
         steps = [root @ random.normal(size=root.shape[1]) for root in roots]
@@ -261,7 +266,7 @@ def _steady_state(
     steady = [fit.form.steady(fit.vector, value) for fit in found.fits]
     offsets = np.array([offset for offset, _ in steady])
     gains = np.array([row for _, row in steady])
-    integrating = np.array([fit.form.setting.structure.integrating for fit in found.fits])
+    integrating = np.array([fit.form.setting.structure.integrators > 0 for fit in found.fits])
     wanted = [fit.form.unbent(fit.vector, y) for fit, y in zip(found.fits, point[q:], strict=True)]
     missing = np.where(integrating, 0.0, wanted) - offsets - gains @ point[:q]
     scheduled = np.arange(q, len(point)) == scheduling.signal

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from ..._checks import Array
 from ..._model.delays import Delayed
-from ..._solvers.normal import FIXED, covariance_root, solve_definite
+from ..._solvers.normal import Normal, solve_definite
 from ..fits.criterion import LEAST_VARIANCE
 from ..fits.noise import Noise
 from ..fits.pieces import Piece
@@ -76,7 +76,7 @@ class VaryingModel:
         self.modes = [setting.modes(k) for k in range(len(structure.denominators))]
         paths = len(structure.paths)
         by_load = setting.own_path is not None
-        bends = by_load or (setting.own_range is not None and not structure.integrating)
+        bends = by_load or (setting.own_range is not None and not structure.integrators)
         sizes = Unknowns(
             taps=sum(path.taps for path in structure.paths),
             offset=1,
@@ -107,7 +107,7 @@ class VaryingModel:
         first = sum(map(len, self.modes[:denominator]))
         poles = []
         for k, mode in enumerate(self.modes[denominator]):
-            dominant = k == 0 and not self.setting.structure.integrating
+            dominant = k == 0 and not self.setting.structure.integrators
             profile = _factor(x.dominant_profile if dominant else x.other_profile, basis)
             rate = (-mode.real * math.exp(x.rates[first + k]) * profile).clip(
                 _SLOWEST_RATE, _FASTEST_RATE
@@ -161,7 +161,7 @@ class VaryingModel:
                 if np.iscomplexobj(poles):
                     drive = _lagged(poles.conj(), drive, next(states)).real
             run += drive
-        if structure.integrating:
+        if structure.integrators:
             run = next(states) + np.cumsum(run * _factor(x.dominant_profile, basis))
         return self._bent(x, run)
 
@@ -191,7 +191,7 @@ class VaryingModel:
             denominators.append(from_roots(np.append(poles, poles[poles.imag != 0].conj())))
         offset, gains = self.steady(vector, value)
         level = offset + gains @ point
-        if structure.integrating:
+        if structure.integrators:
             factor = _factor(x.dominant_profile, basis)[0]
         else:
             factor = np.diff(self._bent(x, level + np.array([-0.5, 0.5]) * _SHORT))[0] / _SHORT
@@ -285,32 +285,19 @@ class VaryingFit:
         return self._whitened(changes) / nudge
 
     @cached_property
-    def _normal(self) -> tuple[Array, Array]:
+    def normal(self) -> Normal:
         """With the prior on the variation, and in units of the innovations' variance."""
         rows = self.derivatives(np.arange(self.form.size), _NUDGE)
         prior = np.zeros(self.form.size)
         prior[self.form.varying] = _PRIOR_DEVIATION**-2
         # A mode that is too fast to see must not take a long step for nothing.
-        steadying = np.where(np.arange(self.form.size) < self.form.linear, 0.0, 1e-2)
-        matrix = rows @ rows.T / self.variance + np.diag(prior + steadying)
-        return matrix, rows @ self._innovations / self.variance - prior * self.vector
+        places = np.arange(self.form.size)
+        linear = places < self.form.linear
+        matrix = rows @ rows.T / self.variance + np.diag(prior + np.where(linear, 0.0, 1e-2))
+        gradient = rows @ self._innovations / self.variance - prior * self.vector
+        fixed = None if self.varies else places >= self.form.varying.start
+        return Normal(matrix, gradient, linear, fixed)
 
-    def moved(self, damping: float) -> "VaryingFit":
-        """Return the fit after one damped Gauss-Newton step."""
-        linear = self.form.linear
-        ridge = np.where(np.arange(self.form.size) < linear, 1e-12, damping)
-        if not self.varies:
-            ridge[self.form.varying] = FIXED
-        step = solve_definite(*self._normal, ridge)
-        step /= max(np.abs(step[linear:]).max() / _LONGEST_STEP, 1.0)
+    def stepped(self, step: Array) -> "VaryingFit":
+        step = step / max(np.abs(step[self.form.linear :]).max() / _LONGEST_STEP, 1.0)
         return VaryingFit(self.form, self.vector + step, self.noise, self.varies)
-
-    @property
-    def promise(self) -> float:
-        """The share of the innovations' variance that one full step would remove."""
-        matrix, gradient = self._normal
-        return float(gradient @ solve_definite(matrix, gradient, 1e-10)) / self.count
-
-    @property
-    def covariance_root(self) -> Array:
-        return covariance_root(self._normal[0])

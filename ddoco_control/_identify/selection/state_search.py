@@ -1,0 +1,97 @@
+"""The search for one state-space model of all outputs, which lets them share their modes."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+import numpy as np
+
+from ..._checks import Array
+from ..fits.noise import WHITE
+from ..fits.state_form import Integrators, StateForm, Upsets
+from ..fits.state_space import Problem, StateSpaceFit
+from ..fits.subspace import Subspace
+from . import state_changes as changes
+from .climb import best, climbed, finished, roughly
+
+MAX_UNKNOWNS = 1_500
+_ORDERS = [*range(1, 11), 12, 14, 16, 20, 24]
+_READINGS_TO_AN_UNKNOWN = 3
+_PATIENCE = 2  # orders tried past the best one
+# A search is given up once so many more gains like its latest would not reach the score to beat.
+_GAINS_TO_COME = 4
+_NEAR = 0.1  # of the score for each reading: the other changes may gain this much
+
+
+def unknowns(order: int, inputs: int, outputs: int) -> int:
+    return order * (inputs + outputs + 1) + outputs * (inputs + 1)
+
+
+class StateSearch:
+    """`tried` holds every fit that was finished."""
+
+    def __init__(self, problem: Problem, lags: Array, order: int | None) -> None:
+        """`lags` are first guesses of the dead times, and `order` is what the user states."""
+        self._problem = problem
+        self._lags = lags
+        self._order = order
+        self._feedthrough = problem.may_pass_through and not lags.any()
+        self._readings = sum(criterion.readings for criterion in problem.criteria)
+        self.guide = Subspace(problem.pieces, lags, self._feedthrough)
+        self._by_order: dict[int, StateSpaceFit] = {}
+        self.tried: list[StateSpaceFit] = []
+
+    def affords(self, order: int) -> bool:
+        most = min(MAX_UNKNOWNS, self._readings // _READINGS_TO_AN_UNKNOWN)
+        return unknowns(order, len(self._lags), len(self._problem.criteria)) <= most
+
+    def of_order(self, order: int) -> StateSpaceFit:
+        """Start from the subspace's guesses, and from the next smaller fit with a mode added."""
+        if order in self._by_order:
+            return self._by_order[order]
+        starts = [self._started(plant) for plant in self.guide.guesses(order)]
+        if order - 1 in self._by_order or not starts:
+            smaller = self.of_order(order - 1)
+            larger = (smaller.of(form).solved() for form in changes.with_a_mode(smaller))
+            starts.append(min(larger, key=lambda fit: fit.loss))
+        fit = finished(min(map(roughly, starts), key=lambda fit: fit.loss), self.tried)
+        if self._problem.free_lags:
+            fit = climbed(fit, [partial(changes.other_dead_times, each=False)], self.tried)
+        self._by_order[order] = fit
+        return fit
+
+    def _started(self, plant: tuple[Array, ...]) -> StateSpaceFit:
+        sensors = np.log(self.guide.variances) / 2
+        # With noise at the inputs the predictor forgets quickly, and a poor guess is soon mended.
+        upsets = Upsets(sensors.mean() + 1, (), sensors, (WHITE,) * len(sensors))
+        none = Integrators(0, 0, (0,) * len(sensors))
+        form = StateForm(plant, self._lags, self._feedthrough, none, upsets)
+        return StateSpaceFit(self._problem, form)
+
+    def run(self, least: int, to_beat: float) -> StateSpaceFit | None:
+        """Return the best fit, from this order upward, unless it is far from the score to beat."""
+        to_beat += _NEAR * self._readings
+        evident = self.guide.evident_order()
+        orders = [n for n in sorted({*_ORDERS, evident}) if n >= least and self.affords(n)]
+        fits = []
+        for order in [self._order] if self._order else orders:
+            fits.append(self.of_order(order))
+            scores = [fit.score for fit in fits]
+            stale = len(fits) - 1 - np.argmin(scores) >= _PATIENCE
+            gained = min(scores[:-2], default=np.inf) - min(scores)
+            if (stale or min(scores) - _GAINS_TO_COME * gained > to_beat) and order >= evident:
+                break
+        return self.polished(best(fits)) if fits else None
+
+    def polished(self, fit: StateSpaceFit) -> StateSpaceFit:
+        every: list[Callable[[StateSpaceFit], Iterable[StateForm]]] = [
+            changes.other_feedthrough,
+            changes.more_integrators,
+            changes.fewer_shown,
+            changes.other_load,
+            changes.other_noises,
+        ]
+        if not self._order:
+            every += [changes.without_a_mode, changes.with_a_mode]
+        if self._problem.free_lags:
+            every.append(partial(changes.other_dead_times, each=True))
+        return climbed(fit, every, self.tried)
