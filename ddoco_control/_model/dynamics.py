@@ -12,6 +12,7 @@ from .._checks import Array
 AT_ONE = 1e-8  # a pole this near the unit circle lies on it, up to rounding
 # An initial state is judged on this many numbers at most, which bounds the memory.
 _MOST_REGRESSORS = 2_000_000
+_NEGLIGIBLE = 1e-75  # a product of a few smaller numbers would be a denormal, which is slow
 _LARGEST_GROWTH = 1e4  # of a mode over a run that is made forward
 
 
@@ -75,12 +76,17 @@ def integrators(dynamics: Dynamics) -> Array:
 
 def observability(A: Array, C: Array, depth: int) -> Array:
     """Return C Aᵏ for k < depth, as a (depth, output, state) array."""
-    blocks = C[None]
+    rows = np.empty((depth * len(C), len(A)), np.result_type(A, C))
+    known = min(len(C), len(rows))
+    rows[:known] = C[:known]
     power = A
-    while len(blocks) < depth:
-        blocks = np.concatenate([blocks, blocks[: depth - len(blocks)] @ power])
+    while known < len(rows):
+        more = min(known, len(rows) - known)
+        np.matmul(rows[:more], power, out=rows[known : known + more])
+        known += more
         power = power @ power
-    return blocks[:depth]
+        power[np.abs(power) < _NEGLIGIBLE] = 0.0
+    return rows.reshape(depth, *C.shape)
 
 
 def reachability(A: Array, B: Array, depth: int) -> Array:

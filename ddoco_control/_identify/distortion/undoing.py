@@ -81,7 +81,7 @@ def _trials(logged: Search, given: Undone) -> list[Trial]:
 def _searched(logged: Search, trial: Trial) -> Undone:
     distortion = Distortion(trial.lost_motion, _of_unit_spread(trial, logged))
     search = logged.on(distortion.undone)
-    search.run()
+    search.run(logged)
     return Undone(search, distortion)
 
 

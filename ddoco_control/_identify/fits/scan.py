@@ -57,21 +57,20 @@ class _Regressors:
         self._runs = np.array([lfilter([1.0], F, moves + FLOOR) for F in denominators])
         self._spectra = rfft(self._runs, self._size).conj()
         whole = np.cumsum(self._runs**2, axis=1)[:, ::-1]
-        energy = whole - sum(self._by_lag(nuisances[:, k]) ** 2 for k in range(2))
+        self._along = np.stack([self._by_lag(nuisances[:, k]) for k in range(2)], axis=1)
+        energy = whole - np.sum(self._along**2, axis=1)
         self._energy = np.maximum(energy, 1e-3 * energy.max(axis=1, keepdims=True) + 1e-200)
 
     def _by_lag(self, rows: Array) -> Array:
         return irfft(self._spectra * rfft(rows, self._size), self._size)[:, : self._length]
 
-    def _projected(self, row: Array) -> Array:
-        return row - np.einsum("dk,dkt->dt", self._nuisances @ row, self._nuisances)
-
     def left(self, readings: Array) -> Array:
         """Return the sum of squares that is left, for each denominator and lag."""
-        projected = self._projected(readings)
-        squares = np.sum(projected**2, axis=1, keepdims=True)
-        explained = self._by_lag(projected) ** 2 / self._energy
-        return np.maximum(squares - explained, 1e-9 * squares + 1e-200)
+        taken = self._nuisances @ readings
+        whole = readings @ readings
+        squares = whole - np.sum(taken**2, axis=1, keepdims=True)
+        correlations = self._by_lag(readings) - (taken[:, None] @ self._along)[:, 0]
+        return np.maximum(squares - correlations**2 / self._energy, 1e-9 * whole + 1e-200)
 
     def rows(self, denominator: int, lag: int) -> Array:
         """Return that response and its transient."""
@@ -109,20 +108,25 @@ def scan(
     def in_turns(longest_of_rounds: list[Array]) -> Guess:
         chosen, lag = np.zeros((2, count), int)
         rows = np.zeros((count, 2, length))
-        shares = np.zeros((count, length))
+        flat = rows.reshape(-1, length)
+        gram = np.zeros((count, 2, len(flat)))
+        weights = np.zeros((count, 2))
         for most, j in itertools.product(longest_of_rounds, range(count)):
-            others = shares.sum(axis=0) - shares[j]
-            scores = length * np.log(responses[j].left(y - others)) + prices
-            scores[:, (delays < min(shortest[j], delays[-1])) | (delays > most[j])] = np.inf
-            chosen[j], lag[j] = np.unravel_index(scores.argmin(), scores.shape)
+            others = weights.ravel() @ flat - weights[j] @ rows[j]
+            left = responses[j].left(y - others)
+            scores = length * np.log(left.min(axis=0)) + prices
+            scores[(delays < min(shortest[j], delays[-1])) | (delays > most[j])] = np.inf
+            lag[j] = scores.argmin()
+            chosen[j] = left[:, lag[j]].argmin()
             rows[j] = responses[j].rows(chosen[j], lag[j])
             rows[j] -= rows[j].mean(axis=1, keepdims=True)
-            flat = rows.reshape(-1, length)
-            weights = solve_definite(flat @ flat.T, flat @ y, 1e-9).reshape(count, 2)
-            shares = np.einsum("jk,jkt->jt", weights, rows)
+            gram[j] = rows[j] @ flat.T
+            products = gram.reshape(len(flat), -1)
+            products[:, 2 * j : 2 * j + 2] = gram[j].T
+            weights = solve_definite(products, flat @ y, 1e-9).reshape(count, 2)
         strengths = np.abs(weights[:, 0]) * rows[:, 0].std(axis=1)
         found = np.clip(lag - 1, shortest, longest)
-        return Guess([denominators[k] for k in chosen], found, strengths, y - shares.sum(axis=0))
+        return Guess([denominators[k] for k in chosen], found, strengths, y - weights.ravel() @ flat)
 
     def score(guess: Guess) -> float:
         squares = guess.residual @ guess.residual + 1e-200

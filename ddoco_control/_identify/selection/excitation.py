@@ -31,7 +31,10 @@ def check_excitation(tasks: Sequence[Task], steps: Array, record: Record) -> lis
     m = len(record.inputs)
     pieces = tasks[0].pieces
     steps = of_inputs(steps, np.hstack([piece.late(0) for piece in pieces]), _FEWEST_LEVELS)
-    spread = np.min([_spread(task, steps) for task in tasks], axis=0)
+    spread = np.full(len(steps) - len(tasks), np.inf)
+    for task in tasks:  # an input needs to show in one output only
+        if (spread > _OPEN).any():
+            spread = np.minimum(spread, _spread(task, steps))
     notes = []
     for j in np.flatnonzero(spread > _OPEN).tolist():
         if together := _moving_together(pieces, j):

@@ -66,7 +66,8 @@ class Search:
         """Return a search of the same samples, under other statements."""
         return Search(self.whole, stated, self._answers, self.pieces)
 
-    def run(self) -> None:
+    def run(self, former: "Search | None" = None) -> None:
+        """`former` was of much the same signals, so its state-space model is a start."""
         stated = self._stated.delay
         earliest = np.zeros(self._q, int) if stated is None else stated.min(axis=0)
         prompt = StateSearch(self._problem(), earliest, self._stated.order)
@@ -77,11 +78,12 @@ class Search:
             output.climb()
         apart = PerOutput(self._process_models())
         self.candidates = [apart]
-        for lags in progress(self._shared_delays(apart), "Fitting shared modes"):
-            self._try_regularised(lags)
-            alike = np.array_equal(lags, earliest)
-            joint = prompt if alike else StateSearch(self._problem(), lags, self._stated.order)
-            self._try_joint(joint, apart)
+        self.candidates += self._regularised(apart)
+        starts = [one for one in (former.candidates if former else []) if isinstance(one, Joint)]
+        if starts:
+            self._add_joint(prompt, prompt.resumed(starts[0].fit.form, self._score_to_beat()))
+        else:
+            self._try_joint(prompt, apart)
         self.candidates.sort(key=lambda one: self._rank(one, apart))
         chosen = self.candidates[0]
         if self._p == 1 and isinstance(chosen, Joint):
@@ -107,7 +109,7 @@ class Search:
         left, of_sensor = self.free_run_variances()
         if np.exp(np.log(left / of_sensor).mean()) > _ONLY_NOISE:
             return False
-        self.candidates = [Joint(one) for one in _finalists(prompt.polished(fit), prompt.tried)]
+        self.candidates = [Joint(prompt.simplified(fit))]
         self.leaves_only_noise = self._honours(self.candidates[0])
         return self.leaves_only_noise
 
@@ -192,30 +194,36 @@ class Search:
         if self._stated.delay is not None:
             return [self._stated.delay.min(axis=0)]
         common = apart.delay.min(axis=0)
+        if common.max() < _MIMICKED_DELAY:
+            return [0 * common]
         # Over a narrow band, a dead time of any length can stand in for a second resonance.
         resonant = any(np.iscomplex(fit.structure.poles).any() for fit in apart.fits)
-        doubtful = common.any() and (resonant or common.max() < _MIMICKED_DELAY)
-        return [common, 0 * common] if doubtful else [common]
+        return [common, 0 * common] if resonant else [common]
 
-    def _try_regularised(self, delays: Array) -> None:
+    def _regularised(self, apart: PerOutput) -> list[Regularised]:
         offset = self._stated.operating_point is None
-        through = np.where(delays > 0, delays + 1, self._answers)
-        fits = [
+        choices = []
+        for delays in self._shared_delays(apart):
+            choices += [delays + 1, np.where(delays > 0, delays + 1, self._answers)]
+        return [
             Regularised(self.pieces, self._criteria, lags, offset, self._stated.order)
-            for lags in np.unique([through, delays + 1], axis=0)
+            for lags in np.unique(choices, axis=0)
         ]
-        self.candidates.append(min(fits, key=lambda one: one.score))
 
-    def _try_joint(self, joint: StateSearch, apart: PerOutput) -> None:
+    def _try_joint(self, prompt: StateSearch, apart: PerOutput) -> None:
         largest = max(fit.structure.order for fit in apart.fits)
-        least = min(largest, self._p, joint.guide.evident_order() or largest)
-        to_beat = min((one.score for one in self.candidates if self._honours(one)), default=np.inf)
-        if fit := joint.run(least, to_beat):
-            self.candidates += map(Joint, _finalists(fit, joint.tried))
+        for lags in progress(self._shared_delays(apart), "Fitting shared modes"):
+            alike = np.array_equal(lags, prompt.lags)
+            joint = prompt if alike else StateSearch(self._problem(), lags, self._stated.order)
+            least = min(largest, self._p, joint.guide.evident_order() or largest)
+            if fit := joint.run(least, self._score_to_beat()):
+                self._add_joint(joint, fit)
 
+    def _add_joint(self, joint: StateSearch, chosen: StateSpaceFit) -> None:
+        """Add the fit, and its best extension: that shows how far its gains may be biased."""
+        larger = [fit for fit in joint.tried if fit.form.order > chosen.form.order]
+        fits = [chosen, best(larger)] if larger else [chosen]
+        self.candidates += [Joint(fit) for fit in fits if math.isfinite(fit.loss)]
 
-def _finalists(chosen: StateSpaceFit, tried: list[StateSpaceFit]) -> list[StateSpaceFit]:
-    """Return the best fit, and its best extension: that shows how far its gains may be biased."""
-    larger = [fit for fit in tried if fit.form.order > chosen.form.order]
-    fits = [chosen, best(larger)] if larger else [chosen]
-    return [fit for fit in fits if math.isfinite(fit.loss)]
+    def _score_to_beat(self) -> float:
+        return min((one.score for one in self.candidates if self._honours(one)), default=np.inf)

@@ -20,6 +20,11 @@ _PATIENCE = 2  # orders tried past the best one
 # A search is given up once so many more gains like its latest would not reach the score to beat.
 _GAINS_TO_COME = 4
 _NEAR = 0.1  # of the score for each reading: the other changes may gain this much
+_LEAST_SHARE = 0.6  # of a long ARX's error variance: a longer memory takes away no more
+_MOST_TRIALS = 2  # of one change
+
+_Change = Callable[[StateSpaceFit], Iterable[StateForm]]
+_SIMPLER: list[_Change] = [changes.other_feedthrough, changes.more_integrators, changes.fewer_shown]
 
 
 def unknowns(order: int, inputs: int, outputs: int) -> int:
@@ -32,7 +37,7 @@ class StateSearch:
     def __init__(self, problem: Problem, lags: Array, order: int | None) -> None:
         """`lags` are first guesses of the dead times, and `order` is what the user states."""
         self._problem = problem
-        self._lags = lags
+        self.lags = lags
         self._order = order
         self._feedthrough = problem.may_pass_through and not lags.any()
         self._readings = sum(criterion.readings for criterion in problem.criteria)
@@ -42,7 +47,7 @@ class StateSearch:
 
     def affords(self, order: int) -> bool:
         most = min(MAX_UNKNOWNS, self._readings // _READINGS_TO_AN_UNKNOWN)
-        return unknowns(order, len(self._lags), len(self._problem.criteria)) <= most
+        return unknowns(order, len(self.lags), len(self._problem.criteria)) <= most
 
     def of_order(self, order: int) -> StateSpaceFit:
         """Start from the subspace's guesses, and from the next smaller fit with a mode added."""
@@ -64,34 +69,60 @@ class StateSearch:
         # With noise at the inputs the predictor forgets quickly, and a poor guess is soon mended.
         upsets = Upsets(sensors.mean() + 1, (), sensors, (WHITE,) * len(sensors))
         none = Integrators(0, 0, (0,) * len(sensors))
-        form = StateForm(plant, self._lags, self._feedthrough, none, upsets)
+        form = StateForm(plant, self.lags, self._feedthrough, none, upsets)
         return StateSpaceFit(self._problem, form)
 
     def run(self, least: int, to_beat: float) -> StateSpaceFit | None:
         """Return the best fit, from this order upward, unless it is far from the score to beat."""
-        to_beat += _NEAR * self._readings
         evident = self.guide.evident_order()
         orders = [n for n in sorted({*_ORDERS, evident}) if n >= least and self.affords(n)]
+        near = to_beat + _NEAR * self._readings
         fits = []
         for order in [self._order] if self._order else orders:
+            if self._hoped_for(order) > to_beat:
+                break
             fits.append(self.of_order(order))
             scores = [fit.score for fit in fits]
             stale = len(fits) - 1 - np.argmin(scores) >= _PATIENCE
             gained = min(scores[:-2], default=np.inf) - min(scores)
-            if (stale or min(scores) - _GAINS_TO_COME * gained > to_beat) and order >= evident:
+            if (stale or min(scores) - _GAINS_TO_COME * gained > near) and order >= evident:
                 break
-        return self.polished(best(fits)) if fits else None
+        return self.polished(best(fits), to_beat) if fits else None
 
-    def polished(self, fit: StateSpaceFit) -> StateSpaceFit:
-        every: list[Callable[[StateSpaceFit], Iterable[StateForm]]] = [
-            changes.other_feedthrough,
-            changes.more_integrators,
-            changes.fewer_shown,
-            changes.other_load,
-            changes.other_noises,
-        ]
+    def _hoped_for(self, order: int) -> float:
+        """Return the score of a model of this order that predicted better than the long ARX."""
+        criteria = self._problem.criteria
+        share = unknowns(order, len(self.lags), len(criteria)) / len(criteria)
+        return sum(
+            own.score(_LEAST_SHARE * variance * own.readings, own.readings, share)
+            for own, variance in zip(criteria, self.guide.variances, strict=True)
+        )
+
+    def resumed(self, form: StateForm, to_beat: float) -> StateSpaceFit:
+        """Return the best fit near one that was found for much the same signals."""
+        return self.polished(finished(StateSpaceFit(self._problem, form), self.tried), to_beat)
+
+    def simplified(self, fit: StateSpaceFit) -> StateSpaceFit:
+        """Polish a fit that leaves only noise, and so can gain only by losing unknowns."""
+        return climbed(fit, _SIMPLER, self.tried)
+
+    def polished(self, fit: StateSpaceFit, to_beat: float) -> StateSpaceFit:
+        """Mend the noise model, and then the plant too, if that may yet win."""
+        every: list[_Change] = [changes.other_load, changes.other_noises]
+        fit = climbed(fit, [partial(_likeliest, one) for one in every], self.tried)
+        if fit.score > to_beat + _NEAR * self._readings:
+            return fit
+        of_plant = [*_SIMPLER]
         if not self._order:
-            every += [changes.without_a_mode, changes.with_a_mode]
+            of_plant += [changes.without_a_mode, changes.with_a_mode]
         if self._problem.free_lags:
-            every.append(partial(changes.other_dead_times, each=True))
-        return climbed(fit, every, self.tried)
+            of_plant.append(partial(changes.other_dead_times, each=True))
+        return climbed(fit, [partial(_likeliest, one) for one in of_plant + every], self.tried)
+
+
+def _likeliest(change: _Change, fit: StateSpaceFit) -> list[StateForm]:
+    """Return the forms that score best as they are, since a step costs many times a score."""
+    forms = list(change(fit))
+    if len(forms) > _MOST_TRIALS:
+        forms.sort(key=lambda form: fit.of(form).score)
+    return forms[:_MOST_TRIALS]
