@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from . import _report
 from ._checks import Array, quoted, warn, whole_number
 from ._data.record import Record, duration, labels_of
+from ._identify.bode import plot_bode
 from ._identify.identification import Identification, from_first_pickle, from_plain, to_plain
 from ._identify.pipeline import identify
 from ._identify.plot import plot_fit
@@ -22,6 +23,11 @@ from ._manifold import SteadyStateManifold
 from ._model.curves import Curve
 from ._model.dynamics import fit_percent
 from ._systems import system_names, timebase
+
+_INTEGRATING = (
+    ("integrating", "a change per sample"),
+    ("integrating twice", "a change per sample squared"),
+)
 
 
 class Behavior:
@@ -65,7 +71,8 @@ class Behavior:
     Warns
     -----
     DesignWarning
-        For each reason to doubt the result, and each statement that the record contradicts. `notes` keeps them.
+        For each reason to doubt the result, and each statement that the record contradicts.
+        `notes` keeps them.
 
     See Also
     --------
@@ -274,6 +281,24 @@ class Behavior:
         """
         return plot_fit(self._identified, ax, time_unit or self.records[0].time_unit)
 
+    def plot_bode(self, *, ax: Any = None, time_unit: str | None = None) -> control.ControlPlot:
+        """Plot the fit's gain and phase for each pair, with a band of two standard deviations.
+
+        The band widens where the record's inputs had no power.
+
+        Parameters
+        ----------
+        ax : array of matplotlib axes, optional
+            Two rows for each output, and a column for each input and disturbance.
+        time_unit : str, optional
+            The name of `dt`'s unit, for the frequency axis.
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        return plot_bode(self._identified, ax, time_unit or self.records[0].time_unit)
+
     def _rows(self) -> list[_report.Row]:
         return describe(self) + [("warning", note) for note in self._identified.notes]
 
@@ -316,12 +341,10 @@ def describe(behavior: Behavior) -> list[_report.Row]:
         rows[-1] = ("dead time", f"in {unit}\n{table}")
     gain, error = gains(model, statistics)
     if model.integrates:
-        levels = quoted(
-            [label for label, yes in zip(outputs, model.integrating, strict=True) if yes]
-        )
-        rows.append(
-            ("integrating", f"{_report.shown(levels)}, whose gain below is a change per sample")
-        )
+        for count, (name, meaning) in enumerate(_INTEGRATING, 1):
+            own = zip(outputs, model.integrators, strict=True)
+            if levels := quoted([label for label, shown in own if shown == count]):
+                rows.append((name, f"{_report.shown(levels)}, whose gain below is {meaning}"))
     else:
         slowest = time_constant(model.plant)
         rows.append(

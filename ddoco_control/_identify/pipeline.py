@@ -54,8 +54,8 @@ def identify(records: list[Record], given: Stated) -> Identification:
     loops = find_feedback(readings.scaled().pieces, readings.scaled().steps, first)
     model, statistics = _read_or_fit(readings, first, stated, loops, notes)
     statistics = statistics._replace(outliers=readings.outliers)
-    notes += verdict(records, model, statistics, loops)
-    return Identification(records, model, statistics, notes)
+    doubts, remarks = verdict(records, model, statistics, loops)
+    return Identification(records, model, statistics, doubts + notes + remarks)
 
 
 def varying_with(identified: Identification, signal: int) -> Identification:

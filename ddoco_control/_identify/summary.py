@@ -51,6 +51,15 @@ def gains(model: Model, statistics: FitStatistics) -> tuple[Array, Array]:
     return gain, np.std([gain, *drawn], axis=0)
 
 
+def response_spread(
+    model: Model, statistics: FitStatistics, frequencies: Array
+) -> tuple[Array, Array]:
+    """Return the scaled response and its standard deviation, as (frequency, output, signal)."""
+    fitted = model.plant.response(frequencies)
+    errors = [draw.response(frequencies) - fitted for draw in statistics.draws] or [0 * fitted]
+    return fitted, np.sqrt(np.mean(np.abs(errors) ** 2, axis=0))
+
+
 def variation_in_words(identified: Identification) -> str:
     """Say how far the gain, the slowest lag and the dead time change over the logged range."""
     variation = identified.statistics.variation

@@ -10,7 +10,8 @@ from .._model.model import Model
 from .fits.criterion import SETTLING
 from .identification import FitStatistics, Identification
 from .screening.feedback import FeedbackEvidence
-from .summary import gains, time_constant, variation_in_words
+from .screening.wrapping import wraps
+from .summary import gains, response_spread, time_constant, variation_in_words
 
 OPEN_SIGN = "not distinguishable from zero"  # the tuning does not say this again
 VARIES = "The dynamics vary with"  # a schedule does not say this
@@ -21,6 +22,10 @@ _WIDE = 0.5  # of the largest effect: a loop with the default margins holds no m
 _DROWNED = 0.5  # of an output's variance: if a fit leaves more, the columns may be wrong
 _POOR_FIT = 50.0  # percent
 _POOR_ERROR = 0.2  # a low percentage alone may only mean that the output was nearly still
+_MISSED = 0.1  # of an output's standard deviation, left by a fit that does not follow its jumps
+_PROMPT = 10  # samples, within which a law's inverse has made half of its answer to a step
+_STEP_JUDGED = 100  # samples
+_LAG_IF_UNSETTLED = 20.0  # samples beyond the dead time, for a plant that has no time constant
 _LISTED = 6
 
 
@@ -40,20 +45,36 @@ def verdict(
     model: Model,
     statistics: FitStatistics,
     loops: Sequence[FeedbackEvidence],
-) -> list[str]:
-    notes = _bad_readings(records, statistics)
+) -> tuple[list[str], list[str]]:
+    """Return the notes that doubt the fit, which are told first, and the other notes."""
+    remarks = _bad_readings(records, statistics)
     if statistics.exact:
-        return notes + _no_gain(records[0], model)
+        return _no_gain(records[0], model), remarks
     if model.plant.core.grows:
-        return [
-            *notes,
+        remarks.append(
             "The plant is unstable: the fit has a pole of magnitude "
-            f"{model.plant.core.radius:.4g}. If you know it to be stable, record for longer, and "
-            "within a range where it is linear.",
-        ]
+            f"{model.plant.core.radius:.4g}. If you know it to be stable, give `unstable=False`, "
+            "or record for longer within a range where it is linear."
+        )
     if statistics.variation:
-        return notes + _varies(Identification(list(records), model, statistics, []))
-    return notes + (_inverse_loop(records, model, loops) or doubts(records, model, statistics))
+        remarks += _varies(Identification(list(records), model, statistics, []))
+    causes = _wrapping(records, statistics) + _inverse_loop(records[0], model, loops)
+    return causes + doubts(records, model, statistics), remarks
+
+
+def _wrapping(records: Sequence[Record], statistics: FitStatistics) -> list[str]:
+    """A plant with no lag also jumps across its range, but then the fit follows it."""
+    notes = []
+    for i, label in enumerate(records[0].output_labels):
+        missed = statistics.noise[i] > _MISSED or any(one[0] == label for one in statistics.outliers)
+        if missed and any(wraps(record.outputs[i]) for record in records):
+            readings = np.concatenate([record.outputs[i] for record in records])
+            notes.append(
+                f"Output {label!r} seems to wrap round between {np.nanmin(readings):.4g} and "
+                f"{np.nanmax(readings):.4g}, as an angle does, so the fit is poor. Unwrap it, in "
+                "the record and in the loop: `numpy.unwrap(angle, period=one_turn)`."
+            )
+    return notes
 
 
 def _varies(identified: Identification) -> list[str]:
@@ -100,19 +121,18 @@ def _no_gain(record: Record, model: Model) -> list[str]:
     ]
 
 
-def _inverse_loop(
-    records: Sequence[Record], model: Model, loops: Sequence[FeedbackEvidence]
-) -> list[str]:
-    """A loop that ran had negative feedback. A fit that makes it positive is the law's inverse."""
-    slow = 1 / sum(map(len, records))
-    response = model.plant.undelayed()
-    effect = response.C @ np.linalg.solve((1 + slow) * np.eye(model.order) - response.A, response.B)
-    effect += response.D
-    names = [
-        label
-        for j, (label, loop) in enumerate(zip(records[0].input_labels, loops, strict=False))
-        if loop.answers and loop.output is not None and loop.sign * effect[loop.output, j] > 0
-    ]
+def _inverse_loop(record: Record, model: Model, loops: Sequence[FeedbackEvidence]) -> list[str]:
+    """The inverse of a law answers at once, as a controller does, and makes the feedback positive."""
+    if all(loop.output is None for loop in loops):
+        return []
+    steps = model.plant.step_responses(_STEP_JUDGED)
+    names = []
+    for j, (label, loop) in enumerate(zip(record.input_labels, loops, strict=False)):
+        if loop.output is not None:
+            step = loop.sign * steps[loop.output, j]
+            # With no sign of a loop in the past samples, only a feedthrough can be its inverse.
+            prompt = step[: _PROMPT if loop.answers else 1].max()
+            names += [label] * bool(prompt > np.abs(step).max() / 2)
     if not names:
         return []
     return [
@@ -159,7 +179,10 @@ def _open_gains(labels: list[str], model: Model, statistics: FitStatistics) -> l
     gain, deviation = gains(model, statistics)
     size = np.abs(gain / model.gain_units)
     error = _BARS * deviation / model.gain_units
-    unsure = (size < error) & (size + error >= _MATTERS * size.max(axis=1, keepdims=True))
+    # A spare output may well have no gain, like a crane's angle, so its swings are the measure.
+    swings = (model.p > m) & ~model.integrating[:, None]
+    largest = np.maximum(size.max(axis=1, keepdims=True), swings) + 1e-200
+    unsure = (size < error) & (size + error >= _MATTERS * largest)
     pairs = [
         f"{labels[j]!r} to {labels[model.q + i]!r} ({gain[i, j]:.3g} ± {deviation[i, j]:.2g})"
         for i, j in np.argwhere(unsure)
@@ -169,9 +192,9 @@ def _open_gains(labels: list[str], model: Model, statistics: FitStatistics) -> l
             f"The gain from {_listed(pairs, ', from ')} is not distinguishable from zero: even its "
             "sign is uncertain."
         ]
-    outputs, strengths, inputs = np.linalg.svd((gain / model.gain_units)[:, :m])
+    outputs, strengths, inputs = np.linalg.svd((gain / model.gain_units / largest)[:, :m])
     last = len(strengths) - 1
-    weakest_error = np.linalg.norm(outputs[:, last, None] * error[:, :m] * inputs[last])
+    weakest_error = np.linalg.norm(outputs[:, last, None] * (error / largest)[:, :m] * inputs[last])
     if strengths[last] < weakest_error:
         return [
             "The effect of one combination of the inputs is not distinguishable from zero, so "
@@ -183,13 +206,10 @@ def _open_gains(labels: list[str], model: Model, statistics: FitStatistics) -> l
 
 def _wide_response(labels: list[str], model: Model, statistics: FitStatistics) -> list[str]:
     """Name the outputs whose response is uncertain at the frequencies where a loop would work."""
-    lag = min(
-        time_constant(model.plant), statistics.delay.max() + 20.0 if model.integrates else np.inf
-    )
+    lag = time_constant(model.plant)
+    lag = lag if lag < np.inf else statistics.delay.max() + _LAG_IF_UNSETTLED
     frequencies = np.array([0.3, 1.0]) / (lag + statistics.delay.max() + 1)
-    fitted = model.plant.response(frequencies)[..., : model.m]
-    errors = [draw.response(frequencies)[..., : model.m] - fitted for draw in statistics.draws]
-    deviation = np.sqrt(np.mean(np.abs(errors) ** 2, axis=0))
+    fitted, deviation = (one[..., : model.m] for one in response_spread(model, statistics, frequencies))
     spread = (_BARS * deviation.max(axis=2) / (np.abs(fitted).max(axis=2) + 1e-200)).max(axis=0)
     names = _named(labels[model.q :], spread > _WIDE)
     if not names:

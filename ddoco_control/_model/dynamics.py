@@ -1,5 +1,6 @@
 """Linear dynamics as plain arrays, and runs of them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -128,7 +129,10 @@ def best_states(dynamics: Dynamics, inputs: Array, outputs: Array) -> Array:
     A mode that would grow far is run backward from the end, since forward it amplifies rounding.
     """
     length = inputs.shape[1]
-    forward, backward, basis = _by_growth(dynamics, _LARGEST_GROWTH ** (1 / max(length, 1)))
+    radius = _LARGEST_GROWTH ** (1 / max(length, 1))
+    forward, growing, basis = split(dynamics, lambda pole: abs(pole) <= radius)
+    back = np.linalg.inv(growing.A)
+    backward = growing._replace(A=back, B=-back @ growing.B)
 
     def states(start: Array, count: int) -> Array:
         first, last = np.split(start, [len(forward.A)])
@@ -148,21 +152,23 @@ def best_states(dynamics: Dynamics, inputs: Array, outputs: Array) -> Array:
     return states(np.linalg.lstsq(free, unexplained[seen], rcond=None)[0], length)
 
 
-def _by_growth(dynamics: Dynamics, radius: float) -> tuple[Dynamics, Dynamics, Array]:
-    """Return the modes within the radius, the others in reversed time, and the basis of both."""
+def split(dynamics: Dynamics, first: Callable[[complex], bool]) -> tuple[Dynamics, Dynamics, Array]:
+    """Return the modes whose poles are `first`, the others, and the basis of both.
+
+    Their responses add up to the whole, and the first has the feedthrough.
+    """
     A, B, C, D = dynamics
     basis = np.eye(len(A))
     kept = len(A)
-    if dynamics.radius > radius:
-        A, basis, kept = schur(A, sort=lambda real, imaginary: np.hypot(real, imaginary) <= radius)
+    if not all(map(first, np.linalg.eigvals(A))):
+        A, basis, kept = schur(A, sort=lambda real, imaginary: first(real + 1j * imaginary))
         if kept:
             apart = solve_sylvester(A[:kept, :kept], -A[kept:, kept:], -A[:kept, kept:])
             basis[:, kept:] += basis[:, :kept] @ apart
         B = np.linalg.solve(basis, B)
         C = C @ basis
-    back = np.linalg.inv(A[kept:, kept:])
-    forward = Dynamics(A[:kept, :kept], B[:kept], C[:, :kept], D)
-    return forward, Dynamics(back, -back @ B[kept:], C[:, kept:], D), basis
+    chosen = Dynamics(A[:kept, :kept], B[:kept], C[:, :kept], D)
+    return chosen, Dynamics(A[kept:, kept:], B[kept:], C[:, kept:], 0 * D), basis
 
 
 def free_run(dynamics: Dynamics, signals: Array) -> Array:

@@ -11,7 +11,7 @@ from .._identify.pipeline import identify
 from .._identify.selection.candidates import PerOutput, free_run
 from .._identify.selection.search import Search
 from .._identify.stated import NOTHING
-from .._identify.summary import time_constant
+from .._identify.summary import response_spread, time_constant
 from .._identify.verdict import doubts
 
 _CLEAR = 6.0  # standard deviations: the best of many dead times may reach 4 by chance
@@ -113,9 +113,7 @@ def is_enough(record: Record) -> bool:
     delay = statistics.delay[:, : model.m].max() + 1
     lag = min(time_constant(model.plant), _LAG_PER_DEAD_TIME * delay + _LEAST_LAG_WAITED)
     frequencies = np.array([0.5, 1.0, 2.0]) / (lag + delay)
-    fitted = model.plant.response(frequencies)[..., : model.m]
-    errors = [draw.response(frequencies)[..., : model.m] - fitted for draw in statistics.draws]
-    deviation = np.sqrt(np.mean(np.abs(errors) ** 2, axis=0))
+    fitted, deviation = (one[..., : model.m] for one in response_spread(model, statistics, frequencies))
     sizes = np.abs(fitted)
     each_acts = (sizes > _CLEAR * deviation).any(axis=(0, 1)).all()
     return bool(each_acts and (deviation.max(axis=2) < _WELL_KNOWN * sizes.max(axis=2)).all())

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from ..._behavior import Behavior, describe
@@ -10,6 +11,7 @@ from ..._checks import Array, DesignWarning, quoted
 from ..._control.limits import Limits
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
+from ..._identify.bode import draw_bode
 from ..._identify.plot import draw_curves, draw_fit, draw_steps
 from ..._pid.controller import PidController, pid_rows
 from ..._pid.tuning import tune_pid
@@ -165,6 +167,9 @@ def _plant(behavior: Behavior, unit: str | None) -> list[str]:
     stepped, axes = _figure(p + curves)
     lines = draw_steps(axes[:p], identified, unit) + draw_curves(axes[p:], identified)
     finish(axes, lines, (slice(p), slice(p, None))[: 1 + bool(curves)])
+    bode, axes = _figure(2 * p, shared=True)
+    overlaid = draw_bode(np.tile(axes[:, None], identified.model.q), identified, unit)
+    finish(axes, [sum(row, []) for row in overlaid])
     caption = "The answer to a unit step in each input, with a band of two standard deviations."
     return [
         page.heading("The log and the fit"),
@@ -172,6 +177,8 @@ def _plant(behavior: Behavior, unit: str | None) -> list[str]:
         page.definitions(describe(behavior)),
         page.heading("Step responses" + " and curves" * bool(curves)),
         page.picture(stepped, caption + " Below, each curve over its logged range." * bool(curves)),
+        page.heading("Frequency response"),
+        page.picture(bode, "The Bode plot of the fit. Its band widens where the log had no power."),
     ]
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
+from ..._model.dynamics import Dynamics, response, split
 from .noise import Noise
 from .pieces import Piece
 
@@ -24,6 +25,10 @@ RULED_OUT = 1e9  # the price of what the user has stated to be false
 
 _DRIFT_PRIOR = 10.0  # that prior weighs as much as this many independent readings of the drift
 _SLOW_UNKNOWNS = 3  # an offset, and a slow mode's gain and initial state
+_SLOW = 10.0  # a mode may be drift if the record spans fewer of its time constants
+_SHOWN_CYCLES = 2  # in the record, of the slowest wave that it shows
+_KEPT_GAIN = (0.5, 4.0)  # the range of factors by which a slow mode changes a gain and no more
+_OVERTURNING_SHARE = 0.9  # of the innovations' variance, as for an unstable pole
 SETTLING = 5  # time constants, after which a mode has died down
 
 
@@ -89,6 +94,27 @@ class Criterion(NamedTuple):
             doubted = 0.0 if self.in_a_loop else min(growth / SETTLING, 1.0)
             price += _UNSTABLE_PRICE - doubted * self.readings * math.log(_UNSTABLE_SHARE)
         return price
+
+    def is_slow(self, poles: Array | complex) -> Array:
+        return np.abs(1 - poles) * self.readings < _SLOW
+
+    def overturning_price(self, plant: Dynamics) -> Array:
+        """Return the prior's price on each output whose gain is ruled by modes that hardly show.
+
+        Such a mode can follow a drift or a nonlinearity, and would give the plant another sign.
+        """
+        try:
+            quick, slow, _ = split(plant, lambda pole: not self.is_slow(pole))
+        except np.linalg.LinAlgError:  # poles too close to the edge to be sorted
+            return np.zeros(len(plant.C))
+        frequencies = np.array([0.01, 2 * np.pi * _SHOWN_CYCLES]) / self.readings
+        (shown_gain, shown), (slow_gain, of_slow) = (response(p, frequencies) for p in (quick, slow))
+        faint = np.linalg.norm(of_slow, axis=1) < np.linalg.norm(shown, axis=1)
+        size = np.sum(np.abs(shown_gain) ** 2, axis=1) + 1e-200
+        along = 1 + np.sum(slow_gain * shown_gain.conj(), axis=1).real / size
+        factor = np.linalg.norm(slow_gain + shown_gain, axis=1) / np.sqrt(size)
+        overturned = faint & ((along < _KEPT_GAIN[0]) | (factor > _KEPT_GAIN[1]))
+        return overturned * (_UNSTABLE_PRICE - self.readings * math.log(_OVERTURNING_SHARE))
 
 
 def notch_price(noise: Noise) -> float:

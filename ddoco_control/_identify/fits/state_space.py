@@ -157,6 +157,10 @@ class StateSpaceFit:
             score += criterion.drift_price([rows[i] for rows in self.residuals])
         score += sum(notch_price(noise) for noise in self.form.upsets.noises)
         score += criteria[0].pole_price(self.form.free_poles)
+        A, B, C, D = self.form.plant
+        if criteria[0].is_slow(np.linalg.eigvals(A)).any():
+            prices = criteria[0].overturning_price(Dynamics(A, B[:, :-1], C, D[:, :-1]))
+            score += prices @ [not allowed.start for allowed in self.problem.integrators]
         shown = zip(self.form.integrators.shown, self.problem.integrators, strict=True)
         score += RULED_OUT * sum(max(allowed.start - own, 0) for own, allowed in shown)
         return score + self.problem.free_lags * float(dead_time_price(self.form.lags).sum())

@@ -230,6 +230,12 @@ class ProcessFit:
     @cached_property
     def score(self) -> float:
         score = self.score_with(self.loss, [part.residual for part in self.parts])
+        structure = self.structure
+        criterion = self.task.criterion
+        slow = structure.integrators or criterion.is_slow(structure.poles).any()
+        if slow and not self.task.integrators.start and math.isfinite(score):
+            inputs = self.plant().only(len(structure.paths)).undelayed()
+            score += float(criterion.overturning_price(inputs)[0])
         return score + RULED_OUT * (not self._is_credible)
 
     @property

@@ -10,7 +10,9 @@ from ..fits import scan
 from ..fits.noise import WHITE
 from ..fits.pieces import Gaps, Piece
 
-LONGEST_SPIKE = 5  # a bad reading that lasts longer stays at one value
+LONGEST_SPIKE = 5  # samples
+_LONGEST_SPELL = 0.03  # of the readings
+_SUDDEN = 2.0  # times the move before it: a quick but smooth swing is the plant's
 _FEWEST_READINGS = 12
 _SPIKE_DEVIATIONS = 6.0  # chance gives one such jump in five hundred million
 _LEAST_SPIKE = 0.15  # of the output's standard deviation: a smaller one does a fit no harm
@@ -117,26 +119,30 @@ def _unexplained(signals: Array, inputs: int, outputs: range | list[int]) -> Arr
 
 
 def spikes(y: Array, residual: Array, step: float) -> Array:
-    """Mark the scaled readings that jump away from a fit and soon, or all at one value, jump back.
+    """Mark the scaled readings that jump away from a fit and then back, alone or in a spell.
 
-    `step` is the sensor's.
+    `step` is the sensor's. A spell at one value may be of any length.
     """
     bad = np.zeros(len(y), bool)
-    seen = np.flatnonzero(np.isfinite(residual))
-    if len(seen) < _FEWEST_READINGS:
+    seen = np.flatnonzero(np.isfinite(y))
+    if np.isfinite(residual).sum() < _FEWEST_READINGS:
         return bad
-    errors = _with_typical_ends(residual[seen])
+    # A fit says nothing of the readings within its dead time, and is taken to rest there.
+    run = bridged(y - residual, np.array(False))
+    errors = _with_typical_ends((y - run)[seen])
     jumps = np.diff(errors)
     moves = np.diff(_with_typical_ends(y[seen]))
     deviation = np.quantile(np.abs(jumps), 0.8) / 1.28  # as for a normal distribution
     least = max(_SPIKE_DEVIATIONS * max(deviation, step / np.sqrt(6)), _LEAST_SPIKE)
     own = moves * np.sign(jumps) > np.abs(jumps) / 2  # the reading jumps, and not only the fit
-    away = own & (np.abs(jumps) > least)
+    sudden = np.abs(jumps) > _SUDDEN * np.abs(np.append(0.0, jumps[:-1]))
     returns = np.flatnonzero(own & (np.abs(jumps) > least / 2))
+    longest = max(LONGEST_SPIKE, _LONGEST_SPELL * len(seen))
     last_bad = -1
-    for at in np.flatnonzero(away):
-        for back in returns[returns > at] if at > last_bad else ():
-            if back - at > LONGEST_SPIKE and moves[at + 1 : back].any():
+    for at in np.flatnonzero(own & (np.abs(jumps) > least)):
+        starts = at > last_bad and (sudden[at] or at == last_bad + 1)
+        for back in returns[returns > at] if starts else ():
+            if back - at > longest and moves[at + 1 : back].any():
                 break
             if abs(errors[back + 1] - errors[at]) < min(abs(jumps[at]), abs(jumps[back])) / 2:
                 bad[seen[at:back]] = True

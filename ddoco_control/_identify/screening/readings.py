@@ -8,6 +8,7 @@ import numpy as np
 from ..._checks import Array
 from ..._data.record import Record, labels_of, stacked
 from . import outliers
+from .held import repeats
 from .records import known_spans, mean_and_std
 from .rounding import resolution
 
@@ -43,6 +44,8 @@ class UsableSpans:
         self._pieces: list[Array] = []
         self._places: list[_Place] = []
         for experiment, signals in enumerate(map(stacked, records)):
+            for row in signals[self._q :]:
+                row[repeats(row, signals[: self._q])] = np.nan
             self._leave_out_codes(signals, experiment)
             for span in known_spans(signals[: self._q]):
                 self._add(signals[:, span], _Place(experiment, span.start))

@@ -125,6 +125,7 @@ class Regularised:
         self.score = self._fit.score(criteria) + float(dead_time_price(self.delay[0]).sum())
         errors = np.hstack([residuals(self, piece) for piece in pieces])
         self.score += sum(own.drift_price([row]) for own, row in zip(criteria, errors, strict=True))
+        self.score += criteria[0].overturning_price(self.plant.only(len(lags)).core).sum()
 
     @cached_property
     def plant(self) -> Delayed:

@@ -17,6 +17,7 @@ from ..stated import Stated
 from .candidates import Candidate, PerOutput, Regularised, free_run, residuals
 from .changes import latest_dead_times
 from .search import Search
+from .unstirred import unstirred_draws
 
 DRAWS = 8
 _CREDIBLE = 6.0  # a rival within this of the best score has odds of 1 to 20 or better
@@ -25,6 +26,7 @@ _CREDIBLE = 6.0  # a rival within this of the best score has odds of 1 to 20 or 
 # their own standard deviations at most, since a spare slow mode can have any gain.
 _CONSIDERED = 50.0
 _LARGEST_BIAS = 2.0
+_REST_ERROR = 0.05  # of an input's logged range: the input that holds a level is known no better
 _FITTED_SHARE = 2 / 3  # of each piece, for the held-out fit
 
 
@@ -52,6 +54,7 @@ def fitted_model(
     if centre is None:
         centre = _steady_state(final.plant, noise, scaled, m, bent)
     model = Model(final.plant.only(q), centre, scaled.scale, m)
+    unstirred = unstirred_draws(model.plant, search.whole, errors, m)
     held_out_fit, held_out_error = _held_out(chosen, search.pieces)
     return model, FitStatistics(
         exact=False,
@@ -62,7 +65,7 @@ def fitted_model(
         singular_values=search.singular_values,
         sensor_noise=np.maximum(sensor_noise(errors), scaled.steps[q:] / np.sqrt(12)),
         delay=final.delay if stated.delay is None else stated.delay,
-        draws=[draw.only(q) for draw in draws],
+        draws=[draw.only(q) for draw in draws] + unstirred,
         outliers=[],
         regularised=isinstance(final, Regularised),
     )
@@ -135,9 +138,19 @@ def _steady_state(plant: Delayed, noise: Array, scaled: Scaled, m: int, bent: bo
     q = len(mean) - len(noise)
     nearest = steady_states(affine, m).signals[:, -1]
     centre = mean + scale * np.insert(nearest, [m] * (q - m), 0.0)
-    if affine.integrates or bent:
+    if affine.integrates:
+        return _within_logged_inputs(centre, scaled, m)
+    if bent:
         return centre
     at_zero = mean[q:] + scale[q:] * (affine.rest()[1] @ np.append(-(mean / scale)[:q], 1.0))
     no_offset = (np.abs(at_zero) < 2 * noise * scale[q:]).all()
     around_zero = (np.abs(mean) < scale)[:q].all()
     return np.append(np.zeros(q), at_zero) if around_zero or no_offset else centre
+
+
+def _within_logged_inputs(centre: Array, scaled: Scaled, m: int) -> Array:
+    """A log that begins with an input at its limit must not be given a rest just beyond it."""
+    inputs = np.hstack(scaled.pieces)[:m] * scaled.scale[:m, None] + scaled.centre[:m, None]
+    nearest = centre[:m].clip(inputs.min(axis=1), inputs.max(axis=1))
+    near = np.abs(nearest - centre[:m]) < _REST_ERROR * np.ptp(inputs, axis=1)
+    return np.append(np.where(near, nearest, centre[:m]), centre[m:])
