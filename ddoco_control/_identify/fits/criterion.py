@@ -39,6 +39,7 @@ class Criterion(NamedTuple):
     unaided_variance: float  # of a prediction with no plant: the mean, or the last reading
     variance: float = math.inf  # of the readings
     in_a_loop: bool = False
+    spacing: float = 1.0  # samples from one reading to the next
 
     @classmethod
     def of(cls, pieces: Sequence[Piece], output: int, in_a_loop: bool) -> "Criterion":
@@ -47,7 +48,8 @@ class Criterion(NamedTuple):
         changes = np.concatenate([np.diff(row) for row in rows])
         variance = min(levels.var(), np.mean(changes**2)) if len(changes) else 1.0
         spread = float(levels.var()) if len(changes) else 1.0
-        return cls(len(levels), float(variance) + LEAST_VARIANCE, spread, in_a_loop)
+        spacing = sum(piece.length for piece in pieces) / max(len(levels), 1)
+        return cls(len(levels), float(variance) + LEAST_VARIANCE, spread, in_a_loop, spacing)
 
     def misfit(self, square: float, count: int) -> float:
         """Return -2 log likelihood of `count` innovations. Other readings are predicted unaided."""
@@ -70,6 +72,14 @@ class Criterion(NamedTuple):
         few = 2 * unknowns * (unknowns + 1) / max(count - unknowns - 1, 0.1)
         return self.misfit(square, count) + price + few
 
+    def delay_price(self, delay: Array) -> Array:
+        """Sparse readings can tell fewer dead times apart."""
+        return dead_time_price(delay / round(self.spacing))
+
+    @property
+    def samples(self) -> float:
+        return self.readings * self.spacing
+
     def drift_price(self, residuals: Sequence[Array]) -> float:
         """Return the prior's price on what a free run leaves of the readings.
 
@@ -88,15 +98,15 @@ class Criterion(NamedTuple):
         Such a mode can follow any trend, while a test is mostly run until the plant has settled.
         """
         time_constants = 1 / np.maximum(np.abs(1 - np.abs(poles)), 1e-12)
-        price = 2 * float(np.log1p((SETTLING * time_constants / self.readings) ** 2).sum())
-        growth = self.readings * math.log(np.abs(poles).max(initial=1.0))
+        price = 2 * float(np.log1p((SETTLING * time_constants / self.samples) ** 2).sum())
+        growth = self.samples * math.log(np.abs(poles).max(initial=1.0))
         if growth > 0:
             doubted = 0.0 if self.in_a_loop else min(growth / SETTLING, 1.0)
             price += _UNSTABLE_PRICE - doubted * self.readings * math.log(_UNSTABLE_SHARE)
         return price
 
     def is_slow(self, poles: Array | complex) -> Array:
-        return np.abs(1 - poles) * self.readings < _SLOW
+        return np.abs(1 - poles) * self.samples < _SLOW
 
     def overturning_price(self, plant: Dynamics) -> Array:
         """Return the prior's price on each output whose gain is ruled by modes that hardly show.
@@ -107,7 +117,7 @@ class Criterion(NamedTuple):
             quick, slow, _ = split(plant, lambda pole: not self.is_slow(pole))
         except np.linalg.LinAlgError:  # poles too close to the edge to be sorted
             return np.zeros(len(plant.C))
-        frequencies = np.array([0.01, 2 * np.pi * _SHOWN_CYCLES]) / self.readings
+        frequencies = np.array([0.01, 2 * np.pi * _SHOWN_CYCLES]) / self.samples
         (shown_gain, shown), (slow_gain, of_slow) = (response(p, frequencies) for p in (quick, slow))
         faint = np.linalg.norm(of_slow, axis=1) < np.linalg.norm(shown, axis=1)
         size = np.sum(np.abs(shown_gain) ** 2, axis=1) + 1e-200

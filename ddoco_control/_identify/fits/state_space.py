@@ -11,7 +11,7 @@ from ..._checks import Array
 from ..._model.delays import Delayed
 from ..._model.dynamics import Dynamics, free_run
 from ..._solvers.normal import FIXED, Normal, solve_definite
-from .criterion import LEAST_VARIANCE, RULED_OUT, Criterion, dead_time_price, notch_price
+from .criterion import LEAST_VARIANCE, RULED_OUT, Criterion, notch_price
 from .pieces import Piece, after_dead_time
 from .predictor import NoisyPlant, Predictor
 from .state_form import StateForm, directions, gain_changes, noisy_plants, parts_of
@@ -163,7 +163,7 @@ class StateSpaceFit:
             score += prices @ [not allowed.start for allowed in self.problem.integrators]
         shown = zip(self.form.integrators.shown, self.problem.integrators, strict=True)
         score += RULED_OUT * sum(max(allowed.start - own, 0) for own, allowed in shown)
-        return score + self.problem.free_lags * float(dead_time_price(self.form.lags).sum())
+        return score + self.problem.free_lags * float(criteria[0].delay_price(self.form.lags).sum())
 
     def plant(self) -> Delayed:
         """Return the dynamics, whose last signal is 1. The upsets' mean is a part of its offsets."""

@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 from ..._checks import Array
 from ..._model.delays import Delayed
 from ..._solvers.normal import Normal, solve_definite
-from .criterion import RULED_OUT, Criterion, dead_time_price, notch_price
+from .criterion import RULED_OUT, Criterion, notch_price
 from .pieces import Piece, after_dead_time
 from .polynomials import FLOOR, Denominator, differences, from_differences, within
 from .structure import Path, Structure, realised
@@ -251,7 +251,7 @@ class ProcessFit:
         free = task.shortest < task.longest
         return (
             task.criterion.score(loss * self._growth**2, self.count, self.unknowns)
-            + float(dead_time_price(np.floor(self.structure.delays))[free].sum())
+            + float(task.criterion.delay_price(np.floor(self.structure.delays))[free].sum())
             + notch_price(self.structure.noise)
             + task.criterion.drift_price(residuals)
             + task.criterion.pole_price(self.structure.poles)

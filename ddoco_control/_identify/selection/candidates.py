@@ -10,7 +10,7 @@ from ..._checks import Array
 from ..._model.delays import Delayed, one_above_another
 from ..._model.dynamics import Dynamics, best_states
 from ..._solvers.normal import refine
-from ..fits.criterion import Criterion, dead_time_price
+from ..fits.criterion import Criterion
 from ..fits.kernel import KernelFit
 from ..fits.pieces import Piece, after_dead_time, in_parts
 from ..fits.state_form import gain_changes
@@ -122,7 +122,7 @@ class Regularised:
         self._order = order
         self.delay = np.tile(np.maximum(lags - 1, 0), (len(criteria), 1))
         self._fit = KernelFit(after_dead_time(pieces, self.delay.max()), lags, offset)
-        self.score = self._fit.score(criteria) + float(dead_time_price(self.delay[0]).sum())
+        self.score = self._fit.score(criteria) + float(criteria[0].delay_price(self.delay[0]).sum())
         errors = np.hstack([residuals(self, piece) for piece in pieces])
         self.score += sum(own.drift_price([row]) for own, row in zip(criteria, errors, strict=True))
         self.score += criteria[0].overturning_price(self.plant.only(len(lags)).core).sum()

@@ -8,7 +8,6 @@ import numpy as np
 from ..._checks import Array
 from ..._solvers.normal import refine
 from ..fits import scan
-from ..fits.criterion import dead_time_price
 from ..fits.noise import WHITE, Noise, first_order
 from ..fits.pieces import Piece
 from ..fits.polynomials import from_roots, roots, within
@@ -235,12 +234,13 @@ def whole_dead_times(fit: ProcessFit) -> Iterator[Structure]:
     """Round each dead time whose fraction, or whose being there at all, does not earn its price."""
     deviations = np.linalg.norm(fit.covariance_root[fit.delay_places], axis=1) + 1e-12
     saved = fit.task.criterion.price(1)
+    price = fit.task.criterion.delay_price
     for prompt in (True, False):
         paths = list(fit.structure.paths)
         for j, path in enumerate(paths):
             options = np.array([round(path.delay), max(fit.task.shortest[j], 0)])[: 1 + prompt]
-            losses = ((options - path.delay) / deviations[j]) ** 2 + dead_time_price(options)
-            now = saved + dead_time_price(np.floor(path.delay))
+            losses = ((options - path.delay) / deviations[j]) ** 2 + price(options)
+            now = saved + price(np.floor(path.delay))
             if path.fractional and losses.min() < now:
                 paths[j] = Path(float(options[losses.argmin()]), path.taps)
         if tuple(paths) != fit.structure.paths:

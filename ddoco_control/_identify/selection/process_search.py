@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._checks import Array
-from ..._solvers.normal import refine
+from ..._solvers.normal import refine, solve_definite
 from ..fits import scan
 from ..fits.noise import DRIFTING, WHITE
 from ..fits.polynomials import from_roots, within
@@ -15,6 +16,7 @@ from . import changes
 from .changes import MOST_POLES
 from .climb import HOPELESS, best, climbed, finished, improved
 
+_TESTED_LAGS = 15
 _CHANGES: list[Callable[[ProcessFit], Iterable[Structure]]] = [
     changes.other_noise,
     changes.other_start,
@@ -73,6 +75,24 @@ class ProcessSearch:
             and not fit.structure.unstable
         ]
         return best([self.simplest, *plain])
+
+    @property
+    def is_adequate(self) -> bool:
+        """Say whether the past signals tell nothing of the innovations. No linear model does better."""
+        rows = []
+        innovations = []
+        for part in self.fit.parts:
+            gaps = part.piece.gaps[0]
+            readings = np.pad(gaps.bridged(part.piece.outputs), ((0, 0), (_TESTED_LAGS, 0)), "edge")
+            signals = np.vstack([part.piece.late(0, _TESTED_LAGS - 1), readings[:, :-1]])
+            late = sliding_window_view(signals, part.piece.length, axis=1)
+            rows.append(gaps.kept(late.reshape(-1, part.piece.length)))
+            innovations.append(part.innovations[: gaps.count])
+        past = np.hstack(rows)
+        errors = np.concatenate(innovations)
+        along = past @ errors
+        share = along @ solve_definite(past @ past.T, along, 1e-12) / (errors @ errors + 1e-300)
+        return bool(share * len(errors) < len(past) + HOPELESS < len(errors) / 2)
 
     def _first_fit(self) -> ProcessFit:
         """Return the best fit with one lag, for all inputs or for each; or with bare integrators."""

@@ -79,11 +79,9 @@ class Search:
         apart = PerOutput(self._process_models())
         self.candidates = [apart]
         self.candidates += self._regularised(apart)
-        starts = [one for one in (former.candidates if former else []) if isinstance(one, Joint)]
-        if starts:
-            self._add_joint(prompt, prompt.resumed(starts[0].fit.form, self._score_to_beat()))
-        else:
-            self._try_joint(prompt, apart)
+        # With one output there is no mode to share, and only a better prediction could win.
+        if self._p > 1 or not (self.outputs[0].is_adequate and self._honours(apart)):
+            self._try_joint(prompt, apart, former)
         self.candidates.sort(key=lambda one: self._rank(one, apart))
         chosen = self.candidates[0]
         if self._p == 1 and isinstance(chosen, Joint):
@@ -210,7 +208,11 @@ class Search:
             for lags in np.unique(choices, axis=0)
         ]
 
-    def _try_joint(self, prompt: StateSearch, apart: PerOutput) -> None:
+    def _try_joint(self, prompt: StateSearch, apart: PerOutput, former: "Search | None") -> None:
+        for start in former.candidates if former else ():
+            if isinstance(start, Joint):
+                self._add_joint(prompt, prompt.resumed(start.fit.form, self._score_to_beat()))
+                return
         largest = max(fit.structure.order for fit in apart.fits)
         for lags in progress(self._shared_delays(apart), "Fitting shared modes"):
             alike = np.array_equal(lags, prompt.lags)
