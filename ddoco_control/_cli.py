@@ -78,7 +78,9 @@ def _parser() -> argparse.ArgumentParser:
         help="in samples: for all inputs, each input, or each output and input",
         **numbers,
     )
-    add("--integrating", nargs="+", type=int, choices=(0, 1, 2), help="for all outputs, or for each")
+    add(
+        "--integrating", nargs="+", type=int, choices=(0, 1, 2), help="for all outputs, or for each"
+    )
     add(
         "--operating-point",
         help="a steady state: inputs, outputs, then any disturbances",

@@ -66,7 +66,9 @@ def _wrapping(records: Sequence[Record], statistics: FitStatistics) -> list[str]
     """A plant with no lag also jumps across its range, but then the fit follows it."""
     notes = []
     for i, label in enumerate(records[0].output_labels):
-        missed = statistics.noise[i] > _MISSED or any(one[0] == label for one in statistics.outliers)
+        missed = statistics.noise[i] > _MISSED or any(
+            one[0] == label for one in statistics.outliers
+        )
         if missed and any(wraps(record.outputs[i]) for record in records):
             readings = np.concatenate([record.outputs[i] for record in records])
             notes.append(
@@ -209,7 +211,9 @@ def _wide_response(labels: list[str], model: Model, statistics: FitStatistics) -
     lag = time_constant(model.plant)
     lag = lag if lag < np.inf else statistics.delay.max() + _LAG_IF_UNSETTLED
     frequencies = np.array([0.3, 1.0]) / (lag + statistics.delay.max() + 1)
-    fitted, deviation = (one[..., : model.m] for one in response_spread(model, statistics, frequencies))
+    fitted, deviation = (
+        one[..., : model.m] for one in response_spread(model, statistics, frequencies)
+    )
     spread = (_BARS * deviation.max(axis=2) / (np.abs(fitted).max(axis=2) + 1e-200)).max(axis=0)
     names = _named(labels[model.q :], spread > _WIDE)
     if not names:

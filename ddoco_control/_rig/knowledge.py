@@ -113,7 +113,9 @@ def is_enough(record: Record) -> bool:
     delay = statistics.delay[:, : model.m].max() + 1
     lag = min(time_constant(model.plant), _LAG_PER_DEAD_TIME * delay + _LEAST_LAG_WAITED)
     frequencies = np.array([0.5, 1.0, 2.0]) / (lag + delay)
-    fitted, deviation = (one[..., : model.m] for one in response_spread(model, statistics, frequencies))
+    fitted, deviation = (
+        one[..., : model.m] for one in response_spread(model, statistics, frequencies)
+    )
     sizes = np.abs(fitted)
     each_acts = (sizes > _CLEAR * deviation).any(axis=(0, 1)).all()
     return bool(each_acts and (deviation.max(axis=2) < _WELL_KNOWN * sizes.max(axis=2)).all())

@@ -19,6 +19,7 @@ from .search import DECISIVE, Distortion, Trial, improved, polished, trial_of
 
 _ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less hides no distortion
 _MOST_LEFT = 0.75  # of a free run's mean square error, on some output, for curves to be kept
+_PROMISING = 0.9  # the same, before the dynamics have been searched again
 
 
 class Undone(NamedTuple):
@@ -36,8 +37,9 @@ def undone(search: Search, m: int, may_bend: bool) -> Undone:
     plain = as_logged(search)
     if search.candidates[0].plant.core.grows or _leaves_only_noise(search):
         return plain
-    trial = improved(_trials(search, plain), m, may_bend)
-    if not trial.distortion:
+    straight = _trials(search, plain)
+    trial = improved(straight, m, may_bend)
+    if not (trial.lost_motion or (trial.fit.curves and _mends_free_run(trial, straight[0]))):
         return plain
     found = _searched(search, trial)
     again = min(_trials(search, found), key=lambda one: one.score)
@@ -51,6 +53,15 @@ def undone(search: Search, m: int, may_bend: bool) -> Undone:
         return plain
     shares = _free_run_errors(search, found) / (_free_run_errors(search, plain) + 1e-100)
     return found if shares.min() < _MOST_LEFT and shares.prod() < 1 else plain
+
+
+def _mends_free_run(bent: Trial, straight: Trial) -> bool:
+    """Say whether curves promise enough to be worth a second search."""
+    after, before = (
+        np.array([np.nanvar(np.concatenate(errors)) for errors in trial.fit.errors])
+        for trial in (bent, straight)
+    )
+    return bool((after < _PROMISING * before).any())
 
 
 def _leaves_only_noise(search: Search) -> bool:

@@ -17,10 +17,8 @@ from .pieces import Piece
 
 LEAST_VARIANCE = 1e-13  # of an innovation: below it, a fit's own rounding would choose the model
 
-# A spare pole can follow a nonlinearity out of the unit circle, and gain a little at every sample.
-# So an unstable model must cut the innovations' variance to this share, unless a loop held it up.
-_UNSTABLE_SHARE = 0.75
-_UNSTABLE_PRICE = 12.0  # in any case
+_UNSTABLE_PRICE = 12.0
+_SHORT_RECORD_PRICE = 20.0  # what the pole of a lag as slow as the record would cost
 RULED_OUT = 1e9  # the price of what the user has stated to be false
 
 _DRIFT_PRIOR = 10.0  # that prior weighs as much as this many independent readings of the drift
@@ -28,7 +26,8 @@ _SLOW_UNKNOWNS = 3  # an offset, and a slow mode's gain and initial state
 _SLOW = 10.0  # a mode may be drift if the record spans fewer of its time constants
 _SHOWN_CYCLES = 2  # in the record, of the slowest wave that it shows
 _KEPT_GAIN = (0.5, 4.0)  # the range of factors by which a slow mode changes a gain and no more
-_OVERTURNING_SHARE = 0.9  # of the innovations' variance, as for an unstable pole
+_FAINT = 0.3  # an unstable mode's response, beside that of the settled ones
+_OVERTURNING_SHARE = 0.85  # to which such a mode must cut the innovations' variance
 SETTLING = 5  # time constants, after which a mode has died down
 
 
@@ -38,18 +37,17 @@ class Criterion(NamedTuple):
     readings: int
     unaided_variance: float  # of a prediction with no plant: the mean, or the last reading
     variance: float = math.inf  # of the readings
-    in_a_loop: bool = False
     spacing: float = 1.0  # samples from one reading to the next
 
     @classmethod
-    def of(cls, pieces: Sequence[Piece], output: int, in_a_loop: bool) -> "Criterion":
+    def of(cls, pieces: Sequence[Piece], output: int) -> "Criterion":
         rows = [piece.gaps[output].kept(piece.outputs[output]) for piece in pieces]
         levels = np.concatenate(rows)
         changes = np.concatenate([np.diff(row) for row in rows])
         variance = min(levels.var(), np.mean(changes**2)) if len(changes) else 1.0
         spread = float(levels.var()) if len(changes) else 1.0
         spacing = sum(piece.length for piece in pieces) / max(len(levels), 1)
-        return cls(len(levels), float(variance) + LEAST_VARIANCE, spread, in_a_loop, spacing)
+        return cls(len(levels), float(variance) + LEAST_VARIANCE, spread, spacing)
 
     def misfit(self, square: float, count: int) -> float:
         """Return -2 log likelihood of `count` innovations. Other readings are predicted unaided."""
@@ -92,38 +90,43 @@ class Criterion(NamedTuple):
         left = min(errors.var() if len(errors) else 1.0, self.variance)
         return _DRIFT_PRIOR * math.log(left + LEAST_VARIANCE)
 
-    def pole_price(self, poles: Array) -> float:
+    def pole_price(self, poles: Array, integrators: int) -> float:
         """Return the prior's price on modes that the record does not see settle.
 
-        Such a mode can follow any trend, while a test is mostly run until the plant has settled.
+        Such a mode can follow any trend, while a test is mostly run until the plant has settled. A
+        record that is too short for the other modes cannot tell an integrator from one more lag.
         """
         time_constants = 1 / np.maximum(np.abs(1 - np.abs(poles)), 1e-12)
         price = 2 * float(np.log1p((SETTLING * time_constants / self.samples) ** 2).sum())
-        growth = self.samples * math.log(np.abs(poles).max(initial=1.0))
-        if growth > 0:
-            doubted = 0.0 if self.in_a_loop else min(growth / SETTLING, 1.0)
-            price += _UNSTABLE_PRICE - doubted * self.readings * math.log(_UNSTABLE_SHARE)
-        return price
+        if np.abs(poles).max(initial=0.0) > 1:
+            return price + _UNSTABLE_PRICE
+        return price + _SHORT_RECORD_PRICE * integrators * bool(self.is_unsettled(poles).any())
 
-    def is_slow(self, poles: Array | complex) -> Array:
-        return np.abs(1 - poles) * self.samples < _SLOW
+    def is_unsettled(self, poles: Array | complex) -> Array:
+        """Say which poles grow, or are too slow to be told from drift."""
+        return (np.abs(poles) > 1) | (np.abs(1 - poles) * self.samples < _SLOW)
 
     def overturning_price(self, plant: Dynamics) -> Array:
-        """Return the prior's price on each output whose gain is ruled by modes that hardly show.
+        """Return the prior's price on each output that is ruled by unsettled modes that hardly show.
 
-        Such a mode can follow a drift or a nonlinearity, and would give the plant another sign.
+        Such a mode can follow a drift or a nonlinearity, and gain a little at every reading. It
+        would give the plant another sign, or make it unstable.
         """
         try:
-            quick, slow, _ = split(plant, lambda pole: not self.is_slow(pole))
+            settled, others, _ = split(plant, lambda pole: not self.is_unsettled(pole))
         except np.linalg.LinAlgError:  # poles too close to the edge to be sorted
             return np.zeros(len(plant.C))
         frequencies = np.array([0.01, 2 * np.pi * _SHOWN_CYCLES]) / self.samples
-        (shown_gain, shown), (slow_gain, of_slow) = (response(p, frequencies) for p in (quick, slow))
-        faint = np.linalg.norm(of_slow, axis=1) < np.linalg.norm(shown, axis=1)
-        size = np.sum(np.abs(shown_gain) ** 2, axis=1) + 1e-200
-        along = 1 + np.sum(slow_gain * shown_gain.conj(), axis=1).real / size
-        factor = np.linalg.norm(slow_gain + shown_gain, axis=1) / np.sqrt(size)
-        overturned = faint & ((along < _KEPT_GAIN[0]) | (factor > _KEPT_GAIN[1]))
+        gain, response_shown = response(settled, frequencies)
+        added_gain, response_added = response(others, frequencies)
+        shares = np.linalg.norm(response_added, axis=1) / (
+            np.linalg.norm(response_shown, axis=1) + 1e-200
+        )
+        size = np.sum(np.abs(gain) ** 2, axis=1) + 1e-200
+        along = 1 + np.sum(added_gain * gain.conj(), axis=1).real / size
+        factor = np.linalg.norm(added_gain + gain, axis=1) / np.sqrt(size)
+        overturned = (shares < 1) & ((along < _KEPT_GAIN[0]) | (factor > _KEPT_GAIN[1]))
+        overturned |= others.grows and shares.max() < _FAINT
         return overturned * (_UNSTABLE_PRICE - self.readings * math.log(_OVERTURNING_SHARE))
 
 

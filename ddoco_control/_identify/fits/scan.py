@@ -126,7 +126,9 @@ def scan(
             weights = solve_definite(products, flat @ y, 1e-9).reshape(count, 2)
         strengths = np.abs(weights[:, 0]) * rows[:, 0].std(axis=1)
         found = np.clip(lag - 1, shortest, longest)
-        return Guess([denominators[k] for k in chosen], found, strengths, y - weights.ravel() @ flat)
+        return Guess(
+            [denominators[k] for k in chosen], found, strengths, y - weights.ravel() @ flat
+        )
 
     def score(guess: Guess) -> float:
         squares = guess.residual @ guess.residual + 1e-200

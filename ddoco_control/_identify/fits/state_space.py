@@ -156,9 +156,9 @@ class StateSpaceFit:
         for i, criterion in enumerate(criteria):
             score += criterion.drift_price([rows[i] for rows in self.residuals])
         score += sum(notch_price(noise) for noise in self.form.upsets.noises)
-        score += criteria[0].pole_price(self.form.free_poles)
+        score += criteria[0].pole_price(self.form.free_poles, self.form.integrators.count)
         A, B, C, D = self.form.plant
-        if criteria[0].is_slow(np.linalg.eigvals(A)).any():
+        if criteria[0].is_unsettled(np.linalg.eigvals(A)).any():
             prices = criteria[0].overturning_price(Dynamics(A, B[:, :-1], C, D[:, :-1]))
             score += prices @ [not allowed.start for allowed in self.problem.integrators]
         shown = zip(self.form.integrators.shown, self.problem.integrators, strict=True)

@@ -36,6 +36,7 @@ class Task(NamedTuple):
     longest: Array
     integrators: range
     gains: Array  # the lowest and the highest of each input's
+    fits_noise: bool = True  # False keeps the noise model as it is given
 
 
 class PieceFit:
@@ -126,7 +127,7 @@ class PieceFit:
             shares[self._structure.denominator_of(j)] += numerator @ taps
         return shares
 
-    def jacobian(self, numerators: Sequence[Array]) -> Array:
+    def jacobian(self, numerators: Sequence[Array], of_noise: bool = True) -> Array:
         """Return minus the innovations' derivative by each unknown."""
         structure = self._structure
         length = self.piece.length
@@ -141,8 +142,10 @@ class PieceFit:
         gaps = self.piece.gaps[0]
         by_plant = self.piece.weighted(self.integrated(np.vstack(rows)))
         by_plant = structure.noise.innovations(by_plant, gaps)
-        by_noise = structure.noise.derivatives(self.residual, self.innovations, gaps)
-        return np.vstack([self.whitened[:-1], self._projected(np.vstack([by_plant, by_noise]))[0]])
+        if of_noise:
+            by_noise = structure.noise.derivatives(self.residual, self.innovations, gaps)
+            by_plant = np.vstack([by_plant, by_noise])
+        return np.vstack([self.whitened[:-1], self._projected(by_plant)[0]])
 
 
 class ProcessFit:
@@ -232,8 +235,8 @@ class ProcessFit:
         score = self.score_with(self.loss, [part.residual for part in self.parts])
         structure = self.structure
         criterion = self.task.criterion
-        slow = structure.integrators or criterion.is_slow(structure.poles).any()
-        if slow and not self.task.integrators.start and math.isfinite(score):
+        unsettled = structure.integrators or criterion.is_unsettled(structure.poles).any()
+        if unsettled and not self.task.integrators.start and math.isfinite(score):
             inputs = self.plant().only(len(structure.paths)).undelayed()
             score += float(criterion.overturning_price(inputs)[0])
         return score + RULED_OUT * (not self._is_credible)
@@ -254,7 +257,7 @@ class ProcessFit:
             + float(task.criterion.delay_price(np.floor(self.structure.delays))[free].sum())
             + notch_price(self.structure.noise)
             + task.criterion.drift_price(residuals)
-            + task.criterion.pole_price(self.structure.poles)
+            + task.criterion.pole_price(self.structure.poles, self.structure.integrators)
         )
 
     def numerators(self, linear: Array | None = None) -> list[Array]:
@@ -264,7 +267,7 @@ class ProcessFit:
 
     @cached_property
     def jacobians(self) -> list[Array]:
-        return [part.jacobian(self.numerators()) for part in self.parts]
+        return [part.jacobian(self.numerators(), self.task.fits_noise) for part in self.parts]
 
     @cached_property
     def normal(self) -> Normal:
@@ -308,7 +311,7 @@ class ProcessFit:
             Path(float(delay), path.taps, True) if path.fractional else path
             for path, delay in zip(structure.paths, delays, strict=True)
         ]
-        noise = structure.noise.moved(by_noise)
+        noise = structure.noise.moved(by_noise) if len(by_noise) else structure.noise
         return structure._replace(denominators=tuple(denominators), paths=tuple(paths), noise=noise)
 
     @property

@@ -194,6 +194,7 @@ def _one_path(fit: ProcessFit, index: int) -> ProcessFit:
         shortest=fit.task.shortest[only],
         longest=fit.task.longest[only],
         gains=fit.task.gains[:, only],
+        fits_noise=False,
     )
     F = structure.denominators[structure.denominator_of(index)]
     start = structure._replace(denominators=(F,), paths=structure.paths[only])

@@ -78,7 +78,13 @@ class ProcessSearch:
 
     @property
     def is_adequate(self) -> bool:
-        """Say whether the past signals tell nothing of the innovations. No linear model does better."""
+        """Say whether the fit explains the readings, and the past tells nothing of its innovations.
+
+        No other linear model could then do better.
+        """
+        left = np.nanvar(np.concatenate([part.residual for part in self.fit.parts]))
+        if left > self._task.criterion.variance / 2:
+            return False
         rows = []
         innovations = []
         for part in self.fit.parts:

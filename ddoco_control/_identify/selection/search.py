@@ -23,6 +23,7 @@ from .state_search import StateSearch
 _SEARCHED_SAMPLES = 8_000  # a longer record is searched on a part, unless the plant is very slow
 _SEARCHED_RESPONSES = 10  # that part then spans so many dead times and time constants
 _MIMICKED_DELAY = 4  # a shorter dead time may be poles in disguise
+_MIMICKED_SHARE = 0.25  # and so may one that is this share of the slowest lag
 _PRICE_OF_COPY = 1.5  # in unknowns
 _ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less has missed nothing
 
@@ -45,7 +46,7 @@ class Search:
         self._p = len(pieces[0].outputs)
         self._radius = math.exp(-0.5 / sum(piece.length for piece in pieces))
         self.pieces = searched or most_exciting(pieces, self._samples_to_search())
-        self._criteria = [Criterion.of(self.pieces, i, answers.any()) for i in range(self._p)]
+        self._criteria = [Criterion.of(self.pieces, i) for i in range(self._p)]
         self._integrators = stated.integrators(self._p)
         self._gains = stated.gain_bounds(self._p, self._q)
         self.tasks = [self._task(i) for i in range(self._p)]
@@ -196,7 +197,9 @@ class Search:
             return [0 * common]
         # Over a narrow band, a dead time of any length can stand in for a second resonance.
         resonant = any(np.iscomplex(fit.structure.poles).any() for fit in apart.fits)
-        return [common, 0 * common] if resonant else [common]
+        radius = max(fit.structure.radius for fit in apart.fits)
+        slight = radius ** common.max() > math.exp(-_MIMICKED_SHARE)
+        return [common, 0 * common] if resonant or slight else [common]
 
     def _regularised(self, apart: PerOutput) -> list[Regularised]:
         offset = self._stated.operating_point is None
