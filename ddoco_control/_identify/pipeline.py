@@ -86,7 +86,7 @@ def _read_or_fit(
 ) -> tuple[Model, FitStatistics]:
     m = len(record.inputs)
     q = len(loops)
-    search = None
+    former = None
     for refits_left in reversed(range(_MOST_REFITS + 1)):
         scaled = readings.scaled()
         # The size of the signals before centring sets their rounding error.
@@ -97,10 +97,10 @@ def _read_or_fit(
         if exact is not None and len(exact.dynamics.A) <= (stated.order or np.inf):
             return exact_model(exact, scaled.centre, scaled.scale, m, stated, magnitude)
         _check_size(scaled.pieces, stated.order, q, len(record.outputs))
-        former = search
         search = Search(_pieces(scaled, q), stated, np.array([loop.answers for loop in loops]))
         doubts = check_excitation(search.tasks, scaled.steps, record)
         search.run(former)
+        former = search
         errors = [residuals(search.candidates[0], piece) for piece in search.whole]
         if not refits_left or not readings.leave_out_spikes(scaled, errors):
             break

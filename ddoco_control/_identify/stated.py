@@ -43,7 +43,7 @@ class Stated(NamedTuple):
         )
         if self.gains is not None:
             # A gain of a known size is a steady one. A sign may as well be an integrator's.
-            settles = (np.isfinite(self.gains).all(axis=0) & self.gains.any(axis=0)).any(axis=1)
+            settles = np.any(np.isfinite(self.gains).all(axis=0) & self.gains.any(axis=0), axis=1)
             most = np.where(settles & (fewest == 0), 0, most)
         return [range(low, high + 1) for low, high in zip(fewest, most, strict=True)]
 

@@ -35,7 +35,7 @@ def time_constant(plant: Delayed) -> float:
 
 
 def slow_gains(plant: Delayed, counts: Array | None = None) -> Array:
-    """Return the gains; for an output with so many integrators, those of its rate or acceleration."""
+    """Return the gains; for an output with `counts` integrators, those of that derivative."""
     if counts is None:
         counts = integrators(plant.core)
     slow = np.array([_SLOW ** (1 / max(counts.max(), 1))])

@@ -124,7 +124,7 @@ def _no_gain(record: Record, model: Model) -> list[str]:
 
 
 def _inverse_loop(record: Record, model: Model, loops: Sequence[FeedbackEvidence]) -> list[str]:
-    """The inverse of a law answers at once, as a controller does, and makes the feedback positive."""
+    """A law's inverse answers at once, as a controller does, and makes the feedback positive."""
     if all(loop.output is None for loop in loops):
         return []
     steps = model.plant.step_responses(_STEP_JUDGED)

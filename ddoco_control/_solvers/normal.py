@@ -40,7 +40,7 @@ class Normal(NamedTuple):
     bounds: Array | None = None  # a row w for each bound that is reached: w · step ≥ 0
 
     @property
-    def _free(self) -> Array:
+    def free(self) -> Array:
         return np.ones(len(self.gradient), bool) if self.fixed is None else ~self.fixed
 
     def step(self, damping: float) -> Array:
@@ -49,7 +49,7 @@ class Normal(NamedTuple):
     def _step_and_active_bounds(self, damping: float) -> tuple[Array, Array]:
         """Hold each bound that the step would cross, the worst first."""
         bounds = np.zeros((0, len(self.gradient))) if self.bounds is None else self.bounds
-        ridge = np.where(self._free, np.where(self.linear, _ROUNDING, damping), FIXED)
+        ridge = np.where(self.free, np.where(self.linear, _ROUNDING, damping), FIXED)
         solved = solve_definite(self.matrix, np.vstack([bounds, self.gradient]).T, ridge)
         step = solved[:, -1]
         active: list[int] = []
@@ -69,9 +69,9 @@ class Normal(NamedTuple):
         return float(self.gradient @ self.step(_LEAST_DAMPING))
 
     def of_last(self, count: int) -> tuple[Array, Array]:
-        """Return the matrix and the gradient of the last unknowns, once the others are solved for."""
+        """Return the matrix and the gradient of the last unknowns, with the others solved for."""
         last = np.arange(len(self.gradient)) >= len(self.gradient) - count
-        others = self._free & ~last
+        others = self.free & ~last
         whole = np.column_stack([self.matrix[:, last], self.gradient])
         solved = solve_definite(self.matrix[np.ix_(others, others)], whole[others], _LEAST_DAMPING)
         left = whole[last] - whole[others, :-1].T @ solved
@@ -79,7 +79,7 @@ class Normal(NamedTuple):
 
     def covariance_root(self) -> Array:
         """Return R such that R Rᵀ inverts the matrix, but for directions that change nothing."""
-        free = self._free
+        free = self.free
         matrix = self.matrix[np.ix_(free, free)]
         size = np.sqrt(np.abs(matrix.diagonal()) + 1e-200)
         values, vectors = np.linalg.eigh(matrix / size / size[:, None])

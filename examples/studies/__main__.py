@@ -3,6 +3,7 @@
 import sys
 
 from . import (
+    any_plant,
     core,
     feedback,
     learning,
@@ -35,6 +36,8 @@ STUDIES = [
     feedback.column,
     feedback.level,
     feedback.against_pi,
+    any_plant.lab_fits,
+    any_plant.public_plants,
     learning.batch_logs,
     learning.wood_berry,
     learning.blind_logs,

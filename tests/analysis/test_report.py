@@ -45,7 +45,7 @@ def test_the_page_needs_nothing_fits_a_phone_and_keeps_names_as_text(
     assert not browser.get_log("browser") and path.stat().st_size < 1e6
     script = browser.execute_script
     assert script("return document.documentElement.scrollWidth") <= 360
-    assert script("return [...document.images].map(i => i.naturalWidth > 0)") == [True] * 3
+    assert script("return [...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
     text = script("return document.body.innerText")
     assert HOSTILE[0] in text and not script("return document.scripts.length")
     order = ["Verdict", "The log and the fit", "Step responses", "Margins", "what-if", "Settings"]

@@ -57,7 +57,7 @@ def test_rounding_in_an_ill_conditioned_simulation_adds_no_states(seed):
 def test_too_low_an_order_on_an_exact_record_is_fitted_aloud():
     with pytest.warns(dd.DesignWarning) as caught:
         assert not dd.Behavior(RECORD, order=2).exact
-    assert "order 4, above `order` = 2" in str(caught[0].message)
+    assert any("order 4, above `order` = 2" in str(one.message) for one in caught)
 
 
 def test_to_statespace_has_the_plants_response_and_names():

@@ -189,7 +189,7 @@ def _promising_lost_motion(trial: Trial, j: int) -> list[LostMotion]:
     fit = bent.fits[output]
     commands = [inputs[j] for inputs in trial.commands[output]]
     curve = bent.curves.each[j] or np.asarray
-    own = np.hstack(fit.jacobians)[~fit.normal.fixed]
+    own = np.hstack(fit.jacobians)[fit.normal.free]
 
     def losses(kind: str, widths: Array) -> Array:
         """Were the model linear in its unknowns. The first is for the input as it is now."""

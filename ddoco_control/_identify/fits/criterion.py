@@ -107,7 +107,7 @@ class Criterion(NamedTuple):
         return (np.abs(poles) > 1) | (np.abs(1 - poles) * self.samples < _SLOW)
 
     def overturning_price(self, plant: Dynamics) -> Array:
-        """Return the prior's price on each output that is ruled by unsettled modes that hardly show.
+        """Return the prior's price on each output that faint, unsettled modes would rule.
 
         Such a mode can follow a drift or a nonlinearity, and gain a little at every reading. It
         would give the plant another sign, or make it unstable.

@@ -92,7 +92,7 @@ class Predictor:
         return changes.E + moved @ self._precision
 
     def jacobian(self, run: Run, changes: NoisyPlant, dK: Array) -> Array:
-        """Return the change of the predictions for each change of the plant: (output, change, time).
+        """Return the predictions' change for each change of the plant: (output, change, time).
 
         Where readings are lost it is that of the mean predictor, which is near enough for a step.
         """

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, null_space
+from scipy.linalg import null_space
 
 from ..._checks import Array
 from ..._model.dynamics import Dynamics
@@ -53,7 +53,7 @@ class Integrators(NamedTuple):
     shown: tuple[int, ...]  # how many in a row each output has
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return self.first + self.second
 
 
@@ -70,7 +70,7 @@ class StateForm(NamedTuple):
 
     @property
     def free_poles(self) -> Array:
-        free = self.order - self.integrators.count
+        free = self.order - self.integrators.total
         return np.linalg.eigvals(self.plant.A[:free, :free])
 
     @property
@@ -89,11 +89,11 @@ class StateForm(NamedTuple):
         if unstable is not None:
             radius = np.abs(self.free_poles).max(initial=_MARGIN)
             allowed = max(radius, 1 + _MARGIN) if unstable else min(radius, 1 - _MARGIN)
-            free = slice(self.order - self.integrators.count)
+            free = slice(self.order - self.integrators.total)
             A = self.plant.A.copy()
             A[free, free] *= allowed / radius
             form = self._replace(plant=self.plant._replace(A=A))
-        if np.isinf(gains).all() or self.integrators.count:
+        if np.isinf(gains).all() or self.integrators.total:
             return form
         return form._replace(plant=_with_gains(form.plant, gains))
 
@@ -129,7 +129,7 @@ def free_entries(form: StateForm) -> Array:
     """Mark the entries of [[A], [C]] that the integrators leave free."""
     n = form.order
     _, second, shown = form.integrators
-    free = n - form.integrators.count
+    free = n - form.integrators.total
     levels = np.repeat([0, 1, 2], [free, n - free - second, second])
     of_A = (levels[:, None] > levels) | (levels == 0)
     return np.vstack([of_A, np.array(shown)[:, None] >= levels])

@@ -107,7 +107,7 @@ class StateSpaceFit:
             rows /= deviations[:, None]
             free = run.free.reshape(-1, *run.innovations.shape) / deviations
             flat = free.reshape(len(free), -1)
-            shared = sum(own @ free[:, i].T for i, own in enumerate(rows))
+            shared = np.sum([own @ free[:, i].T for i, own in enumerate(rows)], axis=0)
             rows -= solve_definite(flat @ flat.T, shared.T).T @ free.transpose(1, 0, 2)
             for own, innovations in zip(rows, run.innovations / deviations, strict=True):
                 matrix += own @ own.T
@@ -119,7 +119,7 @@ class StateSpaceFit:
 
     def _bounds(self) -> Array:
         """Return how each gain that is on a stated bound would move away from it."""
-        if np.isinf(self.problem.gains).all() or self.form.integrators.count:
+        if np.isinf(self.problem.gains).all() or self.form.integrators.total:
             return np.zeros((0, len(self._directions)))
         changes = gain_changes(self.form.plant, parts_of(self._directions, self.form.order))
         lowest, highest = np.isclose(self.form.plant.rest()[1][:, :-1], self.problem.gains, 1e-9)
@@ -156,7 +156,7 @@ class StateSpaceFit:
         for i, criterion in enumerate(criteria):
             score += criterion.drift_price([rows[i] for rows in self.residuals])
         score += sum(notch_price(noise) for noise in self.form.upsets.noises)
-        score += criteria[0].pole_price(self.form.free_poles, self.form.integrators.count)
+        score += criteria[0].pole_price(self.form.free_poles, self.form.integrators.total)
         A, B, C, D = self.form.plant
         if criteria[0].is_unsettled(np.linalg.eigvals(A)).any():
             prices = criteria[0].overturning_price(Dynamics(A, B[:, :-1], C, D[:, :-1]))
@@ -166,7 +166,7 @@ class StateSpaceFit:
         return score + self.problem.free_lags * float(criteria[0].delay_price(self.form.lags).sum())
 
     def plant(self) -> Delayed:
-        """Return the dynamics, whose last signal is 1. The upsets' mean is a part of its offsets."""
+        """Return the dynamics, whose last signal is 1. Its offsets take in the upsets' mean."""
         A, B, C, D = self.form.plant
         n = len(A)
         B, D = B.copy(), D.copy()

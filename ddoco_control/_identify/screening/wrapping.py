@@ -5,6 +5,7 @@ import numpy as np
 from ..._checks import Array
 
 _FASTEST = 0.2  # of a turn in a sample; a quicker one cannot be told from a jump
+_MOVING_SHARE = 0.7  # of the spans between the jumps
 _SLACK = 0.05  # of a turn, by which the readings may fall short of its ends
 
 
@@ -19,4 +20,6 @@ def wraps(readings: Array) -> bool:
         return False
     whole_turns = moves[jumps] >= 1 - _SLACK - 2 * moves[~jumps].max()
     lone = jumps[1:] & jumps[:-1]  # a spike is back at once
-    return bool(whole_turns.all() and 2 * lone.sum() < jumps.sum())
+    moving = [np.ptp(part) > 0 for part in np.split(readings, np.flatnonzero(jumps) + 1)]
+    turning = np.mean(moving) > _MOVING_SHARE  # a logger's code stands still
+    return bool(whole_turns.all() and 2 * lone.sum() < jumps.sum() and turning)

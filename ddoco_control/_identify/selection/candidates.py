@@ -97,7 +97,7 @@ class Joint:
         draws = []
         for normal in _normals(count, len(spread.A)):
             dA, dB, dC, dD = (np.tensordot(normal, part, 1) for part in spread)
-            # The change is taken to first order, since only then is the likelihood's curvature true.
+            # The change is of first order, since only then is the likelihood's curvature true.
             twice = np.block([[A, dA], [0 * A, A]])
             core = Dynamics(twice, np.vstack([dB, B]), np.hstack([C, C + dC]), D + dD)
             draws.append(self.plant._replace(core=core))

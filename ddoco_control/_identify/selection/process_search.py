@@ -17,6 +17,7 @@ from .changes import MOST_POLES
 from .climb import HOPELESS, best, climbed, finished, improved
 
 _TESTED_LAGS = 15
+_RINGING = 2.0  # a mode's frequency over its rate of decay
 _CHANGES: list[Callable[[ProcessFit], Iterable[Structure]]] = [
     changes.other_noise,
     changes.other_start,
@@ -78,18 +79,22 @@ class ProcessSearch:
 
     @property
     def is_adequate(self) -> bool:
-        """Say whether the fit explains the readings, and the past tells nothing of its innovations.
+        """Say whether the fit explains the readings by lags that settle, with white innovations.
 
-        No other linear model could then do better.
+        The past signals then tell nothing more, and no other linear model could do better.
         """
         left = np.nanvar(np.concatenate([part.residual for part in self.fit.parts]))
-        if left > self._task.criterion.variance / 2:
+        criterion = self._task.criterion
+        poles = self.fit.structure.poles
+        rings = np.abs(poles.imag) > _RINGING * (1 - np.abs(poles))
+        if left > criterion.variance / 2 or (criterion.is_unsettled(poles) | rings).any():
             return False
         rows = []
         innovations = []
         for part in self.fit.parts:
             gaps = part.piece.gaps[0]
-            readings = np.pad(gaps.bridged(part.piece.outputs), ((0, 0), (_TESTED_LAGS, 0)), "edge")
+            y = gaps.bridged(part.piece.outputs)
+            readings = np.pad(y, ((0, 0), (_TESTED_LAGS, 0)), "edge")
             signals = np.vstack([part.piece.late(0, _TESTED_LAGS - 1), readings[:, :-1]])
             late = sliding_window_view(signals, part.piece.length, axis=1)
             rows.append(gaps.kept(late.reshape(-1, part.piece.length)))

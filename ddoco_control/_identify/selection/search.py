@@ -83,13 +83,13 @@ class Search:
         # With one output there is no mode to share, and only a better prediction could win.
         if self._p > 1 or not (self.outputs[0].is_adequate and self._honours(apart)):
             self._try_joint(prompt, apart, former)
-        self.candidates.sort(key=lambda one: self._rank(one, apart))
+        self._rank(apart)
         chosen = self.candidates[0]
         if self._p == 1 and isinstance(chosen, Joint):
             form = chosen.fit.form
             self.outputs[0].climb_from_poles(form.free_poles, form.integrators.shown[0], form.lags)
             self.candidates[self.candidates.index(apart)] = PerOutput(self._process_models())
-            self.candidates.sort(key=lambda one: self._rank(one, apart))
+            self._rank(apart)
 
     def _is_evident(self, prompt: StateSearch) -> bool:
         """Fit the order that the subspace shows, and say whether no other family could do better.
@@ -117,11 +117,17 @@ class Search:
         errors = [residuals(self.candidates[0], piece) for piece in self.pieces]
         return mean_square(np.hstack(errors)), sensor_noise(errors) ** 2
 
-    def _rank(self, candidate: Candidate, apart: PerOutput) -> tuple[bool, float]:
-        """Rank by score, with a price on each output's own copy of a mode: it burdens a loop."""
-        saved = apart.order - len(candidate.plant.core.A) if self._p > 1 else 0
-        relief = self._criteria[0].price(_PRICE_OF_COPY * max(saved, 0))
-        return not self._honours(candidate), candidate.score - relief
+    def _rank(self, apart: PerOutput) -> None:
+        """Sort by score. Shared modes win a near tie, since copies of them burden a loop."""
+        self.candidates.sort(key=lambda one: (not self._honours(one), one.score))
+        joint = next((one for one in self.candidates if isinstance(one, Joint)), None)
+        if self._p > 1 and self.candidates[0] is apart and joint and self._honours(joint):
+            copies = apart.order - joint.fit.form.order
+            # Only a process model can begin at rest, and so save the price of its initial state.
+            start = joint.fit.form.order * all(fit.structure.at_rest for fit in apart.fits)
+            allowance = self._criteria[0].price(_PRICE_OF_COPY * copies + start)
+            if copies > 0 and joint.score - apart.score < allowance:
+                self.candidates.sort(key=lambda one: one is not joint)
 
     def _honours(self, candidate: Candidate) -> bool:
         """Say whether it keeps to what the user states, and could be controlled."""

@@ -44,7 +44,7 @@ def _distance(poles: Array | complex, pole: complex) -> Array:
 def integrating(form: StateForm, integrators: Integrators) -> Iterator[StateForm]:
     """Hold the poles that are nearest to 1 there."""
     n = form.order
-    count = integrators.count
+    count = integrators.total
     if not count:
         yield form._replace(integrators=integrators)
         return

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..._checks import Array
+from ..._model.dynamics import Dynamics
 from ..fits.noise import WHITE
 from ..fits.state_form import Integrators, StateForm, Upsets
 from ..fits.state_space import Problem, StateSpaceFit
@@ -20,6 +21,7 @@ _PATIENCE = 2  # orders tried past the best one
 # A search is given up once so many more gains like its latest would not reach the score to beat.
 _GAINS_TO_COME = 4
 _NEAR = 0.1  # of the score for each reading: the other changes may gain this much
+_CHEAP = 60  # unknowns: so small a model is always tried
 _LEAST_SHARE = 0.6  # of a long ARX's error variance: a longer memory takes away no more
 _MOST_TRIALS = 2  # of one change
 
@@ -64,7 +66,7 @@ class StateSearch:
         self._by_order[order] = fit
         return fit
 
-    def _started(self, plant: tuple[Array, ...]) -> StateSpaceFit:
+    def _started(self, plant: Dynamics) -> StateSpaceFit:
         sensors = np.log(self.guide.variances) / 2
         # With noise at the inputs the predictor forgets quickly, and a poor guess is soon mended.
         upsets = Upsets(sensors.mean() + 1, (), sensors, (WHITE,) * len(sensors))
@@ -79,7 +81,8 @@ class StateSearch:
         near = to_beat + _NEAR * self._readings
         fits = []
         for order in [self._order] if self._order else orders:
-            if self._hoped_for(order) > to_beat:
+            costly = unknowns(order, len(self.lags), len(self._problem.criteria)) > _CHEAP
+            if costly and self._hoped_for(order) > to_beat:
                 break
             fits.append(self.of_order(order))
             scores = [fit.score for fit in fits]
