@@ -26,6 +26,7 @@ _MISSED = 0.1  # of an output's standard deviation, left by a fit that does not 
 _PROMPT = 10  # samples, within which a law's inverse has made half of its answer to a step
 _STEP_JUDGED = 100  # samples
 _LAG_IF_UNSETTLED = 20.0  # samples beyond the dead time, for a plant that has no time constant
+_INTEGRATES = 1e-6  # a pole's distance from 1, with a double pole's rounding
 _LISTED = 6
 
 
@@ -148,7 +149,7 @@ def doubts(records: Sequence[Record], model: Model, statistics: FitStatistics) -
     """Return one note that says what is open, why, and what to do."""
     labels = labels_of(records[0])
     samples = sum(map(len, records))
-    slowest = time_constant(model.plant)
+    slowest = _slowest_lag(model) if model.integrates else time_constant(model.plant)
     open_parts = _open_gains(labels, model, statistics) or _wide_response(labels, model, statistics)
     short = samples < SETTLING * slowest < np.inf
     causes = _poor_fit(labels[model.q :], statistics)
@@ -173,6 +174,12 @@ def doubts(records: Sequence[Record], model: Model, statistics: FitStatistics) -
     if model.integrates:
         remedy += " If the output settles, give `integrating=False`."
     return [" ".join([*causes, *open_parts, remedy])]
+
+
+def _slowest_lag(model: Model) -> float:
+    """Return the slowest time constant beside the integrators."""
+    distances = np.abs(1 - np.linalg.eigvals(model.plant.core.A))
+    return float(1 / distances[distances > _INTEGRATES].min(initial=1.0))
 
 
 def _open_gains(labels: list[str], model: Model, statistics: FitStatistics) -> list[str]:

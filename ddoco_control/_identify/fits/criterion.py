@@ -18,7 +18,7 @@ from .pieces import Piece
 LEAST_VARIANCE = 1e-13  # of an innovation: below it, a fit's own rounding would choose the model
 
 _UNSTABLE_PRICE = 12.0
-_SHORT_RECORD_PRICE = 20.0  # what the pole of a lag as slow as the record would cost
+_SHORT_RECORD_PRICE = 35.0  # a little more than a lag that is slower than the record would cost
 RULED_OUT = 1e9  # the price of what the user has stated to be false
 
 _DRIFT_PRIOR = 10.0  # that prior weighs as much as this many independent readings of the drift

@@ -15,6 +15,9 @@ from ..._model.dynamics import observability
 from ..._solvers.normal import solve_definite
 from ..._solvers.riccati import lq_cost
 
+_FLOOR = 1e-100  # keeps a decaying state out of the slow denormals
+_REWEIGHTINGS = 3
+
 
 class NoisyPlant(NamedTuple):
     """x⁺ = A x + B u + E v + w, y = C x + D u + v, for white w and v of covariance Q and R.
@@ -73,8 +76,7 @@ class Predictor:
             forced, powers = both[0], both[1:]
         free = (C @ powers.transpose(0, 2, 1) * seen).reshape(n, -1)
         errors = (unexplained - C @ forced.T) * seen
-        weighted = free * np.repeat(self._precision.diagonal(), length)
-        start = solve_definite(weighted @ free.T, weighted @ errors.ravel())
+        start = _likeliest_start(free.reshape(n, *errors.shape).transpose(1, 0, 2), errors)
         states = forced.T + np.einsum("i,itj->jt", start, powers)
         return Run(inputs, seen, states, errors - (start @ free).reshape(errors.shape), free)
 
@@ -108,6 +110,17 @@ class Predictor:
         return rows.reshape(p, count, -1) * run.seen[:, None]
 
 
+def _likeliest_start(free: Array, errors: Array) -> Array:
+    """Weigh each output by the variance that is left of it, as the likelihood does."""
+    grams = free @ free.transpose(0, 2, 1)
+    shared = free @ errors[..., None]
+    weights = np.ones((len(errors), 1, 1))
+    for _ in range(_REWEIGHTINGS if len(errors) > 1 else 1):
+        start = solve_definite(np.sum(weights * grams, 0), np.sum(weights * shared, 0)[:, 0])
+        weights[:, 0, 0] = 1 / (np.sum((errors - start @ free) ** 2, axis=1) + _FLOOR)
+    return start
+
+
 def recursion(transitions: Array, drives: Array) -> Array:
     """Return x_t = F_{t-1} x_{t-1} + drive_t, for drives as (run, time, state).
 
@@ -120,9 +133,6 @@ def recursion(transitions: Array, drives: Array) -> Array:
     right = drives.reshape(runs, -1).T + _FLOOR
     states, _ = lapack.dtbtrs(band.reshape(-1, 2 * n).T, right, uplo="L", diag="U")
     return states.T.reshape(drives.shape)
-
-
-_FLOOR = 1e-100  # keeps a decaying state out of the slow denormals
 
 
 def _resolvent(F: Array, C: Array, signals: Array) -> Iterator[tuple[Array, Array]]:

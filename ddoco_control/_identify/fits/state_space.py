@@ -13,10 +13,11 @@ from ..._model.dynamics import Dynamics, free_run
 from ..._solvers.normal import FIXED, Normal, solve_definite
 from .criterion import LEAST_VARIANCE, RULED_OUT, Criterion, notch_price
 from .pieces import Piece, after_dead_time
-from .predictor import NoisyPlant, Predictor
+from .predictor import NoisyPlant, Predictor, Run
 from .state_form import StateForm, directions, gain_changes, noisy_plants, parts_of
 
 _NUDGE = 1e-6  # of an unknown, for a derivative
+_STIFF = 1e-3  # the damping of a correction, which then leaves the valley's own direction alone
 _TRUST = 0.1  # the curvature added for a noise's log or angle, which the readings may hardly fix
 
 
@@ -86,7 +87,8 @@ class StateSpaceFit:
         return np.concatenate(self._basis)
 
     @cached_property
-    def normal(self) -> Normal:
+    def _jacobians(self) -> list[Array]:
+        """Each piece's, in standard deviations, less what its initial state would explain."""
         form = self.form
         of_plant = len(self._directions)
         vector = form.upsets.vector
@@ -99,23 +101,36 @@ class StateSpaceFit:
         pairs = zip(nudged, self._predictor.plant, strict=True)
         changes = NoisyPlant(*((new - old) / _NUDGE for new, old in pairs))
         of_gain = self._predictor.gain_derivatives(changes)
-        matrix = np.diag(np.repeat([0.0, _TRUST], [of_plant, len(vector)]))
-        gradient = np.zeros(size)
-        deviations = np.sqrt(self.variances)[:, None]
+        jacobians = []
         for run in self.runs:
             rows = self._predictor.jacobian(run, changes, of_gain)
-            rows /= deviations[:, None]
-            free = run.free.reshape(-1, *run.innovations.shape) / deviations
+            rows /= self._deviations[:, None]
+            free = run.free.reshape(-1, *run.innovations.shape) / self._deviations
             flat = free.reshape(len(free), -1)
             shared = np.sum([own @ free[:, i].T for i, own in enumerate(rows)], axis=0)
             rows -= solve_definite(flat @ flat.T, shared.T).T @ free.transpose(1, 0, 2)
-            for own, innovations in zip(rows, run.innovations / deviations, strict=True):
+            jacobians.append(rows)
+        return jacobians
+
+    @property
+    def _deviations(self) -> Array:
+        return np.sqrt(self.variances)[:, None]
+
+    def _gradient(self, runs: Sequence[Run]) -> Array:
+        pairs = zip(self._jacobians, runs, strict=True)
+        parts = [rows @ (run.innovations / self._deviations)[..., None] for rows, run in pairs]
+        return np.sum(parts, axis=(0, 1))[:, 0]
+
+    @cached_property
+    def normal(self) -> Normal:
+        of_upsets = len(self.form.upsets.vector)
+        matrix = np.diag(np.repeat([0.0, _TRUST], [len(self._directions), of_upsets]))
+        for rows in self._jacobians:
+            for own in rows:
                 matrix += own @ own.T
-                gradient += own @ innovations
-        linear = np.arange(size) < len(self._basis[0])
-        return Normal(
-            matrix, gradient, linear, None, np.pad(self._bounds(), ((0, 0), (0, len(vector))))
-        )
+        linear = np.arange(len(matrix)) < len(self._basis[0])
+        bounds = np.pad(self._bounds(), ((0, 0), (0, of_upsets)))
+        return Normal(matrix, self._gradient(self.runs), linear, None, bounds)
 
     def _bounds(self) -> Array:
         """Return how each gain that is on a stated bound would move away from it."""
@@ -126,6 +141,16 @@ class StateSpaceFit:
         return np.hstack([changes[:, lowest], -changes[:, highest]]).T
 
     def stepped(self, step: Array) -> "StateSpaceFit":
+        """The valley of good fits is curved, so a step that leaves it is bent back to its floor."""
+        trial = self._moved(step)
+        promised = step @ (2 * self.normal.gradient - self.normal.matrix @ step)
+        gained = self.count * (1 - trial.loss / self.loss)
+        if gained > promised / 2 or not math.isfinite(trial.loss):
+            return trial
+        back = self.normal._replace(gradient=self._gradient(trial.runs)).step(_STIFF)
+        return min(trial, self._moved(step + back), key=lambda one: one.loss)
+
+    def _moved(self, step: Array) -> "StateSpaceFit":
         of_plant, of_upsets = np.split(step, [len(self._directions)])
         form = self.form.moved(np.tensordot(of_plant, self._directions, 1), of_upsets)
         return StateSpaceFit(self.problem, form, self._basis)

@@ -87,13 +87,18 @@ def more_lags(fit: ProcessFit) -> Iterator[Structure]:
             yield fit.structure._replace(denominators=denominators, paths=_earlier(fit, time))
 
 
+def _has_visible_dead_time(fit: ProcessFit) -> bool:
+    """Say whether a reading falls within it. If none does, it cannot be told from a zero."""
+    return bool(fit.structure.delays.max() > 2 * round(fit.task.criterion.spacing) - 1)
+
+
 def more_zeros(fit: ProcessFit) -> Iterator[Structure]:
     """An inverse response passes for dead time, so a zero is also tried in its place."""
     F = _shared_denominator(fit, 2 * MOST_POLES)
     if F is None or max(path.taps for path in fit.structure.paths) >= len(F):
         return
     yield fit.structure._replace(paths=_earlier(fit, 0.5, 1))
-    if fit.structure.delays.max() > 1:
+    if _has_visible_dead_time(fit):
         yield fit.structure._replace(paths=_earlier(fit, fit.structure.delays, 1))
 
 
@@ -103,7 +108,8 @@ def more_modes(fit: ProcessFit, most: int = MOST_POLES) -> Iterator[Structure]:
         return
     slowest = _time_constant(fit)
     guesses = [(slowest / 4, 0.0), (slowest * 3, 0.0)]
-    if (delay := fit.structure.delays.max()) > 1:
+    if _has_visible_dead_time(fit):
+        delay = fit.structure.delays.max()
         guesses.append((delay / 2, delay))
     for time, samples in guesses:
         denominators = (

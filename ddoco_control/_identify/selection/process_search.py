@@ -10,7 +10,7 @@ from ..._solvers.normal import refine, solve_definite
 from ..fits import scan
 from ..fits.noise import DRIFTING, WHITE
 from ..fits.polynomials import from_roots, within
-from ..fits.structure import Structure
+from ..fits.structure import Path, Structure
 from ..fits.transfer import ProcessFit, Task
 from . import changes
 from .changes import MOST_POLES
@@ -46,16 +46,21 @@ class ProcessSearch:
         self._climb_from(self._resonant())
 
     def climb_from_poles(self, poles: Array, integrators: int, delays: Array) -> None:
-        """Start from another family's poles, which may be unstable, and with no zero."""
+        """Start from another family's poles, which may be unstable."""
         if len(poles) > MOST_POLES:
             return
         unstable = bool(np.abs(poles).max(initial=0.0) > 1)
         F = from_roots(poles) if unstable else within(from_roots(poles), self._task.radius)
+        order = len(poles) + integrators
         # Sampling delays each pole's response but the first by half a sample.
-        delays = np.minimum(delays + (len(poles) + integrators - 1) / 2, self._task.longest)
-        paths = changes.paths_with(self._task, delays, integrators)
-        start = ProcessFit(self._task, Structure((F,), paths, WHITE, integrators, False, unstable))
-        self._climb_from([refine(changes.coloured(start), 8).rebased()], np.inf)
+        later = np.minimum(delays + (order - 1) / 2, self._task.longest)
+        no_zeros = changes.paths_with(self._task, later, integrators)
+        every_zero = tuple(Path(float(delay), order) for delay in delays)
+        starts = []
+        for paths in (no_zeros, every_zero):
+            start = self.fit.of(Structure((F,), paths, WHITE, integrators, False, unstable))
+            starts.append(refine(changes.coloured(start), 8).rebased())
+        self._climb_from(starts, np.inf)
 
     def _climb_from(self, starts: list[ProcessFit], within_reach: float = HOPELESS) -> None:
         if starts and best(starts).score < self.fit.score + within_reach:

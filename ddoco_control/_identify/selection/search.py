@@ -16,7 +16,7 @@ from ..fits.state_space import Problem, StateSpaceFit
 from ..fits.transfer import ProcessFit, Task
 from ..stated import Stated
 from .candidates import Candidate, Joint, PerOutput, Regularised, residuals
-from .climb import best
+from .climb import HOPELESS, best
 from .process_search import ProcessSearch
 from .state_search import StateSearch
 
@@ -24,7 +24,7 @@ _SEARCHED_SAMPLES = 8_000  # a longer record is searched on a part, unless the p
 _SEARCHED_RESPONSES = 10  # that part then spans so many dead times and time constants
 _MIMICKED_DELAY = 4  # a shorter dead time may be poles in disguise
 _MIMICKED_SHARE = 0.25  # and so may one that is this share of the slowest lag
-_PRICE_OF_COPY = 1.5  # in unknowns
+_PRICE_OF_COPY = 2.0  # in unknowns
 _ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less has missed nothing
 
 
@@ -84,9 +84,9 @@ class Search:
         if self._p > 1 or not (self.outputs[0].is_adequate and self._honours(apart)):
             self._try_joint(prompt, apart, former)
         self._rank(apart)
-        chosen = self.candidates[0]
-        if self._p == 1 and isinstance(chosen, Joint):
-            form = chosen.fit.form
+        joint = self.best_joint()
+        if self._p == 1 and joint and joint.score < self.candidates[0].score + HOPELESS:
+            form = joint.fit.form
             self.outputs[0].climb_from_poles(form.free_poles, form.integrators.shown[0], form.lags)
             self.candidates[self.candidates.index(apart)] = PerOutput(self._process_models())
             self._rank(apart)
@@ -120,7 +120,7 @@ class Search:
     def _rank(self, apart: PerOutput) -> None:
         """Sort by score. Shared modes win a near tie, since copies of them burden a loop."""
         self.candidates.sort(key=lambda one: (not self._honours(one), one.score))
-        joint = next((one for one in self.candidates if isinstance(one, Joint)), None)
+        joint = self.best_joint()
         if self._p > 1 and self.candidates[0] is apart and joint and self._honours(joint):
             copies = apart.order - joint.fit.form.order
             # Only a process model can begin at rest, and so save the price of its initial state.
@@ -128,6 +128,9 @@ class Search:
             allowance = self._criteria[0].price(_PRICE_OF_COPY * copies + start)
             if copies > 0 and joint.score - apart.score < allowance:
                 self.candidates.sort(key=lambda one: one is not joint)
+
+    def best_joint(self) -> Joint | None:
+        return next((one for one in self.candidates if isinstance(one, Joint)), None)
 
     def _honours(self, candidate: Candidate) -> bool:
         """Say whether it keeps to what the user states, and could be controlled."""
@@ -218,10 +221,9 @@ class Search:
         ]
 
     def _try_joint(self, prompt: StateSearch, apart: PerOutput, former: "Search | None") -> None:
-        for start in former.candidates if former else ():
-            if isinstance(start, Joint):
-                self._add_joint(prompt, prompt.resumed(start.fit.form, self._score_to_beat()))
-                return
+        if former and (start := former.best_joint()):
+            self._add_joint(prompt, prompt.resumed(start.fit.form, self._score_to_beat()))
+            return
         largest = max(fit.structure.order for fit in apart.fits)
         for lags in progress(self._shared_delays(apart), "Fitting shared modes"):
             alike = np.array_equal(lags, prompt.lags)
