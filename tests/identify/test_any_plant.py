@@ -118,7 +118,7 @@ def test_a_boiler_from_cold_rests_within_its_heaters_range():
     rise = np.append(np.zeros(6), control.forced_response(plant, U=power).outputs)[:65]
     noise = 0.12 * np.random.default_rng(1).normal(size=65)
     record = dd.Record(power, np.round(4 * (21 + rise + noise)) / 4, 1.0)
-    controller = dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(0, 100)))
+    controller = dd.DataDrivenOCOController(learned(record), limits=dd.Limits(inputs=(0, 100)))
     assert 0 <= controller.input[0] < 5
 
 

@@ -18,7 +18,6 @@ from .pieces import Piece
 LEAST_VARIANCE = 1e-13  # of an innovation: below it, a fit's own rounding would choose the model
 
 _UNSTABLE_PRICE = 12.0
-_SHORT_RECORD_PRICE = 35.0  # a little more than a lag that is slower than the record would cost
 RULED_OUT = 1e9  # the price of what the user has stated to be false
 
 _DRIFT_PRIOR = 10.0  # that prior weighs as much as this many independent readings of the drift
@@ -90,17 +89,21 @@ class Criterion(NamedTuple):
         left = min(errors.var() if len(errors) else 1.0, self.variance)
         return _DRIFT_PRIOR * math.log(left + LEAST_VARIANCE)
 
-    def pole_price(self, poles: Array, integrators: int) -> float:
+    def pole_price(self, poles: Array) -> float:
         """Return the prior's price on modes that the record does not see settle.
 
-        Such a mode can follow any trend, while a test is mostly run until the plant has settled. A
-        record that is too short for the other modes cannot tell an integrator from one more lag.
+        Such a mode can follow any trend, while a test is mostly run until the plant has settled.
         """
         time_constants = 1 / np.maximum(np.abs(1 - np.abs(poles)), 1e-12)
         price = 2 * float(np.log1p((SETTLING * time_constants / self.samples) ** 2).sum())
-        if np.abs(poles).max(initial=0.0) > 1:
-            return price + _UNSTABLE_PRICE
-        return price + _SHORT_RECORD_PRICE * integrators * bool(self.is_unsettled(poles).any())
+        return price + _UNSTABLE_PRICE * bool(np.abs(poles).max(initial=0.0) > 1)
+
+    def is_short_for(self, poles: Array) -> bool:
+        """Say whether the gains of a model with these poles are extrapolated.
+
+        Lags and dead times extrapolate better than a free form, whose unknowns then count twice.
+        """
+        return bool((np.abs(1 - poles) * self.samples < SETTLING).any())
 
     def is_unsettled(self, poles: Array | complex) -> Array:
         """Say which poles grow, or are too slow to be told from drift."""

@@ -257,7 +257,7 @@ class ProcessFit:
             + float(task.criterion.delay_price(np.floor(self.structure.delays))[free].sum())
             + notch_price(self.structure.noise)
             + task.criterion.drift_price(residuals)
-            + task.criterion.pole_price(self.structure.poles, self.structure.integrators)
+            + task.criterion.pole_price(self.structure.poles)
         )
 
     def numerators(self, linear: Array | None = None) -> list[Array]:

@@ -126,6 +126,8 @@ class Regularised:
         errors = np.hstack([residuals(self, piece) for piece in pieces])
         self.score += sum(own.drift_price([row]) for own, row in zip(criteria, errors, strict=True))
         self.score += criteria[0].overturning_price(self.plant.only(len(lags)).core).sum()
+        if criteria[0].is_short_for(np.linalg.eigvals(self.plant.core.A)):
+            self.score += criteria[0].price(len(self.plant.core.A) * (len(lags) + len(criteria)))
 
     @cached_property
     def plant(self) -> Delayed:

@@ -12,6 +12,7 @@ from ..fits import scan
 from ..fits.criterion import Criterion
 from ..fits.noise import WHITE, mean_square, sensor_noise
 from ..fits.pieces import Piece, most_exciting
+from ..fits.state_form import StateForm
 from ..fits.state_space import Problem, StateSpaceFit
 from ..fits.transfer import ProcessFit, Task
 from ..stated import Stated
@@ -121,13 +122,18 @@ class Search:
         """Sort by score. Shared modes win a near tie, since copies of them burden a loop."""
         self.candidates.sort(key=lambda one: (not self._honours(one), one.score))
         joint = self.best_joint()
-        if self._p > 1 and self.candidates[0] is apart and joint and self._honours(joint):
-            copies = apart.order - joint.fit.form.order
-            # Only a process model can begin at rest, and so save the price of its initial state.
-            start = joint.fit.form.order * all(fit.structure.at_rest for fit in apart.fits)
-            allowance = self._criteria[0].price(_PRICE_OF_COPY * copies + start)
-            if copies > 0 and joint.score - apart.score < allowance:
+        if self.candidates[0] is apart and joint and self._honours(joint):
+            if joint.score - apart.score < self._price_of_copies(joint.fit.form, apart):
                 self.candidates.sort(key=lambda one: one is not joint)
+
+    def _price_of_copies(self, shared: StateForm, apart: PerOutput) -> float:
+        copies = apart.order - shared.order
+        alike = shared.integrators.shown == tuple(fit.structure.integrators for fit in apart.fits)
+        if self._p == 1 or copies <= 0 or not alike:
+            return 0.0
+        # Only a process model can begin at rest, and so save the price of its initial state.
+        start = shared.order * all(fit.structure.at_rest for fit in apart.fits)
+        return self._criteria[0].price(_PRICE_OF_COPY * copies + start)
 
     def best_joint(self) -> Joint | None:
         return next((one for one in self.candidates if isinstance(one, Joint)), None)
