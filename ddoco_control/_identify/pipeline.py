@@ -7,6 +7,7 @@ import numpy as np
 from .._checks import Array
 from .._data.record import Record
 from .._model.model import Model
+from .distortion.friction import friction_doubts, without_friction
 from .distortion.undoing import Undone, as_logged, straightened, undone, with_distortion
 from .exact.hankel import check_rows
 from .exact.model import exact_model
@@ -111,7 +112,7 @@ def _read_or_fit(
             "the record as it is."
         )
     notes += doubts + contradictions(search, stated)
-    (search, distortion), varying = _nonlinearities(search, m, stated)
+    (search, distortion), varying = _nonlinearities(search, record, stated, notes)
     straight = straightened(scaled, distortion, q)
     if varying and stated.order is None:
         search.candidates = [varying.linear]
@@ -122,17 +123,28 @@ def _read_or_fit(
     return with_distortion(model, statistics, scaled, distortion)
 
 
-def _nonlinearities(linear: Search, m: int, stated: Stated) -> tuple[Undone, Varying | None]:
+def _nonlinearities(
+    linear: Search, record: Record, stated: Stated, notes: list[str]
+) -> tuple[Undone, Varying | None]:
+    m = len(record.inputs)
     # A gain of a stated size would not hold along a curve.
     sized = stated.gains is not None and (np.isfinite(stated.gains) & (stated.gains != 0)).any()
     may_bend = stated.may_bend and not sized
     found = undone(linear, m, may_bend)
+    freed = without_friction(linear, m)
+    if freed and (found.distortion.curves or _score(freed) < _score(found.search)):
+        notes[:0] = friction_doubts(linear, record.input_labels[0])
+        return as_logged(freed), None
     varying = find_variation(found.search, m, stated.by) if may_bend else None
     if varying and found.distortion.curves:  # they may only have mimicked a part of the variation
         alone = find_variation(linear, m, stated.by)
         if alone and alone.left < varying.left:
             return as_logged(linear), alone
     return found, varying
+
+
+def _score(search: Search) -> float:
+    return search.candidates[0].score
 
 
 def _pieces(scaled: Scaled, q: int) -> list[Piece]:

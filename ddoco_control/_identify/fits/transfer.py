@@ -23,6 +23,8 @@ from .structure import Path, Structure, realised
 
 _FASTEST_GROWTH = 10.0  # of an unstable pole
 _DRIVEN = 5.0  # standard deviations
+_SLIGHT = 0.5  # of the largest gain
+_MOST_HALVINGS = 6
 
 
 class Task(NamedTuple):
@@ -346,6 +348,20 @@ class ProcessFit:
         """Return each path's gain, or an integrator's slope, and its standard deviation."""
         deviations = np.linalg.norm(self._gain_derivatives(self.covariance_root), axis=1)
         return self.linear[self._first_taps] / self.structure.at_one, deviations
+
+    def shortened(self, step: Array) -> Array:
+        """Return as much of a drawn step as keeps the gains near their error bars.
+
+        Along a pole and a zero that nearly cancel, the fit is linear over a short way only.
+        """
+        gains, deviations = self.gains()
+        allowed = _DRIVEN * deviations + _SLIGHT * np.abs(gains).max()
+        for _ in range(_MOST_HALVINGS):
+            taps = (self.linear + step[: len(self.linear)])[self._first_taps]
+            if (np.abs(taps / self.structure_after(step).at_one - gains) <= allowed).all():
+                break
+            step = step / 2
+        return step
 
     def plant(self, step: Array | None = None) -> Delayed:
         """Return the dynamics, or those after a step in the unknowns."""

@@ -70,7 +70,9 @@ class PerOutput:
         draws = []
         for i, fit in enumerate(self.fits):
             root = fit.covariance_root
-            draws.append([fit.plant(root @ x) for x in _normals(count, root.shape[1], i)])
+            draws.append(
+                [fit.plant(fit.shortened(root @ x)) for x in _normals(count, root.shape[1], i)]
+            )
         deviations = np.array([fit.gains()[1] for fit in self.fits])
         return deviations, [one_above_another(parts) for parts in zip(*draws, strict=True)]
 
