@@ -22,6 +22,7 @@ _WIDE = 0.5  # of the largest effect: a loop with the default margins holds no m
 _DROWNED = 0.5  # of an output's variance: if a fit leaves more, the columns may be wrong
 _POOR_FIT = 50.0  # percent
 _POOR_ERROR = 0.2  # a low percentage alone may only mean that the output was nearly still
+_FAILED_ERROR = 0.5  # with this much, a fit that is no better than a constant has failed its check
 _MISSED = 0.1  # of an output's standard deviation, left by a fit that does not follow its jumps
 _PROMPT = 10  # samples, within which a law's inverse has made half of its answer to a step
 _STEP_JUDGED = 100  # samples
@@ -154,7 +155,7 @@ def doubts(records: Sequence[Record], model: Model, statistics: FitStatistics) -
     short = samples < SETTLING * slowest < np.inf
     causes = _poor_fit(labels[model.q :], statistics)
     drowned = (statistics.noise**2 > _DROWNED).any()
-    fails = (statistics.held_out_fit < 0) & (statistics.held_out_error**2 > _DROWNED)
+    fails = (statistics.held_out_fit < 0) & (statistics.held_out_error > _FAILED_ERROR)
     if not (open_parts or short or drowned or fails.any()):
         return []
     remedy = "Record for longer, with larger moves and longer holds, or give `operating_point`."

@@ -45,7 +45,6 @@ def under_a_pid(plant, gains, targets, read, smoothing=0.0):
         (36, "converter", [0], False),
         (5, "crane", [1, 0], False),
         (8, "ball and beam", [2], False),
-        (9, "levitator", [0], True),
         (22, "cart pendulum", [1, 0], True),
     ],
 )

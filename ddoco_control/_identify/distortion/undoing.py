@@ -7,14 +7,12 @@ import numpy as np
 from ..._checks import Array
 from ..._model.curves import STRAIGHT, Curve, Curves
 from ..._model.model import Model
-from ..fits.criterion import SETTLING
 from ..fits.noise import mean_square
 from ..fits.pieces import Piece
 from ..identification import FitStatistics
 from ..screening.readings import Scaled
 from ..selection.candidates import residuals
 from ..selection.search import Search
-from ..summary import time_constant
 from .search import DECISIVE, Distortion, Trial, improved, polished, trial_of
 
 _ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less hides no distortion
@@ -49,7 +47,7 @@ def undone(search: Search, m: int, may_bend: bool) -> Undone:
     if not found.distortion.curves:
         gained = search.candidates[0].score - found.search.candidates[0].score
         return found if gained > DECISIVE else plain
-    if _is_short(found.search):
+    if found.search.is_short:
         return plain
     shares = _free_run_errors(search, found) / (_free_run_errors(search, plain) + 1e-100)
     return found if shares.min() < _MOST_LEFT and shares.prod() < 1 else plain
@@ -72,12 +70,6 @@ def _leaves_only_noise(search: Search) -> bool:
     plain_order = sum(output.plainest.structure.order for output in search.outputs)
     plain = len(search.candidates[0].plant.core.A) <= plain_order
     return plain and bool((left < _ONLY_NOISE * of_sensor).all())
-
-
-def _is_short(search: Search) -> bool:
-    """A record that never sees the plant settle cannot tell a curve from a slow mode."""
-    slowest = time_constant(search.candidates[0].plant)
-    return sum(piece.length for piece in search.whole) < SETTLING * slowest < np.inf
 
 
 def _trials(logged: Search, given: Undone) -> list[Trial]:

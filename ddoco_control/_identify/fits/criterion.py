@@ -25,7 +25,7 @@ _SLOW_UNKNOWNS = 3  # an offset, and a slow mode's gain and initial state
 _SLOW = 10.0  # a mode may be drift if the record spans fewer of its time constants
 _SHOWN_CYCLES = 2  # in the record, of the slowest wave that it shows
 _KEPT_GAIN = (0.5, 4.0)  # the range of factors by which a slow mode changes a gain and no more
-_FAINT = 0.3  # an unstable mode's response, beside that of the settled ones
+_FAINT = 0.3  # the response of modes that grow or outlast the record, beside the others'
 _OVERTURNING_SHARE = 0.85  # to which such a mode must cut the innovations' variance
 SETTLING = 5  # time constants, after which a mode has died down
 
@@ -98,39 +98,43 @@ class Criterion(NamedTuple):
         price = 2 * float(np.log1p((SETTLING * time_constants / self.samples) ** 2).sum())
         return price + _UNSTABLE_PRICE * bool(np.abs(poles).max(initial=0.0) > 1)
 
-    def is_short_for(self, poles: Array) -> bool:
-        """Say whether the gains of a model with these poles are extrapolated.
+    def extrapolation_price(self, poles: Array, unknowns: float) -> float:
+        """Return a further price on a free form's unknowns, if the record is too short for it.
 
-        Lags and dead times extrapolate better than a free form, whose unknowns then count twice.
+        Its gains are then extrapolated, which lags and dead times do better.
         """
-        return bool((np.abs(1 - poles) * self.samples < SETTLING).any())
+        spanned = np.abs(1 - poles).min(initial=1.0) * self.samples
+        return self.price(unknowns / 2) * float(SETTLING / max(spanned, SETTLING)) ** 4
 
-    def is_unsettled(self, poles: Array | complex) -> Array:
-        """Say which poles grow, or are too slow to be told from drift."""
-        return (np.abs(poles) > 1) | (np.abs(1 - poles) * self.samples < _SLOW)
+    def is_unsettled(self, poles: Array | complex, spans: float = _SLOW) -> Array:
+        """Say which poles grow, or have fewer than so many time constants in the record."""
+        return (np.abs(poles) > 1) | (np.abs(1 - poles) * self.samples < spans)
 
     def overturning_price(self, plant: Dynamics) -> Array:
         """Return the prior's price on each output that faint, unsettled modes would rule.
 
         Such a mode can follow a drift or a nonlinearity, and gain a little at every reading. It
-        would give the plant another sign, or make it unstable.
+        would give the plant another sign, or an endless rise.
         """
         try:
-            settled, others, _ = split(plant, lambda pole: not self.is_unsettled(pole))
+            gain, added, shares = self._parts(plant, _SLOW)
+            _, endless, endless_shares = self._parts(plant, 1.0)
         except np.linalg.LinAlgError:  # poles too close to the edge to be sorted
             return np.zeros(len(plant.C))
-        frequencies = np.array([0.01, 2 * np.pi * _SHOWN_CYCLES]) / self.samples
-        gain, response_shown = response(settled, frequencies)
-        added_gain, response_added = response(others, frequencies)
-        shares = np.linalg.norm(response_added, axis=1) / (
-            np.linalg.norm(response_shown, axis=1) + 1e-200
-        )
         size = np.sum(np.abs(gain) ** 2, axis=1) + 1e-200
-        along = 1 + np.sum(added_gain * gain.conj(), axis=1).real / size
-        factor = np.linalg.norm(added_gain + gain, axis=1) / np.sqrt(size)
+        along = 1 + np.sum(added * gain.conj(), axis=1).real / size
+        factor = np.linalg.norm(added + gain, axis=1) / np.sqrt(size)
         overturned = (shares < 1) & ((along < _KEPT_GAIN[0]) | (factor > _KEPT_GAIN[1]))
-        overturned |= others.grows and shares.max() < _FAINT
+        overturned |= endless.any() and endless_shares.max() < _FAINT
         return overturned * (_UNSTABLE_PRICE - self.readings * math.log(_OVERTURNING_SHARE))
+
+    def _parts(self, plant: Dynamics, spans: float) -> tuple[Array, Array, Array]:
+        """Return the gains of the settled modes and of the others, and how much the others show."""
+        parts = split(plant, lambda pole: not self.is_unsettled(pole, spans))[:2]
+        frequencies = np.array([0.01, 2 * np.pi * _SHOWN_CYCLES]) / self.samples
+        (gain, shown), (added, of_others) = (response(part, frequencies) for part in parts)
+        shares = np.linalg.norm(of_others, axis=1) / (np.linalg.norm(shown, axis=1) + 1e-200)
+        return gain, added, shares
 
 
 def notch_price(noise: Noise) -> float:

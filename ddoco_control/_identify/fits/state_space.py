@@ -182,8 +182,7 @@ class StateSpaceFit:
             score += criterion.drift_price([rows[i] for rows in self.residuals])
         score += sum(notch_price(noise) for noise in self.form.upsets.noises)
         score += criteria[0].pole_price(self.form.free_poles)
-        if criteria[0].is_short_for(self.form.free_poles):
-            score += criteria[0].price(self.unknowns.sum())
+        score += criteria[0].extrapolation_price(self.form.free_poles, self.unknowns.sum())
         A, B, C, D = self.form.plant
         if criteria[0].is_unsettled(np.linalg.eigvals(A)).any():
             prices = criteria[0].overturning_price(Dynamics(A, B[:, :-1], C, D[:, :-1]))

@@ -84,6 +84,9 @@ class Joint:
         self.fit = fit
         self.delay = np.tile(fit.form.lags, (len(fit.problem.criteria), 1))
         self.score = fit.score
+        if fit.form.integrators.total:  # beside lags that never settle, it may be one more
+            criterion = fit.problem.criteria[0]
+            self.score += criterion.extrapolation_price(fit.form.free_poles, fit.unknowns.sum())
 
     @cached_property
     def plant(self) -> Delayed:
@@ -128,8 +131,9 @@ class Regularised:
         errors = np.hstack([residuals(self, piece) for piece in pieces])
         self.score += sum(own.drift_price([row]) for own, row in zip(criteria, errors, strict=True))
         self.score += criteria[0].overturning_price(self.plant.only(len(lags)).core).sum()
-        if criteria[0].is_short_for(np.linalg.eigvals(self.plant.core.A)):
-            self.score += criteria[0].price(len(self.plant.core.A) * (len(lags) + len(criteria)))
+        poles = np.linalg.eigvals(self.plant.core.A)
+        unknowns = len(poles) * (len(lags) + len(criteria))
+        self.score += criteria[0].extrapolation_price(poles, unknowns)
 
     @cached_property
     def plant(self) -> Delayed:

@@ -10,7 +10,7 @@ from ..._solvers.normal import refine, solve_definite
 from ..fits import scan
 from ..fits.noise import DRIFTING, WHITE
 from ..fits.polynomials import from_roots, within
-from ..fits.structure import Path, Structure
+from ..fits.structure import Structure
 from ..fits.transfer import ProcessFit, Task
 from . import changes
 from .changes import MOST_POLES
@@ -44,23 +44,19 @@ class ProcessSearch:
         self.fit = self._climbed(self.simplest)
         self._climb_from(self._integrating())
         self._climb_from(self._resonant())
+        self._climb_from(self._without_drift(), np.inf)
 
     def climb_from_poles(self, poles: Array, integrators: int, delays: Array) -> None:
-        """Start from another family's poles, which may be unstable."""
+        """Start from another family's poles, which may be unstable, and with no zero."""
         if len(poles) > MOST_POLES:
             return
         unstable = bool(np.abs(poles).max(initial=0.0) > 1)
         F = from_roots(poles) if unstable else within(from_roots(poles), self._task.radius)
-        order = len(poles) + integrators
         # Sampling delays each pole's response but the first by half a sample.
-        later = np.minimum(delays + (order - 1) / 2, self._task.longest)
-        no_zeros = changes.paths_with(self._task, later, integrators)
-        every_zero = tuple(Path(float(delay), order) for delay in delays)
-        starts = []
-        for paths in (no_zeros, every_zero):
-            start = self.fit.of(Structure((F,), paths, WHITE, integrators, False, unstable))
-            starts.append(refine(changes.coloured(start), 8).rebased())
-        self._climb_from(starts, np.inf)
+        delays = np.minimum(delays + (len(poles) + integrators - 1) / 2, self._task.longest)
+        paths = changes.paths_with(self._task, delays, integrators)
+        start = self.fit.of(Structure((F,), paths, WHITE, integrators, False, unstable))
+        self._climb_from([refine(changes.coloured(start), 8).rebased()], np.inf)
 
     def _climb_from(self, starts: list[ProcessFit], within_reach: float = HOPELESS) -> None:
         if starts and best(starts).score < self.fit.score + within_reach:
@@ -134,6 +130,18 @@ class ProcessSearch:
             fit = improved(fit, changes.more_lags(fit), self.tried)
             fits.append(improved(fit, changes.other_noise(fit), self.tried))
         return fits
+
+    def _without_drift(self) -> list[ProcessFit]:
+        """Return a fit that was searched with no noise model, if the record is short.
+
+        A drift then excuses a missing mode so well that no single change scores.
+        """
+        structure = self.fit.structure
+        if not (structure.noise.order and self._task.criterion.is_unsettled(structure.poles).any()):
+            return []
+        of_plant = [change for change in _CHANGES if change is not changes.other_noise]
+        white = climbed(refine(self.simplest.but(noise=WHITE), 8).rebased(), of_plant, self.tried)
+        return [white, refine(changes.coloured(white), 8).rebased()]
 
     def _resonant(self) -> list[ProcessFit]:
         """Return a fit from a scan of resonances, which no run of lags would lead to."""

@@ -9,15 +9,16 @@ import numpy as np
 from ..._checks import Array
 from ..._progress import progress
 from ..fits import scan
-from ..fits.criterion import Criterion
+from ..fits.criterion import SETTLING, Criterion
 from ..fits.noise import WHITE, mean_square, sensor_noise
 from ..fits.pieces import Piece, most_exciting
 from ..fits.state_form import StateForm
 from ..fits.state_space import Problem, StateSpaceFit
 from ..fits.transfer import ProcessFit, Task
 from ..stated import Stated
+from ..summary import time_constant
 from .candidates import Candidate, Joint, PerOutput, Regularised, residuals
-from .climb import HOPELESS, best
+from .climb import best
 from .process_search import ProcessSearch
 from .state_search import StateSearch
 
@@ -86,7 +87,7 @@ class Search:
             self._try_joint(prompt, apart, former)
         self._rank(apart)
         joint = self.best_joint()
-        if self._p == 1 and joint and joint.score < self.candidates[0].score + HOPELESS:
+        if self._p == 1 and joint and joint is self.candidates[0]:
             form = joint.fit.form
             self.outputs[0].climb_from_poles(form.free_poles, form.integrators.shown[0], form.lags)
             self.candidates[self.candidates.index(apart)] = PerOutput(self._process_models())
@@ -112,6 +113,12 @@ class Search:
         self.candidates = [Joint(prompt.simplified(fit))]
         self.leaves_only_noise = self._honours(self.candidates[0])
         return self.leaves_only_noise
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the plant is never seen to settle. A slow mode then passes for anything else."""
+        slowest = time_constant(self.candidates[0].plant)
+        return sum(piece.length for piece in self.whole) < SETTLING * slowest < np.inf
 
     def free_run_variances(self) -> tuple[Array, Array]:
         """Return what the best candidate's free run leaves of each output, and its noise."""

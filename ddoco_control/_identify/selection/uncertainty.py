@@ -42,6 +42,10 @@ def fitted_model(
     rivals = _rivals(search)
     if not chosen.plant.core.integrates:
         gain_std = np.sqrt(gain_std**2 + share * _variance_over(chosen, rivals, gain_std))
+    freer = search.best_joint()
+    if search.is_short and freer and not freer.plant.core.integrates:
+        # Gains that are extrapolated owe their narrow bars to the model's form.
+        gain_std = np.maximum(gain_std, freer.uncertainty(0)[0])
     if final is chosen:
         draws += [rival.plant for rival in rivals if rival.score < chosen.score + _CREDIBLE][:2]
         draws += _with_later_dead_times(chosen)

@@ -65,7 +65,7 @@ class Varying(NamedTuple):
 def find_variation(search: Search, m: int, by: int | None) -> Varying | None:
     """Return the variation that the record shows, by this signal or by any."""
     q = len(search.pieces[0].inputs)
-    if search.leaves_only_noise and by is None:
+    if by is None and (search.leaves_only_noise or search.is_short):
         return None
     integrators = [output.fit.structure.integrators for output in search.outputs]
     if (
