@@ -44,13 +44,16 @@ def test_an_input_with_no_effect_is_given_no_slow_lag():
     assert behavior.manifold.gain[0] == pytest.approx(gains[0], abs=0.01) and not behavior.notes
 
 
-def test_a_second_resonance_is_not_taken_for_a_dead_time():
-    record = dd.Record(*awkward_logs.swept_wing(np.random.default_rng(100)))
-    behavior = dd.Behavior(record[:682])
+@pytest.mark.parametrize("seed", [100, 104])
+def test_a_second_resonance_is_not_taken_for_a_dead_time(seed):
+    record = dd.Record(*awkward_logs.swept_wing(np.random.default_rng(seed)))
+    frequencies = np.sort(np.random.default_rng(seed).uniform(0.15, 0.45, 2))
+    with doubts_ignored():
+        behavior = dd.Behavior(record[:682])
     poles = behavior.to_statespace().poles()
-    assert behavior.order == np.sum(np.abs(poles) > 0.95) == 4 and behavior.fit(record[682:]) > 90
-    # In so narrow a band, one sample of dead time is as good as the zero that sampling brings.
-    assert behavior.delay <= 1
+    assert np.sort(np.angle(poles[poles.imag > 0])) == pytest.approx(frequencies, rel=0.01)
+    # In so narrow a band, one sample of dead time is as good as the zeros that sampling brings.
+    assert behavior.order == 4 and behavior.delay <= 1
 
 
 def test_a_wide_plant_is_learned_and_held():

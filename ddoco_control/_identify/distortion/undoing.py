@@ -12,10 +12,9 @@ from ..fits.pieces import Piece
 from ..identification import FitStatistics
 from ..screening.readings import Scaled
 from ..selection.candidates import residuals
-from ..selection.search import Search
+from ..selection.search import ONLY_NOISE, Search
 from .search import DECISIVE, Distortion, Trial, improved, polished, trial_of
 
-_ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less hides no distortion
 _MOST_LEFT = 0.75  # of a free run's mean square error, on some output, for curves to be kept
 _PROMISING = 0.9  # the same, before the dynamics have been searched again
 
@@ -69,7 +68,7 @@ def _leaves_only_noise(search: Search) -> bool:
     left, of_sensor = search.free_run_variances()
     plain_order = sum(output.plainest.structure.order for output in search.outputs)
     plain = len(search.candidates[0].plant.core.A) <= plain_order
-    return plain and bool((left < _ONLY_NOISE * of_sensor).all())
+    return plain and bool((left < ONLY_NOISE * of_sensor).all())
 
 
 def _trials(logged: Search, given: Undone) -> list[Trial]:

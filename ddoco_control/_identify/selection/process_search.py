@@ -1,9 +1,11 @@
 """The search for one output's process model: from one lag, take each change that scores."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.stats import chi2
 
 from ..._checks import Array
 from ..._solvers.normal import refine, solve_definite
@@ -17,6 +19,7 @@ from .changes import MOST_POLES
 from .climb import HOPELESS, best, climbed, finished, improved
 
 _TESTED_LAGS = 15
+_FALSE_ALARMS = 1e-3
 _RINGING = 2.0  # a mode's frequency over its rate of decay
 _CHANGES: list[Callable[[ProcessFit], Iterable[Structure]]] = [
     changes.other_noise,
@@ -78,7 +81,7 @@ class ProcessSearch:
         ]
         return best([self.simplest, *plain])
 
-    @property
+    @cached_property
     def is_adequate(self) -> bool:
         """Say whether the fit explains the readings by lags that settle, with white innovations.
 
@@ -95,6 +98,7 @@ class ProcessSearch:
         for part in self.fit.parts:
             gaps = part.piece.gaps[0]
             y = gaps.bridged(part.piece.outputs)
+            y = gaps.bridged(part.piece.outputs)
             readings = np.pad(y, ((0, 0), (_TESTED_LAGS, 0)), "edge")
             signals = np.vstack([part.piece.late(0, _TESTED_LAGS - 1), readings[:, :-1]])
             late = sliding_window_view(signals, part.piece.length, axis=1)
@@ -104,10 +108,11 @@ class ProcessSearch:
         errors = np.concatenate(innovations)
         along = past @ errors
         share = along @ solve_definite(past @ past.T, along, 1e-12) / (errors @ errors + 1e-300)
-        return bool(share * len(errors) < len(past) + HOPELESS < len(errors) / 2)
+        by_chance = chi2.isf(_FALSE_ALARMS, len(past))
+        return bool(share * len(errors) < by_chance < len(errors) / 2)
 
     def _first_fit(self) -> ProcessFit:
-        """Return the best fit with one lag, for all inputs or for each; or with bare integrators."""
+        """Return the best fit with one lag, for all inputs or each; or with bare integrators."""
         integrators = self._task.integrators.start
         starts = []
         for noise in (WHITE, DRIFTING):

@@ -27,11 +27,11 @@ _SEARCHED_RESPONSES = 10  # that part then spans so many dead times and time con
 _MIMICKED_DELAY = 4  # a shorter dead time may be poles in disguise
 _MIMICKED_SHARE = 0.25  # and so may one that is this share of the slowest lag
 _PRICE_OF_COPY = 2.0  # in unknowns
-_ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less has missed nothing
+ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less has missed nothing
 
 
 class Search:
-    """`candidates` are those that honour what the user states, best first."""
+    """`candidates` are best first, and those that break what the user states come last."""
 
     def __init__(
         self,
@@ -80,18 +80,30 @@ class Search:
         for output in progress(self.outputs, "Fitting outputs"):
             output.climb()
         apart = PerOutput(self._process_models())
-        self.candidates = [apart]
-        self.candidates += self._regularised(apart)
-        # With one output there is no mode to share, and only a better prediction could win.
-        if self._p > 1 or not (self.outputs[0].is_adequate and self._honours(apart)):
-            self._try_joint(prompt, apart, former)
+        self.candidates = [apart, *self._regularised(apart)]
+        self._try_joint(prompt, apart, former)
         self._rank(apart)
-        joint = self.best_joint()
-        if self._p == 1 and joint and joint is self.candidates[0]:
-            form = joint.fit.form
+        chosen = self.candidates[0]
+        if self._p == 1 and isinstance(chosen, Joint):
+            self._try_without_zeros(chosen.fit.form, apart)
+
+    def _try_without_zeros(self, form: StateForm, apart: PerOutput) -> None:
+        """No run of lags leads to poles that do not settle, so start a process model from them."""
+        if form.integrators.total or self._criteria[0].is_unsettled(form.free_poles).any():
             self.outputs[0].climb_from_poles(form.free_poles, form.integrators.shown[0], form.lags)
-            self.candidates[self.candidates.index(apart)] = PerOutput(self._process_models())
-            self._rank(apart)
+            again = PerOutput(self._process_models())
+            self.candidates[self.candidates.index(apart)] = again
+            self._rank(again)
+
+    def _largest_joint_order(self, apart: PerOutput) -> float:
+        """If the process models leave nothing to predict, only modes that they share can win.
+
+        A state-space model has one dead time for each input, whatever the output.
+        """
+        if not (self._honours(apart) and all(one.is_adequate for one in self.outputs)):
+            return np.inf
+        may_share = self._p > 1 and np.ptp(apart.delay, axis=0).max() < _MIMICKED_DELAY
+        return apart.order - 1 if may_share else 0
 
     def _is_evident(self, prompt: StateSearch) -> bool:
         """Fit the order that the subspace shows, and say whether no other family could do better.
@@ -108,7 +120,7 @@ class Search:
         if not math.isfinite(fit.loss):
             return False
         left, of_sensor = self.free_run_variances()
-        if np.exp(np.log(left / of_sensor).mean()) > _ONLY_NOISE:
+        if np.exp(np.log(left / of_sensor).mean()) > ONLY_NOISE:
             return False
         self.candidates = [Joint(prompt.simplified(fit))]
         self.leaves_only_noise = self._honours(self.candidates[0])
@@ -130,10 +142,11 @@ class Search:
         self.candidates.sort(key=lambda one: (not self._honours(one), one.score))
         joint = self.best_joint()
         if self.candidates[0] is apart and joint and self._honours(joint):
-            if joint.score - apart.score < self._price_of_copies(joint.fit.form, apart):
+            if joint.score - apart.score < self._allowance(joint.fit.form, apart):
                 self.candidates.sort(key=lambda one: one is not joint)
 
-    def _price_of_copies(self, shared: StateForm, apart: PerOutput) -> float:
+    def _allowance(self, shared: StateForm, apart: PerOutput) -> float:
+        """Return by how much a state-space model of the same plant may score worse, and win."""
         copies = apart.order - shared.order
         alike = shared.integrators.shown == tuple(fit.structure.integrators for fit in apart.fits)
         if self._p == 1 or copies <= 0 or not alike:
@@ -234,6 +247,8 @@ class Search:
         ]
 
     def _try_joint(self, prompt: StateSearch, apart: PerOutput, former: "Search | None") -> None:
+        if not (most := self._largest_joint_order(apart)):
+            return
         if former and (start := former.best_joint()):
             self._add_joint(prompt, prompt.resumed(start.fit.form, self._score_to_beat()))
             return
@@ -242,7 +257,7 @@ class Search:
             alike = np.array_equal(lags, prompt.lags)
             joint = prompt if alike else StateSearch(self._problem(), lags, self._stated.order)
             least = min(largest, self._p, joint.guide.evident_order() or largest)
-            if fit := joint.run(least, self._score_to_beat()):
+            if fit := joint.run(least, most, self._score_to_beat()):
                 self._add_joint(joint, fit)
 
     def _add_joint(self, joint: StateSearch, chosen: StateSpaceFit) -> None:

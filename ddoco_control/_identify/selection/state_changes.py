@@ -14,6 +14,7 @@ from ..fits.state_form import Integrators, StateForm, free_entries
 from ..fits.state_space import StateSpaceFit
 
 _SLOW = 50.0  # a mode may be an integrator if the record spans fewer of its time constants
+_FAINT = 0.1  # beside the output that shows an integrator most
 _LOAD_ANGLE = 3.0  # a first guess, which lasts 200 samples
 _LOAD_SHARES = (0.1, 3.0)  # and its size, beside the sensors' noise
 
@@ -75,7 +76,22 @@ def more_integrators(fit: StateSpaceFit) -> Iterator[StateForm]:
         shown = tuple(min(1 + bool(new_second), own[-1]) for own in allowed)
         if more_first + more_second <= slow and new_second <= new_first <= most:
             if new_second <= shown.count(2):
-                yield from integrating(form, Integrators(new_first, new_second, shown))
+                for held in integrating(form, Integrators(new_first, new_second, shown)):
+                    yield held
+                    yield from _hidden_where_faint(held)
+
+
+def _hidden_where_faint(form: StateForm) -> Iterator[StateForm]:
+    """Hide the integrators from all the outputs that hardly show them."""
+    first, _, shown = form.integrators
+    own = slice(-form.integrators.total, None)
+    C = form.plant.C.copy()
+    sizes = np.linalg.norm(C[:, own], axis=1)
+    faint = sizes < _FAINT * sizes.max()
+    if 0 < faint.sum() <= len(C) - first:
+        C[faint, own] = 0.0
+        fewer = form.integrators._replace(shown=tuple(np.where(faint, 0, shown).tolist()))
+        yield form._replace(plant=form.plant._replace(C=C), integrators=fewer)
 
 
 def fewer_shown(fit: StateSpaceFit) -> Iterator[StateForm]:

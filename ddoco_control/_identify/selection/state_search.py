@@ -74,10 +74,10 @@ class StateSearch:
         form = StateForm(plant, self.lags, self._feedthrough, none, upsets)
         return StateSpaceFit(self._problem, form)
 
-    def run(self, least: int, to_beat: float) -> StateSpaceFit | None:
-        """Return the best fit, from this order upward, unless it is far from the score to beat."""
+    def run(self, least: int, most: float, to_beat: float) -> StateSpaceFit | None:
+        """Return the best fit, between these orders, unless it is far from the score to beat."""
         evident = self.guide.evident_order()
-        orders = [n for n in sorted({*_ORDERS, evident}) if n >= least and self.affords(n)]
+        orders = [n for n in sorted({*_ORDERS, evident}) if least <= n <= most and self.affords(n)]
         near = to_beat + _NEAR * self._readings
         fits = []
         for order in [self._order] if self._order else orders:

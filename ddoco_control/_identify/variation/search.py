@@ -11,6 +11,7 @@ from ..._model.variation import LocalPlant, Variation
 from ..._progress import progress
 from ..._solvers.normal import refine
 from ..distortion.search import DECISIVE
+from ..fits.criterion import SETTLING, Criterion
 from ..fits.noise import WHITE, first_order
 from ..fits.pieces import Piece
 from ..fits.structure import Structure
@@ -18,6 +19,7 @@ from ..fits.transfer import ProcessFit
 from ..selection.candidates import Candidate, PerOutput
 from ..selection.process_search import ProcessSearch
 from ..selection.search import Search
+from ..summary import time_constant
 from .varying_fit import DEGREE, Setting, VaryingFit, VaryingModel
 
 MOST_POINTS = 5
@@ -65,7 +67,7 @@ class Varying(NamedTuple):
 def find_variation(search: Search, m: int, by: int | None) -> Varying | None:
     """Return the variation that the record shows, by this signal or by any."""
     q = len(search.pieces[0].inputs)
-    if by is None and (search.leaves_only_noise or search.is_short):
+    if by is None and search.leaves_only_noise:
         return None
     integrators = [output.fit.structure.integrators for output in search.outputs]
     if (
@@ -88,6 +90,9 @@ def find_variation(search: Search, m: int, by: int | None) -> Varying | None:
     best = max(filter(None, found), key=lambda one: one.gained, default=None)
     if best is None or not (variation := _variation(best, search.pieces, m, by is not None)):
         return None
+    quickest = min(time_constant(one.plant) for one in variation.plants)
+    if by is None and sum(one.length for one in search.whole) < SETTLING * quickest < np.inf:
+        return None  # a record that never sees the plant settle cannot tell that it varies
     fits = [best.linear.get(i, output.fit) for i, output in enumerate(search.outputs)]
     squares = [_mean_square(fit) for fit in best.fits]
     return Varying(variation, PerOutput(fits), float(np.prod(squares) ** (1 / len(squares))))
@@ -199,7 +204,7 @@ def _coloured(fit: VaryingFit) -> VaryingFit:
 def _score(fit: VaryingFit) -> float:
     form = fit.form
     unknowns = (form.size if fit.varies else form.varying.start) + 2 * fit.noise.order
-    return fit.count * np.log(fit.loss) + unknowns * np.log(fit.count)
+    return Criterion(fit.count, 0.0).score(fit.loss, fit.count, unknowns)
 
 
 def _variation(
