@@ -132,9 +132,9 @@ def _nonlinearities(
     may_bend = stated.may_bend and not sized
     found = undone(linear, m, may_bend)
     freed = without_friction(linear, m)
-    if freed and (found.distortion.curves or _score(freed) < _score(found.search)):
-        notes[:0] = friction_doubts(linear, record.input_labels[0])
-        return as_logged(freed), None
+    if freed and (found.distortion.curves or _score(freed.search) < _score(found.search)):
+        notes[:0] = friction_doubts(linear, freed.level, record.input_labels[0])
+        return as_logged(freed.search), None
     varying = find_variation(found.search, m, stated.by) if may_bend else None
     if varying and found.distortion.curves:  # they may only have mimicked a part of the variation
         alone = find_variation(linear, m, stated.by)

@@ -157,10 +157,10 @@ def test_only_repeats_at_a_steady_interval_are_taken_for_blanks():
         assert not repeats(readings, u).any()
 
 
-@pytest.mark.parametrize("seed, experiment", [(28, "setpoints"), (16, "smooth moves")])
+@pytest.mark.parametrize("seed, experiment", [(52, "binary"), (16, "smooth moves")])
 def test_dry_friction_is_not_taken_for_damping_and_is_doubted_under_smooth_moves(seed, experiment):
     job = lab.draw(seed)
     behavior = learned(lab.record(job)[0])
     assert (job.kind, job.flaw, job.experiment) == ("servo", "friction", experiment)
-    assert lab.response_error(job, behavior) < 0.1
-    assert [note[:12] for note in behavior.notes] == ["Dry friction"] * (experiment != "setpoints")
+    assert lab.response_error(job, behavior) < 0.05
+    assert [note[:12] for note in behavior.notes] == ["Dry friction"] * (experiment != "binary")

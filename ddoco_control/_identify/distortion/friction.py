@@ -1,11 +1,14 @@
 """Dry friction on a position. Left in, it passes for damping, and the fit is too sluggish."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.signal import lfilter, savgol_coeffs
 
 from ..._checks import Array
 from ..._model.dynamics import integrators
 from ..fits.pieces import Piece
+from ..fits.polynomials import rings
 from ..selection.candidates import residuals
 from ..selection.search import Search
 from ..selection.unstirred import stirred_up_to
@@ -14,17 +17,24 @@ from ..summary import slow_gains
 _LEVELS = np.geomspace(0.015, 1.5, 13)  # in standard deviations of the input
 _FULL_FROM = 0.1  # of the top speed; below it a speed's sign is lost in the noise
 _EVIDENT = 10.0  # in the score, for its one unknown
+_RULING = 0.08  # from this level on the fit hangs on friction's law, which is only guessed
 _SPEED_WINDOW = 9  # samples
 
 
-def without_friction(search: Search, m: int) -> Search | None:
-    """Return the search with friction taken off its one input, if that predicts far better."""
+class Freed(NamedTuple):
+    search: Search
+    level: float  # of the friction, in standard deviations of the input
+
+
+def without_friction(search: Search, m: int) -> Freed | None:
+    """Return the search with friction taken off its one input, if that predicts better."""
     chosen = search.candidates[0]
-    positions = np.flatnonzero(integrators(chosen.plant.core))
-    if m > 1 or not len(positions):
-        return None
-    output = int(positions[0])
-    direction = np.sign(slow_gains(chosen.plant)[output, 0])
+    core = chosen.plant.core
+    if m > 1 or not (core.integrates or rings(np.linalg.eigvals(core.A)).any()):
+        return None  # it is no mechanism
+    gains = slow_gains(chosen.plant)[:, 0]
+    output = int(np.lexsort([np.abs(gains), integrators(core)])[-1])
+    direction = np.sign(gains[output])
     speeds = [_speed(piece, output) for piece in search.pieces]
     full = _FULL_FROM * np.quantile(np.abs(np.concatenate(speeds)), 0.99) + 1e-100
 
@@ -46,7 +56,7 @@ def without_friction(search: Search, m: int) -> Search | None:
         return None
     again = search.on(lambda piece: freed(piece, found))
     again.run(search)
-    return again
+    return Freed(again, found)
 
 
 def _speed(piece: Piece, output: int) -> Array:
@@ -56,14 +66,14 @@ def _speed(piece: Piece, output: int) -> Array:
     return lfilter(weights, 1.0, position - position[0])
 
 
-def friction_doubts(logged: Search, label: str) -> list[str]:
-    """Under smooth moves friction is hard to tell from damping and from inertia."""
+def friction_doubts(logged: Search, level: float, label: str) -> list[str]:
+    """Under small or smooth moves friction is hard to tell from damping and from inertia."""
     chosen = logged.candidates[0]
     piece = max(logged.pieces, key=lambda one: one.length)
     plant = chosen.plant.only(len(piece.inputs))
-    if stirred_up_to(plant, piece, residuals(chosen, piece))[0] == np.pi:
+    if level < _RULING and stirred_up_to(plant, piece, residuals(chosen, piece))[0] == np.pi:
         return []
     return [
-        f"Dry friction takes a part of {label!r}, and the record has no quick moves, so the "
-        "response to those is uncertain. Record again with large steps."
+        f"Dry friction takes a part of {label!r}, and the record has no large, quick moves, so the "
+        "response to those is uncertain. Record again with larger steps."
     ]

@@ -5,6 +5,7 @@ from scipy.signal import lfilter
 
 from ..._checks import Array
 
+_RINGING = 2.0  # a mode's frequency over its rate of decay
 FLOOR = 1e-100  # added to what a filter takes, to keep its tail out of the slow denormals
 
 
@@ -14,6 +15,10 @@ def roots(polynomial: Array) -> Array:
     companion = np.eye(len(polynomial) - 1, k=-1)
     companion[0] = -polynomial[1:]
     return np.linalg.eigvals(companion)
+
+
+def rings(poles: Array) -> Array:
+    return np.abs(poles.imag) > _RINGING * np.abs(1 - np.abs(poles))
 
 
 def from_roots(poles: Array) -> Array:

@@ -11,7 +11,7 @@ from ..._checks import Array
 from ..._solvers.normal import refine, solve_definite
 from ..fits import scan
 from ..fits.noise import DRIFTING, WHITE
-from ..fits.polynomials import from_roots, within
+from ..fits.polynomials import from_roots, rings, within
 from ..fits.structure import Structure
 from ..fits.transfer import ProcessFit, Task
 from . import changes
@@ -20,7 +20,6 @@ from .climb import HOPELESS, best, climbed, finished, improved
 
 _TESTED_LAGS = 15
 _FALSE_ALARMS = 1e-3
-_RINGING = 2.0  # a mode's frequency over its rate of decay
 _CHANGES: list[Callable[[ProcessFit], Iterable[Structure]]] = [
     changes.other_noise,
     changes.other_start,
@@ -90,8 +89,7 @@ class ProcessSearch:
         left = np.nanvar(np.concatenate([part.residual for part in self.fit.parts]))
         criterion = self._task.criterion
         poles = self.fit.structure.poles
-        rings = np.abs(poles.imag) > _RINGING * (1 - np.abs(poles))
-        if left > criterion.variance / 2 or (criterion.is_unsettled(poles) | rings).any():
+        if left > criterion.variance / 2 or (criterion.is_unsettled(poles) | rings(poles)).any():
             return False
         rows = []
         innovations = []
