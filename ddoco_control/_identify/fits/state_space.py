@@ -1,7 +1,7 @@
 """A state-space model of all outputs, fitted by the errors of its own Kalman predictor."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from .state_form import StateForm, directions, gain_changes, noisy_plants, parts
 
 _NUDGE = 1e-6  # of an unknown, for a derivative
 _STIFF = 1e-3  # the damping of a correction, which then leaves the valley's own direction alone
+_MOST_KEPT = 4_000_000  # numbers
 _TRUST = 0.1  # the curvature added for a noise's log or angle, which the readings may hardly fix
 
 
@@ -49,6 +50,7 @@ class StateSpaceFit:
         self._counts = np.sum([np.isfinite(one.outputs).sum(axis=1) for one in self._pieces], 0)
         self.count = int(self._counts.sum())
         self.loss = math.inf
+        self._kept: list[Array] = []  # the Jacobians, unless the record is long
         plants = noisy_plants(form, form.matrix[None], form.upsets.vector[None])
         try:
             with np.errstate(all="ignore"):
@@ -86,9 +88,8 @@ class StateSpaceFit:
     def _directions(self) -> Array:
         return np.concatenate(self._basis)
 
-    @cached_property
-    def _jacobians(self) -> list[Array]:
-        """Each piece's, in standard deviations, less what its initial state would explain."""
+    def _jacobians(self) -> Iterator[Array]:
+        """Yield each piece's, in standard deviations, less what its initial state would explain."""
         form = self.form
         of_plant = len(self._directions)
         vector = form.upsets.vector
@@ -101,7 +102,6 @@ class StateSpaceFit:
         pairs = zip(nudged, self._predictor.plant, strict=True)
         changes = NoisyPlant(*((new - old) / _NUDGE for new, old in pairs))
         of_gain = self._predictor.gain_derivatives(changes)
-        jacobians = []
         for run in self.runs:
             rows = self._predictor.jacobian(run, changes, of_gain)
             rows /= self._deviations[:, None]
@@ -109,28 +109,29 @@ class StateSpaceFit:
             flat = free.reshape(len(free), -1)
             shared = np.sum([own @ free[:, i].T for i, own in enumerate(rows)], axis=0)
             rows -= solve_definite(flat @ flat.T, shared.T).T @ free.transpose(1, 0, 2)
-            jacobians.append(rows)
-        return jacobians
+            yield rows
 
     @property
     def _deviations(self) -> Array:
         return np.sqrt(self.variances)[:, None]
 
-    def _gradient(self, runs: Sequence[Run]) -> Array:
-        pairs = zip(self._jacobians, runs, strict=True)
-        parts = [rows @ (run.innovations / self._deviations)[..., None] for rows, run in pairs]
-        return np.sum(parts, axis=(0, 1))[:, 0]
+    def _gradient(self, rows: Array, run: Run) -> Array:
+        return np.sum(rows @ (run.innovations / self._deviations)[..., None], axis=0)[:, 0]
 
     @cached_property
     def normal(self) -> Normal:
         of_upsets = len(self.form.upsets.vector)
         matrix = np.diag(np.repeat([0.0, _TRUST], [len(self._directions), of_upsets]))
-        for rows in self._jacobians:
+        gradient = np.zeros(len(matrix))
+        for rows, run in zip(self._jacobians(), self.runs, strict=True):
+            gradient += self._gradient(rows, run)
             for own in rows:
                 matrix += own @ own.T
+            if self.count * len(matrix) < _MOST_KEPT:
+                self._kept.append(rows)
         linear = np.arange(len(matrix)) < len(self._basis[0])
         bounds = np.pad(self._bounds(), ((0, 0), (0, of_upsets)))
-        return Normal(matrix, self._gradient(self.runs), linear, None, bounds)
+        return Normal(matrix, gradient, linear, None, bounds)
 
     def _bounds(self) -> Array:
         """Return how each gain that is on a stated bound would move away from it."""
@@ -145,9 +146,10 @@ class StateSpaceFit:
         trial = self._moved(step)
         promised = step @ (2 * self.normal.gradient - self.normal.matrix @ step)
         gained = self.count * (1 - trial.loss / self.loss)
-        if gained > promised / 2 or not math.isfinite(trial.loss):
+        if gained > promised / 2 or not (self._kept and math.isfinite(trial.loss)):
             return trial
-        back = self.normal._replace(gradient=self._gradient(trial.runs)).step(_STIFF)
+        gradient = np.sum(list(map(self._gradient, self._kept, trial.runs)), axis=0)
+        back = self.normal._replace(gradient=gradient).step(_STIFF)
         return min(trial, self._moved(step + back), key=lambda one: one.loss)
 
     def _moved(self, step: Array) -> "StateSpaceFit":
