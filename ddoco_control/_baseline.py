@@ -90,7 +90,7 @@ class GradientFlowController:
         """Start again from `input`, by default the operating point's, and return it."""
         point = self.manifold.operating_point
         u = point.inputs if input is None else start_input(input, self._record.input_labels)
-        outputs = point.outputs + self._gain @ (self._curves.straightened(u) - point.inputs)
+        outputs = point.outputs + self._gain @ (self._curves.linearised(u) - point.inputs)
         self._reading = self._curves.of(slice(len(u), None)).in_user_units(outputs)
         self._input = self._bounds.start(u) if self._bounds else u
         return self.input

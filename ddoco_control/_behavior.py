@@ -158,7 +158,7 @@ class Behavior:
 
     @property
     def input_curves(self) -> list[Callable[[ArrayLike], Array] | None]:
-        """For each input None, or the function from your value to its straightened one.
+        """For each input None, or the function from your value to its linearised one.
 
         At the operating point the two have the same value and slope. Beyond the logged range the
         function goes on straight.

@@ -18,6 +18,7 @@ from ._analysis.response import ClosedLoopResponse
 from ._analysis.simulation import closed_loop_response
 from ._behavior import Behavior
 from ._checks import Array, DesignWarning, per_signal, real_array
+from ._control.design.options import SOLVERS
 from ._control.limits import Limits
 from ._control.planning.weights import Weights
 from ._controller import DataDrivenOCOController
@@ -99,8 +100,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("BETA", "INPUTS", "OUTPUTS"),
         help="the paper's Q",
     )
-    add("--solver", choices=("compiled", "pinv", "casadi"))
-    add("--peak-sensitivity", type=float, help="default: 1.6")
+    add("--solver", choices=SOLVERS)
+    add("--controlled", nargs="*", metavar="LABEL", help="the outputs that have setpoints")
+    add("--peak-sensitivity", type=float, help="default: 1.6, or more if the plant needs it")
     add("--jitter", type=float, help="default: 0.1")
     add("--feedback", type=float, help="a plain filter, in place of those two")
     add("--stabilizer", action="store_true", help="design one, as in the paper's remark")
@@ -278,6 +280,7 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
     return kind(
         source,
         limits=limits,
+        controlled=options.controlled,
         weights=options.weights and Weights(*options.weights),
         stabilizer=design_stabilizer(source) if options.stabilizer else None,
         move_weight=_one_or_each(options.move_weight),

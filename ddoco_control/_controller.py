@@ -1,6 +1,7 @@
 """The controller that users hold: a design, and a running state."""
 
 import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ from ._control.running.linear import linear_form
 from ._control.running.live import LiveLoop, Sample, Snapshot, with_no_history
 from ._control.running.previews import planned_signals
 from ._control.running.runners import NOT_TAKEN
-from ._control.running.schedule import Bank
+from ._control.running.schedule import GainSchedule
 from ._costs.general import Cost, matched
 from ._costs.preview import Preview
 from ._data.record import Record, unstacked
@@ -64,13 +65,17 @@ class DataDrivenOCOController:
         The paper's γ. By default the step is scaled by the cost's Hessian.
     weights : Weights or array_like, optional
         The paper's Q. By default each input is weighed by its standard deviation in the record.
-    solver : {"compiled", "pinv", "casadi"}, optional
-        The C kernel; the β-step in closed form, which excludes limits; or the NumPy step with
-        CasADi's QP. By default the kernel, if it was built.
+    solver : {"compiled", "numpy", "pinv", "casadi"}, optional
+        The C kernel; the step in NumPy, to read and to edit; the β-step in closed form, which
+        excludes limits; or NumPy with CasADi's QP for every β. By default the kernel, if built.
+    controlled : list of str, optional
+        The labels of the outputs that will have setpoints: by default all, and none for zones
+        alone. The others are measured, and may be limited or priced, but are not held anywhere.
     peak_sensitivity : float, optional
         Reject loads as fast as this bound on the sensitivity allows, on the fit and on plants
-        within its uncertainty. By default 1.6; but on an exact record of a stable plant there is no
-        feedback, as in the paper.
+        within its uncertainty. It is taken at the inputs if the outputs are more, and otherwise at
+        the outputs. By default 1.6, or a quarter above the least that the plant allows if that is
+        more. But on an exact record of a stable plant there is no feedback, as in the paper.
     jitter : float, optional
         How far sensor noise may move each input, as a share of its standard deviation in the
         record. By default 0.1.
@@ -93,6 +98,10 @@ class DataDrivenOCOController:
     stabilizer : control.StateSpace or control.TransferFunction, optional
         Your own feedback, as in the paper's remark: from the outputs' deviations to an input that
         is added to the plan's. One with feedthrough acts a sample late. See `design_stabilizer`.
+    gradient_step : callable, optional
+        Your own rule in place of the paper's equation (8). It takes the predicted steady state, as
+        one array of (u, y), and the cost. Its result is projected onto the steady states within the
+        limits. Such a controller runs in NumPy, and cannot be saved, exported or linearised.
 
     See Also
     --------
@@ -128,13 +137,16 @@ class DataDrivenOCOController:
         move_weight: ArrayLike | None = None,
         fallback: ArrayLike | str | None = None,
         sensor_timeout: int | None = None,
+        controlled: Sequence[str] | str | None = None,
+        gradient_step: Callable[[Array, Cost], ArrayLike] | None = None,
     ) -> None:
-        if isinstance(record, Bank):  # a copy, or a saved controller
+        if isinstance(record, GainSchedule):  # a copy, or a saved controller
             self._resume(record)
             return
         options = Options(
             order, horizon, step_size, weights, solver, feedback, limits, replan, stabilizer,
-            peak_sensitivity, jitter, move_weight, fallback, sensor_timeout,
+            peak_sensitivity, jitter, move_weight, fallback, sensor_timeout, controlled,
+            gradient_step,
         )  # fmt: skip
         self._learn(record, options.checked())
 
@@ -168,12 +180,12 @@ class DataDrivenOCOController:
         return self._loop.snapshot
 
     @property
-    def bank(self) -> Bank:
+    def bank(self) -> GainSchedule:
         """For the package's own use: it may change in any release.
 
         :meta private:
         """
-        return Bank([self.snapshot], self._behavior.identification)
+        return GainSchedule([self.snapshot], self._behavior.identification)
 
     @property
     def _design(self) -> Design:
@@ -205,7 +217,8 @@ class DataDrivenOCOController:
         applied : array_like, optional
             The input that really acted, if it was not `input`.
         preview : Preview, optional
-            What is known of the samples to come. The plan is then re-optimised along it.
+            What is known of the samples to come. The plan is then re-optimised along it. From a
+            noisy record, a horizon that was not stated grows to see it.
 
         Returns
         -------
@@ -234,7 +247,10 @@ class DataDrivenOCOController:
         return self.input
 
     def _checked_step(self, given: Sample, preview: Preview | None) -> Array | int:
-        return self._loop.step(given, preview)
+        loop = self._loop.seeing(preview, given.cost)
+        outcome = loop.step(given, preview)
+        self._adopt(loop, self._behavior)
+        return outcome
 
     def prepare(self, cost: Cost, preview: Preview | None = None) -> None:
         """Make the gains for a cost's weights now, so that the first step is no outlier.
@@ -244,9 +260,14 @@ class DataDrivenOCOController:
         cost : QuadraticCost or CasadiCost
             Its targets and prices do not matter. No input changes by this call.
         preview : Preview, optional
-            One like those to come, if the steps will have one.
+            One like those to come, if the steps will have one. It may lengthen the horizon.
         """
-        self._loop.prepare(cost, preview)
+        self._prepare(matched(cost, self._record), preview)
+
+    def _prepare(self, cost: Cost, preview: Preview | None) -> None:
+        loop = self._loop.seeing(preview, cost)
+        loop.prepare(cost, preview)
+        self._adopt(loop, self._behavior)
 
     def set_limits(self, limits: Limits | None) -> None:
         """Use other limits from the next step on.

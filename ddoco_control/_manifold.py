@@ -89,7 +89,7 @@ class SteadyStateManifold:
         record = self._record
         z = np.append(sample(u, record.input_labels, "u"), sample(y, record.output_labels, "y"))
         along = np.linalg.qr(self._basis)[0]
-        change = self._curves.straightened(z) - self._origin
+        change = self._curves.linearised(z) - self._origin
         return self._split(self._curves.in_user_units(self._origin + along @ (along.T @ change)))
 
     def optimum(
@@ -111,22 +111,22 @@ class SteadyStateManifold:
         SteadyState
         """
         record = self._record
-        anchor = self._origin
+        point = self._origin
         if disturbance is not None:
             load = sample(disturbance, record.disturbance_labels, "disturbance")
-            anchor = anchor + self._shift @ (load - self._load)
+            point = point + self._shift @ (load - self._load)
         bounds = bounds_of(limits, record.input_labels, record.output_labels)
         labels = record.input_labels + record.output_labels
-        check_reach(bounds, self._curves, anchor, self._basis, self._scale, labels)
-        bounds = bounds and bounds.straightened(self._curves)
+        check_reach(bounds, self._curves, point, self._basis, self._scale, labels)
+        bounds = bounds and bounds.linearised(self._curves)
         optimiser = TargetOptimiser(self._basis, self._scale, None, bounds, 0.0, self._curves)
         try:
-            move = optimiser.optimum(anchor, matched(cost, record), bounds)
+            move = optimiser.optimum(point, matched(cost, record), bounds)
         except SolverFailure as failure:
             raise ValueError(
                 f"No optimum: {failure}. Check the cost's and limits' sizes."
             ) from None
-        return self._split(self._curves.in_user_units(anchor + self._basis @ move))
+        return self._split(self._curves.in_user_units(point + self._basis @ move))
 
     def _split(self, z: Array) -> SteadyState:
         return SteadyState(z[: self._m], z[self._m :])

@@ -16,7 +16,7 @@ from ._control.design.report import schedule_rows
 from ._control.limits import Limits
 from ._control.running import starting
 from ._control.running.live import LiveLoop, Sample, with_no_history
-from ._control.running.schedule import Bank, LiveSchedule, Schedule
+from ._control.running.schedule import GainSchedule, LiveSchedule, Schedule
 from ._controller import DataDrivenOCOController
 from ._costs.general import Cost
 from ._costs.preview import Preview
@@ -78,7 +78,7 @@ class ScheduledController(DataDrivenOCOController):
         middle = designs[len(designs) // 2]
         u = middle.prediction.origin[: middle.prediction.m]
         loops = [LiveLoop(with_no_history(one, starting.near(one, u))) for one in designs]
-        self._adopt_all(loops, schedule, behavior)
+        self._adopt_all(LiveSchedule(loops, schedule), behavior)
 
     def _designed(
         self, record: Source, options: Options
@@ -100,17 +100,17 @@ class ScheduledController(DataDrivenOCOController):
             )
         points = np.array([plant.model.centre[signal] for plant in plants])
         reading = signal - model.q if signal >= model.q else model.p + signal - model.m
-        designs = [design_for(plant, options) for plant in plants]
+        designs = [design_for(plant, options, local=bool(variation)) for plant in plants]
         return Behavior(identified), designs, Schedule(reading, points)  # type: ignore[arg-type]
 
     def _resume(self, bank: Any) -> None:
         record = bank.identified.records[0]
         self._by = (record.output_labels + record.disturbance_labels)[bank.schedule.reading]
         loops = [LiveLoop(snapshot) for snapshot in bank.snapshots]
-        self._adopt_all(loops, bank.schedule, Behavior(bank.identified))
+        self._adopt_all(LiveSchedule(loops, bank.schedule), Behavior(bank.identified))
 
-    def _adopt_all(self, loops: list[LiveLoop], schedule: Schedule, behavior: Behavior) -> None:
-        self._live = LiveSchedule(loops, schedule)
+    def _adopt_all(self, live: LiveSchedule, behavior: Behavior) -> None:
+        self._live = live
         self._behavior = behavior
         self._quick_step = self._live.quick_step
 
@@ -121,13 +121,13 @@ class ScheduledController(DataDrivenOCOController):
         return self._live.loops[worst if status else int(self._live.shares().argmax())]
 
     @property
-    def bank(self) -> Bank:
+    def bank(self) -> GainSchedule:
         """For the package's own use: it may change in any release.
 
         :meta private:
         """
         snapshots = [loop.snapshot for loop in self._live.loops]
-        return Bank(snapshots, self._behavior.identification, self._live.schedule)
+        return GainSchedule(snapshots, self._behavior.identification, self._live.schedule)
 
     @property
     def by(self) -> str:
@@ -142,7 +142,9 @@ class ScheduledController(DataDrivenOCOController):
     @property
     def controllers(self) -> list[DataDrivenOCOController]:
         """A copy of each local design, as it stands now."""
-        banks: list[Any] = [Bank([one], one.design.identified) for one in self.bank.snapshots]
+        banks: list[Any] = [
+            GainSchedule([one], one.design.identified) for one in self.bank.snapshots
+        ]
         return [DataDrivenOCOController(bank) for bank in banks]
 
     @property
@@ -166,19 +168,28 @@ class ScheduledController(DataDrivenOCOController):
         return sum(int(loop.parts.failures[0]) for loop in self._live.loops)
 
     def _checked_step(self, given: Sample, preview: Preview | None) -> Array | int:
-        return self._live.step(given, preview)
+        live = self._seeing(preview, given.cost)
+        outcome = live.step(given, preview)
+        self._adopt_all(live, self._behavior)
+        return outcome
 
-    def prepare(self, cost: Cost, preview: Preview | None = None) -> None:
-        """Make every design's gains for a cost's weights now, so that no step is an outlier."""
-        for loop in self._live.loops:
+    def _prepare(self, cost: Cost, preview: Preview | None) -> None:
+        live = self._seeing(preview, cost)
+        for loop in live.loops:
             loop.prepare(cost, preview)
+        self._adopt_all(live, self._behavior)
+
+    def _seeing(self, preview: Preview | None, cost: Cost) -> LiveSchedule:
+        live = self._live
+        loops = [loop.seeing(preview, cost) for loop in live.loops]
+        return live if loops == live.loops else LiveSchedule(loops, live.schedule)
 
     def set_limits(self, limits: Limits | None) -> None:
         """Use other limits from the next step on, in every design."""
         loops = self._live.loops
         designs = [loop.design_within(limits) for loop in loops]
         loops = [loop.under(design) for loop, design in zip(loops, designs, strict=True)]
-        self._adopt_all(loops, self._live.schedule, self._behavior)
+        self._adopt_all(LiveSchedule(loops, self._live.schedule), self._behavior)
 
     def relearn(self, record: Source | None = None) -> None:
         """Design the schedule again with the same options, and go on with no bump."""
@@ -186,7 +197,8 @@ class ScheduledController(DataDrivenOCOController):
         options = options_of(former.design)
         behavior, designs, schedule = self._designed(self._records_to_relearn(record), options)
         past = self.history
-        self._adopt_all([former.handed_to(one, past) for one in designs], schedule, behavior)
+        loops = [former.handed_to(one, past) for one in designs]
+        self._adopt_all(LiveSchedule(loops, schedule), behavior)
 
     def reset(
         self,

@@ -78,12 +78,14 @@ def test_every_option_of_the_controller_has_a_flag(capsys):
         main(["design", "--help"])
     flags = capsys.readouterr().out
     for name in list(inspect.signature(dd.DataDrivenOCOController).parameters)[1:]:
-        assert f"{name.replace('_', '-')} " in flags
+        assert f"{name.replace('_', '-')} " in flags or name == "gradient_step"  # a function
     options = (
         "--peak-sensitivity 1.4 --jitter 0.2 --move-weight 0.1 --fallback 5 5.5 --rate-limits 1"
     )
     options += " --delay 0 --integrating 0 --output-limits 0 90 --sensor-timeout 7 --save saved"
+    options += " --controlled y"
     assert main([*DESIGN, *options.split(), "--c-code", "c", "--precision", "single"]) == 0
     report, controller = capsys.readouterr().out, dd.load_controller("saved")
     assert (controller.peak_sensitivity, controller.jitter) == (1.4, 0.2)
     assert all(part in report for part in ("a: 5, b: 5.5", "after 7 ", "kB of flash"))
+    assert "controlled y " in " ".join(str(controller).split())

@@ -10,7 +10,7 @@ from .._checks import Array
 from .._control.running.algorithm import Algorithm
 from .._control.running.linear import linear_form
 from .._control.running.live import Snapshot
-from .._control.running.schedule import Bank
+from .._control.running.schedule import GainSchedule
 from .._costs.general import Cost, matched
 from .._identify.identification import Identification
 from .._model.dynamics import Dynamics, minimal
@@ -28,7 +28,7 @@ class Designed(Protocol):
     def snapshot(self) -> Snapshot: ...
 
     @property
-    def bank(self) -> Bank: ...
+    def bank(self) -> GainSchedule: ...
 
 
 def linear_plant(plant: Any, dt: float | bool) -> control.StateSpace:
@@ -48,11 +48,11 @@ def true_dynamics(identified: Identification, plant: Any) -> Dynamics:
     return identified.model.scaled_dynamics(Dynamics(*control.ssdata(plant)))
 
 
-def feedback_of(snapshot: Snapshot, cost: Cost, straightened: bool) -> Dynamics:
+def feedback_of(snapshot: Snapshot, cost: Cost, linearised: bool) -> Dynamics:
     """Return the controller from the outputs to the inputs."""
     design, state, _ = snapshot
     model = design.identified.model
-    system = linear_form(Algorithm(design), state, matched(cost, design.record), straightened)
+    system = linear_form(Algorithm(design), state, matched(cost, design.record), linearised)
     ours = Dynamics(system.A, system.B[:, : model.p], system.C, system.D[:, : model.p])
     return minimal(ours.in_units(1 / model.scale[model.q :], 1 / model.scale[: model.m]))
 

@@ -10,7 +10,7 @@ from .. import _report
 from .._checks import Array
 from .._control.feedback.frequencies import inverse, norms
 from .._control.running.live import Snapshot
-from .._control.running.schedule import Bank
+from .._control.running.schedule import GainSchedule
 from .._costs.general import Cost
 from .._data.record import labels_of
 from .._model.dynamics import AT_ONE, Dynamics, response
@@ -107,7 +107,7 @@ def check_margins(controller: Designed, cost: Cost, plant: Any = None) -> Margin
     """Return the margins of a controller's loop, away from its limits.
 
     Where the dynamics vary over the logged range, they are those of the worst point. Curves are
-    straightened, and so leave the margins the same across that range.
+    linearised, and so leave the margins the same across that range.
 
     Parameters
     ----------
@@ -144,7 +144,7 @@ def check_margins(controller: Designed, cost: Cost, plant: Any = None) -> Margin
     found = {}
     for place, snapshot, theirs in _points(bank, plant):
         model = snapshot.design.identified.model
-        ours = feedback_of(snapshot, cost, straightened=plant is None or len(bank.snapshots) > 1)
+        ours = feedback_of(snapshot, cost, linearised=plant is None or len(bank.snapshots) > 1)
         units = (model.scale[: model.m], model.scale[model.q :])
         found[place] = margins_of(theirs, ours, record.input_labels, record.dt, units)
     place, worst = max(found.items(), key=lambda pair: pair[1].peak_sensitivity)
@@ -155,7 +155,7 @@ def check_margins(controller: Designed, cost: Cost, plant: Any = None) -> Margin
     return replace(worst, _rows=(*rows, *worst.rows))
 
 
-def _points(bank: Bank, plant: Any) -> list[tuple[str, Snapshot, Dynamics]]:
+def _points(bank: GainSchedule, plant: Any) -> list[tuple[str, Snapshot, Dynamics]]:
     """Return each point's name, the design that acts there, and the plant on its signals."""
     identified = bank.identified
     variation = identified.statistics.variation
@@ -222,7 +222,8 @@ def margins_of(
         scaled = (
             f"{peak(True, True)[1]:.3g} at the outputs, {peak(False, True)[1]:.3g} at the inputs"
         )
-        rows.insert(1, ("on scaled signals", f"{scaled}; `peak_sensitivity` bounds these"))
+        side = "at the inputs" if len(plant.C) > m else "at the outputs"
+        rows.insert(1, ("on scaled signals", f"{scaled}; `peak_sensitivity` bounds that {side}"))
     if not len(ours.A) and not ours.D.any():
         rows.append(("feedback", "none at all: no reading changes an input"))
     return Margins(stable, at_outputs, at_inputs, gains, phases, loops, curve, tuple(rows))

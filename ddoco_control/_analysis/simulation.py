@@ -56,8 +56,8 @@ def closed_loop_response(
     disturbances : array_like, (disturbances, time), optional
         The plant's further inputs. The controller measures them if its record has them.
     preview : bool or int
-        Whether the controller is shown the costs and the measured disturbances to come: over its
-        horizon, or for so many samples.
+        Whether the controller is shown the costs and the measured disturbances to come: as far as
+        its horizon can reach, or for so many samples.
 
     Returns
     -------
@@ -113,7 +113,7 @@ def closed_loop_response(
         raise ValueError(
             "This controller makes no plan, so it has no use for a `preview`. Leave it out."
         )
-    seen = seen and min(seen, controller.horizon + 1)
+    seen = seen and min(seen, _farthest(controller) + 1)
 
     update, output, order = equations(plant, dt)
     x = per_signal(np.squeeze(initial_state), [f"x[{i}]" for i in range(order)], "initial_state")
@@ -162,6 +162,13 @@ def closed_loop_response(
     response.origin = Origin(copy.deepcopy(controller), costs, dt, bool(preview))
     _add_optimum(response, plant, setting, states, loads)
     return response
+
+
+def _farthest(controller: Any) -> int:
+    """Return the horizon to which a preview can take a controller."""
+    snapshots = controller.bank.snapshots if hasattr(controller, "bank") else []
+    longest = (one.design.settings.longest_horizon or 0 for one in snapshots)
+    return max(controller.horizon, min(longest, default=0))
 
 
 class Signals(NamedTuple):

@@ -67,9 +67,9 @@ class TrueOptimum:
                 self._linearise(self._differences(time, x, u, load))
             _, _, C, D = self._dynamics
             rest = self._to_rest @ here[:n]
-            anchor = np.append(u + rest[n:], here[n:] + C @ rest[:n] + D[:, :m] @ rest[n:])
-            move = self._optimiser.optimum(anchor, cost, self._bounds)
-            z = anchor + self._optimiser.basis @ move
+            point = np.append(u + rest[n:], here[n:] + C @ rest[:n] + D[:, :m] @ rest[n:])
+            move = self._optimiser.optimum(point, cost, self._bounds)
+            z = point + self._optimiser.basis @ move
             step = rest[:n] + self._states @ move
             settled = np.abs((z - np.append(u, here[n:])) / self._scale).max() < 1e-7
             if self._linear or settled:

@@ -20,7 +20,8 @@ class Equations:
     expected_noise : what the estimator expects of ê, which stands in for a lost reading.
     advance : the α-step, which gives the next `x`, `estimate` and `previous`.
     target : zˢ, which is also the next ẑ^μ, since every plan ends at rest there.
-    anchor : the same, as the cost sees it.
+    z_hat : the same, as the cost sees it: ẑ^μ.
+    unpriced : the difference, which is the loads that the cost has yet to see.
     input : u_t = U^{n+1}(α + β).
     plan_error, state_error, previous_error : those parts, less their values at rest at the target.
     """
@@ -54,7 +55,8 @@ class Equations:
             ]
         )
         self.target = self.origin + prediction.rest[1] @ resting + estimator.steady @ s.estimate
-        self.anchor = self.target + (estimator.priced - estimator.steady) @ s.estimate
+        self.unpriced = (estimator.steady - estimator.priced) @ s.estimate
+        self.z_hat = self.target - self.unpriced
         self.previous_error = s.previous - (prediction.rest[1] @ resting)[: len(s.previous)]
         self.plan_error = s.plan - np.tile(s.target, (horizon + 1, 1))
         self.state_error = s.x - prediction.rest[0] @ resting
@@ -67,6 +69,24 @@ class Equations:
         held = np.tile(shift.held, (self.horizon + 1, 1))
         moved = s.x.T @ shift.x + s.estimate.T @ shift.estimate
         return moved + s.target.T @ shift.held + s.plan.T @ held
+
+    def along_plan(self, rows: Array) -> Array:
+        """Return what these rows will give after each planned input, as (sample, row, state)."""
+        s = self.parts
+        A, B, _, _ = self.prediction.dynamics
+        m = self.prediction.m
+        q = self.prediction.disturbances
+        acting = np.vstack([s.plan[:m], s.disturbance + s.forecast[:q]])
+        shift = np.eye(self.layout.linear)
+        spans = self.layout.spans
+        shift[spans.x] = A @ s.x + B @ acting
+        shift[spans.estimate] = self.estimator.coasting @ s.estimate
+        shift[spans.plan][:-m] = s.plan[m:]
+        shift[spans.forecast][: len(s.forecast) - q] = s.forecast[q:]
+        after = np.zeros((self.horizon + 1, *rows.shape))
+        for k in range(len(after)):
+            after[k] = rows = rows @ shift
+        return after
 
     @cached_property
     def forecast(self) -> Array:

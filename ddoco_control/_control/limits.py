@@ -72,14 +72,14 @@ class Bounds(NamedTuple):
             np.minimum(self.high[:m], up), down
         )
 
-    def straightened(self, curves: Curves, u: Array | None = None) -> "Bounds":
-        """A rate becomes the largest straightened move that it allows from the input `u`."""
+    def linearised(self, curves: Curves, u: Array | None = None) -> "Bounds":
+        """A rate becomes the largest linearised move that it allows from the input `u`."""
         if not curves:
             return self
-        low, high = (curves.straightened(bound.T).T for bound in self[:2])
+        low, high = (curves.linearised(bound.T).T for bound in self[:2])
         if u is None:
             return Bounds(low, high, self.rates)
-        down, now, up = (curves.straightened(u + side) for side in (-self.rates, 0, self.rates))
+        down, now, up = (curves.linearised(u + side) for side in (-self.rates, 0, self.rates))
         return Bounds(low, high, np.maximum(up - now, now - down))
 
     @property
@@ -203,30 +203,30 @@ def _range(given: Any, labels: Sequence[str], kind: str) -> Array:
 def check_reach(
     bounds: Bounds | None,
     curves: Curves,
-    anchor: Array,
+    point: Array,
     basis: Array,
     scale: Array,
     labels: Sequence[str],
 ) -> None:
-    """Refuse limits that leave no steady state z = anchor + basis @ w, naming the outputs."""
+    """Refuse limits that leave no steady state z = point + basis @ w, naming the outputs."""
     m = basis.shape[1]
     p = len(labels) - basis.shape[1]
     outputs = labels[basis.shape[1] :]
     integrates = np.linalg.matrix_rank(basis[:m] / scale[:m, None], 1e-9) < m
     if bounds is None or not (bounds.finite[m:].any() or (integrates and bounds.finite.any())):
         return
-    bounds = bounds.straightened(curves)
+    bounds = bounds.linearised(curves)
     basis = basis / scale[:, None]
     yielding = np.eye(m + p)[:, m:]
     rows = np.block([[basis, -yielding], [-basis, -yielding]])
-    room = np.append(bounds.high - anchor, anchor - bounds.low) / np.tile(scale, 2)
+    room = np.append(bounds.high - point, point - bounds.low) / np.tile(scale, 2)
     finite = np.isfinite(room)
     free: Any = [(None, None)] * m + [(0, None)] * p
     least = linprog(np.r_[np.zeros(m), np.ones(p)], rows[finite], room[finite], bounds=free)
     if integrates and not least.success:
         raise ValueError(
             f"The limits of {quoted(labels[:m])} cannot hold the plant: it integrates, and rests "
-            f"only under inputs near {anchor[:m].round(4).tolist()}. Widen the limits."
+            f"only under inputs near {point[:m].round(4).tolist()}. Widen the limits."
         )
     excess = least.x[m:] if least.success else bounds.finite[m:]
     if names := [name for name, over in zip(outputs, excess, strict=True) if over > 1e-7]:

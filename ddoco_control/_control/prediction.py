@@ -25,7 +25,7 @@ class PredictionModel:
     """x⁺ = A x + B w + E d, and z = (u, y) = origin + C x + D w + F d.
 
     The planned input w and the measured disturbance d are scaled deviations; z is in the user's
-    units, but straightened by `curves`. Mostly u is w, unscaled. Under a stabilizer, u also holds
+    units, but linearised by `curves`. Mostly u is w, unscaled. Under a stabilizer, u also holds
     its output. A plant that is not stable and has none is predicted in closed-loop form,
     u = w - `gain` x, which any horizon suits.
     """

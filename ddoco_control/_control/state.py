@@ -37,7 +37,7 @@ class AugmentedState(NamedTuple, Generic[Part]):
     predicted: Part  # what the last one said of this sample, and then 1 if there was one
     status: Part
     missing: Part  # for how many samples each reading has been lost
-    escape: Part  # for how many the limits have not held the plant, and 1 once that is reported
+    divergence: Part  # for how many the limits have not held the plant, and 1 once that is reported
     ramp: Part  # the samples left in which the input eases back to the plan
     free_target: Part  # for the supervisor: the outputs' target, had there been no limits
     watch: Part  # the supervisor's vector
@@ -83,7 +83,7 @@ class StateLayout:
             predicted=q + 1,
             status=1,
             missing=p + q,
-            escape=2,
+            divergence=2,
             ramp=1,
             free_target=p * bool(watch),
             watch=watch,

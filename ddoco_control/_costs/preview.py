@@ -111,6 +111,18 @@ def _series(values: Any, name: str, allowed: float | None = None) -> Any:
     return frozen(series)
 
 
+def samples_of(preview: Preview) -> int:
+    """Return the length of the longest series, or 0 for what is no preview."""
+    if not isinstance(preview, Preview):
+        return 0
+    samples = len(preview.costs or ())
+    for given in (*vars(preview).values(), *preview.output_limits):
+        for series in given.values() if isinstance(given, dict) else (given,):
+            if isinstance(series, np.ndarray) and series.ndim:
+                samples = max(samples, series.shape[-1])
+    return samples
+
+
 def matched_preview(preview: Preview, record: Record) -> Preview:
     """Return the preview with any labelled series in the order of the record's signals."""
     if not isinstance(preview, Preview):

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._checks import Array, measurement
 from .._control.running.algorithm import Algorithm
-from .._control.running.schedule import Bank, scheduled_step
+from .._control.running.schedule import GainSchedule, scheduled_step
 from .._control.state import Parts, State
 from .._costs.general import Cost, expand, fixed_hessian, parametrised
 from .._data.record import Record
@@ -107,7 +107,7 @@ class Block:
 class ScheduledBlock:
     """A schedule's step, as a function of the change in all its designs' states."""
 
-    def __init__(self, bank: Bank, cost: Cost) -> None:
+    def __init__(self, bank: GainSchedule, cost: Cost) -> None:
         assert bank.schedule
         self._schedule = bank.schedule
         self._algorithms = [Algorithm(snapshot.design) for snapshot in bank.snapshots]
@@ -152,7 +152,7 @@ def _rounded_inward(algorithm: Algorithm, s: Parts, u: Array) -> Array:
     return np.where(np.abs(inside - u) < 1e-12 * algorithm.prediction.scale[:m], inside, u)
 
 
-def block(bank: Bank, cost: Cost, name: str | None) -> control.NonlinearIOSystem:
+def block(bank: GainSchedule, cost: Cost, name: str | None) -> control.NonlinearIOSystem:
     design, state, _ = bank.snapshots[0]
     ours = ScheduledBlock(bank, cost) if bank.schedule else Block(Algorithm(design), state, cost)
     names = signal_names(design.record, ours.parameters)

@@ -40,6 +40,7 @@ class FitStatistics(NamedTuple):
     regularised: bool
     lost_motion: tuple[LostMotion, ...] = ()  # with widths in the user's units
     variation: Variation | None = None
+    unstirred: int = 0  # the last so many draws only bound what the log never stirred
 
 
 class Identification(NamedTuple):
@@ -75,6 +76,7 @@ class Identification(NamedTuple):
             draws=plant.draws,
             regularised=False,
             variation=None,
+            unstirred=0,
         )
         return Identification(self.records, model, statistics, [])
 
@@ -95,6 +97,7 @@ def to_plain(identified: Identification) -> tuple[dict[str, Any], Groups]:
             "sensor_noise": statistics.sensor_noise,
             "delay": statistics.delay,
             "regularised": statistics.regularised,
+            "unstirred": statistics.unstirred,
         },
     }
     groups |= {f"draw{index}": _plain_plant(draw) for index, draw in enumerate(statistics.draws)}
@@ -135,6 +138,7 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
         bool(evidence.get("regularised", False)),
         lost_motion,
         _variation(header, groups, model),
+        int(evidence.get("unstirred", 0)),
     )
     return Identification(records, model, statistics, header["notes"])
 

@@ -8,7 +8,7 @@ from .._checks import Array
 from .._data.record import Record
 from .._model.model import Model
 from .distortion.friction import friction_doubts, without_friction
-from .distortion.undoing import Undone, as_logged, straightened, undone, with_distortion
+from .distortion.undoing import Undone, as_logged, linearised, undone, with_distortion
 from .exact.hankel import check_rows
 from .exact.model import exact_model
 from .exact.realisation import find_exact, shows_noise
@@ -113,7 +113,7 @@ def _read_or_fit(
         )
     notes += doubts + contradictions(search, stated)
     (search, distortion), varying = _nonlinearities(search, record, stated, notes)
-    straight = straightened(scaled, distortion, q)
+    straight = linearised(scaled, distortion, q)
     if varying and stated.order is None:
         search.candidates = [varying.linear]
     model, statistics = fitted_model(search, straight, m, stated, bool(distortion.curves))

@@ -125,7 +125,7 @@ def draw_curves(axes: Array, identified: Identification) -> Lines:
         wider = np.linspace(low - _BEYOND * (high - low), high + _BEYOND * (high - low), 100)
         axis.plot(wider, curve(wider), ":", color="C0", label="taken as straight")
         lines.append(axis.plot(logged, curve(logged), color="C0", label="curve, as logged"))
-        axis.set(xlabel=literal(labels[signal]), ylabel="Straightened")
+        axis.set(xlabel=literal(labels[signal]), ylabel="Linearised")
     return lines
 
 

@@ -100,7 +100,7 @@ class Curves:
             return self
         return Curves([self.each[i] for i in np.arange(len(self.each))[signals]])
 
-    def straightened(self, values: Array) -> Array:
+    def linearised(self, values: Array) -> Array:
         """`values` may be of the first few signals only, here and below."""
         return self._mapped(values, "__call__", values)
 

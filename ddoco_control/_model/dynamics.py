@@ -55,6 +55,12 @@ def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
 
 
+def with_rates(dynamics: Dynamics) -> Dynamics:
+    """Return the dynamics with each output's change to the next sample as further outputs."""
+    A, B, C, D = dynamics
+    return Dynamics(A, B, np.vstack([C, C @ A - C]), np.vstack([D, C @ B]))
+
+
 def integrators(dynamics: Dynamics) -> Array:
     """Return how many poles at 1, in a row, each output shows: up to two."""
     A, _, C, _ = dynamics

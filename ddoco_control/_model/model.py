@@ -17,7 +17,7 @@ class Model:
     """x⁺ = A x + B (u, d), y = C x + D (u, d), on signals less `centre` and over `scale`.
 
     Signals come in the order inputs u, measured disturbances d, outputs y. One with a curve is
-    straightened first; at the operating point that changes neither its value nor its slope.
+    linearised first; at the operating point that changes neither its value nor its slope.
     """
 
     plant: Delayed
@@ -82,7 +82,7 @@ class Model:
         return len(A)
 
     def scaled(self, signals: Array) -> Array:
-        return (self.curves.straightened(signals) - self.centre[:, None]) / self.scale[:, None]
+        return (self.curves.linearised(signals) - self.centre[:, None]) / self.scale[:, None]
 
     def readings(self, scaled: Array) -> Array:
         """Return scaled outputs, (output, time), in the user's units."""
@@ -99,7 +99,7 @@ class Model:
         return self.readings(scaled[:, None])[:, 0]
 
     def _drive(self, given: Array) -> Array:
-        return (self.curves.straightened(given) - self.centre[: self.q]) / self.scale[: self.q]
+        return (self.curves.linearised(given) - self.centre[: self.q]) / self.scale[: self.q]
 
     def unscaled_dynamics(self) -> Dynamics:
         """Return the dynamics of deviations in the user's units."""

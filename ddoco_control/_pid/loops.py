@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array
 from .._control.feedback.frequencies import grid, inverse, peaks, time_weights
-from .._control.feedback.loop import LEAST_NOISE, LEEWAY_AT_ENDS, drawn_errors
+from .._control.feedback.loop import LEEWAY_AT_ENDS, drawn_errors, sensor_noise
 from .._identify.identification import Identification
 from .._model.dynamics import AT_ONE
 from .._model.model import Model
@@ -51,7 +51,7 @@ class Loops:
         self.z = np.exp(1j * self.frequencies)
         self._times = time_weights(self.frequencies)
         self._widths = np.trapezoid(np.eye(len(self.frequencies)), self.frequencies) / np.pi
-        self.noise = np.maximum(identified.statistics.sensor_noise, LEAST_NOISE)
+        self.noise = sensor_noise(identified)
         fit = model.plant.response(self.frequencies)[..., : model.m]
         plants = list(fit + drawn_errors(identified, self.frequencies, fit)[0])
         self.leeway = np.ones(len(plants))

@@ -71,7 +71,7 @@ class Experiment:
         self._random = np.random.default_rng(0)
         self._rows: list[Array] = []
         self._lost = np.zeros(len(like.outputs))
-        self._anchor = np.full(len(like.outputs), np.nan)  # each output's first reading
+        self._z_hat = np.full(len(like.outputs), np.nan)  # each output's first reading
 
         self._centre = start.copy()
         self._wanted = start.copy()
@@ -116,7 +116,7 @@ class Experiment:
         return self._wanted.copy()
 
     def _watch(self, y: Array) -> None:
-        self._anchor = np.where(np.isnan(self._anchor), y, self._anchor)
+        self._z_hat = np.where(np.isnan(self._z_hat), y, self._z_hat)
         self._lost = (self._lost + 1) * np.isnan(y)
         if self._lost.max() >= _MOST_LOST:
             raise BlindError(
@@ -161,9 +161,7 @@ class Experiment:
     def _band(self) -> tuple[Array, Array]:
         """Return the range in which to keep the outputs."""
         m = len(self._moves)
-        low, high = (
-            self._anchor + _ROOM * (bound[m:] - self._anchor) for bound in self._bounds[:2]
-        )
+        low, high = (self._z_hat + _ROOM * (bound[m:] - self._z_hat) for bound in self._bounds[:2])
         return low, high
 
     def _refit(self, y: Array) -> None:

@@ -1,4 +1,4 @@
-/* The curves between the user's signals and the straightened ones, as `Curve` has them. */
+/* The curves between the user's signals and the linearised ones, as `Curve` has them. */
 
 /* The knots, the values and the slopes of the curve of z's signal i, or null if it has none. */
 static const real *curve_of(const Tables *t, int i) {
@@ -40,7 +40,7 @@ static Place place_of_straight(const real *curve, real straight) {
   return place;
 }
 
-static real straightened(const Tables *t, int i, real value) {
+static real linearised(const Tables *t, int i, real value) {
   return t->curved ? place_of_value(curve_of(t, i), value).straight : value;
 }
 
@@ -48,10 +48,10 @@ static real in_user_units(const Tables *t, int i, real straight) {
   return t->curved ? place_of_straight(curve_of(t, i), straight).value : straight;
 }
 
-/* The largest straightened move that an input's rate limit allows from where it is. */
+/* The largest linearised move that an input's rate limit allows from where it is. */
 static real straight_rate(const Tables *t, const real *s, int i) {
   const real u = s[t->at_input + i], rate = s[t->at_rates + i];
   if (!t->curved || isinf(rate)) return rate;
-  const real now = straightened(t, i, u);
-  return larger(straightened(t, i, u + rate) - now, now - straightened(t, i, u - rate));
+  const real now = linearised(t, i, u);
+  return larger(linearised(t, i, u + rate) - now, now - linearised(t, i, u - rate));
 }

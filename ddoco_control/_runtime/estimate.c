@@ -1,9 +1,9 @@
 /* The first part of a step. It is built in the array NEXT, and the state changes only when `plan`
  * adopts it. */
 
-/* An input's move, straightened and scaled. */
+/* An input's move, linearised and scaled. */
 static real straight_move(const Tables *t, int i, real from, real to) {
-  return (straightened(t, i, to) - straightened(t, i, from)) / t->scale[i];
+  return (linearised(t, i, to) - linearised(t, i, from)) / t->scale[i];
 }
 
 /* Put another input in the plan's place. Where it is clearly another, the plan holds it. */
@@ -53,14 +53,14 @@ static int is_usable(const Tables *t, const real *given, const real *applied) {
   return !applied || all_below(t->m, applied, RUNAWAY);
 }
 
-/* The noise estimate and the alpha-step, on the state s. Leaves the straightened readings in SHIFT. */
+/* The noise estimate and the alpha-step, on the state s. Leaves the linearised readings in SHIFT. */
 STAGE void take_readings(const Tables *t, real *s, const real *given, const Outlook *outlook,
                           real *work) {
   const int m = t->m, p = t->p;
   real *found = ARRAY(TRIAL), *measured = ARRAY(SHIFT);
   int lost = 0, starting = 0;
   for (int i = 0; i < p + t->q; i++) {
-    measured[i] = i < p ? straightened(t, m + i, given[i]) : given[i];
+    measured[i] = i < p ? linearised(t, m + i, given[i]) : given[i];
     if (isnan(measured[i])) lost = 1;
     else s[t->at_readings + i] = measured[i];
     starting |= s[t->at_unseen + i] != 0;
@@ -89,7 +89,7 @@ STAGE void take_readings(const Tables *t, real *s, const real *given, const Outl
   if (t->q) forecast(t, s, measured, outlook);
 }
 
-/* Leaves the target in ANCHOR. Returns 0 to refuse. */
+/* Leaves the target in Z_HAT. Returns 0 to refuse. */
 STAGE int estimate(const Tables *t, const real *state, const real *given, const real *applied,
                     const Outlook *outlook, real *work) {
   real *s = ARRAY(NEXT);
@@ -97,7 +97,7 @@ STAGE int estimate(const Tables *t, const real *state, const real *given, const 
   copy(t->size, state, s);
   if (applied) overrule(t, s, applied);
   take_readings(t, s, given, outlook, work);
-  multiply(t->m + t->p, &t->anchor, s, ARRAY(ANCHOR));
+  multiply(t->m + t->p, &t->z_hat, s, ARRAY(Z_HAT));
   supervise(t, s, ARRAY(SHIFT), work);
   return 1;
 }

@@ -71,21 +71,21 @@ enum { NO_FALLBACK, HOLD, FALL_BACK };
 typedef struct {
   int m, p, q, depth; /* inputs, outputs, measured disturbances, and samples in the plan */
   int size, span;     /* of the state, and of each array of the work space */
-  int advanced, residuals, replans, projects, previews, pulls, supervised, falls_back, modes;
+  int advanced, residuals, replans, projects, previews, multipliers, supervised, falls_back, modes;
   int backs_off, curved; /* the latter is the number of curves */
-  int limited_inputs, rated_inputs, limited_outputs;
+  int limited_inputs, rated_inputs, soft_signals;
   int at_disturbance, at_target, at_plan, at_noise, at_input, at_readings, at_unseen;
   int at_state_unknown, at_drift, at_failures, at_low, at_high, at_rates;
-  int at_forecast, at_bias, at_predicted, at_status, at_missing, at_escape, at_ramp, at_watch, at_free_target;
+  int at_forecast, at_bias, at_predicted, at_status, at_missing, at_divergence, at_ramp, at_watch, at_free_target;
   Supervisor supervisor;
   Shape target_qp, plan_qp;
-  Sparse output, expected_noise, advance, anchor, unpriced, input, residual, values, growth;
+  Sparse output, expected_noise, advance, z_hat, unpriced, input, residual, values, growth;
   Sparse first_at_rest, first_anywhere, first_disturbance;
   const real *origin, *scale, *disturbance_origin, *disturbance_scale;
   const real *basis, *projection, *margins, *times, *fallback, *reach, *backoff, *curves;
   const int *curve_of; /* for each signal of z: 0, or its curve's number, from 1 */
   const int *yielding; /* for each form of the target's QP: how many of the last rows give way */
-  const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs */
+  const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs and modes */
 } Tables;
 
 /* What depends on the cost's Hessian, and the active sets that a QP starts from. */
@@ -110,7 +110,7 @@ typedef struct {
 } Outlook;
 
 /* The arrays of the work space. Each is `span` long, but for the last, which holds a state. */
-enum { ANCHOR, MOVE, KEPT, RESIDUAL, LOW, HIGH, LOWER, UPPER, SHIFT, VALUES, TRIAL, SPARE, NEXT };
+enum { Z_HAT, MOVE, KEPT, RESIDUAL, LOW, HIGH, LOWER, UPPER, SHIFT, VALUES, TRIAL, SPARE, NEXT };
 #define ARRAY(name) (work + (name) * t->span)
 
 /* What follows NEXT is used only where the target's gains are made in the step. */

@@ -25,7 +25,7 @@ static int expand_quadratic(const void *context, int signals, const real *z, int
   return whole;
 }
 
-/* The EXPANSION by the straightened signals: see `straightened_expansion`. `factors` is spare. */
+/* The EXPANSION by the linearised signals: see `linearised_expansion`. `factors` is spare. */
 static void straighten_expansion(const Tables *t, const Place *places, real *factors, real *work) {
   const int signals = t->m + t->p;
   const real *gradient = EXPANSION + 1, *hessian = gradient + signals;
@@ -58,7 +58,7 @@ static int falls_enough(const Tables *t, const Cost *cost, Gains gains, const re
   add_product(signals, m, t->basis, ARRAY(MOVE), z);
   const real slope = dot(signals, straight_gradient, z);
   for (int i = 0; i < signals; i++) {
-    z[i] = in_user_units(t, i, z[i] + ARRAY(ANCHOR)[i]);
+    z[i] = in_user_units(t, i, z[i] + ARRAY(Z_HAT)[i]);
     change[i] = z[i] - PLACES[i].value;
   }
   const real direct_slope = dot(signals, gradient, change);
@@ -115,6 +115,6 @@ STAGE int aim(const Tables *t, const Cost *cost, Gains gains, const Outlook *out
   const int searches = !t->projects && (t->curved || !cost->quadratic);
   if (!(searches ? backtrack(t, cost, gains, gradient, outlook, work) : limit_move(t, gains, outlook, work)))
     return AIM_FAILED;
-  if (t->pulls) find_pull(t, gains, work);
+  if (t->multipliers) find_multipliers(t, gains, work);
   return AIM_SOLVED;
 }

@@ -1,20 +1,20 @@
 /* The beta-step, and the input that it gives. */
 
-/* The bounds on the plan's inputs, their rates and its outputs, less their values now. */
+/* The bounds on the plan's inputs, their rates and its outputs and modes, less their values now. */
 static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
   const real *s = ARRAY(NEXT), *values = ARRAY(VALUES);
   real *low = ARRAY(LOW), *high = ARRAY(HIGH);
-  const int counts[] = {t->limited_inputs, t->rated_inputs, t->limited_outputs};
+  const int counts[] = {t->limited_inputs, t->rated_inputs, t->soft_signals};
   const int *signal = t->plan_signals;
   multiply(t->plan_qp.rows, &t->values, s, ARRAY(VALUES));
   if (t->plan_qp.direct) add(t->plan_qp.unknowns, 1, s + t->at_plan, ARRAY(VALUES));
   for (int group = 0, first = 0; group < 3; group++) {
     const int count = counts[group], depth = t->depth - (group == 1);
     for (int j = 0; j < count; j++) {
-      const int i = *signal++;
+      const int i = *signal++, mode = i - t->m - t->p;
       const real unit = 1 / t->scale[i], rate = group < 2 ? straight_rate(t, s, i) * unit : UNBOUNDED;
-      const real now = group < 2 && !isinf(rate) ? (straightened(t, i, s[t->at_input + i]) - t->origin[i]) * unit : 0;
-      const Range range = limits_of(t, s, 0, i, 0);
+      const real now = group < 2 && !isinf(rate) ? (linearised(t, i, s[t->at_input + i]) - t->origin[i]) * unit : 0;
+      const Range range = mode < 0 ? limits_of(t, s, 0, i, 0) : pushes(t, s, mode, MODE_MARGIN);
       const real least = group == 1 ? -rate : (range.low - t->origin[i]) * unit;
       const real most = group == 1 ? rate : (range.high - t->origin[i]) * unit;
       for (int k = 0, row = first + j; k < depth; k++, row += count) {
@@ -23,7 +23,8 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
         low[row] = smaller(least, now + travel) - values[row];
         high[row] = larger(most, now - travel) - values[row];
       }
-      for (int k = 0, row = first + j; (outlook || t->backs_off) && group == 2 && k < depth; k++, row += count) {
+      const int varies = (outlook || t->backs_off) && group == 2 && mode < 0;
+      for (int k = 0, row = first + j; varies && k < depth; k++, row += count) {
         const Range later = limits_of(t, s, outlook, i, k);
         low[row] = (later.low - t->origin[i]) * unit - values[row];
         high[row] = (later.high - t->origin[i]) * unit - values[row];
@@ -42,7 +43,7 @@ static int steer(const Tables *t, Gains gains, const Outlook *outlook, real *wor
   real *s = ARRAY(NEXT), *target = s + t->at_target, *plan = s + t->at_plan;
   if (t->plan_qp.rows) copy(m + size, target, ARRAY(KEPT));
   add(m, 1, ARRAY(MOVE), target);
-  multiply(t->residuals - (outlook ? (m + t->p) * t->depth + m : t->pulls), &t->residual, s, ARRAY(RESIDUAL));
+  multiply(t->residuals - (outlook ? (m + t->p) * t->depth + m : t->multipliers), &t->residual, s, ARRAY(RESIDUAL));
   if (t->replans)
     for (int k = 0; k < size; k += m)
       for (int i = 0; i < m; i++) plan[k + i] = target[i];
@@ -94,7 +95,7 @@ STAGE int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook,
     if (t->supervised) copy(t->p, state + t->at_free_target, s + t->at_free_target);
   }
   if (s[t->at_status] != state[t->at_status]) bits |= STEP_STATUS_CHANGED;
-  if (s[t->at_escape + 1] > state[t->at_escape + 1]) bits |= STEP_CANNOT_HOLD;
+  if (s[t->at_divergence + 1] > state[t->at_divergence + 1]) bits |= STEP_CANNOT_HOLD;
   copy(t->size, s, state);
   return bits;
 }

@@ -220,7 +220,7 @@ static void move_on(const Tables *t, const real *gram, ActiveSet set, real *spar
   *set.count = 0;
   for (int j = 0; j < former; j++) {
     const int was = row_of(set, j), first = was < inputs ? 0 : was < rates ? inputs : rates;
-    const int row = was - (was < inputs ? t->limited_inputs : was < rates ? t->rated_inputs : t->limited_outputs);
+    const int row = was - (was < inputs ? t->limited_inputs : was < rates ? t->rated_inputs : t->soft_signals);
     const real force = set.force[j];
     if (row < first) continue;
     activate(set, row, set.row[j] > 0 ? 1 : -1, gram + t->plan_qp.rows * row, spare);

@@ -38,7 +38,7 @@ static void coast(Loop loop, const real *measured, const real *applied) {
   s[t->at_status] = has_lost_a_sensor(t, s, measured) ? STATUS_SENSOR_LOST : STATUS_OK;
   if (t->supervised && s[t->at_watch + t->supervisor.at_based] != 0)
     clear(t->at_low - t->at_watch, s + t->at_watch);
-  s[t->at_escape] = s[t->at_escape + 1] = s[t->at_ramp] = 0;
+  s[t->at_divergence] = s[t->at_divergence + 1] = s[t->at_ramp] = 0;
   clear(t->m + t->p, s + t->at_drift);
   multiply(t->m, &t->input, s, ARRAY(TRIAL));
   for (int i = 0; i < t->m; i++) s[t->at_input + i] = in_user_units(t, i, ARRAY(TRIAL)[i]);

@@ -58,7 +58,7 @@ static int state_fits(const Tables *t) {
       {t->at_plan, m * t->depth}, {t->at_noise, p}, {t->at_input, m}, {t->at_readings, p + q},
       {t->at_unseen, p + q}, {t->at_state_unknown, 1}, {t->at_drift, m + p}, {t->at_failures, 1},
       {t->at_bias, q}, {t->at_predicted, q + 1}, {t->at_status, 1}, {t->at_missing, p + q},
-      {t->at_escape, 2}, {t->at_ramp, 1}, {t->at_free_target, t->supervised ? p : 0},
+      {t->at_divergence, 2}, {t->at_ramp, 1}, {t->at_free_target, t->supervised ? p : 0},
       {t->at_watch, 0}, {t->at_low, m + p}, {t->at_high, m + p}, {t->at_rates, m}};
   return lie_within(sizeof parts / sizeof *parts, parts, t->size) && t->advanced >= 0 &&
          t->advanced <= t->at_input && t->at_watch <= t->span;
@@ -84,12 +84,14 @@ static int supervisor_fits(const Kernel *k) {
 static int qps_fit(const Kernel *k) {
   const Tables *t = &k->tables;
   const Shape target = t->target_qp, plan = t->plan_qp;
-  const int signals = t->m + t->p, limited = t->limited_inputs + t->rated_inputs + t->limited_outputs;
-  const int ahead = t->previews ? signals * t->depth + t->m : t->pulls;
-  return (t->limited_inputs | t->rated_inputs | t->limited_outputs | target.forms | plan.forms) >= 0 &&
+  const int signals = t->m + t->p, limited = t->limited_inputs + t->rated_inputs + t->soft_signals;
+  const int ahead = t->previews ? signals * t->depth + t->m : t->multipliers;
+  const npy_intp scaled = length_of(k, "scale", "", NPY_DOUBLE); /* the signals, and any guarded modes */
+  return (t->limited_inputs | t->rated_inputs | t->soft_signals | target.forms | plan.forms) >= 0 &&
+         scaled <= signals + t->modes && has_reals(k, "origin", scaled) &&
          has_indices(k, "target_signals", t->target_signals, target.rows, signals) &&
-         has_indices(k, "plan_signals", t->plan_signals, limited, signals) &&
-         has_indices(k, "plan_signals", t->plan_signals, limited - t->limited_outputs, t->m) &&
+         has_indices(k, "plan_signals", t->plan_signals, limited, (int)scaled) &&
+         has_indices(k, "plan_signals", t->plan_signals, limited - t->soft_signals, t->m) &&
          has_indices(k, "yielding", t->yielding, target.forms, target.rows + 1) &&
          target.rows <= signals && has_reals(k, "margins", target.rows) && target.rows < t->span && plan.rows < t->span &&
          plan.rows == limited * t->depth - t->rated_inputs && plan.residuals == t->residuals &&
@@ -97,7 +99,7 @@ static int qps_fit(const Kernel *k) {
          !target.direct && (!plan.direct || plan.rows >= plan.unknowns) &&
          target.capacity > 0 && target.capacity <= target.rows + 1 &&
          plan.capacity > 0 && plan.capacity <= plan.rows + 1 &&
-         (t->pulls == 0 || t->pulls == t->m) && ahead <= t->residuals && t->residuals <= t->span &&
+         (t->multipliers == 0 || t->multipliers == t->m) && ahead <= t->residuals && t->residuals <= t->span &&
          has_matrix(k, "residual", &t->residual, t->residuals - ahead, t->at_input) &&
          has_matrix(k, "values", &t->values, plan.rows, t->at_input);
 }
@@ -108,7 +110,7 @@ static int maps_fit(const Kernel *k) {
   return has_matrix(k, "output", &t->output, t->p, linear) &&
          has_matrix(k, "expected_noise", &t->expected_noise, t->p, linear) &&
          has_matrix(k, "advance", &t->advance, t->advanced, linear) &&
-         has_matrix(k, "anchor", &t->anchor, signals, linear) &&
+         has_matrix(k, "z_hat", &t->z_hat, signals, linear) &&
          has_matrix(k, "unpriced", &t->unpriced, signals, linear) &&
          has_matrix(k, "input", &t->input, t->m, linear) &&
          has_matrix(k, "growth", &t->growth, t->modes, linear) && t->modes <= t->span &&

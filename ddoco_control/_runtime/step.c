@@ -1,7 +1,7 @@
-/* One step of Algorithm 1, in the order of the NumPy step: estimate, target, plan. */
+/* One step of Algorithm 1, in the order of algorithm_1.py: estimate (5 to 7), aim (8), plan (9 to 11). */
 
 /* A gradient in the user's units, as the planner takes it: so that its own Hessian, `weight`,
- * leads to the straightened setpoint. */
+ * leads to the linearised setpoint. */
 static real planned_gradient(const real *curve, Place place, real weight, real gradient) {
   if (!curve) return gradient;
   if (!(weight > 0)) return gradient / place.slope;
@@ -13,7 +13,7 @@ static void price(const Tables *t, const Outlook *outlook, const Quadratic *cost
   const int m = t->m, signals = m + t->p, depth = t->depth, count = signals * depth + m;
   real *changes = ARRAY(RESIDUAL) + t->residuals - count, steepest = 0;
   real *z = ARRAY(VALUES), *values = ARRAY(TRIAL), *gradient = ARRAY(SPARE);
-  moved_anchor(t, z, work);
+  moved_target(t, z, work);
   for (int i = 0; i < signals; i++) values[i] = in_user_units(t, i, z[i]);
   copy(signals, cost->linear, gradient);
   add_sparse(cost->hessian, values, gradient);

@@ -110,7 +110,7 @@ static void observe(const Tables *t, real *w, const real *u, const real *measure
   const real slow = 1 / (AVERAGING_TIME * t->times[DOMINANT_TIME]);
   real *innovations = w + v->at_innovations, *smooth = w + v->at_smooth, *errors = w + v->at_errors;
   for (int i = 0; i < m + q + p; i++) {
-    const real value = i < m ? straightened(t, i, u[i]) : i < m + q ? measured[p + i - m] : measured[i - m - q];
+    const real value = i < m ? linearised(t, i, u[i]) : i < m + q ? measured[p + i - m] : measured[i - m - q];
     const real scaled = (value - v->centre[i]) / v->scale[i];
     if (isnan(value)) continue;
     if (w[v->at_based + i] == 0) w[v->at_baseline + i] = scaled, w[v->at_based + i] = 1;
@@ -149,7 +149,7 @@ static int note_setpoint_change(const Tables *t, real *s, real *work) {
   real *w = s + t->at_watch, *change = ARRAY(TRIAL), *move = ARRAY(LOW), *free_move = ARRAY(HIGH);
   for (int i = 0; i < p; i++) {
     const real unit = 1 / t->scale[m + i], origin = t->origin[m + i];
-    move[i] = (ARRAY(ANCHOR)[m + i] - origin) * unit - w[v->at_target + i];
+    move[i] = (ARRAY(Z_HAT)[m + i] - origin) * unit - w[v->at_target + i];
     free_move[i] = (s[t->at_free_target + i] - origin) * unit - w[v->at_free_target + i];
     change[i] = clipped(move[i], smaller(free_move[i], 0), larger(free_move[i], 0));
   }
@@ -216,25 +216,36 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
   }
 }
 
+typedef struct {
+  real low, high;
+} Range;
+
+/* What the inputs can add to an unstable mode, if they keep `margin` of their range in hand. */
+static Range pushes(const Tables *t, const real *s, int mode, real margin) {
+  Range sum = {0, 0};
+  for (int j = 0; j < t->m; j++) {
+    const real reach = t->reach[j * t->modes + mode];
+    if (reach == 0) continue;
+    const real low = linearised(t, j, s[t->at_low + j]), high = linearised(t, j, s[t->at_high + j]);
+    const real inset = margin * smaller(high - low, WIDEST * t->scale[j]);
+    const real one = reach * (low + inset - t->origin[j]), other = reach * (high - inset - t->origin[j]);
+    sum.low += smaller(one, other);
+    sum.high += larger(one, other);
+  }
+  return sum;
+}
+
 /* Count the samples on which some unstable mode grows under every input within the limits. */
-static void watch_reach(const Tables *t, real *s, real *work) {
-  real *growth = ARRAY(TRIAL), *escape = s + t->at_escape;
+static void watch_divergence(const Tables *t, real *s, real *work) {
+  real *growth = ARRAY(TRIAL), *divergence = s + t->at_divergence;
   int beyond = 0;
   multiply(t->modes, &t->growth, s, growth);
   for (int k = 0; k < t->modes; k++) {
-    real least = growth[k], most = growth[k];
-    for (int j = 0; j < t->m; j++) {
-      const real reach = t->reach[j * t->modes + k];
-      if (reach == 0) continue;
-      const real one = reach * (straightened(t, j, s[t->at_low + j]) - t->origin[j]);
-      const real other = reach * (straightened(t, j, s[t->at_high + j]) - t->origin[j]);
-      least += smaller(one, other);
-      most += larger(one, other);
-    }
-    beyond |= least > 0 || most < 0;
+    const Range push = pushes(t, s, k, 0);
+    beyond |= growth[k] + push.low > 0 || growth[k] + push.high < 0;
   }
-  escape[0] = clipped(escape[0] + (beyond ? 1 : -1), 0, t->times[DOMINANT_TIME]);
-  if (escape[0] == 0 || escape[0] == t->times[DOMINANT_TIME]) escape[1] = escape[0] != 0;
+  divergence[0] = clipped(divergence[0] + (beyond ? 1 : -1), 0, t->times[DOMINANT_TIME]);
+  if (divergence[0] == 0 || divergence[0] == t->times[DOMINANT_TIME]) divergence[1] = divergence[0] != 0;
 }
 
 static int has_lost_a_sensor(const Tables *t, real *s, const real *measured) {
@@ -250,7 +261,7 @@ static int has_lost_a_sensor(const Tables *t, real *s, const real *measured) {
 STAGE void supervise(const Tables *t, real *s, const real *measured, real *work) {
   const int lost = has_lost_a_sensor(t, s, measured);
   if (t->supervised) watch(t, s, measured, work);
-  if (t->modes) watch_reach(t, s, work);
+  if (t->modes) watch_divergence(t, s, work);
   const int mismatch = t->supervised && s[t->at_watch + t->supervisor.at_fault] != 0;
   s[t->at_status] = lost ? STATUS_SENSOR_LOST : mismatch ? STATUS_MISMATCH : STATUS_OK;
 }

@@ -8,6 +8,7 @@ Sizes are in standard deviations of the record. Times are in the plant's dominan
 OVERRULED = 0.05  # an applied input this far from the planned one ends the plan
 BIAS_RATE = 0.2  # at which the lasting error of a forecast is learned
 FARTHEST = 100.0  # that a price may pull an input, were there no limits
+MODE_MARGIN = 0.075  # of an input's range: a plan keeps that in hand to bring a growing mode back
 KNOTS = 13  # of a curve
 
 # The target
@@ -62,7 +63,7 @@ LEAST_GAIN = 2.0  # over the recorded one, of an output that swings in phase wit
 MOST_GAIN = 10.0  # a higher one is put down to an input that hardly moved
 IN_PHASE = 0.95  # a squared correlation
 TELLING_SIZE = 2.5  # times the least swing; a small cyclic load near a limit can look like that
-ON_LIMITS = 0.35  # the share of a swing that a cycle between the limits spends on them
+ON_LIMITS = 0.45  # the share of a swing that a cycle between the limits spends on them
 OUT_OF_PHASE = 0.6  # a correlation: the plant answers later than it did
 FULL_ANSWER = 0.8  # of the mean square that the inputs should make
 SLOW_ANSWER = 0.3  # the same in a swing that outlasts the averages, which then ripple

@@ -14,6 +14,14 @@ def lq_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     return np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
 
 
+def output_lq_gain(A: Array, B: Array, C: Array, D: Array, R: Array) -> Array:
+    """Return K such that u = -K x minimises Σ ‖C x + D u‖² + uᵀRu."""
+    R = R + D.T @ D
+    direct = np.linalg.solve(R, D.T @ C)
+    state_weight = C.T @ (C - D @ direct) + 1e-12 * np.eye(len(A))
+    return direct + lq_gain(A - B @ direct, B, state_weight, R)
+
+
 def lq_cost(A: Array, B: Array, Q: Array, R: Array) -> Array:
     """Return P such that xᵀPx is the least of that sum from x, by the doubling algorithm."""
     n = len(A)

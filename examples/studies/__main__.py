@@ -3,6 +3,7 @@
 import sys
 
 from . import (
+    any_loop,
     any_plant,
     core,
     feedback,
@@ -36,6 +37,9 @@ STUDIES = [
     feedback.column,
     feedback.level,
     feedback.against_pi,
+    any_loop.lab_loops,
+    any_loop.motion_plants,
+    any_loop.fast_beside_slow,
     any_plant.lab_fits,
     any_plant.public_plants,
     learning.batch_logs,

@@ -151,15 +151,15 @@ def _within_curves(behavior, u, y):
     """Return the linear plant, its signals, and the way from its outputs back to the readings."""
     rest_u, rest_y = (rest[:, None] for rest in behavior.manifold.operating_point)
 
-    def straightened(curves, rows):
+    def linearised(curves, rows):
         return np.array([one(row) if one else row for one, row in zip(curves, rows, strict=True)])
 
     def reading(deviations):
         inverses = [curve and curve.inverse for curve in behavior.output_curves]
-        return straightened(inverses, deviations + rest_y)
+        return linearised(inverses, deviations + rest_y)
 
-    inputs = straightened(behavior.input_curves, u) - rest_u
-    outputs = straightened(behavior.output_curves, y) - rest_y
+    inputs = linearised(behavior.input_curves, u) - rest_u
+    outputs = linearised(behavior.output_curves, y) - rest_y
     return control.ssdata(behavior.to_statespace()), inputs, outputs, reading
 
 

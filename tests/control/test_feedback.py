@@ -255,8 +255,8 @@ def test_limits_that_cannot_hold_the_plant_are_named():
 
 def test_a_bound_that_no_loop_can_meet_is_approached_aloud():
     plant = control.ss(control.tf(1, [1, -1.2, 0, 0], 1.0))
-    with pytest.warns(dd.DesignWarning, match="No stable loop was found within"):
-        controller = dd.DataDrivenOCOController(dd.collect(plant, 50, seed=0))
+    with pytest.warns(dd.DesignWarning, match="does not keep within `peak_sensitivity` = 1.6"):
+        controller = dd.DataDrivenOCOController(dd.collect(plant, 50, seed=0), peak_sensitivity=1.6)
     assert dd.check_margins(controller, dd.QuadraticCost(), plant).stable
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
+from examples import house
 from examples.studies import service as service_studies
 from examples.studies.helpers import gain_of, random_plant, with_load, with_noise
 
@@ -195,3 +196,27 @@ def test_a_simulation_previews_its_own_costs_and_disturbances():
         for p in (False, True)
     )
     assert seeing < 0.7 * blind
+
+
+def test_a_horizon_that_was_not_stated_grows_to_see_a_preview(tmp_path):
+    stated = house.design()
+    controller = dd.DataDrivenOCOController(stated.behavior, limits=stated.limits)
+    short, prices = controller.horizon, dd.Preview(input_price=house.PRICES[: house.DAY])
+    with pytest.raises(ValueError, match="does not suit"):
+        controller.step(20, OwnCost(), disturbance=4, preview=prices)
+    assert controller.horizon == short < house.DAY / 2
+    heat, indoors = house.run(controller)
+    assert controller.horizon == house.DAY - 1
+    assert house.bill(heat) < 1.02 * house.foresight() and indoors.min() > house.BAND[0] - 0.1
+    controller.save(tmp_path / "saved")
+    known = {"disturbance": 4, "preview": prices}
+    loaded = dd.load_controller(tmp_path / "saved").step(20, dd.QuadraticCost(), **known)
+    assert loaded == pytest.approx(controller.step(20, dd.QuadraticCost(), **known))
+
+
+class OwnCost:
+    def value(self, u, y):
+        return float(y @ y)
+
+    def gradient(self, u, y):
+        return np.append(0 * u, 2 * y)

@@ -102,7 +102,7 @@ def test_a_sweep_runs_in_other_processes():
 def test_the_file_is_plain_arrays_and_json(tmp_path):
     dd.DataDrivenOCOController(RECORD).save(tmp_path / "saved")
     with np.load(tmp_path / "saved", allow_pickle=False) as archive:
-        assert json.loads(archive["header.json"])["version"] == 3
+        assert json.loads(archive["header.json"])["version"] == 4
         assert all(archive[name].dtype == float for name in archive.files if name != "header.json")
 
 
@@ -123,9 +123,9 @@ def test_a_cut_damaged_foreign_or_newer_file_is_refused(tmp_path):
     refused(path.read_bytes(), "not a saved controller")
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(
-            "header.json", json.dumps({"format": "ddoco-control controller", "version": 4})
+            "header.json", json.dumps({"format": "ddoco-control controller", "version": 5})
         )
-    refused(path.read_bytes(), "version 4, from a newer release")
+    refused(path.read_bytes(), "version 5, from a newer release")
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

@@ -120,7 +120,7 @@ def _doubts(controller: Any, margins: Margins) -> list[str]:
     # With several signals a peak depends on their units, and the tuning's is on scaled ones.
     peak = tuning.worst_peak if tuning else margins.peak_sensitivity
     doubts = [f"The peak sensitivity is {peak:.2f}; above 2, a loop has little margin."]
-    doubts = doubts * bool(peak > _SOUND_PEAK)
+    doubts = doubts * bool(peak > _SOUND_PEAK and not design.needs_higher_peak)
     return doubts + [f"The status is {controller.status!r}."] * (controller.status != "ok")
 
 

@@ -1,14 +1,17 @@
 """A record's model under some settings: all that a controller's gains are made from."""
 
 import copy
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ..._checks import Array
+from ..._costs.general import Cost
 from ..._identify.identification import Identification
 from ..._identify.screening.records import pieces_of
 from ..._model.dynamics import Dynamics
@@ -17,23 +20,23 @@ from ..equations import Equations
 from ..feedback.confidence import prediction_errors
 from ..feedback.kinds import Feedback, offset_feedback, stabilized_feedback, tuned_feedback
 from ..feedback.loads import load_model
-from ..feedback.tuning import Tuning
+from ..feedback.tuning import PEAK_SENSITIVITY, Tuning
 from ..limits import Bounds, Limits, holds_inputs
-from ..planning.briskness import Briskness
-from ..planning.objectives import (
-    Objective,
-    PlanStyle,
-    Previewing,
-    Pulling,
-    Replanning,
-    SmallestCorrection,
-    Trust,
-)
+from ..modes import UnstableModes, no_modes, unstable_modes
+from ..planning.bandwidth import Bandwidth
+from ..planning.floors import floor_for
+from ..planning.objectives import Objective, PlanCost, PlanTerms, SmallestCorrection
+from ..planning.planner import Planner
+from ..planning.problem import REPLANNED_TERMINAL_WEIGHT, TERMINAL_WEIGHT, PlanProblem
+from ..planning.target import MARGIN, TargetOptimiser
 from ..planning.terminal import Terminal, rank_tolerance
 from ..planning.weights import Weights, correction_norm
 from ..supervision.supervisor import Supervisor
 
 _SHORTEST_TIMEOUT = 10  # samples
+_UNSTABLE_MARGIN = 0.1  # of an input's range, kept in hand to hold an unstable plant at its target
+
+GradientStep = Callable[[Array, Cost], ArrayLike]
 
 
 class Settings(NamedTuple):
@@ -53,6 +56,9 @@ class Settings(NamedTuple):
     sensor_timeout: int | None = None
     chosen: tuple[str, ...] = ()  # the options that were left at None
     confidence: float | None = None  # of the output limits
+    controlled: list[str] | None = None  # the outputs that have setpoints; None is all
+    gradient_step: GradientStep | None = None  # the user's own
+    longest_horizon: int | None = None  # to which a preview may lengthen the horizon
 
 
 class FeedbackGains(NamedTuple):
@@ -60,7 +66,7 @@ class FeedbackGains(NamedTuple):
 
     tuning: Tuning | None = None
     prestabilizing: Array | None = None
-    briskness: tuple[Briskness, Briskness] | None = None  # with no input limits, and with them
+    bandwidths: tuple[Bandwidth, Bandwidth] | None = None  # with no input limits, and with them
 
 
 def _feedback(identified: Identification, settings: Settings, gains: FeedbackGains) -> Feedback:
@@ -101,15 +107,22 @@ class Design:
             moves=settings.move_weight is not None,
             watch=self.supervisor.size if self.supervisor else 0,
         )
-        tolerance = np.inf if gains.briskness else rank_tolerance(identified)
+        tolerance = np.inf if gains.bandwidths else rank_tolerance(identified)
         self.terminal = Terminal(self.prediction, settings.horizon, tolerance)
-        self._objectives: dict[tuple[type, Briskness | None], Objective] = {}
+        self._objectives: dict[tuple[bool, ...], Objective] = {}
 
     @property
-    def _trust(self) -> Trust:
-        if self.exact:
-            return Trust.EXACT
-        return Trust.CORRECTED if self.feedback.estimates_state else Trust.FITTED
+    def needs_higher_peak(self) -> bool:
+        """Whether the default bound was raised, since the plant allows no peak as low."""
+        bound = self.settings.peak_sensitivity or 0.0
+        return "peak_sensitivity" in self.settings.chosen and bound > PEAK_SENSITIVITY
+
+    def check_step_is_ours(self, purpose: str) -> None:
+        if self.settings.gradient_step is not None:
+            raise ValueError(
+                f"A `gradient_step` of your own runs only in Python, so it cannot be {purpose}. "
+                "Design without it."
+            )
 
     def with_bounds(self, bounds: Bounds | None) -> "Design":
         return self.with_limits(bounds, self.settings.confidence)
@@ -120,10 +133,11 @@ class Design:
         return other
 
     @property
-    def pattern(self) -> tuple[bytes | None, float | None, Briskness | None]:
+    def pattern(self) -> tuple[bytes | None, float | None, bool]:
         """All of the limits that the step's tables depend on. Their values are in the state."""
         bounds = self.settings.bounds
-        return bounds.pattern if bounds else None, self.settings.confidence, self.briskness
+        faster = self.bandwidth is not None and holds_inputs(bounds)
+        return bounds.pattern if bounds else None, self.settings.confidence, faster
 
     @property
     def limits(self) -> Limits | None:
@@ -137,31 +151,70 @@ class Design:
     @property
     def solver(self) -> str:
         """The one that runs. The closed form is the same in the kernel, and faster."""
-        if self.settings.solver == "casadi" or not extension.Kernel:
+        in_numpy = self.settings.solver in ("casadi", "numpy") or self.settings.gradient_step
+        if in_numpy or not extension.Kernel:
             return "casadi" if self.settings.bounds or self.settings.solver == "casadi" else "pinv"
         return "compiled"
 
-    def objective(self, previews: bool) -> Objective:
-        """Return what the plan minimises, under the present limits."""
+    @property
+    def _grows(self) -> bool:
+        return self.feedback.holds_plant and self.identified.model.dynamics.grows
+
+    def target_optimiser(self) -> TargetOptimiser:
+        prediction = self.prediction
+        input_margin = _UNSTABLE_MARGIN if self._grows else MARGIN
+        return TargetOptimiser(
+            prediction.rest[1][:, : prediction.m].copy(),
+            prediction.scale,
+            self.settings.step_size,
+            self.settings.bounds,
+            np.repeat([input_margin, MARGIN], [prediction.m, prediction.p]),
+            prediction.curves,
+        )
+
+    def planner(self, previews: bool) -> Planner:
+        objective = self._objective(previews)
+        # An unstable plant that does not end near rest may be lost.
+        weight = TERMINAL_WEIGHT
+        if objective.replans and not self._grows:
+            weight = 0.0 if self.bandwidth else REPLANNED_TERMINAL_WEIGHT
         bounds = self.settings.bounds
-        limited = bounds.finite[: self.prediction.m] if bounds else np.zeros(1, bool)
+        problem = bounds and PlanProblem(
+            self.equations,
+            self.terminal,
+            bounds,
+            self.modes if self.bandwidth and self._grows else no_modes(self.equations),
+            weight,
+            estimated=self.feedback.estimates_state,
+            previews=previews,
+        )
+        return Planner(self.equations, self.terminal, objective, problem, self.solver)
+
+    def _objective(self, previews: bool) -> Objective:
+        """Return what the plan minimises, under the present limits."""
         if not (previews or self.settings.replan):
             return self._smallest_correction
+        bounds = self.settings.bounds
+        feedback = self.feedback
+        limited = bounds is not None and bool(bounds.finite[: self.prediction.m].any())
         # The paper's settings, and a numeric `feedback`, head for the target come what may.
-        pulls = limited.any() and self.feedback.estimates_state and not self.feedback.holds_plant
-        kind = Previewing if previews else Pulling if pulls else Replanning
-        key = kind, self.briskness
+        multipliers = previews or (
+            limited and feedback.estimates_state and not feedback.holds_plant
+        )
+        key = previews, multipliers, holds_inputs(bounds)
         if key not in self._objectives:
-            style = PlanStyle(self._trust, self.settings.move_weight, self.briskness)
-            self._objectives[key] = kind(self.equations, self.terminal, style)
+            floor = floor_for(self.prediction, self.bandwidth, self.exact, feedback.estimates_state)
+            moves = self.settings.move_weight
+            terms = PlanTerms(floor, moves, self.bandwidth, previews, multipliers)
+            self._objectives[key] = PlanCost(self.equations, self.terminal, terms)
         return self._objectives[key]
 
     @property
-    def briskness(self) -> Briskness | None:
+    def bandwidth(self) -> Bandwidth | None:
         """That under the present limits; None if the plan must end at rest."""
-        if self.gains.briskness is None:
+        if self.gains.bandwidths is None:
             return None
-        free, limited = self.gains.briskness
+        free, limited = self.gains.bandwidths
         return limited if holds_inputs(self.settings.bounds) else free
 
     @cached_property
@@ -192,25 +245,12 @@ class Design:
         return prediction_errors(self.identified, self.feedback, self.settings.horizon)
 
     @cached_property
-    def unstable_modes(self) -> tuple[Array, Array]:
-        """Each such mode changes in a sample by growth @ state + reach @ (u - origin)."""
+    def modes(self) -> UnstableModes:
+        if self.gains.tuning is None or self.gains.prestabilizing is None:
+            return no_modes(self.equations)
         model = self.identified.model
-        s = self.equations.parts
-        if self.gains.prestabilizing is None:
-            return s.x[:0], np.zeros((0, model.m))
-        A, B, _, _ = model.dynamics
-        n = len(s.x)
-        poles, vectors = np.linalg.eig(A.T)
-        kept = (np.abs(poles) > 1 - 1e-7) & (poles.imag >= 0)
-        poles = poles[kept, None]
-        modes = vectors.T[kept]
-        loads = load_model(model).A[: model.order, model.order :] @ s.estimate[n : n + model.p]
-        pushed = modes @ B[:, model.m :] @ s.disturbance + modes[:, : model.order] @ loads
-        growth = modes @ (s.x + s.estimate[:n])
-        reach = modes @ B[:, : model.m] / model.scale[: model.m]
-        real = poles.imag == 0  # of a mode that turns, only the size can be held down
-        growth = np.where(real, (poles - 1) * growth + pushed, (np.abs(poles) - 1) * growth).real
-        return growth, np.where(real, reach.real, np.abs(reach))
+        loads = load_model(model, self.gains.tuning.offset_free)
+        return unstable_modes(model, loads, self.equations)
 
     def pieces(self) -> list[Array]:
         """Return the record as scaled deviations from the operating point."""

@@ -1,22 +1,33 @@
 """The user's options: checked, and with those left at None chosen from the record."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._checks import Array, in_order, number, per_signal, real_array, sample, warn, whole_number
+from ..._checks import (
+    Array,
+    in_order,
+    number,
+    per_signal,
+    quoted,
+    real_array,
+    sample,
+    warn,
+    whole_number,
+)
 from ..._identify.exact.hankel import check_rows, samples_needed
 from ..._identify.identification import Identification
 from ..._identify.screening.records import ShortRecordError
 from ..._identify.verdict import OPEN_SIGN
 from ..._runtime import extension
-from ..feedback.kinds import dead_time
-from ..feedback.tuning import Tuning, tune
+from ..feedback.loads import held_outputs
+from ..feedback.tuning import KEPT_PEAK, PEAK_SENSITIVITY, Tuning, tune
 from ..limits import Bounds, Limits, bounds_of, check_reach, confidence_of, holds_inputs
-from ..planning.briskness import briskness_for
-from ..planning.horizon import braking_horizon, default_horizon, open_horizon
+from ..planning.bandwidth import SetpointResponses
+from ..planning.horizon import braking_horizon, default_horizon, longest_horizon, open_horizon
 from ..planning.terminal import HUGE_PEAK
 from ..planning.weights import Weights
 from ..prediction import (
@@ -26,10 +37,10 @@ from ..prediction import (
     prestabilizing_gain,
     stabilizer_dynamics,
 )
-from .design import Design, FeedbackGains, Settings
+from .design import Design, FeedbackGains, GradientStep, Settings
 
-PEAK_SENSITIVITY = 1.6
 JITTER = 0.1
+SOLVERS = ("compiled", "numpy", "pinv", "casadi")
 _NOISY_FEEDBACK = 0.05  # beside a stabilizer: it averages some twenty readings
 
 
@@ -50,6 +61,8 @@ class Options(NamedTuple):
     move_weight: ArrayLike | None
     fallback: ArrayLike | str | None
     sensor_timeout: int | None
+    controlled: Sequence[str] | str | None
+    gradient_step: GradientStep | None
 
     def checked(self) -> "Options":
         """Check those that the learning needs. `design_for` checks the others."""
@@ -71,7 +84,8 @@ def options_of(design: Design) -> Options:
     return Options(**given | dict.fromkeys(settings.chosen))
 
 
-def design_for(identified: Identification, options: Options) -> Design:
+def design_for(identified: Identification, options: Options, local: bool = False) -> Design:
+    """`local` says that the plant is one point of a schedule."""
     model = identified.model
     record = identified.records[0]
     settings = _settings(identified, options)
@@ -86,16 +100,22 @@ def design_for(identified: Identification, options: Options) -> Design:
     )
 
     tuning = None
+    names = settings.controlled
+    controlled = None if names is None else np.isin(record.output_labels, names)
     if settings.peak_sensitivity and settings.jitter:
         planned = prediction.planned.in_units(np.ones(model.m), 1 / prediction.scale)
-        tuning = tune(identified, settings.peak_sensitivity, settings.jitter, planned)
-        _warn_of_tuning(identified, tuning, settings.peak_sensitivity, settings.jitter)
-        settings = settings._replace(feedback=1 / tuning.response_time)
-    briskness = None
+        stated = None if options.peak_sensitivity is None else settings.peak_sensitivity
+        tuning, peak, times = tune(identified, stated, settings.jitter, controlled, planned)
+        _warn_of_tuning(identified, tuning, peak, settings.jitter)
+        settings = settings._replace(feedback=1 / tuning.response_time, peak_sensitivity=peak)
+    bandwidths = None
     if tuning and _has_terminal_cost(identified, settings):
-        briskness = briskness_for(model, prediction, dead_time(identified), tuning.response_time)
-        plan_time = briskness[holds_inputs(settings.bounds)].time
-        settings = settings._replace(horizon=open_horizon(model, plan_time, settings.bounds))
+        held = held_outputs(model, controlled)
+        responses = SetpointResponses(identified, prediction, held, times, local)
+        bandwidths = responses.bandwidths()
+        plan_time = bandwidths[holds_inputs(settings.bounds)].settling
+        horizon = open_horizon(model, responses, plan_time, settings.bounds)
+        settings = settings._replace(horizon=horizon)
     elif options.horizon is None:
         horizon = default_horizon(
             identified,
@@ -106,7 +126,9 @@ def design_for(identified: Identification, options: Options) -> Design:
             least=braking_horizon(model, settings.bounds),
         )
         settings = settings._replace(horizon=horizon)
-    design = Design(identified, settings, FeedbackGains(tuning, prestabilizing, briskness))
+    if options.horizon is None and settings.replan and not identified.statistics.exact:
+        settings = settings._replace(longest_horizon=max(longest_horizon(model), settings.horizon))
+    design = Design(identified, settings, FeedbackGains(tuning, prestabilizing, bandwidths))
     if design.terminal.peak > HUGE_PEAK:
         remedy = "Use a longer `horizon`" if options.horizon else "Record for longer"
         warn(
@@ -140,6 +162,7 @@ def _settings(identified: Identification, options: Options) -> Settings:
     peak = jitter = None
     if _is_tuned(identified, options):
         peak, jitter = tuning_bounds(options.peak_sensitivity, options.jitter)
+        _check_feedback_is_wanted(identified, options)
     else:
         check_stable(identified, stabilizer)
     feedback = options.feedback
@@ -172,16 +195,15 @@ def _settings(identified: Identification, options: Options) -> Settings:
         sensor_timeout=None if timeout is None else whole_number(timeout, "sensor_timeout"),
         chosen=tuple(name for name in left_open if name != "limits"),
         confidence=confidence_of(options.limits),
+        controlled=_controlled(options.controlled, record.output_labels),
+        gradient_step=options.gradient_step,
     )
 
 
 def _has_terminal_cost(identified: Identification, settings: Settings) -> bool:
-    """A stated horizon is the paper's, in which the plan comes to rest; so is an exact record's.
-
-    A plant that grows may be lost by a plan that does not end at rest.
-    """
+    """A stated horizon is the paper's, in which the plan comes to rest; so is an exact record's."""
     plain = "horizon" in settings.chosen and settings.replan and settings.move_weight is None
-    return plain and not identified.statistics.exact and not identified.model.plant.core.grows
+    return plain and not identified.statistics.exact
 
 
 def _is_tuned(identified: Identification, options: Options) -> bool:
@@ -190,6 +212,21 @@ def _is_tuned(identified: Identification, options: Options) -> bool:
         return False
     asked = options.peak_sensitivity is not None or options.jitter is not None
     return asked or not identified.statistics.exact or bool(instability(identified))
+
+
+def _check_feedback_is_wanted(identified: Identification, options: Options) -> None:
+    """The paper's own options ask for Algorithm 1, which has no feedback."""
+    papers = [name for name in ("step_size", "weights") if getattr(options, name) is not None]
+    asked = options.peak_sensitivity is not None or options.jitter is not None
+    if asked or not papers or not (reason := instability(identified)):
+        return
+    remedy = (
+        "For Algorithm 1 on the prestabilized plant, as the paper remarks, add "
+        "`stabilizer=design_stabilizer(record)`. For our own feedback, state `peak_sensitivity`."
+    )
+    if identified.statistics.exact and len(papers) == 2:
+        raise ValueError(f"{reason} Algorithm 1 assumes a stable plant. {remedy}")
+    warn(f"{reason} So feedback was added, and this is not the paper's Algorithm 1. {remedy}")
 
 
 def tuning_bounds(peak: float | None, jitter: float | None) -> tuple[float, float]:
@@ -202,10 +239,10 @@ def tuning_bounds(peak: float | None, jitter: float | None) -> tuple[float, floa
 
 
 def _warn_of_tuning(identified: Identification, tuning: Tuning, peak: float, jitter: float) -> None:
-    if tuning.worst_peak > 1.02 * peak or tuning.jitter.max() > 1.05 * jitter:
+    if tuning.worst_peak > KEPT_PEAK * peak or tuning.jitter.max() > 1.05 * jitter:
         warn(
-            f"No stable loop was found within `peak_sensitivity` = {peak:g} and `jitter` = "
-            f"{jitter:g}. The nearest has a peak of {tuning.worst_peak:.3g} and a jitter of "
+            f"The loop does not keep within `peak_sensitivity` = {peak:.3g} and `jitter` = "
+            f"{jitter:g}. It has a peak of {tuning.worst_peak:.3g} and a jitter of "
             f"{tuning.jitter.max():.2g}. Sample faster, record for longer, or state those bounds."
         )
     if tuning.sign_open and not any(OPEN_SIGN in note for note in identified.notes):
@@ -214,6 +251,19 @@ def _warn_of_tuning(identified: Identification, tuning: Tuning, peak: float, jit
             "plants of both signs. The feedback is cautious, but may drive the wrong way: record "
             "for longer."
         )
+
+
+def _controlled(given: Any, labels: list[str]) -> list[str] | None:
+    if given is None:
+        return None
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for name in names:
+        if not isinstance(name, str) or name not in labels:
+            raise ValueError(
+                f"`controlled` names {name!r}, which is not an output's label. Choose from "
+                f"{quoted(labels)}."
+            )
+    return [label for label in labels if label in names]
 
 
 def _move_weight(weight: Any, labels: list[str], replan: bool) -> Array | None:
@@ -242,8 +292,15 @@ def _fallback(fallback: Any, labels: list[str]) -> Array | str | None:
 
 def _check_combination(options: Options) -> None:
     solver = options.solver
-    if solver not in (None, "pinv", "casadi", "compiled"):
-        raise ValueError(f"`solver` must be 'pinv', 'casadi', 'compiled' or None, not {solver!r}.")
+    if solver not in (None, *SOLVERS):
+        raise ValueError(f"`solver` must be one of {quoted(SOLVERS)}, or None, not {solver!r}.")
+    if options.gradient_step is not None and not callable(options.gradient_step):
+        raise ValueError("`gradient_step` must be a function of (z, cost) that returns a new z.")
+    if options.gradient_step and (options.step_size is not None or solver == "compiled"):
+        raise ValueError(
+            "`gradient_step` takes the place of ours, and runs in Python. Leave out `step_size` "
+            "and solver='compiled'."
+        )
     if solver == "compiled" and not extension.Kernel:
         raise ValueError(
             "solver='compiled' needs the C kernel, which was not built. Install a C compiler and "

@@ -6,7 +6,7 @@ from ..._checks import Array
 from ..._data.record import duration
 from ..._report import Row, named, shown
 from ..._runtime import extension
-from ..feedback.tuning import Tuning, jitter_aimed_at
+from ..feedback.tuning import ABOVE_LEAST_PEAK, Tuning, jitter_aimed_at
 from .design import Design
 
 
@@ -23,8 +23,10 @@ def settings_rows(design: Design) -> list[Row]:
         weights = "the given {} by {} matrix".format(*settings.weights.shape)
     step = f"{settings.step_size:g}" if settings.step_size else "scaled by the cost's Hessian"
     peak = f"peak input {design.terminal.peak:.2g} times a move of the target"
-    if design.briskness:
-        peak = f"then a terminal cost; a setpoint takes {duration(design.briskness.time, record)}"
+    if design.bandwidth:
+        peak = (
+            f"then a terminal cost; a setpoint takes {duration(design.bandwidth.settling, record)}"
+        )
     solver = "pinv (in the C kernel)" if settings.solver == "pinv" else "compiled (the C kernel)"
     if design.solver != "compiled":
         solver = f"{design.solver} (NumPy{'' if extension.Kernel else '; no kernel was built'})"
@@ -40,10 +42,14 @@ def settings_rows(design: Design) -> list[Row]:
     if design.supervisor is None:
         watched = "the plant's answer is watched only with feedback or a `fallback`"
     labels = record.input_labels + record.output_labels
+    controlled = "all outputs"
+    if settings.controlled is not None:
+        controlled = ", ".join(map(shown, settings.controlled)) or "none: zones alone"
     return [
         ("order", str(settings.order)),
         ("horizon", f"{settings.horizon} samples; {peak}"),
-        ("step size", step),
+        ("controlled", controlled),
+        ("step size", "a `gradient_step` of your own" if settings.gradient_step else step),
         ("weights", weights),
         ("replan", "yes" if settings.replan else "no"),
         ("solver", solver),
@@ -89,6 +95,8 @@ def _feedback_rows(design: Design) -> list[Row]:
     settings = design.settings
     tuning = design.gains.tuning
     assert tuning and settings.peak_sensitivity and settings.jitter
+    if settings.controlled == [] and not design.feedback.holds_plant:
+        return [("feedback", "estimates each output's offset, and acts only through the cost")]
     used = {
         "the peak sensitivity": (tuning.worst_peak - 1) / (settings.peak_sensitivity - 1),
         "the jitter": tuning.jitter.max() / jitter_aimed_at(design.identified, settings.jitter),
@@ -100,6 +108,14 @@ def _feedback_rows(design: Design) -> list[Row]:
     phase = np.degrees(2 * np.arcsin(0.5 / peak))
     margins = f"gain at least {gain:.3g}, phase at least {phase:.0f}°"
     sizes = named(labels, tuning.jitter * design.prediction.scale[: len(labels)], "{:.2g}")
+    model = design.identified.model
+    side = ""
+    if model.m * model.p > 1 and not design.exact:
+        side = f", at the {'inputs' if model.p > model.m else 'outputs'}"
+    why = ""
+    if design.needs_higher_peak:
+        least = settings.peak_sensitivity / ABOVE_LEAST_PEAK
+        why = f", a quarter above {least:.3g}, the least that a useful loop reaches"
     return [
         (
             "feedback",
@@ -108,8 +124,8 @@ def _feedback_rows(design: Design) -> list[Row]:
         ),
         (
             "peak sensitivity",
-            f"{tuning.peak:.2f} on the fit, {peak:.2f} within its uncertainty; the bound is "
-            f"{settings.peak_sensitivity:g}",
+            f"{tuning.peak:.2f} on the fit, {peak:.2f} within its uncertainty{side}; the bound is "
+            f"{settings.peak_sensitivity:.3g}{why}",
         ),
         ("margins", f"{margins}; see `check_margins`"),
         (

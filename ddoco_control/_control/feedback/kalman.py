@@ -27,7 +27,7 @@ def kalman_estimator(model: Model, prediction: PredictionModel, tuning: Tuning) 
     m = model.m
     p = model.p
     core = model.order
-    loads = load_model(model)
+    loads = load_model(model, tuning.offset_free)
     n = len(A)
     K = tuning.regulator
     scale = prediction.scale[:, None]
@@ -83,7 +83,7 @@ def filtered(model: Model, tuning: Tuning, signals: Array) -> tuple[Array, Array
     core = model.order
     p = model.p
     q = model.q
-    loads = load_model(model)
+    loads = load_model(model, tuning.offset_free)
     n = len(A)
     placed = block_diag(np.eye(n, core), np.eye(p))
     Aa = block_diag(A, np.eye(p))

@@ -1,39 +1,50 @@
 """The loop u = -K x̂ - ℓ̂ in the frequency domain, on the fit and on plants like it."""
 
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import Array
 from ..._identify.identification import Identification
-from ..._model.dynamics import Dynamics, response
-from ..._solvers.riccati import lq_gain
+from ..._model.dynamics import Dynamics, response, with_rates
+from ..._solvers.riccati import output_lq_gain
 from .frequencies import grid, inverse, norms, peaks, product, time_weights
-from .loads import cancelling_state, load_model
+from .loads import cancelling_state, held_outputs, load_model, offset_free_outputs
 
 LEAST_NOISE = 2e-3  # of an output's standard deviation: no real sensor is perfect
+_LEAST_MEASURED_NOISE = 5e-4  # the same, where the record shows the sensor's noise
+OFFSET_TIME = 10.0  # samples: to follow an offset sooner would only pass noise
+_OFFSET_SIZE = 0.03  # of the offset that counts beside a unit load at each input
 FAILED = 1e30  # the error of gains that cannot be made
 # At the very ends of a range over which the dynamics vary, a bound of 1.6 becomes one of 2.
 LEEWAY_AT_ENDS = 5 / 3
+_LEEWAY_UNSTIRRED = 3.0  # those plants are the worst that can be, and no likely ones
 _LARGEST_GAIN_ERROR = 0.6  # of the steady-state gain: no loop holds plants of either sign
 _ROOM_FOR_COST = 0.04  # by which the target's answer to a load may raise the peak
 _NOISIEST_SENSOR = 10.0  # times the quietest; the estimator does not give up on a worse one
 _WIDEST_TURN = 2.0  # radians by which a plant's return difference may turn from the fit's
+_LARGEST_GAIN = 1e5  # times the typical: several integrators would leave only rounding beyond it
+_REMEMBERED = 64  # gains: a search changes the regulator or the observer, and keeps the other
 _TYPICAL_FREQUENCY = np.array([0.02])
 
 
 class Knobs(NamedTuple):
-    """The four numbers that give the gains. The first three are logarithms."""
+    """The numbers that give the gains. All but the last are logarithms."""
 
-    load_noise: float  # its variance
-    load_to_state_ratio: float  # the frequency at which it overtakes the state's noise
-    input_weight: float  # of the LQ regulator
-    boost_exponent: float  # 0 to 1: how nearly a weak load is followed as fast as a strong one
+    load_noise: Array  # its variance, at each input
+    load_to_state_ratio: Array  # the frequency at which it overtakes the state's noise there
+    offset_noise: Array  # the variance of each output's offset, over the loads'
+    sensor_noise: Array  # each sensor's variance, over that in the record
+    input_weight: Array  # of the LQ regulator, as are the next two
+    output_weight: Array
+    damping: Array  # the weight of each output's rate, over its own
+    boost_exponent: Array  # 0 to 1: how nearly a weak load is followed as fast as a strong one
 
 
 class Performance(NamedTuple):
-    error: float  # integral absolute error after a unit load at each input
+    errors: Array  # each output's integral absolute error, after each load
+    offset_error: float  # that of the estimates, after each unit offset
     peaks: Array  # of the sensitivity, for each plant
     jitter: Array  # each input's standard deviation under the sensors' noise
     travel: Array  # and its mean move in a sample
@@ -44,7 +55,15 @@ class Responses(NamedTuple):
 
     youla: Array  # Q, with u = -Q (y - P u)
     innovations: Array
-    observer: Array  # L, which gives them
+    regulator: Array  # K
+    observer: Array  # L
+    slowest: float  # the least distance of its poles from 1
+
+
+def sensor_noise(identified: Identification, unit: float = 1.0) -> Array:
+    """Return the noise to tune for, on scaled outputs whose typical size is `unit`."""
+    least = LEAST_NOISE if identified.statistics.exact else _LEAST_MEASURED_NOISE
+    return np.maximum(identified.statistics.sensor_noise, least * unit)
 
 
 def drawn_errors(identified: Identification, frequencies: Array, fit: Array) -> tuple[Array, bool]:
@@ -73,20 +92,28 @@ def _cut_back(error: Array, fit: Array, steady: int) -> Array:
 
 
 class Loop:
-    def __init__(self, identified: Identification) -> None:
+    """`plain` takes the peak at both the inputs and the outputs, as releases did."""
+
+    def __init__(self, identified: Identification, controlled: Array | None, plain: bool) -> None:
         model = identified.model
         A, B, C, D = model.dynamics
         m = model.m
         core = model.order
         self.model = model
-        self.loads = load_model(model)
-        self._dynamics = Dynamics(A, B[:, :m], C, D[:, :m])
+        self.held = held_outputs(model, controlled)
+        self.offset_free = self.held if plain else offset_free_outputs(model, self.held)
+        self.loads = load_model(model, self.offset_free)
+        self._plain = plain
+        self._with_rates = with_rates(Dynamics(A, B[:, :m], C, D[:, :m]))
         # A record of unstable growth makes every scaled gain tiny, so the search counts from that.
         typical_gain = np.abs(model.plant.response(_TYPICAL_FREQUENCY)[0, :, :m]).max()
         self._unit = min(float(typical_gain) + 1e-12, 1.0)
-        self.noise = np.maximum(identified.statistics.sensor_noise, LEAST_NOISE * self._unit)
+        self.noise = sensor_noise(identified, self._unit)
 
         self.frequencies = grid(identified)
+        if not plain:
+            gains = np.abs(model.plant.response(self.frequencies)[..., :m]).max(axis=(1, 2))
+            self.frequencies = self.frequencies[np.argmax(gains < _LARGEST_GAIN * typical_gain) :]
         self._z = np.exp(1j * self.frequencies)[:, None, None]
         self._times = time_weights(self.frequencies)
         self._widths = np.trapezoid(np.eye(len(self.frequencies)), self.frequencies)
@@ -106,63 +133,84 @@ class Loop:
         strengths = np.linalg.norm(effects, axis=0)
         self._weak_load_boost = (min(strengths.max(), 3 * self._unit) / strengths).clip(1, 1e4)
         self._cancelling = cancelling_state(model, self.loads)
-        self.regulator = cache(self._regulator)
+        self._regulator = lru_cache(_REMEMBERED)(self._regulator_for)
+        self._observer = lru_cache(_REMEMBERED)(self._observer_for)
         self.model_errors, self.sign_open = drawn_errors(identified, self.frequencies, self.plant)
         self.leeway = np.ones(len(self.model_errors))  # on each plant's peak, less one
+        self.leeway[len(self.leeway) - identified.statistics.unstirred :] = _LEEWAY_UNSTIRRED
         if variation := identified.statistics.variation:
             local = [one.plant.response(self.frequencies)[..., :m] for one in variation.plants]
             self.model_errors = np.vstack([self.model_errors, local - self.plant])
             self.leeway = np.r_[self.leeway, LEEWAY_AT_ENDS, [1.0] * len(local[2:]), LEEWAY_AT_ENDS]
 
-    def _regulator(self, input_weight: float) -> tuple[Array, Array]:
+    def _regulator_for(self, *weights: tuple[float, ...]) -> tuple[Array, Array]:
         """Return K, and the input that it makes of a correction to each estimate."""
-        A, B, C, D = self._dynamics
-        R = np.exp(input_weight) * self._unit**2 * np.eye(B.shape[1]) + D.T @ D
-        direct = np.linalg.solve(R, D.T @ C)
-        state_weight = C.T @ (C - D @ direct) + 1e-12 * np.eye(len(A))
-        K = direct + lq_gain(A - B @ direct, B, state_weight, R)
+        of_inputs, of_outputs, of_rates = map(np.exp, weights)
+        A, B, C, D = self._with_rates
+        of_outputs = of_outputs * self.held
+        roots = np.sqrt(np.append(of_outputs, of_outputs * of_rates))[:, None]
+        K = output_lq_gain(A, B, roots * C, roots * D, np.diag(of_inputs * self._unit**2))
         of_loads = (K @ self._by_load - K @ self._cancelling + self.loads.at_inputs) / (self._z - 1)
         corrections = np.concatenate([K @ self._by_core, of_loads], axis=2)
-        return K, inverse(np.eye(len(R)) + K @ self._by_input) @ corrections
+        return K, inverse(np.eye(len(K)) + K @ self._by_input) @ corrections
 
-    def observer_gain(self, knobs: Knobs) -> Array:
-        """Return the steady Kalman gain for the state and the loads."""
-        variance = np.exp(knobs.load_noise) / self._unit**2
-        load_variance = variance * self._weak_load_boost ** (2 * knobs.boost_exponent)
-        state_variance = variance * np.exp(-2 * knobs.load_to_state_ratio)
-        sensor_variance = (self.noise / self.noise.min()).clip(max=_NOISIEST_SENSOR) ** 2
-        return self.loads.kalman_gain(load_variance, state_variance, sensor_variance)
-
-    def _responses(self, knobs: Knobs) -> Responses:
-        _, inputs_by_correction = self.regulator(knobs.input_weight)
-        L = self.observer_gain(knobs)
+    def _observer_for(self, *noises: tuple[float, ...]) -> tuple[Array, Array, float]:
+        """Return the steady Kalman gain, the innovations, and the slowest pole's distance to 1."""
+        of_loads, ratio, of_offsets, of_sensors, boost_exponent = map(np.array, noises)
+        loads = self.loads
+        deviations = np.exp(of_loads / 2) / self._unit
+        root = loads.at_inputs.T * deviations @ loads.at_inputs
+        root[loads.offsets, loads.offsets] = np.exp((of_loads.mean() + of_offsets) / 2) / self._unit
+        root *= self._weak_load_boost**boost_exponent
+        sensors = (self.noise / self.noise.min()).clip(max=_NOISIEST_SENSOR) ** 2
+        state_noise = (deviations * np.exp(-ratio)) ** 2
+        L = loads.kalman_gain(root @ root.T, state_noise, sensors * np.exp(of_sensors))
         innovations = inverse(np.eye(self.model.p) + product(self._outputs_by_correction, L))
-        return Responses(product(inputs_by_correction, L) @ innovations, innovations, L)
+        return L, innovations, np.abs(1 - np.linalg.eigvals(loads.A - L @ loads.C)).min()
+
+    def responses(self, knobs: Knobs) -> Responses:
+        K, inputs_by_correction = self._regulator(*map(tuple, knobs[4:7]))
+        L, innovations, slowest = self._observer(*map(tuple, knobs[:4] + knobs[7:]))
+        youla = product(inputs_by_correction, L) @ innovations
+        return Responses(youla, innovations, K, L, slowest)
 
     def performance(self, knobs: Knobs, plants: Array) -> Performance:
         """`plants` says for which of `model_errors` the peak is wanted."""
+        p, m = self.plant.shape[1:]
         try:
-            Q, _, L = self._responses(knobs)
+            Q, innovations, _, _, slowest = self.responses(knobs)
         except np.linalg.LinAlgError:
-            huge = np.full(self.model.m, 1e3)
-            return Performance(FAILED, np.full(len(plants), 1e3), huge, huge)
-        S = np.eye(self.model.p) - self.plant @ Q
+            huge = np.full(m, 1e3)
+            return Performance(np.full(p, FAILED), FAILED, np.full(len(plants), 1e3), huge, huge)
+        S = np.eye(p) - self.plant @ Q
         input_spectrum = np.abs(Q) ** 2 @ self.noise**2
         move_spectrum = input_spectrum * np.abs(1 - self._z[:, 0]) ** 2
         jitter = np.sqrt(self._widths @ input_spectrum / np.pi)
         travel = np.sqrt(2 * self._widths @ move_spectrum) / np.pi  # √(2/π) standard deviations
         # The frequencies end somewhere, and an error that outlasts them must still count.
-        slowest = np.abs(1 - np.linalg.eigvals(self.loads.A - L @ self.loads.C)).min()
         beyond_grid = 1 + self.frequencies[0] / (slowest + 1e-15)
-        error = np.abs(self._step_responses(S @ self.plant)).sum() * beyond_grid
-        return Performance(error + 1e-100, self._peaks(S, Q, plants), jitter + 1e-12, travel)
+        errors = self._integral_errors(S @ self.plant).sum(axis=1)
+        offset_error = 0.0
+        if self.loads.offsets.any() and not self._plain:
+            offsets = self.loads.at_outputs[:, self.loads.offsets]
+            passing = self._integral_errors(product(S - S[0].real, offsets)).sum(axis=1)
+            errors += _OFFSET_SIZE * passing
+            offset_error = self._integral_errors(product(innovations, offsets)).sum() * beyond_grid
+        errors = errors * beyond_grid + 1e-100
+        return Performance(errors, offset_error, self._peaks(S, Q, plants), jitter + 1e-12, travel)
 
-    def _step_responses(self, transfer: Array) -> Array:
-        """Return each entry's step response, weighted so that a sum over time is its integral."""
-        return self._times @ (transfer / (1 - 1 / self._z)).real.reshape(len(transfer), -1)
+    def _integral_errors(self, transfer: Array) -> Array:
+        """Return the integral of each entry's absolute step response."""
+        steps = self._times @ (transfer / (1 - 1 / self._z)).real.reshape(len(transfer), -1)
+        return np.abs(steps).sum(axis=0).reshape(transfer.shape[1:])
 
     def _peaks(self, S: Array, Q: Array, plants: Array) -> Array:
-        """Return the larger peak, at the outputs or the inputs, with S (I + ΔQ)⁻¹ for each Δ."""
+        """Return the peak with each model error Δ: of S (I + ΔQ)⁻¹ at the outputs.
+
+        With more outputs than inputs that is large for any useful loop, so it is taken at the
+        inputs. Otherwise it is taken at the held outputs, and each input's own loop, with
+        the others closed, must keep it too.
+        """
         p, m = self.plant.shape[1:]
         errors = self.model_errors[plants]
         at_outputs = S[None]
@@ -174,30 +222,40 @@ class Loop:
             at_outputs = S @ changed
             fed_back = Q @ changed
             turn = np.abs(np.angle(ratios[..., 0, 0] if p == 1 else np.linalg.det(ratios))).max(1)
-        largest = peaks(at_outputs)
+        largest = np.ones(len(plants))
+        if self._plain or (p <= m and self.held.any()):
+            largest = peaks(at_outputs[..., self.held, :][..., self.held])
         if p + m > 2:
-            largest = np.maximum(largest, peaks(np.eye(m) - fed_back @ (self.plant + errors)))
+            at_inputs = np.eye(m) - fed_back @ (self.plant + errors)
+            if p > m or self._plain:
+                largest = np.maximum(largest, peaks(at_inputs))
+            else:
+                largest = np.maximum(largest, np.abs(at_inputs.diagonal(0, 2, 3)).max((1, 2)))
         # A plant whose return difference turns away from the fit's may not be held at all.
         return largest * np.maximum(turn / _WIDEST_TURN, 1) ** 8
 
-    def response_time(self, knobs: Knobs) -> float:
-        """Return the integral absolute error after a unit offset that the inputs can cancel."""
-        T = self.plant @ self._responses(knobs).youla
-        errors = np.abs(self._step_responses(T[0].real - T)).sum(axis=0)
-        return float(max(errors.reshape(T.shape[1:]).diagonal().max(), 1.0))
+    def response_times(self, knobs: Knobs) -> Array:
+        """Return each output's integral error after a unit offset that the inputs can cancel."""
+        p, m = self.plant.shape[1:]
+        Q = self.responses(knobs).youla
+        at_inputs = p > m and not self._plain
+        T = Q @ self.plant if at_inputs else self.plant @ Q
+        times = np.maximum(self._integral_errors(T[0].real - T).diagonal(), 1.0)
+        slowest = times.max() if self.held.any() else OFFSET_TIME
+        return np.full(p, slowest) if at_inputs else np.where(self.held, times, slowest)
 
     def target_rate(self, knobs: Knobs, peak: float, held: Array) -> float:
         """Return the fastest filter on the loads whose path through the target keeps the peak.
 
         At worst the cost takes back all that the feedback gives; `held` is the plant's answer.
         """
-        Q, innovations, L = self._responses(knobs)
+        Q, innovations, _, L, _ = self.responses(knobs)
         p = self.model.p
         load_estimate = L[-p:] @ innovations / (self._z - 1)
         sensitivity = norms(np.eye(p) - self.plant @ Q)
         path = norms((held @ self.loads.at_inputs + self.loads.at_outputs) @ load_estimate)
         room = max(peak, sensitivity.max()) + _ROOM_FOR_COST - sensitivity
-        rates = np.geomspace(0.5, 1e-3 / self.response_time(knobs), 60)[:, None]
+        rates = np.geomspace(0.5, 1e-3 / self.response_times(knobs).max(), 60)[:, None]
         added = np.abs(rates / (self._z.ravel() - 1 + rates)) * path / max(path[0], 1.0)
         # Within the filter's band the steady state rules, and that is the cost's to choose.
         steady = (self.frequencies < 2 * rates) & (sensitivity < sensitivity[0] + 0.5)

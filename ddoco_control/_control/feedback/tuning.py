@@ -1,30 +1,38 @@
 """The feedback's gains: the least error after a load that the peak sensitivity and jitter allow."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from ..._checks import Array
 from ..._identify.identification import Identification
 from ..._model.dynamics import Dynamics, response
 from ..._progress import progress
-from ..prediction import OUT_OF_REACH
-from .loop import FAILED, Knobs, Loop
+from ..prediction import OUT_OF_REACH, instability
+from .loop import FAILED, Knobs, Loop, Performance
+from .search import Direction, Goal, KnobSearch
 
-_EXCESS_PRICES = np.array([8.0, 3.0])  # on the peak and the jitter, where both cannot be met
+PEAK_SENSITIVITY = 1.6
+ABOVE_LEAST_PEAK = 1.25
+KEPT_PEAK = 1.02  # times the bound, within which it counts as kept
+_FAR_WORSE = 3.0  # times the error
+# Towards its least peak a loop's error grows without end. It counts as reached where the error
+# grows with this power of the peak's excess over 1.
+_LEAST_PEAK_PRICE = 3.0
 _TRAVEL_PRICE = 0.04  # half the travel is worth 0.7 times this share of the error
-_LOWEST = Knobs(load_noise=-30.0, load_to_state_ratio=-9.0, input_weight=-12.0, boost_exponent=0.0)
-_HIGHEST = Knobs(load_noise=12.0, load_to_state_ratio=3.0, input_weight=3.0, boost_exponent=1.0)
-_STARTS = [
-    Knobs(load_noise, ratio, weight, 0.3)
-    for load_noise in np.arange(-16.0, 3.0, 3.0)
-    for ratio, weight in ((-1.0, -7.0), (-3.0, -2.0))
-]
+_LOAD_NOISES = np.arange(-16.0, 3.0, 3.0)
+# A search starts from a load-to-state ratio, an offset's noise, an input's weight and a damping.
+_PLAIN_SHAPES = [(-1.0, 0.0, -7.0, -np.inf), (-3.0, 0.0, -2.0, -np.inf)]
+_SHAPES = [(-1.0, 0.0, -7.0, 0.0), (-3.0, -5.0, -2.0, 2.0), (-4.0, -2.0, -5.0, 4.0)]
 _MOST_STATES = 80  # with more, a new regulator at each trial would take too long
-_BINDING = 1.03  # times the bound: a plant with such a peak joins the search
-_CHEAP_CALMING = 0.2  # in the error's logarithm
-_MOST_CALMING = 15.0  # in the load noise's logarithm
+_FEW_PAIRS = 4  # of an input and an output; with more, a trial is slow
+_NEGLIGIBLE = (
+    0.05  # in the error's logarithm: at a higher cost, the plants that bind join the search
+)
+_ROUNDS = 2  # in which plants join it
+_FINE = 2e-4  # tolerances, in the error's logarithm
+_COARSE = 2e-3
 
 
 class Tuning(NamedTuple):
@@ -34,11 +42,18 @@ class Tuning(NamedTuple):
     observer: Array  # L, on the core's state and the loads
     target_rate: float  # of the filter through which the cost sees the loads
     response_time: float  # in samples
-    peak: float  # on the fit, at the outputs or the inputs
+    peak: float  # on the fit
     worst_peak: float  # and on the plants within its uncertainty
     jitter: Array  # of each input, as a share of its standard deviation in the record
     sign_open: bool  # whether the record leaves even the gain's sign open
     travel: Array | None = None  # each input's mean move in a sample, under the sensors' noise
+    offset_free: Array | None = None  # the outputs that the load model gives no offset
+
+
+class Tuned(NamedTuple):
+    tuning: Tuning
+    bound: float  # on the peak
+    response_times: Array  # of each output
 
 
 def jitter_aimed_at(identified: Identification, jitter: float) -> float:
@@ -46,142 +61,137 @@ def jitter_aimed_at(identified: Identification, jitter: float) -> float:
     return jitter / (1 + 5 / np.sqrt(sum(map(len, identified.records))))
 
 
-def tune(identified: Identification, peak: float, jitter: float, planned: Dynamics) -> Tuning:
+def tune(
+    identified: Identification,
+    peak: float | None,
+    jitter: float,
+    controlled: Array | None,
+    planned: Dynamics,
+) -> Tuned:
     """`planned` is the prediction model, from the planned input to the scaled (u, y)."""
-    loop = Loop(identified)
-    travel_price = 0.0 if identified.statistics.exact else _TRAVEL_PRICE
-    goal = _Goal(peak, jitter_aimed_at(identified, jitter), travel_price)
-    knobs = _best_knobs(loop, goal)
-    achieved = loop.performance(knobs, np.arange(len(loop.model_errors)))
-    if achieved.error >= FAILED:
+    exact = identified.statistics.exact
+    goal = Goal(
+        peak or PEAK_SENSITIVITY,
+        jitter_aimed_at(identified, jitter),
+        travel_price=0.0 if exact else _TRAVEL_PRICE,
+        plain=exact and controlled is None,
+    )
+    found = _search(identified, controlled, goal, stated=peak is not None)
+    # What releases gave for an exact record stays as it is, unless its default has failed.
+    if goal.plain and peak is None and instability(identified):
+        full = _search(identified, controlled, goal._replace(plain=False), stated=False)
+        too_slow = found.achieved.errors.sum() > _FAR_WORSE * full.achieved.errors.sum()
+        found = full if too_slow or found.achieved.peaks[0] > KEPT_PEAK * goal.peak else found
+    loop, goal, knobs, achieved = found
+    if achieved.errors.max() >= FAILED:
         raise ValueError(OUT_OF_REACH)
     m = identified.model.m
     per_steady_input = np.linalg.pinv(planned.rest()[1][:m].round(9), 1e-9)
     held = response(planned, loop.frequencies)[:, m:] @ per_steady_input
-    return Tuning(
-        regulator=loop.regulator(knobs.input_weight)[0],
-        observer=loop.observer_gain(knobs),
-        target_rate=loop.target_rate(knobs, peak, held),
-        response_time=loop.response_time(knobs),
+    responses = loop.responses(knobs)
+    response_times = loop.response_times(knobs)
+    tuning = Tuning(
+        regulator=responses.regulator,
+        observer=responses.observer,
+        target_rate=loop.target_rate(knobs, goal.peak, held),
+        response_time=float(response_times.max()),
         peak=float(achieved.peaks[0]),
-        worst_peak=float(np.max(1 + (achieved.peaks - 1) / loop.leeway)),
+        worst_peak=_worst(loop, achieved.peaks),
         jitter=achieved.jitter,
         sign_open=loop.sign_open,
         travel=achieved.travel,
+        offset_free=loop.offset_free,
     )
+    return Tuned(tuning, goal.peak, response_times)
 
 
-class _Goal(NamedTuple):
-    peak: float
-    jitter: float
-    travel_price: float
+class _Found(NamedTuple):
+    loop: Loop
+    goal: Goal
+    knobs: Knobs
+    achieved: Performance
 
 
-def _best_knobs(loop: Loop, goal: _Goal) -> Knobs:
+def _search(
+    identified: Identification, controlled: Array | None, goal: Goal, stated: bool
+) -> _Found:
+    """A plant that is not stable has a least peak. A bound that is not `stated` keeps above it."""
+    loop = Loop(identified, controlled, goal.plain)
+    starts = _starts(loop, _PLAIN_SHAPES if goal.plain else _SHAPES)
+    every = np.arange(len(loop.model_errors))
+    if not goal.plain and _may_have_least_peak(identified):
+        safest = _best_knobs(loop, goal._replace(peak=1.01, peak_price=_LEAST_PEAK_PRICE), starts)
+        least = _worst(loop, loop.performance(safest, every).peaks)
+        goal = goal if stated else goal._replace(peak=max(goal.peak, ABOVE_LEAST_PEAK * least))
+        starts.append([safest])
+    knobs = _best_knobs(loop, goal, starts)
+    return _Found(loop, goal, knobs, loop.performance(knobs, every))
+
+
+def _may_have_least_peak(identified: Identification) -> bool:
+    """Behind one integrator or none, a gentle enough loop has a peak near 1."""
+    model = identified.model
+    return model.plant.core.grows or model.integrators.max() > 1
+
+
+def _worst(loop: Loop, peaks: Array) -> float:
+    return float(np.max(1 + (peaks - 1) / loop.leeway))
+
+
+def _starts(loop: Loop, shapes: Sequence[tuple[float, ...]]) -> list[list[Knobs]]:
+    """Return ever bolder gains of each shape."""
+    p, m = loop.plant.shape[1:]
+    sizes = (m, m, loop.loads.offsets.sum(), p, m, p, p, 1)
+    return [
+        [
+            Knobs(*map(np.full, sizes, (load_noise, ratio, offset, 0.0, weight, 0.0, damping, 0.3)))
+            for load_noise in _LOAD_NOISES
+        ]
+        for ratio, offset, weight, damping in shapes
+    ]
+
+
+def _directions(loop: Loop, goal: Goal, start: Knobs) -> tuple[list[Direction], list[Direction]]:
+    """Return those that all signals share, and then those of each signal's own."""
+    model = loop.model
+    names = ["load_noise", "load_to_state_ratio"]
+    if len(model.dynamics.A) < _MOST_STATES:
+        names += ["input_weight"] + ["damping"] * (not goal.plain)
+    names += ["offset_noise"] * bool(not goal.plain and loop.loads.offsets.any())
+    names += ["boost_exponent"] * (model.p > 1)
+    shared = [Direction(name) for name in names]
+    if goal.plain or model.m * model.p == 1:
+        return shared, []
+    names += ["sensor_noise", "output_weight"] * bool(loop.loads.offsets.any())
+    return shared, [Direction(name, k) for name in names for k in range(len(getattr(start, name)))]
+
+
+def _best_knobs(loop: Loop, goal: Goal, starts: list[list[Knobs]]) -> Knobs:
     """With several signals each plant takes long, so only those that bind join the search."""
     every = np.arange(len(loop.model_errors))
-    single_loop = loop.plant[0].size == 1
-    search = _KnobSearch(loop, goal, every if single_loop else every[:1])
-    knobs = search.improved(min(progress(_STARTS, "Tuning"), key=search.merit))
-    on_all = _KnobSearch(loop, goal, every)
-    if single_loop or len(every) == 1:
-        return on_all.calmed(knobs)
-    peaks = 1 + (loop.performance(knobs, every).peaks - 1) / loop.leeway
-    if peaks.max() <= _BINDING * goal.peak:
-        calm = on_all.calmed(knobs)
-        # A peak need not fall with the gain, and then even a slight excess is dear to calm.
-        if on_all.merit(calm) < search.merit(knobs) + _CHEAP_CALMING:
-            return calm
-    binding = _KnobSearch(loop, goal, np.unique([0, *np.argsort(peaks)[-2:]]))
-    start = min(binding.calmed(knobs), knobs, key=binding.merit)
-    return on_all.calmed(binding.improved(start))
-
-
-class _Outcome(NamedTuple):
-    """All are logarithms."""
-
-    objective: float
-    shares: Array  # of each bound that is used: each plant's peak, and last the jitter
-
-    @property
-    def excess(self) -> Array:
-        return np.maximum([self.shares[:-1].max(), self.shares[-1]], 0)
-
-
-class _KnobSearch:
-    """The search for the knobs, such that these plants keep the peak."""
-
-    def __init__(self, loop: Loop, goal: _Goal, plants: Array) -> None:
-        self._loop = loop
-        self._goal = goal
-        self._plants = plants
-        self._trials: dict[Knobs, _Outcome] = {}
-
-    def _trial(self, knobs: Knobs) -> _Outcome:
-        if knobs not in self._trials:
-            goal = self._goal
-            error, peaks, jitter, travel = self._loop.performance(knobs, self._plants)
-            of_peak = (
-                np.maximum(peaks - 1, 1e-3) / (goal.peak - 1) / self._loop.leeway[self._plants]
-            )
-            of_jitter = jitter.max() / goal.jitter
-            objective = np.log(error) + goal.travel_price * np.log(travel.sum() + 1e-100)
-            self._trials[knobs] = _Outcome(objective, np.log(np.append(of_peak, of_jitter)))
-        return self._trials[knobs]
-
-    def merit(self, knobs: Knobs) -> float:
-        trial = self._trial(knobs)
-        return trial.objective + _EXCESS_PRICES @ trial.excess
-
-    def improved(self, start: Knobs) -> Knobs:
-        """Search from there. Two slacks, at a price, take up any excess over the bounds."""
-        model = self._loop.model
-        free = np.flatnonzero([True, True, len(model.dynamics.A) < _MOST_STATES, model.p > 1])
-        slack_of_share = len(free) + np.append(np.zeros(len(self._plants), int), 1)
-
-        def knobs_at(point: Array) -> Knobs:
-            values = np.array(start)
-            values[free] = point[: len(free)]
-            return Knobs(*values)
-
-        def objective(point: Array) -> float:
-            return self._trial(knobs_at(point)).objective + _EXCESS_PRICES @ point[len(free) :]
-
-        def room(point: Array) -> Array:
-            return point[slack_of_share] - self._trial(knobs_at(point)).shares
-
-        result = minimize(
-            objective,
-            np.append(np.array(start)[free], self._trial(start).excess),
-            method="SLSQP",
-            bounds=[(_LOWEST[k], _HIGHEST[k]) for k in free] + [(0, None)] * 2,
-            constraints={"type": "ineq", "fun": room},
-            options={"maxiter": 25, "ftol": 2e-3 if model.m * model.p > 1 else 2e-4, "eps": 1e-3},
-        )
-        return min(knobs_at(result.x), start, key=self.merit)
-
-    def calmed(self, knobs: Knobs) -> Knobs:
-        """Return the boldest gains of this shape that keep both bounds, if any do, by bisection."""
-
-        def calmer(by: float) -> Knobs:
-            return knobs._replace(load_noise=knobs.load_noise - by)
-
-        def breaks_a_bound(by: float) -> bool:
-            return bool(self._trial(calmer(by)).shares.max() > 0)
-
-        if self._trial(knobs).shares.max() <= 1e-3:
-            return knobs
-        too_little = 0.0
-        enough = 0.02
-        while breaks_a_bound(enough):
-            if enough > _MOST_CALMING:
-                return knobs
-            too_little = enough
-            enough *= 4
-        while enough - too_little > 0.02 + 0.05 * enough:
-            middle = (too_little + enough) / 2
-            if breaks_a_bound(middle):
-                too_little = middle
-            else:
-                enough = middle
-        return calmer(enough)
+    pairs = loop.plant[0].size
+    plants = every if pairs == 1 else every[:1]
+    search = KnobSearch(loop, goal, plants)
+    shared, own = _directions(loop, goal, starts[0][0])
+    best_starts = [min(group, key=search.merit) for group in progress(starts, "Tuning")]
+    tried = len(starts) if not goal.plain and pairs <= _FEW_PAIRS else 1
+    tolerance = _FINE if pairs == 1 else _COARSE
+    found = [
+        search.improved(start, shared, tolerance)
+        for start in sorted(best_starts, key=search.merit)[:tried]
+    ]
+    knobs = min(found, key=search.merit)
+    if own:
+        knobs = search.improved(knobs, own, _FINE)
+    on_all = KnobSearch(loop, goal, every)
+    for _ in range(_ROUNDS):
+        detuned = on_all.detuned(knobs)
+        kept = on_all.keeps_bounds(detuned) or not search.keeps_bounds(knobs)
+        cheap = on_all.merit(detuned) < search.merit(knobs) + _NEGLIGIBLE
+        if len(plants) == len(every) or (kept and cheap):
+            return detuned
+        peaks = (loop.performance(knobs, every).peaks - 1) / loop.leeway
+        plants = np.union1d(plants, np.argsort(peaks)[-2:])
+        search = KnobSearch(loop, goal, plants)
+        knobs = search.improved(detuned, own or shared, tolerance)
+    return on_all.detuned(knobs)

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from ..._checks import Array
 from ..._identify.identification import Identification
 from ..._model.model import Model
 from ..limits import Bounds
 from ..prediction import PredictionModel
+from .bandwidth import SetpointResponses
 from .terminal import Terminal, rank_tolerance
 
 _GENTLE_PEAK = 2.0  # of the input, for a unit move of the target
@@ -17,15 +19,25 @@ _SMOOTHED_TIMES = 3
 _SHORTEST_SMOOTHED = 25
 _LONGEST_BRAKING = 100
 _PLAN_TIMES = 2.5  # after as many, a plan has left its limits and the terminal cost is true
+_BRAKING_TIMES = 4.0  # a plan that sees less of its braking overshoots
 _SHORTEST_OPEN = 10
-_LONGEST_OPEN = 100
 
 
-def open_horizon(model: Model, plan_time: float, bounds: Bounds | None) -> int:
+def open_horizon(
+    model: Model, responses: SetpointResponses, plan_time: float, bounds: Bounds | None
+) -> int:
     """Return the horizon of a plan that has a terminal cost: it need only see its limits."""
-    longest = min(_LONGEST_OPEN, _LARGEST_PLAN // (2 * model.m))
-    wanted = max(round(_PLAN_TIMES * plan_time), _stroke_time(model, bounds))
-    return int(model.plant.lags.max()) + max(min(wanted, longest), _SHORTEST_OPEN)
+    braking = responses.braking_time(_reach(model, bounds).min())
+    wanted = round(
+        max(_PLAN_TIMES * plan_time, _BRAKING_TIMES * braking, _stroke_time(model, bounds))
+    )
+    return min(int(model.plant.lags.max()) + max(wanted, _SHORTEST_OPEN), longest_horizon(model))
+
+
+def longest_horizon(model: Model) -> int:
+    """Return the longest that keeps a step quick."""
+    affordable = min(_LONGEST, _LARGEST_PLAN // (2 * model.m))
+    return int(model.plant.lags.max()) + max(affordable, _SHORTEST_OPEN)
 
 
 def default_horizon(
@@ -64,6 +76,11 @@ def braking_horizon(model: Model, bounds: Bounds | None) -> int:
 def _stroke_time(model: Model, bounds: Bounds | None) -> int:
     if bounds is None:
         return 0
-    ranges = (bounds.high - bounds.low)[: model.m]
-    reach = np.where(np.isfinite(ranges), ranges / 2, 2 * model.scale[: model.m])
+    reach = _reach(model, bounds) * model.scale[: model.m]
     return round(min((reach / bounds.rates).max() / 2, _LONGEST_BRAKING))
+
+
+def _reach(model: Model, bounds: Bounds | None) -> Array:
+    """Return half of each input's range, scaled: within its limits, or else in the record."""
+    ranges = (bounds.high - bounds.low)[: model.m] if bounds else np.full(model.m, np.inf)
+    return np.where(np.isfinite(ranges) & (ranges > 0), ranges / model.scale[: model.m] / 2, 2.0)

@@ -4,8 +4,6 @@ Both have the form ½ cᵀ hessian c + cᵀ coupling g over a change c of a base
 terminal.rows @ c = required @ g, where g = residual @ state. So c = gain @ g.
 """
 
-from enum import Enum
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,31 +12,20 @@ from ..._checks import Array
 from ..._model.dynamics import observability, reachability, toeplitz
 from ..._solvers.algebra import NUMPY, Algebra, Matrix
 from ..equations import Equations
-from .briskness import Briskness
+from .bandwidth import Bandwidth
+from .floors import Floor
 from .tail import MODES, tail_samples
 from .terminal import Terminal
 
-# With no input weight a replanned loop is deadbeat. The floors are shares of the weight that an
-# input has through the steady-state outputs. A first move is about 1/√share of the target's.
-_FLOOR = 0.01
-_CORRECTED_FLOOR = 0.015
-_CAUTIOUS_FLOOR = 0.05
-_NUMERICAL_FLOOR = 1e-8
-_UNSTATED = 1e-4  # a smaller share is no stated weight
 
+class PlanTerms(NamedTuple):
+    """What a replanned cost has beside the user's own. A term that is absent is None or False."""
 
-class Trust(Enum):
-    """How far fast moves can be planned on the model."""
-
-    EXACT = "a stated input weight is taken as it is"
-    CORRECTED = "a fit errs most in fast moves, but the estimator corrects that"
-    FITTED = "and here nothing does"
-
-
-class PlanStyle(NamedTuple):
-    trust: Trust
+    floor: Floor
     moves: Array | None  # the move weight
-    briskness: Briskness | None  # None if the plan must end at rest; else it has a terminal cost
+    bandwidth: Bandwidth | None  # its damping, and a terminal cost in place of the plan's rest
+    previews: bool  # a forecast, and a gradient for each sample
+    multipliers: bool  # of the limits that hold the target
 
 
 class Form(NamedTuple):
@@ -52,6 +39,7 @@ class SmallestCorrection:
     """The paper's rule: min ‖Qβ‖, where g is the terminal residual g_t of the shifted plan."""
 
     replans = False
+    multipliers = False
 
     def __init__(self, equations: Equations, terminal: Terminal, norm: Array | None) -> None:
         """`norm` is the reduced Q; None weighs each scaled input alike."""
@@ -74,191 +62,136 @@ class SmallestCorrection:
         return self._form
 
 
-class Replanning:
-    """min Σ ½‖z_k - zˢ‖² in the cost's Hessian, + Σ ½‖u_k - u_(k-1)‖² in the move weight.
+class PlanCost:
+    """The true cost of the plan, about the target zˢ of its last sample:
 
-    Here g is the state, and with a move weight the last input, less their values at rest.
+        Σ ½‖z_k - zˢ‖² in the cost's Hessian  +  Σ ½‖u_k - u_(k-1)‖² in the move weight
+        + Σ (∇L_k(zˢ) - ∇L_μ(zˢ))ᵀ z_k  +  Σ rᵀ w_k
+
+    The third term is a preview's. In the last, r is the cost's gradient along the steady states,
+    which is not zero where a limit holds the target. Without it the plan would hurry to that target
+    even from a better place, and close a saturated valve to do so.
+
+    So g is the state and the last input, less their values at rest; the forecast; the gradients'
+    differences, signal by signal; and r. With a preview, the last two are in the form's `unit`.
+    Without one, r is given as `TargetOptimiser.multipliers`.
     """
 
     replans = True
 
-    def __init__(self, equations: Equations, terminal: Terminal, style: PlanStyle) -> None:
+    def __init__(self, equations: Equations, terminal: Terminal, terms: PlanTerms) -> None:
         prediction = equations.prediction
-        depth = equations.horizon + 1
-        A, _, C, _ = prediction.planned
+        A, B, C, D = prediction.dynamics
         m = prediction.m
-        self._terminal = terminal
-        self._trust = style.trust
-        self._moves = style.moves
-        self._briskness = style.briskness
-        self._depth = depth
-        self._steady = prediction.rest[1][:, :m]
-        self._inputs = np.eye(len(C), m)
-        # Where inputs outnumber outputs, a few of them make the first move for all.
-        corrected = min(_CORRECTED_FLOOR * max(m / prediction.p, 1) ** 2, _CAUTIOUS_FLOOR)
-        self._caution = corrected if style.trust is Trust.CORRECTED else _CAUTIOUS_FLOOR
-        if style.briskness:
-            self._caution = style.briskness.share
+        depth = equations.horizon + 1
         self._prediction = prediction
-        self._variance = prediction.scale[:m] ** 2
-        self.residual = np.vstack([equations.state_error, equations.previous_error])
-        state = np.eye(len(A), len(self.residual))
+        self._terminal = terminal
+        self._terms = terms
+        self._depth = depth
+        self.floored = terms.floor.under
+        self.multipliers = terms.multipliers and not terms.previews
+
+        forecast = equations.parts.forecast[: None if terms.previews else 0]
+        self.residual = np.vstack([equations.state_error, equations.previous_error, forecast])
+        sizes = [len(A), len(equations.previous_error), len(forecast)]
+        sizes += [depth * len(C) * terms.previews, m * terms.multipliers]
+        state, self._previous, self._forecast, self._gradients, self._r = np.split(
+            np.eye(sum(sizes)), np.cumsum(sizes)[:-1]
+        )
         # For each unit of g: the state at the end of the horizon, and z at each planned sample.
         self.end_state = np.linalg.matrix_power(A, equations.horizon) @ state
-        self._unforced = observability(A, C, depth).reshape(depth * len(C), len(A)) @ state
+        unforced = observability(A, C, depth).reshape(depth * len(C), len(A)) @ state
+        if len(forecast):
+            disturbed = prediction.dynamics._replace(B=B[:, m:], D=D[:, m:])
+            acting = self._forecast[: -prediction.disturbances]
+            self.end_state += reachability(A, disturbed.B, depth - 1) @ acting
+            unforced += toeplitz(disturbed, depth) @ self._forecast
         self._forced = toeplitz(prediction.planned, depth)
-        self._states = len(A)
-
-    @property
-    def required(self) -> Array:
-        return self._terminal.of_end @ self.end_state
-
-    def floored(self, hessian: Matrix, algebra: Algebra = NUMPY) -> Matrix:
-        """Return the cost's Hessian with a floor under each input's weight."""
-        m = len(self._variance)
-        at_least = algebra.maximum
-        own = algebra.diag(hessian)[:m] * self._variance
-        effect = algebra.diag(self._steady.T @ hessian @ self._steady)
-        effect = at_least(effect, algebra.total(effect) / m)  # an input may act only in passing
-        floor = min(_FLOOR, self._caution) * effect
-        if self._trust is Trust.EXACT:
-            floor = floor * (own <= 0)
-        else:
-            floor = at_least(self._caution * effect * (own <= _UNSTATED * effect), floor)
-        floor = at_least(floor, _NUMERICAL_FLOOR * algebra.total(at_least(effect, own)) + 1e-30)
-        raised = at_least(floor - own, 0.0) / self._variance
-        return hessian + self._inputs @ algebra.diag(raised) @ self._inputs.T
+        self._samples = np.hstack([self._forced, unforced[:, : len(self.residual)]])
+        self.required = terminal.of_end @ self.end_state
+        if terms.bandwidth:
+            self._damping = np.append(np.zeros(m), terms.bandwidth.damping_times)
+            self._later = self._rates_and_tail(terms.bandwidth)
 
     def form(self, hessian: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> Form:
-        both, unit = self._quadratic(floored, algebra)
-        return self._solved(both / unit, unit, algebra)
-
-    def _quadratic(self, floored: Matrix, algebra: Algebra) -> tuple[Matrix, Matrix]:
-        """Return [hessian, coupling], and the mean of the Hessian's diagonal."""
-        predictions = np.hstack([self._forced, self._unforced])
+        """Along a preview, the Hessian may be one for each sample."""
         size = self._forced.shape[1]
-        both = self._forced.T @ algebra.blockwise(floored, predictions)
-        if self._moves is not None:
-            m = len(self._moves)
-            width = predictions.shape[1]
-            inputs = predictions.reshape(self._depth, -1, width)[:, :m]
-            moves = np.diff(inputs, axis=0, prepend=np.eye(m, width, size + self._states)[None])
-            both = both + moves.reshape(size, -1)[:, :size].T @ (self._moves @ moves).reshape(
-                size, -1
-            )
-        if self._briskness:
-            last = floored[-1] if algebra is NUMPY and floored.ndim == 3 else floored
-            both = both + self._beyond_samples(last, algebra)
-        return both, algebra.total(algebra.diag(both[:, :size])) / size
+        both = self._quadratic(floored, algebra)
+        unit = algebra.total(algebra.diag(both[:, :size])) / size
+        plan_hessian = both[:, :size] / unit
+        of_residual = both[:, size:] / unit
+        m = self._prediction.m
+        held = np.tile(np.eye(m), (self._depth, 1))
+        if self._terms.previews:
+            of_forecast, of_gradients = self._along_preview(hessian, floored)
+            of_residual[:, of_residual.shape[1] - len(self._forecast) :] += of_forecast / unit
+            coupling = np.hstack([of_residual, of_gradients, held])
+        elif self.multipliers:
+            steady = self._terms.floor.steady
+            curvatures = algebra.diag(algebra.diag(steady.T @ floored @ steady))
+            coupling = algebra.beside(of_residual, -held @ curvatures / unit)
+        else:
+            coupling = of_residual
+        free = self._terminal.free
+        least = self._terminal.rows.T @ self.required
+        along = free.T @ plan_hessian
+        change = algebra.solve(along @ free, along @ least + free.T @ coupling)
+        return Form(least - free @ change, plan_hessian, coupling, unit)
 
-    @cached_property
-    def _later(self) -> Array:
-        """The outputs' rates, and the tail's samples, for each unit of (modes' mix, change, g)."""
-        assert self._briskness is not None
-        prediction = self._prediction
-        A, B, C, _ = prediction.planned
-        mix = MODES * prediction.m
-        z = np.hstack([self._forced, self._unforced]).reshape(self._depth, len(C), -1)
-        rates = self._briskness.damping_time * np.diff(z, axis=0)
-        rates[:, : prediction.m] = 0.0
-        unforced = A @ self.end_state[:, : self._unforced.shape[1]]
+    def _quadratic(self, floored: Matrix, algebra: Algebra) -> Matrix:
+        """Return the Hessian of the first two terms, and beside it their coupling."""
+        size = self._forced.shape[1]
+        both = self._forced.T @ algebra.blockwise(floored, self._samples)
+        if (weight := self._terms.moves) is not None:
+            m = len(weight)
+            inputs = self._samples.reshape(self._depth, -1, self._samples.shape[1])[:, :m]
+            previous = np.pad(self._previous[:, : len(self.residual)], ((0, 0), (size, 0)))
+            moves = np.diff(inputs, axis=0, prepend=previous[None])
+            weighed = (weight @ moves).reshape(size, -1)
+            both = both + moves.reshape(size, -1)[:, :size].T @ weighed
+        if self._terms.bandwidth:
+            last = floored[-1] if algebra is NUMPY and floored.ndim == 3 else floored
+            both = both + self._damping_and_tail(last, algebra)
+        return both
+
+    def _rates_and_tail(self, bandwidth: Bandwidth) -> Array:
+        """Return the outputs' rates and the tail's samples, for each of (modes' mix, change, g)."""
+        A, B, C, _ = self._prediction.planned
+        mix = MODES * self._prediction.m
+        z = self._samples.reshape(self._depth, len(C), -1)
+        rates = self._damping[:, None] * np.diff(z, axis=0)
+        unforced = A @ self.end_state[:, : len(self.residual)]
         state = np.hstack([reachability(A, B, self._depth), unforced])
-        tail = tail_samples(prediction, self._briskness.time, self._briskness.damping_time)
+        tail = tail_samples(self._prediction, bandwidth.settling, self._damping)
         tail = np.concatenate([tail[..., :mix], tail[..., mix:] @ state], axis=2)
         samples = np.concatenate([np.pad(rates, ((0, 0), (0, 0), (mix, 0))), tail])
         return samples.reshape(-1, samples.shape[2])
 
-    def _beyond_samples(self, hessian: Matrix, algebra: Algebra) -> Matrix:
-        """Return what the damping and the terminal cost add, with the best mix of the modes."""
+    def _damping_and_tail(self, hessian: Matrix, algebra: Algebra) -> Matrix:
+        """Return what they add to the quadratic, with the best mix of the tail's modes."""
         mix = MODES * self._prediction.m
         unknowns = self._later[:, : mix + self._forced.shape[1]]
         both = unknowns.T @ algebra.blockwise(hessian, self._later)
         best_mix = algebra.solve(both[:mix, :mix], both[:mix, mix:])
         return both[mix:, mix:] - both[mix:, :mix] @ best_mix
 
-    def _solved(self, both: Matrix, unit: Matrix, algebra: Algebra) -> Form:
-        free = self._terminal.free
-        least = self._terminal.rows.T @ self.required
-        hessian = both[:, : len(free)]
-        coupling = both[:, len(free) :]
-        along = free.T @ hessian
-        change = algebra.solve(along @ free, along @ least + free.T @ coupling)
-        return Form(least - free @ change, hessian, coupling, unit)
-
-
-class Pulling(Replanning):
-    """The same, + Σ rᵀ w_k: the true cost, where a limit holds an input's target.
-
-    Here r is the cost's gradient along the steady states. Without it the plan would hurry to that
-    target even from a better place, and close a saturated valve to do so. g goes on with
-    `TargetOptimiser.pull`, which is -r over each input's own curvature.
-    """
-
-    def __init__(self, equations: Equations, terminal: Terminal, style: PlanStyle) -> None:
-        super().__init__(equations, terminal, style)
-        m = equations.prediction.m
-        self._held = np.tile(np.eye(m), (self._depth, 1))
-        self.end_state = np.pad(self.end_state, ((0, 0), (0, m)))
-
-    def form(self, hessian: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> Form:
-        both, unit = self._quadratic(floored, algebra)
-        curvatures = algebra.diag(self._steady.T @ floored @ self._steady)
-        both = algebra.beside(both, -self._held @ algebra.diag(curvatures))
-        return self._solved(both / unit, unit, algebra)
-
-
-class Previewing(Replanning):
-    """`Replanning`'s, + Σ (∇L_k(zˢ) - ∇L_μ(zˢ))ᵀ z_k + Σ rᵀ w_k: the true cost along a preview.
-
-    The target zˢ is that of the last sample, and r is the cost's gradient along the steady states
-    there, which is not zero where a limit holds the target. So g goes on with the forecast, the
-    gradients' differences, signal by signal, and r; the last two in the form's `unit`.
-    """
-
-    def __init__(self, equations: Equations, terminal: Terminal, style: PlanStyle) -> None:
-        super().__init__(equations, terminal, style)
-        prediction = equations.prediction
-        depth = self._depth
-        A, B, C, D = prediction.dynamics
-        m = prediction.m
-        q = prediction.disturbances
-        self._of_disturbance = prediction.rest[1][:, m:]
-        self._forecast = len(self.residual)
-        self.residual = np.vstack([self.residual, equations.parts.forecast])
-        later = ((0, 0), (0, depth * len(C) + m))
-        reached = np.pad(reachability(A, B[:, m:], depth - 1), ((0, 0), (0, q)))
-        disturbed = toeplitz(prediction.dynamics._replace(B=B[:, m:], D=D[:, m:]), depth)
-        self.end_state = np.pad(np.hstack([self.end_state, reached]), later)
-        self._unforced = np.pad(np.hstack([self._unforced, disturbed]), later)
-
-    def floored(self, hessian: Matrix, algebra: Algebra = NUMPY) -> Matrix:
-        one = super().floored
-        return one(hessian) if hessian.ndim == 2 else np.array([one(own) for own in hessian])
-
-    def form(self, hessian: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> Form:
-        """The Hessian may be one for each sample."""
-        both, unit = self._quadratic(floored, NUMPY)
-        signals, m = self._steady.shape
+    def _along_preview(self, hessian: Array, floored: Array) -> tuple[Array, Array]:
+        """Return the coupling to the forecast that the floor adds, and that to the gradients."""
+        steady = self._terms.floor.steady
+        signals, m = steady.shape
         depth = self._depth
         # The floor draws each input to its own sample's best steady state, and not to the last's.
-        along = np.linalg.solve(self._steady.T @ floored @ self._steady, self._steady.T)
-        identity = np.eye(signals)
         raised = floored - hessian
-        pulled = raised @ self._steady @ along
-        of_gradient = np.broadcast_to(identity + pulled, (depth, signals, signals))
-        shifted = (pulled @ hessian - raised) @ self._of_disturbance
-        by_sample = self._forced.T.reshape(-1, depth, signals)
-        size = depth * m
-        forecast = np.einsum(
-            "ckz,kzq->ckq", by_sample, np.broadcast_to(shifted, (depth, *shifted.shape[-2:]))
-        )
-        both[:, size + self._forecast : size + len(self.residual)] += forecast.reshape(size, -1)
-        both /= unit
-        both[:, size + len(self.residual) : -m] = np.einsum(
-            "ckz,kzs->csk", by_sample, of_gradient
-        ).reshape(size, -1)
-        both[:, -m:] = np.tile(np.eye(m), (depth, 1))
-        return self._solved(both, unit, NUMPY)
+        drawn = raised @ steady @ np.linalg.solve(steady.T @ floored @ steady, steady.T)
+        shifted = (drawn @ hessian - raised) @ self._prediction.rest[1][:, m:]
+        by_sample = self._forced.reshape(depth, signals, -1).swapaxes(1, 2)
+        of_forecast = by_sample @ shifted
+        of_gradients = by_sample @ (np.eye(signals) + drawn)
+        if self._terms.bandwidth and self._terms.bandwidth.follows:
+            rates = self._damping**2 * np.diff(by_sample, axis=0)
+            of_gradients[1:] += rates
+            of_gradients[:-1] -= rates
+        return np.hstack(of_forecast), of_gradients.transpose(1, 2, 0).reshape(depth * m, -1)
 
 
-Objective = SmallestCorrection | Replanning
+Objective = SmallestCorrection | PlanCost

@@ -11,8 +11,8 @@ from ..._solvers.limited import LimitedProblem, Qp, feasible
 from ..._solvers.qp import Nearest, SolverFailure, Solvers, whiten
 from ..equations import Equations
 from ..limits import Bounds
-from .constraints import Constraints
-from .objectives import Objective, Replanning
+from .objectives import Objective, PlanCost
+from .problem import PlanProblem
 from .terminal import Terminal
 
 _REMEMBERED_GAINS = 8
@@ -29,50 +29,56 @@ class Planner:
         equations: Equations,
         terminal: Terminal,
         objective: Objective,
-        constraints: Constraints | None,
+        problem: PlanProblem | None,
         solver: str,
     ) -> None:
         self.terminal = terminal
         self.objective = objective
-        self.constraints = constraints
+        self.problem = problem
         self._layout = equations.layout
         self._depth = equations.horizon + 1
         self.residual = objective.residual
         self.required = objective.required
         self.width = self.required.shape[1]  # of g
-        if constraints is not None and isinstance(objective, Replanning):
-            self.end = constraints.end_of_state @ objective.end_state  # the QP's terminal residual
-        elif constraints is not None:  # that of the shifted plan joins g
-            end = constraints.end @ equations.plan_error
-            end += constraints.end_of_state @ terminal.power @ equations.state_error
+        if problem is not None and isinstance(objective, PlanCost):
+            self.end = problem.end_of_state @ objective.end_state  # the QP's terminal residual
+        elif problem is not None:  # that of the shifted plan joins g
+            end = problem.end @ equations.plan_error
+            end += problem.end_of_state @ terminal.power @ equations.state_error
             self.residual = np.vstack([self.residual, end])
             self.width = self.width + len(end)
             self.end = np.eye(self.width)[-len(end) :]
-        self._by_qp = solver == "casadi" and constraints is None
-        shapes = constraints.shapes if constraints else [terminal.rows.shape]
+        self._by_qp = solver == "casadi" and problem is None
+        shapes = problem.shapes if problem else [terminal.rows.shape]
         self.solvers = Solvers(shapes if solver == "casadi" else [])
         self._gains: dict[bytes, PlanGains] = {}
         self._fresh_enough: tuple[bytes, Array | None] = b"", None
 
     def steer(
-        self, vector: Array, gains: "PlanGains", bounds: Bounds, before: Array, ahead: Array | None
+        self,
+        vector: Array,
+        gains: "PlanGains",
+        bounds: Bounds,
+        before: Array,
+        linear_term: Array | None,
     ) -> None:
         """Change the plan in a state whose target has moved.
 
-        `before` is the last input, straightened as the bounds are. `ahead` is the end of g, if any.
+        `before` is the last input, linearised as the bounds are. Any `linear_term` ends g.
         """
         spans = self._layout.spans
         s = vector[: self._layout.linear]
         plan = vector[spans.plan]
-        g = self.residual.dot(s) if ahead is None else np.append(self.residual.dot(s), ahead)
+        g = self.residual.dot(s)
+        g = g if linear_term is None else np.append(g, linear_term)
         if self.objective.replans:
             plan.reshape(self._depth, -1)[:] = s[spans.target]
         plan += gains.solve(g) if self._by_qp else gains.gain.dot(g)
-        if self.constraints is not None:
-            values = self.constraints.values.dot(s)
-            low, high = self.constraints.range_after(before, bounds)
+        if self.problem is not None:
+            values = self.problem.values.dot(s)
+            low, high = self.problem.range_after(before, bounds)
             if not feasible(low - values, high - values):
-                plan += gains.problem.change(gains.gradient.dot(g), low - values, high - values)
+                plan += gains.limited.change(gains.gradient.dot(g), low - values, high - values)
 
     def hessian_for(self, former: Array, latest: Array) -> Array:
         """Keep the former Hessian of the cost until the latest is half or double it.
@@ -154,20 +160,20 @@ class PlanGains:
 
     @cached_property
     def qps(self) -> list[Qp]:
-        constraints = self._planner.constraints
-        return constraints.qps(self._quadratic[0], self.algebra) if constraints else []
+        problem = self._planner.problem
+        return problem.qps(self._quadratic[0], self.algebra) if problem else []
 
     @cached_property
     def gradient(self) -> Matrix:
         """The gradient of the QP's objective at the closed-form plan, for each unit of g."""
         hessian, coupling = self._quadratic
-        constraints = self._planner.constraints
-        assert constraints is not None
-        end = constraints.end @ self.gain + self._planner.end
-        return hessian @ self.gain + coupling + constraints.end.T @ end
+        problem = self._planner.problem
+        assert problem is not None
+        end = problem.end @ self.gain + self._planner.end
+        return hessian @ self.gain + coupling + problem.end.T @ end
 
     @cached_property
-    def problem(self) -> LimitedProblem:
+    def limited(self) -> LimitedProblem:
         return LimitedProblem(self.qps, self._planner.solvers)
 
     @cached_property

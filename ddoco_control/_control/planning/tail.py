@@ -31,10 +31,11 @@ def _modes(quickest: float, slowest: float) -> tuple[Array, Array]:
     return F.T, into
 
 
-def tail_samples(prediction: PredictionModel, plan_time: float, damping_time: float) -> Array:
+def tail_samples(prediction: PredictionModel, plan_time: float, damping: Array) -> Array:
     """Return a few samples of z that cost as much as all the time to come, for any Hessian.
 
     They are (sample, z, unknown), where the unknowns are the modes' mix and then the state.
+    `damping` is the time by which each signal's rate is weighed.
     """
     A, B, C, D = prediction.planned
     m = prediction.m
@@ -45,8 +46,7 @@ def tail_samples(prediction: PredictionModel, plan_time: float, damping_time: fl
     whole = block_diag(np.kron(np.eye(m), F), A)
     whole[m * MODES :, : m * MODES] = B @ inputs
     z = np.hstack([D @ inputs, C])
-    rates = damping_time * z @ (whole - np.eye(len(whole)))
-    rates[:m] = 0.0
+    rates = damping[:, None] * z @ (whole - np.eye(len(whole)))
     scale = prediction.scale[:, None]
     return scale * _summed(whole, np.array([z, rates]) / scale)
 

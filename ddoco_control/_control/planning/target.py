@@ -28,7 +28,7 @@ from ..._solvers.algebra import NUMPY, square_root
 from ..._solvers.limited import LimitedProblem, Qp, feasible, softened
 from ..._solvers.qp import Solvers, whiten
 from ..limits import Bounds
-from .straightening import straightened_expansion
+from .linearising import linearised_expansion
 
 MARGIN = 1e-4  # the target keeps this share of a signal's range from its limits
 VALUE_ROUNDING = 1e-13
@@ -44,7 +44,7 @@ class Metric:
 
 
 class Expansion(NamedTuple):
-    """A cost about a point: by the user's signals, and by the straightened ones."""
+    """A cost about a point: by the user's signals, and by the linearised ones."""
 
     values: Array
     gradient: Array
@@ -67,7 +67,7 @@ def _yielding(rows: Array, of_input: Array) -> list[Array]:
 
 
 class TargetOptimiser:
-    """zˢ⁺ = zˢ - γ (I - S†S) ∇L(zˢ), projected onto the limits, as zˢ⁺ = anchor + basis @ move.
+    """zˢ⁺ = zˢ - γ (I - S†S) ∇L(zˢ), projected onto the limits, as zˢ⁺ = z_hat + basis @ move.
 
     With a step size this is the paper's step. Without, it is Newton's: the same step in the
     metric of the cost's Hessian, which no choice of units changes.
@@ -82,13 +82,14 @@ class TargetOptimiser:
         margin: float | Array = MARGIN,
         curves: Curves = STRAIGHT,
     ) -> None:
-        """With `curves`, the anchor and the bounds are straightened, and the cost is not."""
+        """With `curves`, the z_hat and the bounds are linearised, and the cost is not."""
         self.curves = curves
         self.basis = basis
         self.scale = scale
         self.step_size = step_size
         self._transposed = basis.T
         self._downhill = -basis.T
+        self._per_change = np.linalg.pinv(basis / scale[:, None]) / scale
         self._m = basis.shape[1]
         self.limited = np.flatnonzero(bounds.finite) if bounds else np.zeros(0, int)
         self.margins = np.broadcast_to(margin, len(scale))[self.limited]
@@ -111,27 +112,34 @@ class TargetOptimiser:
 
     def move(
         self,
-        anchor: Array,
+        z_hat: Array,
         cost: Cost,
         bounds: Bounds | None,
         drift: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """Return the target's move, the cost's Hessian, and the move before limits and halving.
 
-        `drift` is ẑ^μ less the anchor.
+        `drift` is ẑ^μ less the z_hat.
         """
         drift = None if self.step_size is None else drift
-        here = self.expansion(cost, anchor if drift is None else anchor + drift)
+        here = self.expansion(cost, z_hat if drift is None else z_hat + drift)
         metric = self.metric(here.straight_hessian)
         move = metric.gain.dot(here.straight_gradient)
         if drift is not None:
             move += self.projection.dot(drift)
-        room = self._room(anchor, bounds) if len(self.limited) and bounds else None
+        room = self._room(z_hat, bounds) if len(self.limited) and bounds else None
         if room is None and metric.flat is not None and is_quadratic(cost):
-            self._check_minimum(metric.flat, here.straight_gradient, here.straight_hessian, anchor)
+            self._check_minimum(metric.flat, here.straight_gradient, here.straight_hessian, z_hat)
         if self.step_size is None and not self._is_quadratic(cost):
-            return self._backtrack(anchor, cost, here, move, room), here.hessian, move
+            return self._backtrack(z_hat, cost, here, move, room), here.hessian, move
         return self._within_limits(move, room), here.hessian, move
+
+    def move_for(self, change: Array) -> Array:
+        """Return the move that is nearest to a change of z, on scaled signals."""
+        return self._per_change.dot(change)
+
+    def outputs_after(self, z_hat: Array, move: Array) -> Array:
+        return (z_hat + self.basis.dot(move))[self._m :]
 
     def _is_quadratic(self, cost: Cost) -> bool:
         return is_quadratic(cost) and not self.curves
@@ -140,14 +148,14 @@ class TargetOptimiser:
         values = self.curves.in_user_units(z)
         derivatives = straight = expand(cost, values, self._m, self.scale)
         if self.curves:
-            straight = straightened_expansion(self.curves, self._m, self.scale, values, *straight)
+            straight = linearised_expansion(self.curves, self._m, self.scale, values, *straight)
         return Expansion(values, *derivatives, *straight)
 
-    def pull(self, anchor: Array, move: Array, free: Array, bounds: Bounds) -> Array:
-        """Return how far the cost would take each input beyond the limit that holds its target.
+    def multipliers(self, z_hat: Array, move: Array, free: Array, bounds: Bounds) -> Array:
+        """Return each input limit's Lagrange multiplier, over the cost's curvature in that input.
 
-        That is with the other inputs where they are, in standard deviations. It is zero for an
-        input that no limit holds, so it moves no steady state.
+        That is how far the cost would take the input beyond it, in standard deviations. It is zero
+        for an input that no limit holds, so it moves no steady state.
         """
         m = self._m
         whitening = self._metric.whitening
@@ -156,7 +164,7 @@ class TargetOptimiser:
         inverse = np.linalg.inv(whitening)
         near = AT_LIMIT * self.scale[:m]
         own = inverse.T @ (inverse @ (free - move)) / np.sum(inverse**2, axis=0)
-        u = (anchor + self.basis.dot(move))[:m]
+        u = (z_hat + self.basis.dot(move))[:m]
         held = np.where(own > 0, u >= bounds.high[:m] - near, u <= bounds.low[:m] + near)
         return held * np.clip(own, -WIDEST, WIDEST)
 
@@ -196,7 +204,7 @@ class TargetOptimiser:
         )
 
     def _backtrack(
-        self, anchor: Array, cost: Cost, here: Expansion, newton: Array, room: Array | None
+        self, z_hat: Array, cost: Cost, here: Expansion, newton: Array, room: Array | None
     ) -> Array:
         """Halve Newton's step until the cost lies under its quadratic model, with some room."""
         longest = max(map(abs, newton.tolist()))
@@ -212,7 +220,7 @@ class TargetOptimiser:
             if share * longest < SHORTEST_TESTED:
                 break
             change = self.basis.dot(move)
-            there = self.curves.in_user_units(anchor + change)
+            there = self.curves.in_user_units(z_hat + change)
             rise = self._rise(cost, here, value, there)
             slope = here.straight_gradient.dot(change)
             bend = -slope
@@ -244,9 +252,9 @@ class TargetOptimiser:
         soft = [softened(hard, rows, rows.shape[1], TARGET_SLACK, NUMPY) for rows in self._yielding]
         return [hard, *soft]
 
-    def _room(self, anchor: Array, bounds: Bounds) -> Array:
+    def _room(self, z_hat: Array, bounds: Bounds) -> Array:
         """Return how far each limited signal may move down and up, in standard deviations."""
-        low, high = ((np.array(bounds[:2]) - anchor) / self.scale)[:, self.limited]
+        low, high = ((np.array(bounds[:2]) - z_hat) / self.scale)[:, self.limited]
         inset = self.margins * np.minimum(high - low, WIDEST)
         return np.array([low + inset, high - inset])
 
@@ -258,8 +266,8 @@ class TargetOptimiser:
             self._problem = LimitedProblem(self.qps(self._metric.whitening), self._solvers)
         return move + self._problem.change(np.zeros(self._m), *left)
 
-    def _check_minimum(self, flat: Array, gradient: Array, hessian: Array, anchor: Array) -> None:
-        size = np.abs(gradient) + np.abs(hessian) @ (np.abs(anchor) + self.scale)
+    def _check_minimum(self, flat: Array, gradient: Array, hessian: Array, z_hat: Array) -> None:
+        size = np.abs(gradient) + np.abs(hessian) @ (np.abs(z_hat) + self.scale)
         if np.abs(gradient @ self.basis @ flat).max() > 1e-7 * (size @ np.abs(self.basis)).max():
             raise ValueError(
                 "The cost has no minimum: it falls without end along the steady states. Give the "
@@ -280,11 +288,11 @@ class TargetOptimiser:
             )
             self._warned = True
 
-    def optimum(self, anchor: Array, cost: Cost, bounds: Bounds | None) -> Array:
+    def optimum(self, z_hat: Array, cost: Cost, bounds: Bounds | None) -> Array:
         """Repeat the step until it stops; return the whole move."""
         total = np.zeros(self._m)
         for _ in range(500):
-            move = self.move(anchor + self.basis @ total, cost, bounds)[0]
+            move = self.move(z_hat + self.basis @ total, cost, bounds)[0]
             total += move
             exact = self._is_quadratic(cost) and self._metric.whitening is None
             if exact or np.abs(move).max() <= 1e-10 * (1 + np.abs(total).max()):

@@ -11,11 +11,12 @@ from ..state import State
 from .algorithm import Algorithm
 
 
-def linear_form(algorithm: Algorithm, state: State, cost: Cost, straightened: bool) -> Dynamics:
+def linear_form(algorithm: Algorithm, state: State, cost: Cost, linearised: bool) -> Dynamics:
     """Return a minimal system from outputs, disturbances and the cost's parameters to inputs.
 
-    It holds at the cost's best steady state: for the straightened signals, or for the user's.
+    It holds at the cost's best steady state: for the linearised signals, or for the user's.
     """
+    algorithm.design.check_step_is_ours("linearised")
     prediction = algorithm.prediction
     equations = algorithm.equations
     planner = algorithm.planner
@@ -39,7 +40,7 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost, straightened: bo
     s[spans.noise] = y - equations.output @ s
     s[: len(equations.advance)] = equations.advance @ s
     s[spans.plan][:-m] = s[spans.plan][m:].copy()
-    gradient = hessian @ equations.anchor @ s + per_parameter @ r
+    gradient = hessian @ equations.z_hat @ s + per_parameter @ r
     s[spans.target] += algorithm.optimiser.metric(hessian).gain @ gradient
     gain = planner.gains(planner.hessian_for(state.hessian, there.hessian)).gain
     change = gain[:, : len(planner.residual)] @ planner.residual @ s  # the rest answers a limit
@@ -60,9 +61,9 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost, straightened: bo
     B = B * units / sizes[:, None]
     C = C * sizes
     least = minimal(Dynamics(A[kept][:, kept], B[kept], C[:, kept], np.zeros((m, len(units)))))
-    if not straightened:
+    if not linearised:
         units[:p] /= slopes[m:]
-    return least.in_units(units, scale[:m] / (1.0 if straightened else slopes[:m]))
+    return least.in_units(units, scale[:m] / (1.0 if linearised else slopes[:m]))
 
 
 def _settling_point(algorithm: Algorithm, state: State, cost: Cost) -> Array:

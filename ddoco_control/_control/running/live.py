@@ -15,7 +15,7 @@ from ..state import State
 from .algorithm import Algorithm
 from .previews import Previews
 from .runners import Running, runner_for
-from .starting import taking_over
+from .starting import lengthened, taking_over
 
 
 class Snapshot(NamedTuple):
@@ -72,8 +72,20 @@ class LiveLoop:
         self.runner.forget()
         return self._previews.runner(self.design, outlook).step(*given, outlook)
 
+    def seeing(self, preview: Preview | None, cost: Cost) -> "LiveLoop":
+        """Return this loop or, if the horizon is ours to choose, one that sees the preview out."""
+        design = self.design
+        settings = design.settings
+        if preview is None or settings.longest_horizon is None:
+            return self
+        horizon = self._previews.horizon_for(preview, cost, settings.longest_horizon)
+        if horizon == settings.horizon:
+            return self
+        longer = Design(design.identified, settings._replace(horizon=horizon), design.gains)
+        state = State(lengthened(self.parts, horizon), self.running.hessian)
+        return LiveLoop(Snapshot(longer, state, self.running.history.samples()))
+
     def prepare(self, cost: Cost, preview: Preview | None) -> None:
-        cost = matched(cost, self.design.record)
         outlook = None if preview is None else self._previews.outlook(preview, cost, None)
         if outlook is None:
             self.runner.prepare(cost)
@@ -107,8 +119,8 @@ class LiveLoop:
         if bounds and bounds.finite[prediction.m :].any():
             basis = prediction.rest[1][:, : prediction.m]
             labels = record.input_labels + record.output_labels
-            anchor = self.straight_target
-            check_reach(bounds, prediction.curves, anchor, basis, prediction.scale, labels)
+            point = self.straight_target
+            check_reach(bounds, prediction.curves, point, basis, prediction.scale, labels)
         return design.with_limits(bounds, confidence)
 
     def under(self, design: Design) -> "LiveLoop":

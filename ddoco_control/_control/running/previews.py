@@ -4,12 +4,14 @@ import numpy as np
 
 from ..._checks import Array, warn
 from ..._costs.general import Cost
-from ..._costs.preview import Outlook, Preview, Reader, matched_preview
+from ..._costs.preview import Outlook, Preview, Reader, matched_preview, samples_of
 from ..design.design import Design
 from ..design.options import check_may_be_limited
 from ..limits import Bounds
 from .algorithm import Algorithm
 from .runners import Runner, Running, runner_for
+
+_TIME_CONSTANTS = 3
 
 
 class Previews:
@@ -28,14 +30,26 @@ class Previews:
         self._latest = s.readings[prediction.p :]
         self._limits = (s.low[m:], s.high[m:])
         self._limited = np.zeros(prediction.p, bool)
-        self._told = False
+        # A plan that lasts several time constants loses nothing by what lies beyond it.
+        sees_enough = self._horizon >= _TIME_CONSTANTS * design.dominant_time
+        self._told = design.settings.longest_horizon is not None and sees_enough
         self._runner: Runner | None = None
 
-    def outlook(self, preview: Preview, cost: Cost, known: Array | None) -> Outlook | None:
+    def _read(self, preview: Preview, cost: Cost, known: Array | None) -> Outlook | None:
         present = self._latest if known is None else np.where(np.isnan(known), self._latest, known)
-        outlook = self._reader.outlook(
-            matched_preview(preview, self._record), cost, present, *self._limits
-        )
+        matched = matched_preview(preview, self._record)
+        return self._reader.outlook(matched, cost, present, *self._limits)
+
+    def horizon_for(self, preview: Preview, cost: Cost, longest: int) -> int:
+        """Return the horizon that shows a plan all of the preview's changes, up to `longest`."""
+        if self._horizon < longest and (samples := samples_of(preview)) > self._horizon + 1:
+            self._read(preview, cost, None)
+            if self._reader.cut:
+                return min(samples - 1, longest)
+        return self._horizon
+
+    def outlook(self, preview: Preview, cost: Cost, known: Array | None) -> Outlook | None:
+        outlook = self._read(preview, cost, known)
         if self._reader.cut and not self._told:
             self._told = True
             warn(

@@ -22,6 +22,7 @@ from ..planning.planner import PlanGains
 from ..state import State
 from .algorithm import DIVERGED, Algorithm
 from .history import LENGTH, History
+from .parts import planned_bounds, target_bounds
 from .tables import planner_matrices, tables_of, target_matrices
 
 NOT_TAKEN = -1
@@ -77,7 +78,10 @@ class NumpyRunner:
         running.history.append(np.r_[before.input if applied is None else applied, known, y])
         bits = SOLVER_FAILED * int(after.failures[0] != before.failures[0])
         bits |= STATUS_CHANGED * int(after.status[0] != before.status[0])
-        return bits | CANNOT_HOLD * int(after.escape[1] > before.escape[1]) or after.input.copy()
+        return (
+            bits | CANNOT_HOLD * int(after.divergence[1] > before.divergence[1])
+            or after.input.copy()
+        )
 
 
 class CompiledRunner:
@@ -96,9 +100,9 @@ class CompiledRunner:
         work = np.zeros(packing.work_size(tables, True))
         span = tables["span"]
         depth = tables["depth"]
-        self._anchor = work[packing.ANCHOR * span :][: m + p]
+        self._z_hat = work[packing.Z_HAT * span :][: m + p]
         self._move = work[packing.MOVE * span :][:m]
-        self._pull = work[packing.RESIDUAL * span :][: tables["residuals"]][-m:]
+        self._multipliers = work[packing.RESIDUAL * span :][: tables["residuals"]][-m:]
         self._next = algorithm.layout.split(work[packing.NEXT * span :])
         self._next_linear = work[packing.NEXT * span :][: algorithm.layout.linear]
         self._bounds = Bounds(self._next.low, self._next.high, self._next.rates)
@@ -174,13 +178,14 @@ class CompiledRunner:
         optimiser = algorithm.optimiser
         bounds = self._bounds
         if optimiser.shapes:
-            planned = algorithm.planned_bounds(bounds, self._next.input)
-            bounds = algorithm.target_bounds(self._next_linear, planned)
+            planned = planned_bounds(algorithm.design, bounds, self._next.input)
+            bounds = target_bounds(algorithm.design, self._next_linear, planned)
         try:
-            self._move[:], own, free = optimiser.move(self._anchor, cost, bounds, self._next.drift)
-            algorithm.note_free_target(self._next, self._anchor, free)
-            if algorithm.pulled:
-                self._pull[:] = optimiser.pull(self._anchor, self._move, free, bounds)
+            self._move[:], own, free = optimiser.move(self._z_hat, cost, bounds, self._next.drift)
+            if len(self._next.free_target):
+                self._next.free_target[:] = optimiser.outputs_after(self._z_hat, free)
+            if algorithm.planner.objective.multipliers:
+                self._multipliers[:] = optimiser.multipliers(self._z_hat, self._move, free, bounds)
             hessian = self._load_planner(algorithm.planner.hessian_for(self._running.hessian, own))
         except SolverFailure:
             return self.kernel.plan(False), self._running.hessian

@@ -38,7 +38,7 @@ class Schedule(NamedTuple):
         return np.array([np.interp(value, self.points, own) for own in np.eye(len(self.points))])
 
 
-class Bank(NamedTuple):
+class GainSchedule(NamedTuple):
     """All that makes a controller: one design and its state, or one for each point."""
 
     snapshots: list[Snapshot]

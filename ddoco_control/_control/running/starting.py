@@ -44,7 +44,7 @@ def at_rest(design: Design, u: Array | None) -> State:
     estimator = design.estimator
     loads = np.zeros(estimator.at_rest.shape[1])
     if u is not None:
-        wanted = (prediction.curves.straightened(u) - prediction.origin[:m]) / prediction.scale[:m]
+        wanted = (prediction.curves.linearised(u) - prediction.origin[:m]) / prediction.scale[:m]
         per_unit = steady[:m] / prediction.scale[:m, None]
         left, sizes, right = np.linalg.svd(per_unit)
         held = right.T @ (
@@ -114,7 +114,7 @@ def from_past(design: Design, past: Record, regularization: float | None) -> Sta
         vector = _holding(design, x, held, signals[m : model.q, -1])
         design.equations.layout.split(vector).estimate[:] = estimate
         return _moving(design, vector, past.inputs[:, -1])
-    z = prediction.curves.straightened(np.vstack([past.inputs, past.outputs]))
+    z = prediction.curves.linearised(np.vstack([past.inputs, past.outputs]))
     z = z - prediction.origin[:, None]
     # With a stabilizer, the plan is what the input holds beyond the stabilizer's share.
     planned = np.column_stack([z[:m], z[:m, -1]])
@@ -172,11 +172,20 @@ def taking_over(design: Design, past: Record | None, former: Design, running: Pa
     )
     s.status[:] = SENSOR_LOST if lost.any() else OK
     last = former.prediction.output_curves.in_user_units(running.readings)
-    last = design.prediction.output_curves.straightened(last)
+    last = design.prediction.output_curves.linearised(last)
     s.readings[running.missing > 0] = last[running.missing > 0]
     # A plant that is not stable needs all its feedback at once.
     s.ramp[:] = 0 if design.feedback.holds_plant else design.dominant_time
     return State(vector, np.zeros((len(design.prediction.scale),) * 2))
+
+
+def lengthened(s: Parts, horizon: int) -> Array:
+    """Return the vector for a longer horizon, over which the plan's last input is held."""
+    m = len(s.target)
+    more = horizon + 1 - len(s.plan) // m
+    plan = np.append(s.plan, np.tile(s.plan[-m:], more))
+    forecast = np.append(s.forecast, np.zeros(more * len(s.disturbance)))
+    return np.concatenate(s._replace(plan=plan, forecast=forecast))
 
 
 def blank(design: Design) -> Array:
@@ -215,9 +224,9 @@ def _state(design: Design, vector: Array, u: Array) -> State:
 
 
 def _shift_plan(design: Design, s: Parts, before: Array, after: Array) -> None:
-    straightened = design.prediction.curves.straightened
+    linearised = design.prediction.curves.linearised
     m = len(before)
-    change = (straightened(after) - straightened(before)) / design.prediction.scale[:m]
+    change = (linearised(after) - linearised(before)) / design.prediction.scale[:m]
     s.plan.reshape(-1, m)[:] += change
 
 

@@ -21,18 +21,16 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     layout = algorithm.layout
     optimiser = algorithm.optimiser
     planner = algorithm.planner
-    constraints = algorithm.planner.constraints
+    problem = algorithm.planner.problem
     m = prediction.m
     depth = equations.horizon + 1
     residuals = planner.width
     design = algorithm.design
     fallback = algorithm.design.settings.fallback
-    growth, reach = algorithm.design.unstable_modes
-    none = np.zeros(0, int)
-    groups = (
-        [constraints.inputs, constraints.rated, constraints.outputs] if constraints else [none] * 3
-    )
-    values = constraints.values.copy() if constraints else np.zeros((0, 0))
+    growth, reach, _ = design.modes
+    groups = problem.limited if problem else [np.zeros(0, int)] * 3
+    confident = design.settings.confidence is not None
+    values = problem.values.copy() if problem else np.zeros((0, 0))
     direct = _direct(algorithm)
     if direct:  # the kernel adds the plan itself, with no product
         values[: m * depth, layout.spans.plan] = 0.0
@@ -53,7 +51,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "replans": int(planner.objective.replans),
         "projects": int(optimiser.step_size is not None),
         "previews": int(algorithm.previews),
-        "pulls": m * algorithm.pulled,
+        "multipliers": m * planner.objective.multipliers,
         "supervised": int(design.supervisor is not None),
         "falls_back": 0 if fallback is None else 1 if isinstance(fallback, str) else 2,
         "fallback": flat(fallback if isinstance(fallback, np.ndarray) else []),
@@ -62,15 +60,15 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "reach": flat(reach),
         "limited_inputs": len(groups[0]),
         "rated_inputs": len(groups[1]),
-        "limited_outputs": len(groups[2]),
-        "origin": flat(prediction.origin),
-        "scale": flat(prediction.scale),
+        "soft_signals": len(groups[2]),
+        "origin": flat((problem or prediction).origin),
+        "scale": flat((problem or prediction).scale),
         "disturbance_origin": flat(prediction.disturbance_origin),
         "disturbance_scale": flat(prediction.disturbance_scale),
         "basis": flat(optimiser.basis),
         "projection": flat([] if optimiser.step_size is None else optimiser.projection),
-        "backs_off": int(algorithm.backoff is not None),
-        "backoff": flat([] if algorithm.backoff is None else algorithm.backoff),
+        "backs_off": int(confident),
+        "backoff": flat(design.backoff if confident else []),
         "yielding": flat(optimiser.yielding_counts, np.intc),
         "margins": flat(optimiser.margins),
         "target_signals": flat(optimiser.limited, np.intc),
@@ -79,14 +77,14 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     fields |= {f"at_{k}": at.start for k, at in layout.spans._asdict().items() if k not in _UNNAMED}
     fields |= _curves(prediction.curves)
     fields |= packing.shape("target_qp", optimiser.shapes, m, 0, False)
-    shapes = constraints.shapes if constraints else []
+    shapes = problem.shapes if problem else []
     fields |= packing.shape("plan_qp", shapes, m * depth, residuals, direct)
     matrices = {
         "output": equations.output,
         "expected_noise": equations.expected_noise,
         "advance": equations.advance,
-        "anchor": equations.anchor,
-        "unpriced": algorithm.unpriced,
+        "z_hat": equations.z_hat,
+        "unpriced": equations.unpriced,
         "growth": growth,
         "input": equations.input,
         "residual": planner.residual,
@@ -143,8 +141,8 @@ def planner_matrices(algorithm: Algorithm, gains: PlanGains) -> Matrix:
 
 def _direct(algorithm: Algorithm) -> bool:
     """Say whether the QP's first rows are the plan itself, so that their values give it."""
-    constraints = algorithm.planner.constraints
-    if constraints is None:
+    problem = algorithm.planner.problem
+    if problem is None:
         return False
-    size = constraints.rows.shape[1]
-    return np.array_equal(constraints.rows[:size], np.eye(size))
+    size = problem.rows.shape[1]
+    return np.array_equal(problem.rows[:size], np.eye(size))

@@ -24,7 +24,7 @@ def _gain(model: Model, loads: LoadModel, dominant_time: float) -> Array:
     strengths = np.linalg.norm(plant @ loads.at_inputs + loads.at_outputs, axis=0).clip(1e-3)
     load_variance = 1 / (dominant_time * strengths) ** 2
     state_variance = load_variance.min() * dominant_time**2 / 4
-    return loads.kalman_gain(load_variance, state_variance, np.ones(model.p))
+    return loads.kalman_gain(np.diag(load_variance), state_variance, np.ones(model.p))
 
 
 def observers_of(model: Model, dominant_time: float) -> Observers:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from ..._control.running.schedule import Bank
+from ..._control.running.schedule import GainSchedule
 from ..._costs.general import (
     Cost,
     gradient_per_parameter,
@@ -65,7 +65,7 @@ class GeneratedCode(tuple[Path, Path]):
 
 
 def generate(
-    bank: Bank, cost: Cost, folder: Path, name: str, precision: str, preview: bool
+    bank: GainSchedule, cost: Cost, folder: Path, name: str, precision: str, preview: bool
 ) -> GeneratedCode:
     sources = sources_of(bank, cost, name, precision, preview)
     code = GeneratedCode((folder / f"{name}.h", folder / f"{name}.c"))
@@ -83,7 +83,7 @@ class Sources(NamedTuple):
     ram: int
 
 
-def sources_of(bank: Bank, cost: Cost, name: str, precision: str, preview: bool) -> Sources:
+def sources_of(bank: GainSchedule, cost: Cost, name: str, precision: str, preview: bool) -> Sources:
     _check(cost, name, precision, preview, bank)
     single = precision == "single"
     width, real = (4, "float") if single else (8, "double")
@@ -157,7 +157,7 @@ def _casadi_code(functions: dict[str, casadi.Function], real: str) -> list[str]:
     return [_source(_HERE, "factor.c"), generator.dump(), *wrappers]
 
 
-def _check(cost: Cost, name: str, precision: str, preview: bool, bank: Bank) -> None:
+def _check(cost: Cost, name: str, precision: str, preview: bool, bank: GainSchedule) -> None:
     if (
         not isinstance(name, str)
         or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name)
@@ -169,6 +169,7 @@ def _check(cost: Cost, name: str, precision: str, preview: bool, bank: Bank) -> 
         )
     if type(cost) not in (QuadraticCost, CasadiCost):
         raise ValueError("C code cannot call a Python cost. Give a QuadraticCost or a CasadiCost.")
+    bank.snapshots[0].design.check_step_is_ours("exported")
     if precision not in _CODE_BYTES:
         raise ValueError(f"`precision` must be 'double' or 'single', not {precision!r}.")
     if preview and bank.schedule:
@@ -199,7 +200,7 @@ def _add_quadratic(constants: Constants, cost: QuadraticCost, m: int, p: int) ->
     constants.array("cost_per_parameter", gradient_per_parameter(cost, np.zeros(m + p), m))
 
 
-def _sizes(designs: list[LocalCode], cost: Cost, bank: Bank) -> Fields:
+def _sizes(designs: list[LocalCode], cost: Cost, bank: GainSchedule) -> Fields:
     tables = designs[0].tables
     return {
         "INPUTS": tables["m"],

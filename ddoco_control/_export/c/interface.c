@@ -117,7 +117,7 @@ static int publish(${name}_state *s, int bits, real *u) {
   s->solver_failures = s->runs_away = 0;
   for (int k = 0; k < DESIGNS; k++) {
     s->solver_failures += (long)s->designs[k].vector[locals[k].tables->at_failures];
-    s->runs_away |= s->designs[k].vector[locals[k].tables->at_escape + 1] != 0;
+    s->runs_away |= s->designs[k].vector[locals[k].tables->at_divergence + 1] != 0;
   }
   return bits & (STEP_SOLVER_FAILED | STEP_REFUSED);
 }
@@ -149,7 +149,7 @@ int ${name}_step(${name}_state *s, const real *measured, const real *parameters,
 
 static int may_rest_under(const Local *local, const real *input) {
   for (int i = 0; i < INPUTS; i++) {
-    const real change = straightened(local->tables, i, input[i]) - local->tables->origin[i];
+    const real change = linearised(local->tables, i, input[i]) - local->tables->origin[i];
     if (!(magnitude(change) < RUNAWAY) || (change != 0 && !local->may_rest[i])) return 0;
   }
   return 1;
@@ -158,7 +158,7 @@ static int may_rest_under(const Local *local, const real *input) {
 static void rest_under(const Local *local, const real *input, int state_unknown, real *v) {
   const Tables *t = local->tables;
   real change[INPUTS];
-  for (int i = 0; i < INPUTS; i++) change[i] = straightened(t, i, input[i]) - t->origin[i];
+  for (int i = 0; i < INPUTS; i++) change[i] = linearised(t, i, input[i]) - t->origin[i];
   copy(t->at_low, local->rest_vector, v);
   add_sparse(local->rest_per_input, change, v);
   v[t->at_state_unknown] = (real)state_unknown;

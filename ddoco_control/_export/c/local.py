@@ -84,7 +84,7 @@ class LocalCode:
         self._constants.array(f"planner_table{self._suffix}", of_planner)
 
     def _add_rest(self) -> None:
-        """Add the start at rest, which is affine in the straightened input."""
+        """Add the start at rest, which is affine in the linearised input."""
         free = self._design.with_bounds(None)
         prediction = free.prediction
         m = prediction.m

@@ -18,7 +18,7 @@ from string import Template
 import numpy as np
 
 from ..._checks import Array
-from ..._control.running.schedule import Bank
+from ..._control.running.schedule import GainSchedule
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost
@@ -33,7 +33,7 @@ _ENTRY = "unit.c"
 _PLATFORMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
 
 
-def write_fmu(bank: Bank, cost: Cost, path: Path) -> Path:
+def write_fmu(bank: GainSchedule, cost: Cost, path: Path) -> Path:
     code = sources_of(bank, cost, _CONTROLLER, "double", False)
     variables = _variables(bank, cost)
     dt = float(bank.identified.records[0].dt)
@@ -62,7 +62,7 @@ def write_fmu(bank: Bank, cost: Cost, path: Path) -> Path:
     return path
 
 
-def _variables(bank: Bank, cost: Cost) -> Variables:
+def _variables(bank: GainSchedule, cost: Cost) -> Variables:
     """The readings start at the operating point, and the rest as the controller stands."""
     model = bank.identified.model
     design, state, _ = bank.snapshots[0]

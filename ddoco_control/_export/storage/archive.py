@@ -13,23 +13,24 @@ from ..._checks import Array, MissingFileError
 from ..._control.design.design import Design, FeedbackGains, Settings
 from ..._control.feedback.tuning import Tuning
 from ..._control.limits import Bounds
-from ..._control.planning.briskness import Briskness
+from ..._control.planning.bandwidth import Bandwidth
 from ..._control.planning.weights import Weights
 from ..._control.running.live import Snapshot
-from ..._control.running.schedule import Bank, Schedule
+from ..._control.running.schedule import GainSchedule, Schedule
 from ..._control.state import State
 from ..._identify.identification import Groups, from_plain, to_plain
 from ..._model.dynamics import Dynamics
-from . import version_1
+from ..._model.model import Model
+from . import version_1, version_3
 from .soundness import check_design, check_schedule, check_shape, check_state
 
 FORMAT = "ddoco-control controller"
-VERSION = 3
+VERSION = 4
 _HEADER = "header.json"
 _MOST_BYTES = 4_000_000_000  # twice the largest record
 _PLAIN_SETTINGS = (
     "order", "horizon", "step_size", "solver", "feedback", "replan", "peak_sensitivity", "jitter",
-    "sensor_timeout", "chosen", "confidence",
+    "sensor_timeout", "chosen", "confidence", "controlled", "longest_horizon",
 )  # fmt: skip
 # These are written out, so that renaming a field in the code cannot change the format.
 _STATE = (
@@ -38,6 +39,8 @@ _STATE = (
     "readings", "unseen", "state_unknown", "drift", "failures", "bias", "foretold", "status",
     "missing", "escape", "ramp", "wish", "watch", "low", "high", "rates",
 )  # fmt: skip
+_BANDWIDTHS = ("free_bandwidth", "limited_bandwidth")
+_BANDWIDTH = ("floors", "share", "times", "settling", "follows")
 _TUNING = (
     "regulator",
     "observer",
@@ -50,7 +53,7 @@ _TUNING = (
 )
 
 
-def to_bytes(bank: Bank) -> bytes:
+def to_bytes(bank: GainSchedule) -> bytes:
     header, groups = _plain_schedule(bank) if bank.schedule else _plain(*bank.snapshots[0])
     header |= {"format": FORMAT, "version": VERSION}
     buffer = io.BytesIO()
@@ -63,7 +66,7 @@ def to_bytes(bank: Bank) -> bytes:
     return buffer.getvalue()
 
 
-def _plain_schedule(bank: Bank) -> tuple[dict[str, Any], Groups]:
+def _plain_schedule(bank: GainSchedule) -> tuple[dict[str, Any], Groups]:
     """Each design's groups begin with its number. They share the records."""
     assert bank.schedule
     header, groups = to_plain(bank.identified)
@@ -77,6 +80,7 @@ def _plain_schedule(bank: Bank) -> tuple[dict[str, Any], Groups]:
 
 
 def _plain(design: Design, state: State, history: Array) -> tuple[dict[str, Any], Groups]:
+    design.check_step_is_ours("saved")
     settings = design.settings
     header, groups = to_plain(design.identified)
     parts = design.equations.layout.split(state.vector)
@@ -84,8 +88,8 @@ def _plain(design: Design, state: State, history: Array) -> tuple[dict[str, Any]
         "move_weight": settings.move_weight,
         "fallback": settings.fallback,
         "prestabilizing": design.gains.prestabilizing,
-        "briskness": design.gains.briskness and np.array(design.gains.briskness),
         "travel": design.gains.tuning and design.gains.tuning.travel,
+        "offset_free": design.gains.tuning and design.gains.tuning.offset_free,
     }
     groups |= {
         "state": dict(zip(_STATE, parts, strict=True))
@@ -98,6 +102,8 @@ def _plain(design: Design, state: State, history: Array) -> tuple[dict[str, Any]
         "stabilizer": dict(zip("ABCD", settings.stabilizer or (), strict=False)),
         "weights": {"Q": settings.weights} if isinstance(settings.weights, np.ndarray) else {},
     }
+    for name, bandwidth in zip(_BANDWIDTHS, design.gains.bandwidths or (), strict=False):
+        groups[name] = dict(zip(_BANDWIDTH, bandwidth, strict=True))
     header |= {
         "hold": isinstance(settings.fallback, str),
         "settings": {name: getattr(settings, name) for name in _PLAIN_SETTINGS},
@@ -106,7 +112,7 @@ def _plain(design: Design, state: State, history: Array) -> tuple[dict[str, Any]
     return header, groups
 
 
-def read(path: Path) -> Bank:
+def read(path: Path) -> GainSchedule:
     try:
         _check_size(path.stat().st_size, path.name)
         return from_bytes(path.read_bytes(), path.name)
@@ -118,7 +124,7 @@ def read(path: Path) -> Bank:
         ) from None
 
 
-def from_bytes(data: bytes, name: str) -> Bank:
+def from_bytes(data: bytes, name: str) -> GainSchedule:
     foreign = f"{name} is not a saved controller. Give a file written by `controller.save`."
     damaged = f"{name} is cut short or damaged ({{}}). Restore it from a copy, or design again."
     if data[:2] != b"PK"[: len(data)]:
@@ -143,7 +149,7 @@ def from_bytes(data: bytes, name: str) -> Bank:
             if "designs" in header:
                 return _rebuild_schedule(header, groups)
             snapshot = _rebuild(header, groups)
-        return Bank([snapshot], snapshot.design.identified)
+        return GainSchedule([snapshot], snapshot.design.identified)
     except _Refusal as refusal:
         raise ValueError(str(refusal)) from None
     except (
@@ -170,7 +176,7 @@ def _check_size(size: int, name: str) -> None:
         raise _Refusal(f"{name} is too large to be a saved controller. Check the path.")
 
 
-def _rebuild_schedule(header: dict[str, Any], groups: Groups) -> Bank:
+def _rebuild_schedule(header: dict[str, Any], groups: Groups) -> GainSchedule:
     records = {name: arrays for name, arrays in groups.items() if name.startswith("record")}
     snapshots = []
     for k, own_header in enumerate(header["designs"]):
@@ -178,7 +184,7 @@ def _rebuild_schedule(header: dict[str, Any], groups: Groups) -> Bank:
         shared = {key: header[key] for key in ("version", "records")}
         snapshots.append(_rebuild(own_header | shared, own | records))
     schedule = Schedule(header["scheduled_by"], groups["schedule"]["points"])
-    bank = Bank(snapshots, from_plain(header, groups), schedule)
+    bank = GainSchedule(snapshots, from_plain(header, groups), schedule)
     check_schedule(bank, schedule)
     return bank
 
@@ -186,7 +192,7 @@ def _rebuild_schedule(header: dict[str, Any], groups: Groups) -> Bank:
 def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
     identified = from_plain(header, groups)
     settings = _settings(header, groups)
-    gains = _gains(groups)
+    gains = _gains(groups, identified.model)
     check_design(identified, settings, gains)
     saved = groups["state"]
     if header["version"] == 1:
@@ -218,14 +224,17 @@ def _settings(header: dict[str, Any], groups: Groups) -> Settings:
     )
 
 
-def _gains(groups: Groups) -> FeedbackGains:
+def _gains(groups: Groups, model: Model) -> FeedbackGains:
     options = groups.get("options", {})
     tuning = None
     if "tuning" in groups:
         tuning = Tuning(*(groups["tuning"][name][()] for name in _TUNING))
-        tuning = tuning._replace(travel=options.get("travel"))
-    briskness = None
+        offset_free = options["offset_free"] != 0 if "offset_free" in options else None
+        tuning = tuning._replace(travel=options.get("travel"), offset_free=offset_free)
+    bandwidths = None
     if "briskness" in options:
-        free, limited = options["briskness"].tolist()
-        briskness = Briskness(*free), Briskness(*limited)
-    return FeedbackGains(tuning, options.get("prestabilizing"), briskness)
+        bandwidths = version_3.bandwidths(options["briskness"], model)
+    elif _BANDWIDTHS[0] in groups:
+        free, limited = ([groups[one][name][()] for name in _BANDWIDTH] for one in _BANDWIDTHS)
+        bandwidths = Bandwidth(*free), Bandwidth(*limited)
+    return FeedbackGains(tuning, options.get("prestabilizing"), bandwidths)

@@ -7,7 +7,7 @@ from ..._control.design.design import Design, FeedbackGains, Settings
 from ..._control.limits import Bounds, Limits, bounds_of, confidence_of
 from ..._control.running.alarms import STATUSES
 from ..._control.running.history import LENGTH
-from ..._control.running.schedule import Bank, Schedule
+from ..._control.running.schedule import GainSchedule, Schedule
 from ..._control.state import State
 from ..._control.supervision.supervisor import Fault
 from ..._identify.identification import Identification
@@ -33,11 +33,15 @@ def check_design(identified: Identification, settings: Settings, gains: Feedback
     if gains.tuning:
         check_shape("regulator", gains.tuning.regulator, (model.m, states))
         check_shape("observer", gains.tuning.observer, (model.order + model.p, model.p))
+        if gains.tuning.offset_free is not None:
+            check_shape("load model", gains.tuning.offset_free, (model.p,))
         number(gains.tuning.target_rate, "target_rate", most=1.0)
         number(gains.tuning.response_time, "response_time")
-    for share, time in gains.briskness or ():
-        number(share, "briskness")
-        number(time, "briskness", zero_allowed=True)
+    for bandwidth in gains.bandwidths or ():
+        check_shape("input floors", bandwidth.floors, (model.m, model.p))
+        check_shape("setpoint times", bandwidth.times, (model.p,))
+        number(bandwidth.share, "share")
+        number(bandwidth.settling, "settling", zero_allowed=True)
 
 
 def _check_model(identified: Identification) -> None:
@@ -56,7 +60,8 @@ def _check_model(identified: Identification) -> None:
 def _check_settings(identified: Identification, settings: Settings) -> None:
     m = identified.model.m
     whole_number(settings.order, "order", 0)
-    if whole_number(settings.horizon, "horizon") > MAX_HANKEL_ROWS:
+    horizons = settings.horizon, settings.longest_horizon or 1
+    if max(whole_number(one, "horizon") for one in horizons) > MAX_HANKEL_ROWS:
         raise ValueError("its horizon is absurdly long")
     number(settings.feedback, "feedback", most=1.0, zero_allowed=True)
     confidence_of(Limits(confidence=settings.confidence))
@@ -70,6 +75,8 @@ def _check_settings(identified: Identification, settings: Settings) -> None:
         check_shape("move weight", settings.move_weight, (m, m))
     for matrix in settings.stabilizer or ():
         check_shape("stabilizer", matrix, matrix.shape)
+    if not set(settings.controlled or ()) <= set(identified.records[0].output_labels):
+        raise ValueError("its controlled outputs are not among its record's")
     if settings.bounds:
         _check_bounds(identified, settings.bounds)
 
@@ -105,7 +112,7 @@ def check_state(design: Design, state: State, history: Array) -> None:
             raise ValueError("its supervisor's state is out of range")
 
 
-def check_schedule(bank: Bank, schedule: Schedule) -> None:
+def check_schedule(bank: GainSchedule, schedule: Schedule) -> None:
     _check_model(bank.identified)
     check_shape("schedule", schedule.points, (len(bank.snapshots),))
     record = bank.identified.records[0]

@@ -1,6 +1,6 @@
 """Process models between curves, fitted together by their error in the logged signals.
 
-An error in straightened signals would let a curve win by shrinking the noise. The unknowns of a
+An error in linearised signals would let a curve win by shrinking the noise. The unknowns of a
 curve are the logarithms of its slopes, so it always rises.
 """
 
@@ -45,7 +45,7 @@ class BentFit:
     def __init__(self, starts: Sequence[Start], curves: Curves) -> None:
         self.curves = curves
         self.q = len(curves.each) - len(starts)
-        self.fits = [self._straightened_fit(i, start) for i, start in enumerate(starts)]
+        self.fits = [self._linearised_fit(i, start) for i, start in enumerate(starts)]
         self.starts = [
             start._replace(predicted=[self._bent(i, part.run) for part in fit.parts])
             for i, (start, fit) in enumerate(zip(starts, self.fits, strict=True))
@@ -70,7 +70,7 @@ class BentFit:
         curve = self.curves.each[self.q + output]
         return curve.inverse(run) if curve else run
 
-    def _straightened_fit(self, output: int, start: Start) -> ProcessFit:
+    def _linearised_fit(self, output: int, start: Start) -> ProcessFit:
         """With x = g(ŷ) + g'(ŷ) (y - ŷ), the error y - ŷ is that of x over g'(ŷ)."""
         curve = self.curves.each[self.q + output]
         pieces = []
@@ -80,7 +80,7 @@ class BentFit:
             if curve:
                 weights = 1 / curve.slope(predicted)
                 readings = curve(predicted) + (readings - predicted) / weights
-            inputs = self.curves.straightened(piece.inputs)
+            inputs = self.curves.linearised(piece.inputs)
             pieces.append(Piece(inputs, readings, piece.start, weights))
         return ProcessFit(start.task._replace(pieces=pieces), start.structure, 0)
 

@@ -46,8 +46,8 @@ class Distortion(NamedTuple):
     def undone(self, piece: Piece) -> Piece:
         """Return the signals of the linear plant within."""
         of_outputs = self.curves.of(slice(len(piece.inputs), None))
-        inputs = self.curves.straightened(self.positions(piece.inputs))
-        return Piece(inputs, of_outputs.straightened(piece.outputs), piece.start)
+        inputs = self.curves.linearised(self.positions(piece.inputs))
+        return Piece(inputs, of_outputs.linearised(piece.outputs), piece.start)
 
 
 class Trial(NamedTuple):

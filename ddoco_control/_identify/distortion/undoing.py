@@ -88,7 +88,7 @@ def _searched(logged: Search, trial: Trial) -> Undone:
 
 
 def _of_unit_spread(trial: Trial, logged: Search) -> Curves:
-    """Size each curve so that the straightened signal varies as much as the logged one."""
+    """Size each curve so that the linearised signal varies as much as the logged one."""
     signals = np.hstack([np.vstack([piece.late(0), piece.outputs]) for piece in logged.pieces])
     each = list(trial.fit.curves.each)
     for i, curve in trial.fit.curves.bent:
@@ -110,7 +110,7 @@ def _free_run_errors(logged: Search, found: Undone) -> Array:
     return mean_square(np.hstack(errors))
 
 
-def straightened(scaled: Scaled, distortion: Distortion, q: int) -> Scaled:
+def linearised(scaled: Scaled, distortion: Distortion, q: int) -> Scaled:
     pieces = [distortion.undone(Piece(signals[:q], signals[q:])) for signals in scaled.pieces]
     return scaled._replace(pieces=[np.vstack([one.inputs, one.outputs]) for one in pieces])
 

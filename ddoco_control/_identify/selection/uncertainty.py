@@ -72,6 +72,7 @@ def fitted_model(
         draws=[draw.only(q) for draw in draws] + unstirred,
         outliers=[],
         regularised=isinstance(final, Regularised),
+        unstirred=len(unstirred),
     )
 
 

@@ -1,4 +1,4 @@
-"""A cost in the user's units, as the straightened signals see it."""
+"""A cost in the user's units, as the linearised signals see it."""
 
 import numpy as np
 
@@ -7,10 +7,10 @@ from ..._model.curves import Curves
 from ..._runtime.thresholds import NEAR_SETPOINT
 
 
-def straightened_expansion(
+def linearised_expansion(
     curves: Curves, m: int, scale: Array, values: Array, gradient: Array, hessian: Array
 ) -> tuple[Array, Array]:
-    """Return the gradient and a Hessian by the straightened signals, at these values of z.
+    """Return the gradient and a Hessian by the linearised signals, at these values of z.
 
     The gradient is exact, so the target settles at the true optimum. An output's curvature is that
     of the secant to its setpoint, which Newton's step then meets at once, where a tangent could
@@ -21,7 +21,7 @@ def straightened_expansion(
     errors = np.divide(gradient, weights, where=weights > 0, out=np.zeros(len(values)))
     errors[:m] = 0.0
     far = np.abs(errors) > NEAR_SETPOINT * scale
-    rises = curves.straightened(values) - curves.straightened(values - errors)
+    rises = curves.linearised(values) - curves.linearised(values - errors)
     secants = np.divide(errors, rises, where=far, out=tangents.copy())
     factors = np.sqrt(tangents * secants)
     of_curves = np.maximum(-gradient * curves.bends(values) * tangents**3, 0.0)
@@ -34,7 +34,7 @@ def planned_changes(
 ) -> Array:
     """Return a preview's changes of the gradient, (signal, sample), as the planner takes them.
 
-    The planner keeps the cost's own Hessian, which must lead it to each straightened setpoint.
+    The planner keeps the cost's own Hessian, which must lead it to each linearised setpoint.
     """
     planned = changes.copy()
     for i, curve in curves.bent:
