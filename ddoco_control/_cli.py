@@ -117,6 +117,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--input-limits", **pairs)
     add("--output-limits", **pairs)
     add("--confidence", type=float, help="the share of samples for which those are to hold")
+    add("--ranks", help="of the output limits; 1 matters most", **numbers)
     add("--rate-limits", help="the largest change per step", **numbers)
     add("--target", nargs="+", type=float, metavar="VALUE", help="run a what-if to these outputs")
     add("--plot", type=Path, metavar="FILE", help="save the what-if, or else the fit")
@@ -272,6 +273,7 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         _one_or_each(options.rate_limits),
         _pairs(options.output_limits, p, "output"),
         options.confidence,
+        _one_or_each(options.ranks),
     )
     plain = "order horizon step_size solver feedback replan peak_sensitivity jitter sensor_timeout"
     kind: Any = DataDrivenOCOController

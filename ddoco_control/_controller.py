@@ -1,7 +1,7 @@
 """The controller that users hold: a design, and a running state."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from ._checks import Array, warn
 from ._control.design.design import Design
 from ._control.design.options import (
     Options,
+    check_limits_can_hold,
     design_for,
     options_of,
     too_short,
@@ -153,6 +154,7 @@ class DataDrivenOCOController:
     def _learn(self, record: Source, options: Options) -> None:
         behavior = learned(record, options)
         design = design_for(behavior.identification, options)
+        check_limits_can_hold(design)
         self._adopt(LiveLoop(with_no_history(design, starting.at_rest(design, None))), behavior)
 
     def _resume(self, bank: Any) -> None:
@@ -272,14 +274,31 @@ class DataDrivenOCOController:
     def set_limits(self, limits: Limits | None) -> None:
         """Use other limits from the next step on.
 
-        An input outside them heads there as fast as the rate limit allows.
+        An input outside them heads there as fast as the rate limit allows. Output limits that
+        cannot all hold give way by their ranks, and `broken_limits` names them.
 
         Parameters
         ----------
         limits : Limits or None
             They take the place of all former ones.
         """
-        self._adopt(self._loop.under(self._loop.design_within(limits)), self._behavior)
+        self._revise(lambda loop: loop.design_within(limits))
+
+    def set_manual(self, values: Mapping[str, float] | None) -> None:
+        """Hold some inputs at an operator's values from the next step on.
+
+        The others make up for them. An input that is given back eases to the plan, with no bump.
+
+        Parameters
+        ----------
+        values : dict or None
+            By label. Each is kept within its limits and its rate. A call replaces the last, and
+            None gives all the inputs back.
+        """
+        self._revise(lambda loop: loop.design_in_manual(values))
+
+    def _revise(self, revised: Callable[[LiveLoop], Design]) -> None:
+        self._adopt(self._loop.under(revised(self._loop)), self._behavior)
 
     def relearn(self, record: Source | None = None) -> None:
         """Design again with the same options, and go on with no bump.
@@ -353,6 +372,16 @@ class DataDrivenOCOController:
     def status(self) -> str:
         """One of "ok", "sensor lost", and "mismatch": the plant no longer answers as recorded."""
         return STATUSES[int(self._loop.parts.status[0])]
+
+    @property
+    def active_limits(self) -> list[tuple[str, str]]:
+        """What held the last step's plan or target back: (label, "low", "high" or "rate")."""
+        return self._loop.named_limits(broken=False)
+
+    @property
+    def broken_limits(self) -> list[tuple[str, str]]:
+        """The output limits that the last step's target gave up: (label, "low" or "high")."""
+        return self._loop.named_limits(broken=True)
 
     @property
     def plan(self) -> Record:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._checks import Array, sample
-from ._control.limits import Limits, bounds_of, check_reach
+from ._control.limits import Limits, bounds_of, check_reach, ranks_of
 from ._control.planning.target import TargetOptimiser
 from ._costs.general import Cost, matched
 from ._data.record import Record
@@ -102,7 +102,7 @@ class SteadyStateManifold:
         cost : QuadraticCost, CasadiCost or your own
             If many steady states share the least cost, one near the operating point is chosen.
         limits : Limits, optional
-            Limits on inputs and outputs.
+            Limits on inputs and outputs. With ranks, they may conflict.
         disturbance : array_like, optional
             The measured disturbances.
 
@@ -117,9 +117,13 @@ class SteadyStateManifold:
             point = point + self._shift @ (load - self._load)
         bounds = bounds_of(limits, record.input_labels, record.output_labels)
         labels = record.input_labels + record.output_labels
-        check_reach(bounds, self._curves, point, self._basis, self._scale, labels)
+        ranks = ranks_of(limits, record.output_labels)
+        if ranks is None:
+            check_reach(bounds, self._curves, point, self._basis, self._scale, labels)
         bounds = bounds and bounds.linearised(self._curves)
-        optimiser = TargetOptimiser(self._basis, self._scale, None, bounds, 0.0, self._curves)
+        optimiser = TargetOptimiser(
+            self._basis, self._scale, None, bounds, 0.0, self._curves, ranks
+        )
         try:
             move = optimiser.optimum(point, matched(cost, record), bounds)
         except SolverFailure as failure:

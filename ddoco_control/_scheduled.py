@@ -1,5 +1,6 @@
 """The controller for a plant whose dynamics change with one measured signal."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -11,9 +12,8 @@ from . import _report
 from ._behavior import Behavior, Source
 from ._checks import Array, quoted, warn
 from ._control.design.design import Design
-from ._control.design.options import Options, design_for, options_of
+from ._control.design.options import Options, check_limits_can_hold, design_for, options_of
 from ._control.design.report import schedule_rows
-from ._control.limits import Limits
 from ._control.running import starting
 from ._control.running.live import LiveLoop, Sample, with_no_history
 from ._control.running.schedule import GainSchedule, LiveSchedule, Schedule
@@ -76,6 +76,7 @@ class ScheduledController(DataDrivenOCOController):
     def _learn(self, record: Source, options: Options) -> None:
         behavior, designs, schedule = self._designed(record, options)
         middle = designs[len(designs) // 2]
+        check_limits_can_hold(middle)
         u = middle.prediction.origin[: middle.prediction.m]
         loops = [LiveLoop(with_no_history(one, starting.near(one, u))) for one in designs]
         self._adopt_all(LiveSchedule(loops, schedule), behavior)
@@ -184,10 +185,9 @@ class ScheduledController(DataDrivenOCOController):
         loops = [loop.seeing(preview, cost) for loop in live.loops]
         return live if loops == live.loops else LiveSchedule(loops, live.schedule)
 
-    def set_limits(self, limits: Limits | None) -> None:
-        """Use other limits from the next step on, in every design."""
+    def _revise(self, revised: Callable[[LiveLoop], Design]) -> None:
         loops = self._live.loops
-        designs = [loop.design_within(limits) for loop in loops]
+        designs = [revised(loop) for loop in loops]
         loops = [loop.under(design) for loop, design in zip(loops, designs, strict=True)]
         self._adopt_all(LiveSchedule(loops, self._live.schedule), self._behavior)
 

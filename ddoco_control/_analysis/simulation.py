@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._behavior import Behavior
 from .._checks import Array, are_unnamed, in_order, per_signal, real_array, warn, whole_number
-from .._control.limits import bounds_of
+from .._control.limits import bounds_of, ranks_of
 from .._costs.general import Cost, check_is_cost, matched, value_at
 from .._costs.preview import Preview
 from .._data.record import Record
@@ -206,7 +206,8 @@ def _add_optimum(
     m = len(response.u)
     steps = len(response.t)
     bounds = bounds_of(controller.limits, response.input_labels, response.output_labels)
-    optimum = TrueOptimum(plant, setting.point, setting.scale, m, bounds)
+    ranks = ranks_of(controller.limits, response.output_labels)
+    optimum = TrueOptimum(plant, setting.point, setting.scale, m, bounds, ranks)
     best = np.full((m + len(response.y), steps), np.nan)
     least = np.full(steps, np.nan)
     try:

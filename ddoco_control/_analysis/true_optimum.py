@@ -18,13 +18,20 @@ class TrueOptimum:
     """Linearises the plant at a steady state and optimises there, until that no longer moves."""
 
     def __init__(
-        self, plant: Any, origin: Array, scale: Array, m: int, bounds: Bounds | None
+        self,
+        plant: Any,
+        origin: Array,
+        scale: Array,
+        m: int,
+        bounds: Bounds | None,
+        ranks: Array | None = None,
     ) -> None:
         self._plant = plant
         self._origin = origin
         self._scale = scale
         self._m = m
         self._bounds = bounds
+        self._ranks = ranks
         self._linear = isinstance(plant, control.StateSpace)
         if self._linear:
             self._linearise(Dynamics(plant.A, plant.B, plant.C, plant.D))
@@ -48,7 +55,9 @@ class TrueOptimum:
         scaled = Dynamics(A, B, dynamics.C, dynamics.D[:, :m]).in_units(1 / inputs, 1 / outputs)
         self._states, signals = steady_states(scaled, m)
         basis = self._scale[:, None] * signals
-        self._optimiser = TargetOptimiser(basis, self._scale, None, self._bounds, margin=0.0)
+        self._optimiser = TargetOptimiser(
+            basis, self._scale, None, self._bounds, 0.0, ranks=self._ranks
+        )
         # The input moves to reach a rest only where the state alone cannot.
         self._to_rest = -np.linalg.pinv(np.hstack([A - np.eye(len(A)), B * dynamics.integrates]))
 

@@ -3,13 +3,14 @@
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from enum import IntFlag
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 
-from .._checks import Array, in_order, labelled, per_signal, quoted, warn
+from .._checks import Array, in_order, labelled, per_signal, quoted, sample, warn
 from .._model.curves import Curves
 from .._report import shown
 
@@ -32,6 +33,9 @@ class Limits:
         The share of samples for which each output limit is to hold, under noise and loads like the
         record's: from 0.5 to below 1. The plan keeps back by as much as that takes. By default the
         prediction itself is limited.
+    ranks : dict or array_like, optional
+        Which output limits matter most, where they cannot all hold. Rank 1 holds as well as it
+        could alone, and the later ones give way. An output with no rank comes last.
 
     See Also
     --------
@@ -50,6 +54,15 @@ class Limits:
     rates: ArrayLike | Mapping[str, float] | None = None
     outputs: Ranges | None = None
     confidence: float | None = None
+    ranks: ArrayLike | Mapping[str, float] | None = None
+
+
+class Side(IntFlag):
+    """How a signal's limits hold it back. `kernel.h` has the same bits."""
+
+    LOW = 1
+    HIGH = 2
+    RATE = 4
 
 
 class Bounds(NamedTuple):
@@ -108,9 +121,17 @@ class Bounds(NamedTuple):
         ]
         return ", ".join(ranges + rates)
 
-    def as_limits(self, confidence: float | None = None) -> Limits:
+    def holding(self, manual: Array) -> "Bounds":
+        """Return these with equal limits on each input that has a value, and not NaN."""
+        m = len(manual)
+        held = np.clip(manual, self.low[:m], self.high[:m])
+        low, high = (np.r_[np.where(np.isnan(held), b[:m], held), b[m:]] for b in self[:2])
+        return Bounds(low, high, self.rates)
+
+    def as_limits(self, confidence: float | None = None, ranks: Array | None = None) -> Limits:
         (low_u, low_y), (high_u, high_y) = (np.split(b.copy(), [len(self.rates)]) for b in self[:2])
-        return Limits((low_u, high_u), self.rates.copy(), (low_y, high_y), confidence)
+        ranks = None if ranks is None else ranks.copy()
+        return Limits((low_u, high_u), self.rates.copy(), (low_y, high_y), confidence, ranks)
 
 
 def bounds_of(
@@ -147,6 +168,34 @@ def confidence_of(limits: Limits | None) -> float | None:
             "0.99 for 99 %."
         )
     return float(confidence)
+
+
+def ranks_of(limits: Limits | None, outputs: Sequence[str]) -> Array | None:
+    """Return each output's rank, which is infinite if it has none."""
+    if limits is None or limits.ranks is None:
+        return None
+    ranks = per_signal(limits.ranks, outputs, "limits.ranks", np.inf)
+    for label, rank in zip(outputs, ranks, strict=True):
+        if not (rank >= 1 and rank == np.round(rank)):
+            raise ValueError(
+                f"The rank of output {label!r} is {rank:g}. Give a whole number, from 1 for the "
+                "limit that matters most."
+            )
+    return ranks
+
+
+def manual_of(values: Any, inputs: Sequence[str]) -> Array | None:
+    """Return each input's value in manual, which is NaN if it is automatic."""
+    if values is None:
+        return None
+    named = labelled(values)
+    if named is None:
+        raise ValueError(
+            f"`set_manual` takes values by label, as in {{{inputs[0]!r}: 0.0}}, or None."
+        )
+    manual = per_signal(values, inputs, "set_manual", np.nan)
+    sample(manual[np.isin(inputs, list(named))], [one for one in inputs if one in named], "values")
+    return None if np.isnan(manual).all() else manual
 
 
 def holds_inputs(bounds: Bounds | None) -> bool:
@@ -232,5 +281,5 @@ def check_reach(
     if names := [name for name, over in zip(outputs, excess, strict=True) if over > 1e-7]:
         raise ValueError(
             f"The limits leave no steady state: output {quoted(names)} cannot rest within its "
-            "limits while the other signals keep theirs. Widen the limits."
+            "limits while the other signals keep theirs. Widen the limits, or give them `ranks`."
         )

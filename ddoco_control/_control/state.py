@@ -35,6 +35,8 @@ class AugmentedState(NamedTuple, Generic[Part]):
     failures: Part  # of the QP
     bias: Part  # the lasting error of the previews' disturbances
     predicted: Part  # what the last one said of this sample, and then 1 if there was one
+    excess: Part  # by how much the target lies beyond each limit on z, linearised
+    active: Part  # for each of z, the `Side`s that hold the target or the plan back
     status: Part
     missing: Part  # for how many samples each reading has been lost
     divergence: Part  # for how many the limits have not held the plant, and 1 once that is reported
@@ -81,6 +83,8 @@ class StateLayout:
             failures=1,
             bias=q,
             predicted=q + 1,
+            excess=m + p,
+            active=m + p,
             status=1,
             missing=p + q,
             divergence=2,

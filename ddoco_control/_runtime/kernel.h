@@ -13,6 +13,7 @@ typedef float real;
 #define ROUNDING 1.2e-7f
 #define TOLERANCE 2e-6f /* a smaller violation of a bound is none */
 #define ACCEPTED 2e-4f  /* the largest that is put down to rounding, beside the answer's size */
+#define LAST_RESORT 1e-2f /* the same, where the other choice is no answer */
 #define LARGEST 100     /* but the size counts up to this only */
 #define SUSPECT 1e-2f   /* a pivot this small may be rounding error */
 #define DEPENDENT 5e-7f /* and is, below this share of its row's mix, squared */
@@ -25,6 +26,7 @@ typedef double real;
 #define ROUNDING 2.3e-16
 #define TOLERANCE 1e-10
 #define ACCEPTED 1e-7
+#define LAST_RESORT 1e-7
 #define LARGEST 1e4
 #define SUSPECT 1e-4
 #define DEPENDENT 1e-14
@@ -37,10 +39,14 @@ typedef double real;
 #define STAGE static /* a function that is compiled with all it calls, but for other stages */
 #endif
 
+#define LARGEST_ERROR ((real)1e-2) /* of a QP's answer, in standard deviations of the record */
 #define UNBOUNDED ((real)INFINITY)
 
 /* What a step reports, as bits. */
 enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2, STEP_STATUS_CHANGED = 4, STEP_CANNOT_HOLD = 8 };
+
+/* How a signal's limits hold it back, as bits. */
+enum { SIDE_LOW = 1, SIDE_HIGH = 2, SIDE_RATE = 4 };
 
 /* A matrix without its zeros: blocks of (row, column, rows, columns, first value). */
 typedef struct {
@@ -49,7 +55,7 @@ typedef struct {
   const real *values;
 } Sparse;
 
-/* The sizes of a QP under limits. `forms` are tried in turn: hard, and then soft. */
+/* The sizes of a QP under limits. Its `forms` are hard, and then soft. */
 typedef struct {
   int forms, rows, unknowns, residuals;
   int capacity; /* of its active set */
@@ -77,12 +83,14 @@ typedef struct {
   int at_disturbance, at_target, at_plan, at_noise, at_input, at_readings, at_unseen;
   int at_state_unknown, at_drift, at_failures, at_low, at_high, at_rates;
   int at_forecast, at_bias, at_predicted, at_status, at_missing, at_divergence, at_ramp, at_watch, at_free_target;
+  int at_excess, at_active;
   Supervisor supervisor;
   Shape target_qp, plan_qp;
   Sparse output, expected_noise, advance, z_hat, unpriced, input, residual, values, growth;
   Sparse first_at_rest, first_anywhere, first_disturbance;
   const real *origin, *scale, *disturbance_origin, *disturbance_scale;
   const real *basis, *projection, *margins, *times, *fallback, *reach, *backoff, *curves;
+  const real *soft_targets; /* the target's QP in all but its hard form, which is among the Gains */
   const int *curve_of; /* for each signal of z: 0, or its curve's number, from 1 */
   const int *yielding; /* for each form of the target's QP: how many of the last rows give way */
   const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs and modes */

@@ -94,17 +94,8 @@ static int make_metric(const Tables *t, const real *hessian, int exacting, real 
   return 1;
 }
 
-/* The square by which each of the last `judged` limits may yield, as `softened` finds it. */
-static real slack_square(int rows, int judged, const real *gram) {
-  real total = 0, inverses = 0;
-  for (int i = rows - judged; i < rows; i++) total += gram[i * (rows + 1)];
-  for (int i = rows - judged; i < rows; i++)
-    inverses += 1 / (gram[i * (rows + 1)] + (real)1e-6 * total + (real)1e-30);
-  return TARGET_SLACK * TARGET_SLACK * (real)judged / inverses;
-}
-
-/* Write each form of the target's QP, as `packing.gains` lays them. `spare` holds m rows numbers. */
-STAGE void make_target_forms(const Tables *t, const real *W, real *forms, real *spare) {
+/* Write the target's hard QP, as `packing.gains` lays it. `spare` holds m rows numbers. */
+STAGE void make_target_form(const Tables *t, const real *W, real *form, real *spare) {
   const int m = t->m, rows = t->target_qp.rows;
   const real size = root(dot(m * m, W, W));
   for (int row = 0; row < rows; row++) {
@@ -115,19 +106,14 @@ STAGE void make_target_forms(const Tables *t, const real *W, real *forms, real *
       spare[row * m + j] = sum / (t->scale[i] * size);
     }
   }
-  for (int form = 0; form < t->target_qp.forms; form++, forms += rows * (1 + rows + m)) {
-    real *weights = forms, *gram = weights + rows, *of_forces = gram + rows * rows, least = 0;
-    const int judged = t->yielding[form];
-    for (int j = 0; j < rows; j++)
-      for (int i = 0; i <= j; i++) gram[j * rows + i] = gram[i * rows + j] = dot(m, spare + i * m, spare + j * m);
-    const real slack = judged ? slack_square(rows, judged, gram) : 0;
-    for (int i = rows - judged; i < rows; i++) gram[i * (rows + 1)] += slack;
-    for (int i = 0; i < rows; i++) least = larger(least, NO_INFLUENCE * NO_INFLUENCE * gram[i * (rows + 1)]);
-    for (int i = 0; i < rows; i++) weights[i] = gram[i * (rows + 1)] > least ? 1 / root(gram[i * (rows + 1)]) : 0;
-    clear(m * rows, of_forces);
-    for (int j = 0; j < rows; j++) {
-      for (int i = 0; i < rows; i++) gram[j * rows + i] *= weights[i] * weights[j];
-      for (int k = 0; k < m; k++) add(m, spare[j * m + k] * weights[j] / size, W + k * m, of_forces + j * m);
-    }
+  real *weights = form, *gram = weights + rows, *of_forces = gram + rows * rows, least = 0;
+  for (int j = 0; j < rows; j++)
+    for (int i = 0; i <= j; i++) gram[j * rows + i] = gram[i * rows + j] = dot(m, spare + i * m, spare + j * m);
+  for (int i = 0; i < rows; i++) least = larger(least, NO_INFLUENCE * NO_INFLUENCE * gram[i * (rows + 1)]);
+  for (int i = 0; i < rows; i++) weights[i] = gram[i * (rows + 1)] > least ? 1 / root(gram[i * (rows + 1)]) : 0;
+  clear(m * rows, of_forces);
+  for (int j = 0; j < rows; j++) {
+    for (int i = 0; i < rows; i++) gram[j * rows + i] *= weights[i] * weights[j];
+    for (int k = 0; k < m; k++) add(m, spare[j * m + k] * weights[j] / size, W + k * m, of_forces + j * m);
   }
 }

@@ -92,6 +92,7 @@ static const Field fields[] = {
     FIELD(hessian.values), FIELD(state), FIELD(kept), FIELD(work), FIELD(linear), TABLE(previews),
     TABLE(multipliers), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(at_forecast), TABLE(at_bias),
     TABLE(at_predicted), TABLE(at_status), TABLE(at_missing), TABLE(at_divergence), TABLE(at_ramp),
+    TABLE(soft_targets), TABLE(at_excess), TABLE(at_active),
     TABLE(at_watch), TABLE(at_free_target), TABLE(supervisor.at_change), TABLE(supervisor.at_free_target),
     TABLE(backs_off), TABLE(backoff), TABLE(times), TABLE(fallback), TABLE(reach), TABLE(supervisor.at_observers),
     TABLE(supervisor.at_innovations), TABLE(supervisor.at_baseline), TABLE(supervisor.at_based),

@@ -115,7 +115,7 @@ def work_size(tables: Fields, makes_gains: bool) -> int:
     signals = m + tables["p"]
     rows = tables["target_qp.rows"]
     expansions = 4 * (1 + signals + signals**2) + 4 * signals
-    gains = m * (2 * m + signals) + tables["target_qp.forms"] * rows * (1 + rows + m)
+    gains = m * (2 * m + signals) + rows * (1 + rows + m)
     return NEXT * tables["span"] + tables["size"] + makes_gains * (expansions + gains)
 
 

@@ -15,8 +15,10 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
       const real unit = 1 / t->scale[i], rate = group < 2 ? straight_rate(t, s, i) * unit : UNBOUNDED;
       const real now = group < 2 && !isinf(rate) ? (linearised(t, i, s[t->at_input + i]) - t->origin[i]) * unit : 0;
       const Range range = mode < 0 ? limits_of(t, s, 0, i, 0) : pushes(t, s, mode, MODE_MARGIN);
-      const real least = group == 1 ? -rate : (range.low - t->origin[i]) * unit;
-      const real most = group == 1 ? rate : (range.high - t->origin[i]) * unit;
+      const real excess = group == 2 && mode < 0 ? s[t->at_excess + i] : 0;
+      const real below = t->origin[i] - smaller(excess, 0), above = t->origin[i] - larger(excess, 0);
+      const real least = group == 1 ? -rate : (range.low - below) * unit;
+      const real most = group == 1 ? rate : (range.high - above) * unit;
       for (int k = 0, row = first + j; k < depth; k++, row += count) {
         /* Outside its limits, an input heads back at full rate. */
         const real travel = group ? UNBOUNDED : (real)(k + 1) * (rate * (1 - RETURN_SLACK));
@@ -26,14 +28,41 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
       const int varies = (outlook || t->backs_off) && group == 2 && mode < 0;
       for (int k = 0, row = first + j; varies && k < depth; k++, row += count) {
         const Range later = limits_of(t, s, outlook, i, k);
-        low[row] = (later.low - t->origin[i]) * unit - values[row];
-        high[row] = (later.high - t->origin[i]) * unit - values[row];
+        low[row] = (later.low - below) * unit - values[row];
+        high[row] = (later.high - above) * unit - values[row];
       }
       if (group) continue;
       low[j] = larger(low[j], now - rate - values[j]);
       high[j] = smaller(high[j], now + rate - values[j]);
     }
     first += count * depth;
+  }
+}
+
+/* Note the limits that hold the plan back. Its first input is judged as it is applied. */
+static void note_active(const Tables *t, ActiveSet set, real *s) {
+  const int inputs = t->limited_inputs * t->depth, rates = inputs + t->rated_inputs * (t->depth - 1);
+  const int *rated = t->plan_signals + t->limited_inputs, *soft = rated + t->rated_inputs;
+  for (int j = 0; j < *set.count; j++) {
+    const int row = row_of(set, j), side = set.row[j] > 0 ? SIDE_LOW : SIDE_HIGH;
+    if (row < t->limited_inputs) continue;
+    if (row < inputs) note_side(t, s, t->plan_signals[row % t->limited_inputs], side);
+    else if (row < rates) note_side(t, s, rated[(row - inputs) % t->rated_inputs], SIDE_RATE);
+    else if (soft[(row - rates) % t->soft_signals] < t->m + t->p)
+      note_side(t, s, soft[(row - rates) % t->soft_signals], side);
+  }
+}
+
+/* Widen the soft rows' bounds to hold the shifted plan, which is in KEPT; or else to hold any. */
+static void widen(const Tables *t, int to_any, real *work) {
+  const int rows = t->plan_qp.rows, size = t->m * t->depth;
+  real *s = ARRAY(NEXT), *change = ARRAY(SHIFT);
+  clear(t->at_input, change);
+  for (int i = 0; i < size; i++) change[t->at_plan + i] = ARRAY(KEPT)[t->m + i] - s[t->at_plan + i];
+  multiply(rows, &t->values, change, ARRAY(VALUES));
+  for (int row = rows - t->soft_signals * t->depth; row < rows; row++) {
+    ARRAY(LOW)[row] = to_any ? -UNBOUNDED : smaller(ARRAY(LOW)[row], ARRAY(VALUES)[row]);
+    ARRAY(HIGH)[row] = to_any ? UNBOUNDED : larger(ARRAY(HIGH)[row], ARRAY(VALUES)[row]);
   }
 }
 
@@ -50,9 +79,19 @@ static int steer(const Tables *t, Gains gains, const Outlook *outlook, real *wor
   add_product(size, t->residuals, gains.matrices + t->previews, ARRAY(RESIDUAL), plan);
   if (!t->plan_qp.rows) return 1;
   plan_range(t, outlook, work);
-  if (feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH)) ||
-      change_within(t, t->plan_qp, gains.matrices + t->previews + size * t->residuals, gains, plan, work))
+  if (feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH))) return 1;
+  /* Beyond a soft limit the forces are huge, and in single precision rounding swamps the answer.
+   * The last form is then tried with wider bounds. The plan still heads for a target within them. */
+  const int forms = t->plan_qp.forms, tries = forms + (t->soft_signals ? 2 : 0);
+  const real *matrices = gains.matrices + t->previews + size * t->residuals;
+  for (int k = 0; k < tries; k++) {
+    const int form = k < forms ? k : forms - 1;
+    if (k >= forms) widen(t, k > forms, work);
+    const ActiveSet set = active_set(t->plan_qp, gains, form);
+    if (!change_within(t, t->plan_qp, matrices + form * form_size(t->plan_qp), set, k + 1 < tries, plan, work)) continue;
+    note_active(t, set, s);
     return 1;
+  }
   copy(m + size, ARRAY(KEPT), target);
   return 0;
 }
@@ -84,11 +123,17 @@ static void apply(const Tables *t, real *s, real *wanted) {
  * whatever came before, and adopt the state. Returns the step's bits. */
 STAGE int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook, real *state,
                 real *work) {
-  real *s = ARRAY(NEXT), *wanted = ARRAY(TRIAL);
+  real *s = ARRAY(NEXT), *wanted = ARRAY(TRIAL), *before = ARRAY(SPARE);
   int bits = solved && steer(t, gains, outlook, work) ? 0 : STEP_SOLVER_FAILED;
   multiply(t->m, &t->input, s, wanted);
   if (!all_below(t->m, wanted, RUNAWAY)) return STEP_REFUSED;
+  copy(t->m, s + t->at_input, before);
   apply(t, s, wanted);
+  for (int i = 0; i < t->m && t->plan_qp.rows; i++) {
+    const real u = s[t->at_input + i], near = STILL * t->scale[i];
+    const int rated = magnitude(u - before[i]) >= s[t->at_rates + i] * (1 - STILL);
+    note_side(t, s, i, SIDE_LOW * (u <= s[t->at_low + i] + near) | SIDE_HIGH * (u >= s[t->at_high + i] - near) | SIDE_RATE * rated);
+  }
   if (t->projects) clear(t->m + t->p, s + t->at_drift);
   if (bits) {
     s[t->at_failures] += 1;

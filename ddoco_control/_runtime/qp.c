@@ -142,9 +142,10 @@ static int is_dependent(ActiveSet set, real *mix) {
   return n == set.capacity || column_of(set, n - 1)[n - 1] < DEPENDENT * dot(n, mix, mix);
 }
 
-/* Leaves the answer as the forces of `set`, and M x in `values`. Returns 0 if there is none. */
-STAGE int nearest(int rows, const real *gram, const real *low, const real *high, ActiveSet set,
-                   real *values, real *trial, real *spare) {
+/* Leaves the answer as the forces of `set`, and M x in `values`. Returns 0 if there is none,
+ * or if the forces' sum would pass `most_force`. With no such bound, a rough answer will do. */
+STAGE int nearest(int rows, const real *gram, const real *low, const real *high, real most_force,
+                   ActiveSet set, real *values, real *trial, real *spare) {
   real tolerance = TOLERANCE, violation = 0, size = 1;
   for (int j = *set.count - 1; j >= 0; j--)
     if (!(magnitude(bound_of(set, j, low, high)) < RUNAWAY)) release(set, j, spare);
@@ -178,7 +179,11 @@ STAGE int nearest(int rows, const real *gram, const real *low, const real *high,
         forces += magnitude(set.force[j]);
         square += set.force[j] * values[row_of(set, j)];
       }
-      if (!(forces < RUNAWAY)) break;
+      if (!(forces < most_force) && !warm) break;
+      if (!(forces < most_force)) {
+        *set.count = warm = 0;
+        continue;
+      }
       size = smaller(1 + root(magnitude(square)), LARGEST);
       violation = larger(tolerance, smaller(4 * ROUNDING * forces, ACCEPTED * size));
       for (int i = 0; i < rows; i++) spare[i] = larger(low[i] - values[i], values[i] - high[i]);
@@ -190,7 +195,7 @@ STAGE int nearest(int rows, const real *gram, const real *low, const real *high,
     }
     if (!stuck) {
       activate(set, worst, values[worst] < low[worst] ? 1 : -1, gram + rows * worst, spare);
-    } else if (violation <= ACCEPTED * size) {
+    } else if (violation <= (most_force < RUNAWAY ? ACCEPTED : LAST_RESORT) * size) {
       tolerance = 2 * violation;
     } else if (warm && worst >= 0) { /* many updates have worn the factor */
       *set.count = warm = 0;
@@ -235,45 +240,50 @@ static int feasible(int rows, const real *low, const real *high) {
   return 1;
 }
 
-/* Add to `point` its best change within the bounds LOW and HIGH, which are relative to it.
+static inline long form_size(Shape shape) {
+  const long rows = shape.rows, residuals = shape.residuals;
+  return rows * (1 + rows + residuals) + (shape.direct ? 0 : shape.unknowns * (residuals + rows));
+}
+
+/* Add to `point` its best change within the bounds LOW and HIGH, which are relative to it, in one
+ * form of the QP. Returns 0 if there is none or, if `exacting`, none that is accurate.
  *
- * Each form's matrices are: the rows' inverse lengths (0 for a row that cannot be moved), their
+ * The form's matrices are: the rows' inverse lengths (0 for a row that cannot be moved), their
  * Gram matrix, and the change of their values at the unconstrained minimum, for each entry of
  * RESIDUAL. Unless `direct`, the unknowns' change there and for each force come next. */
-STAGE int change_within(const Tables *t, Shape shape, const real *matrices, Gains gains,
-                         real *point, real *work) {
+STAGE int change_within(const Tables *t, Shape shape, const real *matrices, ActiveSet set,
+                         int exacting, real *point, real *work) {
   const int rows = shape.rows, unknowns = shape.unknowns, residuals = shape.residuals;
   const real *low = ARRAY(LOW), *high = ARRAY(HIGH);
+  const real *weights = matrices, *gram = weights + rows, *of_values = gram + rows * rows;
+  const real *of_unknowns = of_values + rows * residuals;
   real *lower = ARRAY(LOWER), *upper = ARRAY(UPPER), *values = ARRAY(VALUES), *shift = ARRAY(SHIFT);
-  for (int form = 0; form < shape.forms; form++) {
-    const real *weights = matrices, *gram = weights + rows, *of_values = gram + rows * rows;
-    const real *of_unknowns = of_values + rows * residuals;
-    const ActiveSet set = active_set(shape, gains, form);
-    matrices = of_unknowns + (shape.direct ? 0 : unknowns * (residuals + rows));
-    clear(rows, shift);
-    add_product(rows, residuals, of_values, ARRAY(RESIDUAL), shift);
-    if (t->previews && residuals) move_on(t, gram, set, ARRAY(SPARE));
-    for (int i = 0; i < rows; i++) {
-      lower[i] = weights[i] > 0 ? (low[i] - shift[i]) * weights[i] : -UNBOUNDED;
-      upper[i] = weights[i] > 0 ? (high[i] - shift[i]) * weights[i] : UNBOUNDED;
-    }
-    if (!nearest(rows, gram, lower, upper, set, values, ARRAY(TRIAL), ARRAY(SPARE))) continue;
-    /* Large forces leave rounding error in the sums, but an active row's value is known. */
-    if (shape.direct) {
-      for (int j = 0; j < *set.count; j++) values[row_of(set, j)] = bound_of(set, j, lower, upper);
-      for (int i = 0; i < unknowns; i++) point[i] += shift[i] + values[i] / weights[i];
-      return 1;
-    }
-    real *change = ARRAY(SPARE);
-    clear(unknowns, change);
-    add_product(unknowns, residuals, of_unknowns, ARRAY(RESIDUAL), change);
-    add_active(set, unknowns, of_unknowns + unknowns * residuals, change);
-    for (int j = 0; residuals && j < *set.count; j++) { /* a plan's first rows are its first input */
-      const int row = row_of(set, j);
-      if (row >= 0 && row < t->limited_inputs) change[t->plan_signals[row]] = bound_of(set, j, low, high);
-    }
-    add(unknowns, 1, change, point);
+  clear(rows, shift);
+  add_product(rows, residuals, of_values, ARRAY(RESIDUAL), shift);
+  if (t->previews && residuals) move_on(t, gram, set, ARRAY(SPARE));
+  for (int i = 0; i < rows; i++) {
+    lower[i] = weights[i] > 0 ? (low[i] - shift[i]) * weights[i] : -UNBOUNDED;
+    upper[i] = weights[i] > 0 ? (high[i] - shift[i]) * weights[i] : UNBOUNDED;
+  }
+  /* The answer is a sum of forces that nearly cancel, so its error grows with them. */
+  real most_force = exacting ? RUNAWAY / 2 : RUNAWAY;
+  for (int i = 0; exacting && residuals && i < rows && i < t->m; i++)
+    if (weights[i] > 0) most_force = smaller(most_force, LARGEST_ERROR / ROUNDING * weights[i]);
+  if (!nearest(rows, gram, lower, upper, most_force, set, values, ARRAY(TRIAL), ARRAY(SPARE))) return 0;
+  /* Large forces leave rounding error in the sums, but an active row's value is known. */
+  if (shape.direct) {
+    for (int j = 0; j < *set.count; j++) values[row_of(set, j)] = bound_of(set, j, lower, upper);
+    for (int i = 0; i < unknowns; i++) point[i] += shift[i] + values[i] / weights[i];
     return 1;
   }
-  return 0;
+  real *change = ARRAY(SPARE);
+  clear(unknowns, change);
+  add_product(unknowns, residuals, of_unknowns, ARRAY(RESIDUAL), change);
+  add_active(set, unknowns, of_unknowns + unknowns * residuals, change);
+  for (int j = 0; residuals && j < *set.count; j++) { /* a plan's first rows are its first input */
+    const int row = row_of(set, j);
+    if (row >= 0 && row < t->limited_inputs) change[t->plan_signals[row]] = bound_of(set, j, low, high);
+  }
+  add(unknowns, 1, change, point);
+  return 1;
 }

@@ -40,6 +40,8 @@ static void coast(Loop loop, const real *measured, const real *applied) {
     clear(t->at_low - t->at_watch, s + t->at_watch);
   s[t->at_divergence] = s[t->at_divergence + 1] = s[t->at_ramp] = 0;
   clear(t->m + t->p, s + t->at_drift);
+  clear(t->m + t->p, s + t->at_excess);
+  clear(t->m + t->p, s + t->at_active);
   multiply(t->m, &t->input, s, ARRAY(TRIAL));
   for (int i = 0; i < t->m; i++) s[t->at_input + i] = in_user_units(t, i, ARRAY(TRIAL)[i]);
 }

@@ -57,7 +57,8 @@ static int state_fits(const Tables *t) {
       {t->at_disturbance, q}, {t->at_forecast, q * t->depth}, {t->at_target, m},
       {t->at_plan, m * t->depth}, {t->at_noise, p}, {t->at_input, m}, {t->at_readings, p + q},
       {t->at_unseen, p + q}, {t->at_state_unknown, 1}, {t->at_drift, m + p}, {t->at_failures, 1},
-      {t->at_bias, q}, {t->at_predicted, q + 1}, {t->at_status, 1}, {t->at_missing, p + q},
+      {t->at_bias, q}, {t->at_predicted, q + 1}, {t->at_excess, m + p}, {t->at_active, m + p},
+      {t->at_status, 1}, {t->at_missing, p + q},
       {t->at_divergence, 2}, {t->at_ramp, 1}, {t->at_free_target, t->supervised ? p : 0},
       {t->at_watch, 0}, {t->at_low, m + p}, {t->at_high, m + p}, {t->at_rates, m}};
   return lie_within(sizeof parts / sizeof *parts, parts, t->size) && t->advanced >= 0 &&
@@ -92,8 +93,10 @@ static int qps_fit(const Kernel *k) {
          has_indices(k, "target_signals", t->target_signals, target.rows, signals) &&
          has_indices(k, "plan_signals", t->plan_signals, limited, (int)scaled) &&
          has_indices(k, "plan_signals", t->plan_signals, limited - t->soft_signals, t->m) &&
+         (!target.rows || has_reals(k, "soft_targets", (target.forms - 1) * form_size(target))) &&
          has_indices(k, "yielding", t->yielding, target.forms, target.rows + 1) &&
-         target.rows <= signals && has_reals(k, "margins", target.rows) && target.rows < t->span && plan.rows < t->span &&
+         target.rows <= signals && has_reals(k, "margins", target.rows) && target.rows < t->span && 2 * t->m <= t->span &&
+         plan.rows < t->span &&
          plan.rows == limited * t->depth - t->rated_inputs && plan.residuals == t->residuals &&
          target.unknowns == t->m && plan.unknowns == t->m * t->depth && !target.residuals &&
          !target.direct && (!plan.direct || plan.rows >= plan.unknowns) &&
@@ -141,7 +144,7 @@ static int casadi_fits(const Kernel *k) {
 
 static npy_intp work_size(const Tables *t) {
   const npy_intp m = t->m, signals = m + t->p, rows = t->target_qp.rows;
-  const npy_intp gains = m * (2 * m + signals) + t->target_qp.forms * rows * (1 + rows + m);
+  const npy_intp gains = m * (2 * m + signals) + rows * (1 + rows + m);
   return (npy_intp)NEXT * t->span + t->size + 4 * EXPANSION_SIZE + 4 * signals + gains;
 }
 
@@ -163,12 +166,10 @@ static int tables_fit(const Kernel *k) {
          qps_fit(k) && maps_fit(k) && curves_fit(k) && buffers_fit(k) && (!t->supervised || supervisor_fits(k));
 }
 
-/* `head` is the reals that come before the QP's forms. */
-static int gains_fit(const Kernel *k, const char *name, Gains gains, Shape shape, npy_intp head) {
-  const npy_intp rows = shape.rows, forms = shape.forms, capacity = shape.capacity;
-  const npy_intp form = rows * (1 + rows + shape.residuals) +
-                        (shape.direct ? 0 : shape.unknowns * (shape.residuals + rows));
-  if (length_of(k, name, ".matrices", NPY_DOUBLE) < head + forms * form ||
+/* `reals` is the length of the matrices. */
+static int gains_fit(const Kernel *k, const char *name, Gains gains, Shape shape, npy_intp reals) {
+  const npy_intp forms = shape.forms, capacity = shape.capacity;
+  if (length_of(k, name, ".matrices", NPY_DOUBLE) < reals ||
       length_of(k, name, ".active", NPY_INT) < forms * (capacity + 1) ||
       length_of(k, name, ".factors", NPY_DOUBLE) < forms * capacity * (capacity + 3) / 2)
     return 0;
@@ -186,10 +187,12 @@ static int is_sound(Kernel *k, int parts) {
       (!(due & TABLES) || tables_fit(k)) &&
       (!(due & TARGET_GAINS) ||
        (has_matrix(k, "hessian", &k->hessian, signals, signals) &&
-        gains_fit(k, "target", k->target, t->target_qp, t->m * (signals + (t->target_qp.rows ? t->m : 0))))) &&
+        gains_fit(k, "target", k->target, t->target_qp,
+                  t->m * (signals + (t->target_qp.rows ? t->m : 0)) + form_size(t->target_qp)))) &&
       (!(due & PLAN_GAINS) ||
        (has_reals(k, "fresh", 2 * signals * signals) &&
-        gains_fit(k, "planner", k->planner, t->plan_qp, t->previews + (npy_intp)t->m * t->depth * t->residuals)));
+        gains_fit(k, "planner", k->planner, t->plan_qp,
+                  t->previews + (npy_intp)t->m * t->depth * t->residuals + t->plan_qp.forms * form_size(t->plan_qp))));
   if (sound) k->checked |= due;
   else PyErr_SetString(PyExc_ValueError, "The kernel's tables do not fit together. Design the controller again.");
   return sound;

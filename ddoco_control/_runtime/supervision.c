@@ -238,13 +238,14 @@ static Range pushes(const Tables *t, const real *s, int mode, real margin) {
 /* Count the samples on which some unstable mode grows under every input within the limits. */
 static void watch_divergence(const Tables *t, real *s, real *work) {
   real *growth = ARRAY(TRIAL), *divergence = s + t->at_divergence;
-  int beyond = 0;
+  int beyond = 0, in_manual = 1;
   multiply(t->modes, &t->growth, s, growth);
   for (int k = 0; k < t->modes; k++) {
     const Range push = pushes(t, s, k, 0);
     beyond |= growth[k] + push.low > 0 || growth[k] + push.high < 0;
+    in_manual &= push.low == push.high;
   }
-  divergence[0] = clipped(divergence[0] + (beyond ? 1 : -1), 0, t->times[DOMINANT_TIME]);
+  divergence[0] = clipped(divergence[0] + (beyond && !in_manual ? 1 : -1), 0, t->times[DOMINANT_TIME]);
   if (divergence[0] == 0 || divergence[0] == t->times[DOMINANT_TIME]) divergence[1] = divergence[0] != 0;
 }
 

@@ -16,27 +16,78 @@ static void moved_target(const Tables *t, real *z, real *work) {
   add_product(t->m + t->p, t->m, t->basis, ARRAY(MOVE), z);
 }
 
-/* Project the target's MOVE onto the limits. Returns 0 if the QP fails. */
-STAGE int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
+static void note_side(const Tables *t, real *s, int signal, int side) {
+  s[t->at_active + signal] = (real)((int)s[t->at_active + signal] | side);
+}
+
+/* Write how far the moved target may yet go, within limits that are widened by their excess. Only
+ * the first `judged` rows count. Returns whether it keeps them. */
+static int target_room(const Tables *t, const Outlook *outlook, int judged, real *work) {
   const real *s = ARRAY(NEXT);
   real *z = ARRAY(VALUES), *low = ARRAY(LOW), *high = ARRAY(HIGH);
-  const int signals = t->m + t->p;
-  if (!t->target_qp.rows) return 1;
   moved_target(t, z, work);
   add_sparse(&t->unpriced, s, z);
   for (int row = 0; row < t->target_qp.rows; row++) {
     const int i = t->target_signals[row];
     const Range range = limits_of(t, s, outlook, i, t->depth - 1);
     const real inset = t->margins[row] * smaller((range.high - range.low) / t->scale[i], WIDEST);
-    low[row] = (range.low - z[i]) / t->scale[i] + inset;
-    high[row] = (range.high - z[i]) / t->scale[i] - inset;
+    const real excess = s[t->at_excess + i];
+    low[row] = row < judged ? (range.low - z[i] + smaller(excess, 0)) / t->scale[i] + inset : -UNBOUNDED;
+    high[row] = row < judged ? (range.high - z[i] + larger(excess, 0)) / t->scale[i] - inset : UNBOUNDED;
   }
-  if (feasible(t->target_qp.rows, low, high)) return 1;
+  return feasible(judged, low, high);
+}
+
+static int project(const Tables *t, Gains gains, int form, real *work) {
+  const Shape shape = t->target_qp;
+  const real *matrices = form ? t->soft_targets + (form - 1) * form_size(shape) : gains.matrices + t->m * (2 * t->m + t->p);
+  return change_within(t, shape, matrices, active_set(shape, gains, form), !form, ARRAY(MOVE), work);
+}
+
+/* Find each rank's least excess in turn, and leave a MOVE that has it: see projection.py. */
+static int least_excess(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
+  const int rows = t->target_qp.rows, forms = t->target_qp.forms;
+  clear(t->m, ARRAY(MOVE));
+  for (int form = 1; form < forms; form++) {
+    const int end = rows - (form + 1 < forms ? t->yielding[form + 1] : 0);
+    if (target_room(t, outlook, end, work)) continue;
+    if (!project(t, gains, form, work)) return 0;
+    target_room(t, outlook, end, work);
+    for (int row = rows - t->yielding[form]; row < end; row++) {
+      const int i = t->target_signals[row];
+      const real below = ARRAY(LOW)[row], above = -ARRAY(HIGH)[row];
+      ARRAY(NEXT)[t->at_excess + i] = t->scale[i] * (below > 0 ? -below - ACCEPTED : above > 0 ? above + ACCEPTED : 0);
+    }
+  }
+  return 1;
+}
+
+/* Project the target's MOVE onto the limits. Returns 0 if the QP fails. */
+STAGE int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
+  const int m = t->m, signals = m + t->p, rows = t->target_qp.rows;
+  real *s = ARRAY(NEXT), *wanted = ARRAY(RESIDUAL), *least = wanted + m;
+  clear(signals, s + t->at_excess);
+  clear(signals, s + t->at_active);
+  if (!rows || target_room(t, outlook, rows, work)) return 1;
   if (gains.is_new) {
-    make_target_forms(t, WHITENING, OWN_GAINS + t->m * (signals + t->m), PRODUCTS);
+    make_target_form(t, WHITENING, OWN_GAINS + m * (signals + m), PRODUCTS);
     forget(t->target_qp, gains.active);
   }
-  return change_within(t, t->target_qp, gains.matrices + t->m * (signals + t->m), gains, ARRAY(MOVE), work);
+  if (!project(t, gains, 0, work)) {
+    copy(m, ARRAY(MOVE), wanted);
+    if (!least_excess(t, gains, outlook, work)) return 0;
+    copy(m, ARRAY(MOVE), least);
+    copy(m, wanted, ARRAY(MOVE));
+    target_room(t, outlook, rows, work);
+    if (!project(t, gains, 0, work)) { /* then the widened limits leave just one point */
+      if (dot(signals, s + t->at_excess, s + t->at_excess) == 0) return 0;
+      copy(m, least, ARRAY(MOVE));
+    }
+  }
+  const ActiveSet set = active_set(t->target_qp, gains, 0);
+  for (int j = 0; j < *set.count; j++)
+    note_side(t, s, t->target_signals[row_of(set, j)], set.row[j] > 0 ? SIDE_LOW : SIDE_HIGH);
+  return 1;
 }
 
 /* End RESIDUAL with each input limit's multiplier: how far the cost would take the input beyond it. */

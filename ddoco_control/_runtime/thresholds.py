@@ -18,7 +18,6 @@ FLAT = 1e-4  # where the cost has no curvature, this share of the least stands i
 FLATTEST = 1e-9  # and at least this share of the greatest
 NO_CURVATURE = 1e-6  # and this, if it has none anywhere
 WELL_POSED = 1e-3  # the least pivot of its curvature over the greatest, for a plain factorisation
-TARGET_SLACK = 1e-3  # a limit that must give way does so by the square of this
 NO_INFLUENCE = 1e-9  # a limited signal that moves less, beside the others, cannot be moved
 NEAR_SETPOINT = 1e-2  # over a shorter way a curve is its tangent
 LONGEST_MOVE = 1e4  # of Newton's step

@@ -1,4 +1,4 @@
-"""A QP under limits, tried first with every limit hard and then with the outputs' soft."""
+"""A QP under limits, in forms that are tried in turn: with every limit hard, and with some soft."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -36,16 +36,22 @@ def feasible(low: Array, high: Array) -> bool:
     return bool(np.maximum(low, -high).max() <= TOLERANCE)
 
 
+class Change(NamedTuple):
+    values: Array
+    rows: Array  # that hold it back
+    at_high: Array  # for each of those
+
+
 class LimitedProblem:
     def __init__(self, qps: Sequence[Qp], solvers: Solvers) -> None:
         self._qps = [(qp, solvers.nearest(qp.rows)) for qp in qps]
 
-    def change(self, gradient: Array, low: Array, high: Array) -> Array:
+    def change(self, gradient: Array, low: Array, high: Array) -> Change:
         """Return the best change of a point, given the gradient there and bounds relative to it."""
         for qp, problem in self._qps:
             unlimited = -gradient.dot(qp.basis)
             shift = qp.rows.dot(unlimited)
             point = problem.solve(low - shift, high - shift)
             if point is not None:
-                return qp.basis.dot(unlimited + point)
+                return Change(qp.basis.dot(unlimited + point), *problem.holding)
         raise SolverFailure("it found no point within the limits")

@@ -111,6 +111,12 @@ class Nearest:
             point += np.linalg.lstsq(rows, left, rcond=1e-10)[0]
         return point
 
+    @property
+    def holding(self) -> tuple[Array, Array]:
+        """The rows that held the last answer, and whether each is at its upper bound."""
+        assert self._active is not None
+        return self._active, self._sides > 0
+
     def _excess(self, point: Array, low: Array, high: Array) -> float:
         values = self._rows.dot(point)
         return np.maximum(values - high, low - values).max()

@@ -29,7 +29,7 @@ int main(void) {
                            reals(capacity * (capacity + 1) / 2)};
     for (int k = 0; k < (int)sizes[2]; k++) {
       real *bounds = read_reals(2 * rows);
-      const double solved = nearest(rows, gram, bounds, bounds + rows, set, values, trial, spare);
+      const double solved = nearest(rows, gram, bounds, bounds + rows, RUNAWAY / 2, set, values, trial, spare);
       fwrite(&solved, sizeof(double), 1, stdout);
       fwrite(values, sizeof(real), (size_t)rows, stdout);
       free(bounds);

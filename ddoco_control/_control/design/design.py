@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -59,6 +59,8 @@ class Settings(NamedTuple):
     controlled: list[str] | None = None  # the outputs that have setpoints; None is all
     gradient_step: GradientStep | None = None  # the user's own
     longest_horizon: int | None = None  # to which a preview may lengthen the horizon
+    ranks: Array | None = None  # of the output limits
+    manual: Array | None = None  # each input's value, or NaN if it is automatic
 
 
 class FeedbackGains(NamedTuple):
@@ -124,66 +126,80 @@ class Design:
                 "Design without it."
             )
 
-    def with_bounds(self, bounds: Bounds | None) -> "Design":
-        return self.with_limits(bounds, self.settings.confidence)
-
-    def with_limits(self, bounds: Bounds | None, confidence: float | None) -> "Design":
+    def in_service(self, **changes: Any) -> "Design":
+        """Return it with other `bounds`, `confidence`, `ranks` or `manual`, and the same gains."""
         other = copy.copy(self)
-        other.settings = self.settings._replace(bounds=bounds, confidence=confidence)
+        other.settings = self.settings._replace(**changes)
         return other
 
     @property
-    def pattern(self) -> tuple[bytes | None, float | None, bool]:
+    def _limited(self) -> Bounds:
+        return self.settings.bounds or Bounds.none(self.prediction.m, self.prediction.p)
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """Those in force, in which an input in manual has equal limits."""
+        manual = self.settings.manual
+        return self.settings.bounds if manual is None else self._limited.holding(manual)
+
+    @property
+    def in_manual(self) -> Array:
+        manual = self.settings.manual
+        return np.zeros(self.prediction.m, bool) if manual is None else ~np.isnan(manual)
+
+    @property
+    def pattern(self) -> tuple[Any, ...]:
         """All of the limits that the step's tables depend on. Their values are in the state."""
-        bounds = self.settings.bounds
-        faster = self.bandwidth is not None and holds_inputs(bounds)
-        return bounds.pattern if bounds else None, self.settings.confidence, faster
+        settings = self.settings
+        faster = self.bandwidth is not None and holds_inputs(settings.bounds)
+        rows = self.bounds and self.bounds.pattern
+        return rows, settings.confidence, str(settings.ranks), faster
 
     @property
     def limits(self) -> Limits | None:
         """As the user would state them."""
-        bounds = self.settings.bounds
-        if bounds is None and self.settings.confidence is None:
+        settings = self.settings
+        if settings.bounds is None and settings.confidence is None and settings.ranks is None:
             return None
-        bounds = bounds or Bounds.none(self.prediction.m, self.prediction.p)
-        return bounds.as_limits(self.settings.confidence)
+        return self._limited.as_limits(settings.confidence, settings.ranks)
 
     @property
     def solver(self) -> str:
         """The one that runs. The closed form is the same in the kernel, and faster."""
         in_numpy = self.settings.solver in ("casadi", "numpy") or self.settings.gradient_step
         if in_numpy or not extension.Kernel:
-            return "casadi" if self.settings.bounds or self.settings.solver == "casadi" else "pinv"
+            return "casadi" if self.bounds or self.settings.solver == "casadi" else "pinv"
         return "compiled"
 
     @property
-    def _grows(self) -> bool:
+    def grows(self) -> bool:
         return self.feedback.holds_plant and self.identified.model.dynamics.grows
 
     def target_optimiser(self) -> TargetOptimiser:
         prediction = self.prediction
-        input_margin = _UNSTABLE_MARGIN if self._grows else MARGIN
+        input_margin = _UNSTABLE_MARGIN if self.grows else MARGIN
         return TargetOptimiser(
             prediction.rest[1][:, : prediction.m].copy(),
             prediction.scale,
             self.settings.step_size,
-            self.settings.bounds,
+            self.bounds,
             np.repeat([input_margin, MARGIN], [prediction.m, prediction.p]),
             prediction.curves,
+            self.settings.ranks,
         )
 
     def planner(self, previews: bool) -> Planner:
         objective = self._objective(previews)
         # An unstable plant that does not end near rest may be lost.
         weight = TERMINAL_WEIGHT
-        if objective.replans and not self._grows:
+        if objective.replans and not self.grows:
             weight = 0.0 if self.bandwidth else REPLANNED_TERMINAL_WEIGHT
-        bounds = self.settings.bounds
-        problem = bounds and PlanProblem(
+        problem = self.bounds and PlanProblem(
             self.equations,
             self.terminal,
-            bounds,
-            self.modes if self.bandwidth and self._grows else no_modes(self.equations),
+            self.bounds,
+            self.settings.ranks,
+            self.modes if self.bandwidth and self.grows else no_modes(self.equations),
             weight,
             estimated=self.feedback.estimates_state,
             previews=previews,
@@ -194,14 +210,14 @@ class Design:
         """Return what the plan minimises, under the present limits."""
         if not (previews or self.settings.replan):
             return self._smallest_correction
-        bounds = self.settings.bounds
+        bounds = self.bounds
         feedback = self.feedback
         limited = bounds is not None and bool(bounds.finite[: self.prediction.m].any())
         # The paper's settings, and a numeric `feedback`, head for the target come what may.
         multipliers = previews or (
             limited and feedback.estimates_state and not feedback.holds_plant
         )
-        key = previews, multipliers, holds_inputs(bounds)
+        key = previews, multipliers, holds_inputs(self.settings.bounds)
         if key not in self._objectives:
             floor = floor_for(self.prediction, self.bandwidth, self.exact, feedback.estimates_state)
             moves = self.settings.move_weight

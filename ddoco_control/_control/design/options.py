@@ -25,7 +25,7 @@ from ..._identify.verdict import OPEN_SIGN
 from ..._runtime import extension
 from ..feedback.loads import held_outputs
 from ..feedback.tuning import KEPT_PEAK, PEAK_SENSITIVITY, Tuning, tune
-from ..limits import Bounds, Limits, bounds_of, check_reach, confidence_of, holds_inputs
+from ..limits import Bounds, Limits, bounds_of, check_reach, confidence_of, holds_inputs, ranks_of
 from ..planning.bandwidth import SetpointResponses
 from ..planning.horizon import braking_horizon, default_horizon, longest_horizon, open_horizon
 from ..planning.terminal import HUGE_PEAK
@@ -93,11 +93,6 @@ def design_for(identified: Identification, options: Options, local: bool = False
     prestabilizing = prestabilizing_gain(model) if tuned and instability(identified) else None
     prediction = PredictionModel(model, settings.stabilizer, prestabilizing)
     longest = _check_horizon(identified, prediction, options, tuned)
-    steady = prediction.rest[1][:, : model.m]
-    labels = record.input_labels + record.output_labels
-    check_reach(
-        settings.bounds, prediction.curves, prediction.origin, steady, prediction.scale, labels
-    )
 
     tuning = None
     names = settings.controlled
@@ -137,6 +132,16 @@ def design_for(identified: Identification, options: Options, local: bool = False
             f"that move. {remedy}, or sample more slowly."
         )
     return design
+
+
+def check_limits_can_hold(design: Design) -> None:
+    """Limits that conflict from the start are a mistake, unless their ranks say what gives way."""
+    prediction = design.prediction
+    labels = design.record.input_labels + design.record.output_labels
+    steady = prediction.rest[1][:, : prediction.m]
+    if design.settings.ranks is None:
+        bounds = design.settings.bounds
+        check_reach(bounds, prediction.curves, prediction.origin, steady, prediction.scale, labels)
 
 
 def _settings(identified: Identification, options: Options) -> Settings:
@@ -195,6 +200,7 @@ def _settings(identified: Identification, options: Options) -> Settings:
         sensor_timeout=None if timeout is None else whole_number(timeout, "sensor_timeout"),
         chosen=tuple(name for name in left_open if name != "limits"),
         confidence=confidence_of(options.limits),
+        ranks=ranks_of(options.limits, record.output_labels),
         controlled=_controlled(options.controlled, record.output_labels),
         gradient_step=options.gradient_step,
     )

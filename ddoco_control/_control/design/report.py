@@ -1,5 +1,7 @@
 """A design's settings, in words."""
 
+from itertools import compress
+
 import numpy as np
 
 from ..._checks import Array
@@ -55,7 +57,7 @@ def settings_rows(design: Design) -> list[Row]:
         ("solver", solver),
         *([("feedback", feedback)] if design.gains.tuning is None else _feedback_rows(design)),
         ("limits", settings.bounds.describe(labels) if settings.bounds else "none"),
-        *_confidence_rows(design),
+        *_service_rows(design),
         (
             "stabilizer",
             f"{len(settings.stabilizer.A)} states" if settings.stabilizer else "none",
@@ -74,13 +76,21 @@ def settings_rows(design: Design) -> list[Row]:
     ]
 
 
-def _confidence_rows(design: Design) -> list[Row]:
-    if design.settings.confidence is None:
-        return []
-    kept_back = named(design.record.output_labels, design.backoff[-1], "{:.2g}")
-    return [
-        ("confidence", f"{design.settings.confidence:g}, so the target keeps back by {kept_back}")
-    ]
+def _service_rows(design: Design) -> list[Row]:
+    settings = design.settings
+    record = design.record
+    rows = []
+    if settings.confidence is not None:
+        kept_back = named(record.output_labels, design.backoff[-1], "{:.2g}")
+        why = f"{settings.confidence:g}, so the target keeps back by {kept_back}"
+        rows.append(("confidence", why))
+    for name, labels, values in (
+        ("ranks", record.output_labels, settings.ranks),
+        ("in manual", record.input_labels, settings.manual),
+    ):
+        if values is not None and (given := np.isfinite(values)).any():
+            rows.append((name, named(list(compress(labels, given)), values[given], "{:g}")))
+    return rows
 
 
 def _travel_rows(design: Design, tuning: Tuning) -> list[Row]:

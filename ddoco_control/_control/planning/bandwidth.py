@@ -22,6 +22,7 @@ _FREE_OVERDRIVE = 8.0
 _AHEAD_IF_LINEAR = 0.2
 _AHEAD_IF_NOT = 0.4
 _TRAVEL_PRICE = 0.12  # twice the travel must cut the error by 0.7 times this share
+_LEAST_GAIN = 0.01  # and in any case by this, since a lower weight harms the QP's conditioning
 _DAMPING = 0.6  # of the plan's own time: it takes a Butterworth response's overshoot away
 _DEADBEAT = 3.0  # samples: a plan with no weight takes longer only for an inverse response
 _PASSING = 0.1  # of its step response's peak: an output that settles nearer to zero has no setpoint
@@ -153,7 +154,8 @@ def _ladder(alone: _Alone, delay: int, quickest: float) -> list[_Step]:
         faster = alone.step(share, last)
         gained = np.log((last.time + delay + 1) / (faster.time + delay + 1))
         # The gentlest plans differ little from holding the input, so they prove nothing.
-        if share < _SHARES[1] and gained < _TRAVEL_PRICE * np.log(faster.travel / last.travel):
+        price = _LEAST_GAIN + _TRAVEL_PRICE * np.log(faster.travel / last.travel)
+        if share < _SHARES[1] and gained < price:
             break
         steps.append(faster)
     return steps

@@ -76,9 +76,11 @@ class Planner:
         plan += gains.solve(g) if self._by_qp else gains.gain.dot(g)
         if self.problem is not None:
             values = self.problem.values.dot(s)
-            low, high = self.problem.range_after(before, bounds)
+            low, high = self.problem.range_after(before, bounds, vector[spans.excess])
             if not feasible(low - values, high - values):
-                plan += gains.limited.change(gains.gradient.dot(g), low - values, high - values)
+                change = gains.limited.change(gains.gradient.dot(g), low - values, high - values)
+                plan += change.values
+                self.problem.note_active(vector[spans.active], change)
 
     def hessian_for(self, former: Array, latest: Array) -> Array:
         """Keep the former Hessian of the cost until the latest is half or double it.

@@ -14,9 +14,9 @@ import numpy as np
 from ..._checks import Array
 from ..._runtime.thresholds import MODE_MARGIN
 from ..._solvers.algebra import NUMPY, Algebra, Matrix
-from ..._solvers.limited import Qp, softened
+from ..._solvers.limited import Change, Qp, softened
 from ..equations import Equations
-from ..limits import Bounds
+from ..limits import Bounds, Side
 from ..modes import UnstableModes
 from .terminal import Terminal
 
@@ -24,6 +24,7 @@ from .terminal import Terminal
 TERMINAL_WEIGHT = 1e3
 REPLANNED_TERMINAL_WEIGHT = 3.0
 _SLACK = 1e-2
+_FIRST_SOFTNESS = 0.1  # the target has settled the ranks, so this only orders a passing conflict
 RETURN_SLACK = 1e-7  # of the rate, so that a return at full rate leaves the QP some room
 
 
@@ -52,6 +53,7 @@ class PlanProblem:
         equations: Equations,
         terminal: Terminal,
         bounds: Bounds,
+        ranks: Array | None,
         guarded: UnstableModes,
         terminal_weight: float,
         *,
@@ -89,7 +91,8 @@ class PlanProblem:
         self.values = np.vstack([group.reshape(-1, z.shape[2]) for group in groups])
         self.rows = self.values[:, equations.layout.spans.plan]
         hard_rows = len(self.rows) - len(self.limited.soft) * self._depth
-        self._slacks = np.eye(len(self.rows))[:, hard_rows:]
+        softness = np.tile(_softness(self.limited.soft - m, ranks), self._depth)
+        self._slacks = np.eye(len(self.rows))[:, hard_rows:] * softness
 
         # How far from rest the plan ends, and how far its last input is from the target.
         settled = prediction.energy @ prediction.rest[0][:, :m]
@@ -124,18 +127,23 @@ class PlanProblem:
         hard = resting @ algebra.whiten(resting.T @ hessian @ resting)
         return [Qp(hard, self.rows @ hard), soft]
 
-    def range_after(self, previous: Array, bounds: Bounds) -> tuple[Array, Array]:
-        """Return `low` and `high` for a plan that follows the input `previous`."""
+    def range_after(self, previous: Array, bounds: Bounds, excess: Array) -> tuple[Array, Array]:
+        """Return `low` and `high` for a plan that follows the input `previous`.
+
+        An output's limit is widened by the `excess` that the target has over it.
+        """
         inputs, rates, soft = self.limited
         origin = self.origin
         scale = self.scale
         m = len(previous)
         pushes = self._modes.pushes(bounds, origin, scale, MODE_MARGIN)
+        excess = np.append(np.zeros(m), excess[m:])
+        widened = bounds.low + np.minimum(excess, 0), bounds.high + np.maximum(excess, 0)
         # A preview's limits have a row for each sample.
         each = np.zeros((self._depth, 1))
         low, high = (
             (np.hstack([bound + each, push + each]) - origin) / scale
-            for bound, push in zip(bounds[:2], pushes, strict=True)
+            for bound, push in zip(widened, pushes, strict=True)
         )
         now = (previous - origin[:m]) / scale[:m]
         rate = bounds.rates / scale[:m]
@@ -150,3 +158,28 @@ class PlanProblem:
             np.concatenate([low[:, inputs].ravel(), -step, low[:, soft].ravel()]),
             np.concatenate([high[:, inputs].ravel(), step, high[:, soft].ravel()]),
         )
+
+    def note_active(self, active: Array, change: Change) -> None:
+        """Add the sides that hold this plan back. Its first input is judged as it is applied."""
+        inputs, rates, soft = self.limited
+        signals = np.concatenate(
+            [
+                np.tile(inputs, self._depth),
+                np.tile(rates, self._depth - 1),
+                np.tile(soft, self._depth),
+            ]
+        )
+        of_rates = len(inputs) * self._depth + np.arange(len(rates) * (self._depth - 1))
+        sides = np.where(change.at_high, Side.HIGH, Side.LOW)
+        sides[np.isin(change.rows, of_rates)] = Side.RATE
+        for row, side in zip(change.rows, sides, strict=True):
+            if row >= len(inputs) and signals[row] < len(active):
+                active[signals[row]] = int(active[signals[row]]) | side
+
+
+def _softness(outputs: Array, ranks: Array | None) -> Array:
+    """Return each row's slack over the last rank's. The modes, after the outputs, rank first."""
+    if ranks is None or not len(outputs):
+        return np.ones(len(outputs))
+    places = np.unique(np.append(ranks, 0.0)[outputs.clip(max=len(ranks))], return_inverse=True)[1]
+    return np.geomspace(1, _FIRST_SOFTNESS, places.max() + 1)[places.max() - places]

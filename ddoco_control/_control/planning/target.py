@@ -17,18 +17,16 @@ from ..._runtime.thresholds import (
     HALVINGS,
     LONGEST_MOVE,
     NO_CURVATURE,
-    NO_INFLUENCE,
     ROOM,
     SHORTEST_TESTED,
-    TARGET_SLACK,
     WELL_POSED,
     WIDEST,
 )
-from ..._solvers.algebra import NUMPY, square_root
-from ..._solvers.limited import LimitedProblem, Qp, feasible, softened
-from ..._solvers.qp import Solvers, whiten
+from ..._solvers.algebra import square_root
+from ..._solvers.qp import whiten
 from ..limits import Bounds
 from .linearising import linearised_expansion
+from .projection import Projected, Projection
 
 MARGIN = 1e-4  # the target keeps this share of a signal's range from its limits
 VALUE_ROUNDING = 1e-13
@@ -53,17 +51,14 @@ class Expansion(NamedTuple):
     straight_hessian: Array
 
 
-def _yielding(rows: Array, of_input: Array) -> list[Array]:
-    """Return which limits give way, in turn, when no steady state keeps them all.
+class Descent(NamedTuple):
+    """The target's step."""
 
-    The outputs' go first. An integrator rests under some inputs only, and a load can put those
-    beyond their limits; then the target is the nearest, and the plan stays on the limits.
-    """
-    each = np.eye(len(rows))
-    outputs = [] if of_input.all() else [each[:, ~of_input]]
-    moved = rows[of_input][np.abs(rows[of_input]).max(axis=1, initial=0.0) > NO_INFLUENCE]
-    tied = len(moved) > 1 and np.linalg.matrix_rank(moved, NO_INFLUENCE) < len(moved)
-    return outputs + [each] * bool(tied)
+    move: Array
+    excess: Array  # these two are a `Projected`'s
+    active: Array
+    hessian: Array  # the cost's
+    free: Array  # the move before limits and halving
 
 
 class TargetOptimiser:
@@ -81,6 +76,7 @@ class TargetOptimiser:
         bounds: Bounds | None = None,
         margin: float | Array = MARGIN,
         curves: Curves = STRAIGHT,
+        ranks: Array | None = None,
     ) -> None:
         """With `curves`, the z_hat and the bounds are linearised, and the cost is not."""
         self.curves = curves
@@ -91,16 +87,9 @@ class TargetOptimiser:
         self._downhill = -basis.T
         self._per_change = np.linalg.pinv(basis / scale[:, None]) / scale
         self._m = basis.shape[1]
-        self.limited = np.flatnonzero(bounds.finite) if bounds else np.zeros(0, int)
-        self.margins = np.broadcast_to(margin, len(scale))[self.limited]
-        self.shapes: list[tuple[int, int]] = []
-        self.yielding_counts: list[int] = []
-        if len(self.limited):
-            self._rows = (basis / scale[:, None])[self.limited]
-            self._yielding = _yielding(self._rows, self.limited < self._m)
-            self.yielding_counts = [0, *(soft.shape[1] for soft in self._yielding)]
-            self.shapes = [(len(self.limited), self._m + count) for count in self.yielding_counts]
-            self._solvers = Solvers(self.shapes)
+        self.limits = None
+        if bounds and bounds.finite.any():
+            self.limits = Projection(basis, scale, bounds, margin + np.zeros(len(scale)), ranks)
         self._key = b""
         self._warned = False
         if step_size is not None:
@@ -108,7 +97,7 @@ class TargetOptimiser:
             self._orthonormal = orthonormal
             inverse = np.linalg.inv(triangle)
             self.projection = inverse @ orthonormal.T  # I - S†S, in the basis
-            self._adopt(Metric(-step_size * self.projection, np.sqrt(step_size) * inverse, None))
+            self._metric = Metric(-step_size * self.projection, np.sqrt(step_size) * inverse, None)
 
     def move(
         self,
@@ -116,23 +105,20 @@ class TargetOptimiser:
         cost: Cost,
         bounds: Bounds | None,
         drift: Array | None = None,
-    ) -> tuple[Array, Array, Array]:
-        """Return the target's move, the cost's Hessian, and the move before limits and halving.
-
-        `drift` is ẑ^μ less the z_hat.
-        """
+    ) -> Descent:
+        """`drift` is ẑ^μ less `z_hat`, for a plant that starts in motion."""
         drift = None if self.step_size is None else drift
         here = self.expansion(cost, z_hat if drift is None else z_hat + drift)
         metric = self.metric(here.straight_hessian)
         move = metric.gain.dot(here.straight_gradient)
         if drift is not None:
             move += self.projection.dot(drift)
-        room = self._room(z_hat, bounds) if len(self.limited) and bounds else None
+        room = self.limits.room(z_hat, bounds) if self.limits and bounds else None
         if room is None and metric.flat is not None and is_quadratic(cost):
             self._check_minimum(metric.flat, here.straight_gradient, here.straight_hessian, z_hat)
         if self.step_size is None and not self._is_quadratic(cost):
-            return self._backtrack(z_hat, cost, here, move, room), here.hessian, move
-        return self._within_limits(move, room), here.hessian, move
+            return Descent(*self._backtrack(z_hat, cost, here, move, room), here.hessian, move)
+        return Descent(*self._within_limits(move, room), here.hessian, move)
 
     def move_for(self, change: Array) -> Array:
         """Return the move that is nearest to a change of z, on scaled signals."""
@@ -151,13 +137,15 @@ class TargetOptimiser:
             straight = linearised_expansion(self.curves, self._m, self.scale, values, *straight)
         return Expansion(values, *derivatives, *straight)
 
-    def multipliers(self, z_hat: Array, move: Array, free: Array, bounds: Bounds) -> Array:
+    def multipliers(self, z_hat: Array, descent: Descent, bounds: Bounds) -> Array:
         """Return each input limit's Lagrange multiplier, over the cost's curvature in that input.
 
         That is how far the cost would take the input beyond it, in standard deviations. It is zero
         for an input that no limit holds, so it moves no steady state.
         """
         m = self._m
+        move = descent.move
+        free = descent.free
         whitening = self._metric.whitening
         if whitening is None or np.array_equal(move, free):
             return np.zeros(m)
@@ -172,22 +160,18 @@ class TargetOptimiser:
         key = hessian.tobytes()
         if key != self._key:
             if self.step_size is None:
-                self._adopt(self._newton(hessian))
+                self._metric = self._newton(hessian)
             elif not self._warned:
                 self._check_step_size(hessian, self.step_size)
             self._key = key
         return self._metric
-
-    def _adopt(self, metric: Metric) -> None:
-        self._metric = metric
-        self._problem: LimitedProblem | None = None
 
     def _newton(self, hessian: Array) -> Metric:
         reduced = self._transposed.dot(hessian).dot(self.basis)
         factor, gain, failed = lapack.dposv(reduced, self._downhill)
         pivots = sorted(factor.diagonal().tolist())
         if not failed and pivots[0] > WELL_POSED * pivots[-1]:
-            return Metric(gain, whiten(reduced) if len(self.limited) else None, None)
+            return Metric(gain, whiten(reduced) if self.limits else None, None)
         # The square root keeps the precision that signals in very different units need, and its
         # rows, each at unit length, tell a flat direction from a merely weak one.
         root = square_root(hessian) @ self.basis
@@ -205,7 +189,7 @@ class TargetOptimiser:
 
     def _backtrack(
         self, z_hat: Array, cost: Cost, here: Expansion, newton: Array, room: Array | None
-    ) -> Array:
+    ) -> Projected:
         """Halve Newton's step until the cost lies under its quadratic model, with some room."""
         longest = max(map(abs, newton.tolist()))
         value = 0.0 if is_quadratic(cost) else value_at(cost, here.values, self._m)
@@ -216,7 +200,8 @@ class TargetOptimiser:
         share = LONGEST_MOVE / max(longest, LONGEST_MOVE)
         whitening = self._metric.whitening
         for _ in range(HALVINGS):
-            move = self._within_limits(share * newton, room)
+            projected = self._within_limits(share * newton, room)
+            move = projected.move
             if share * longest < SHORTEST_TESTED:
                 break
             change = self.basis.dot(move)
@@ -224,14 +209,14 @@ class TargetOptimiser:
             rise = self._rise(cost, here, value, there)
             slope = here.straight_gradient.dot(change)
             bend = -slope
-            if len(self.limited) and whitening is not None:
+            if self.limits and whitening is not None:
                 bend = np.sum(np.linalg.solve(whitening, move) ** 2) / share
             direct_slope = here.gradient.dot(there - here.values)  # in the user's units
             falls_directly = self.curves and direct_slope < 0 and rise <= (1 - ROOM) * direct_slope
             if falls_directly or rise <= slope + ROOM * bend:
                 break
             share /= 2
-        return move
+        return projected
 
     def _rise(self, cost: Cost, here: Expansion, value: float, there: Array) -> float:
         """Return how much more the cost is there, beyond its rounding."""
@@ -244,27 +229,11 @@ class TargetOptimiser:
         except (OverflowError, ValueError):  # a trial point may lie outside the cost's domain
             return math.inf
 
-    def qps(self, whitening: Array) -> list[Qp]:
-        """Project in the step's own metric; in any other the loop settles on the wrong point."""
-        # The size is divided out so that the QP's tolerance does not depend on the cost's unit.
-        basis = whitening / np.linalg.norm(whitening)
-        hard = Qp(basis, self._rows @ basis)
-        soft = [softened(hard, rows, rows.shape[1], TARGET_SLACK, NUMPY) for rows in self._yielding]
-        return [hard, *soft]
-
-    def _room(self, z_hat: Array, bounds: Bounds) -> Array:
-        """Return how far each limited signal may move down and up, in standard deviations."""
-        low, high = ((np.array(bounds[:2]) - z_hat) / self.scale)[:, self.limited]
-        inset = self.margins * np.minimum(high - low, WIDEST)
-        return np.array([low + inset, high - inset])
-
-    def _within_limits(self, move: Array, room: Array | None) -> Array:
-        if room is None or feasible(*(left := room - self._rows.dot(move))):
-            return move
-        if self._problem is None:
-            assert self._metric.whitening is not None
-            self._problem = LimitedProblem(self.qps(self._metric.whitening), self._solvers)
-        return move + self._problem.change(np.zeros(self._m), *left)
+    def _within_limits(self, move: Array, room: Array | None) -> Projected:
+        if self.limits is None or room is None:
+            return Projected(move, *np.zeros((2, len(self.scale))))
+        assert self._metric.whitening is not None
+        return self.limits.within(room, move, self._metric.whitening)
 
     def _check_minimum(self, flat: Array, gradient: Array, hessian: Array, z_hat: Array) -> None:
         size = np.abs(gradient) + np.abs(hessian) @ (np.abs(z_hat) + self.scale)
@@ -292,7 +261,7 @@ class TargetOptimiser:
         """Repeat the step until it stops; return the whole move."""
         total = np.zeros(self._m)
         for _ in range(500):
-            move = self.move(z_hat + self.basis @ total, cost, bounds)[0]
+            move = self.move(z_hat + self.basis @ total, cost, bounds).move
             total += move
             exact = self._is_quadratic(cost) and self._metric.whitening is None
             if exact or np.abs(move).max() <= 1e-10 * (1 + np.abs(total).max()):

@@ -11,7 +11,7 @@ from ..._runtime.thresholds import OVERRULED, STILL
 from ..._solvers.qp import SolverFailure
 from .. import algorithm_1
 from ..design.design import Design
-from ..limits import Bounds
+from ..limits import Bounds, Side
 from ..state import Parts, State
 from ..supervision.supervisor import MISMATCH, OK, SENSOR_LOST
 from .parts import StepParts
@@ -72,7 +72,7 @@ class Algorithm:
         alpha = parts.alpha_step(parts.estimate_noise(measured[: self.prediction.p]))
         s.status[:] = SENSOR_LOST if self._has_lost_a_sensor(s, measured) else OK
         s.watch[:] = 0.0  # the plant is not this design's now
-        s.divergence[:] = s.ramp[:] = s.drift[:] = 0.0
+        s.divergence[:] = s.ramp[:] = s.drift[:] = s.excess[:] = s.active[:] = 0.0
         wanted = parts.first_input(alpha)
         check_usable(wanted)
         s.input[:] = self.curves.in_user_units(wanted)
@@ -133,7 +133,8 @@ class Algorithm:
         limits = Bounds(s.low, s.high, s.rates).linearised(self.curves)
         prediction = self.prediction
         least, most = growth + self.design.modes.pushes(limits, prediction.origin, prediction.scale)
-        diverges = (least > 0).any() or (most < 0).any()
+        in_manual = (least == most).all()
+        diverges = ((least > 0) | (most < 0)).any() and not in_manual
         longest = self.design.dominant_time
         s.divergence[0] = np.clip(s.divergence[0] + (1 if diverges else -1), 0, longest)
         if s.divergence[0] in (0, longest):
@@ -154,6 +155,17 @@ class Algorithm:
         elif s.ramp[0] > 0:
             self.overrule(s, np.clip(before + (s.input - before) / s.ramp[0], low, high))
             s.ramp[:] -= 1
+        if self.planner.problem:
+            self._note_active_inputs(s, before)
+
+    def _note_active_inputs(self, s: Parts, before: Array) -> None:
+        m = len(before)
+        near = STILL * self.prediction.scale[:m]
+        sides = Side.LOW * (s.input <= s.low[:m] + near) + Side.HIGH * (
+            s.input >= s.high[:m] - near
+        )
+        sides += Side.RATE * (np.abs(s.input - before) >= s.rates * (1 - STILL))
+        s.active[:m] = s.active[:m].astype(int) | sides
 
 
 def check_usable(u: Array) -> None:

@@ -8,9 +8,10 @@ from ..._checks import Array, measurement, sample
 from ..._costs.general import Cost, matched
 from ..._costs.preview import Preview
 from ..._data.record import Record, stacked, unstacked
+from ..._runtime.thresholds import AT_LIMIT
 from ..design.design import Design
 from ..design.options import check_may_be_limited
-from ..limits import Bounds, Limits, bounds_of, check_reach, confidence_of
+from ..limits import Bounds, Limits, Side, bounds_of, confidence_of, manual_of, ranks_of
 from ..state import State
 from .algorithm import Algorithm
 from .previews import Previews
@@ -99,6 +100,7 @@ class LiveLoop:
 
     def handed_to(self, design: Design, past: Record | None) -> "LiveLoop":
         """Return the loop under a new design, which goes on from the same input."""
+        design = design.in_service(manual=self.design.settings.manual)
         state = taking_over(design, past, self.design, self.parts)
         kept = with_no_history(design, state)
         return LiveLoop(kept if past is None else kept._replace(history=stacked(past).T))
@@ -112,25 +114,49 @@ class LiveLoop:
         """Return the design under other limits, once they are checked."""
         design = self.design
         record = design.record
-        prediction = design.prediction
         bounds = bounds_of(limits, record.input_labels, record.output_labels)
-        confidence = confidence_of(limits)
         check_may_be_limited(bounds, design.settings.solver, design.settings.stabilizer)
-        if bounds and bounds.finite[prediction.m :].any():
-            basis = prediction.rest[1][:, : prediction.m]
-            labels = record.input_labels + record.output_labels
-            point = self.straight_target
-            check_reach(bounds, prediction.curves, point, basis, prediction.scale, labels)
-        return design.with_limits(bounds, confidence)
+        ranks = ranks_of(limits, record.output_labels)
+        return design.in_service(bounds=bounds, confidence=confidence_of(limits), ranks=ranks)
+
+    def design_in_manual(self, values: Any) -> Design:
+        """Return the design with these inputs in manual, once they are checked."""
+        design = self.design
+        changed = design.in_service(manual=manual_of(values, design.record.input_labels))
+        if changed.bounds and (design.settings.solver == "pinv" or design.settings.stabilizer):
+            raise ValueError(
+                "An input in manual is held by limits, which solver='pinv' and a `stabilizer` "
+                "exclude. Design without them, or pass the operator's input as `applied`."
+            )
+        return changed
 
     def under(self, design: Design) -> "LiveLoop":
-        """Take a result of `design_within`. Return this loop, or another with new tables."""
+        """Take a result of one of those two. Return this loop, or another with new tables."""
         former = self.design
         s = self.parts
         none = Bounds.none(design.prediction.m, design.prediction.p)
-        s.low[:], s.high[:], s.rates[:] = design.settings.bounds or none
+        s.low[:], s.high[:], s.rates[:] = design.bounds or none
+        # A plant that grows needs all its feedback at once.
+        if (former.in_manual & ~design.in_manual).any() and not design.grows:
+            s.ramp[:] = design.dominant_time
         self.design = design
         return self if design.pattern == former.pattern else LiveLoop(self.snapshot)
+
+    def named_limits(self, broken: bool) -> list[tuple[str, str]]:
+        """Return the limits that the last step's target gave up, or those that held it back."""
+        design = self.design
+        s = self.parts
+        labels = design.record.input_labels + design.record.output_labels
+        m = design.prediction.m
+        if broken:
+            excess = s.excess / design.prediction.scale
+            sides = Side.LOW * (excess < -AT_LIMIT) + Side.HIGH * (excess > AT_LIMIT)
+            sides[:m] = 0
+        else:
+            sides = s.active.astype(int)
+            sides[:m] *= ~design.in_manual
+        pairs = zip(labels, sides.tolist(), strict=True)
+        return [(label, str(side.name).lower()) for label, own in pairs for side in Side(own)]
 
     @property
     def noise_estimate(self) -> Array:

@@ -85,15 +85,17 @@ class StepParts:
         self._bounds = planned_bounds(self._design, limits, s.input)
         at_end = target_bounds(self._design, self._linear, self._bounds)
         if self._design.settings.gradient_step is None:
-            move, latest, free = optimiser.move(z_hat, self._cost, at_end, s.drift)
+            descent = optimiser.move(z_hat, self._cost, at_end, s.drift)
         else:
-            move, _, free = optimiser.move(z_hat, self._distance_to_own_step(z_hat), at_end)
-            latest = optimiser.expansion(self._cost, z_hat).hessian
-        self.free_target = optimiser.outputs_after(z_hat, free)
-        self.hessian = self._planner.hessian_for(self.hessian, latest)
+            descent = optimiser.move(z_hat, self._distance_to_own_step(z_hat), at_end)
+            descent = descent._replace(hessian=optimiser.expansion(self._cost, z_hat).hessian)
+        s.excess[:] = descent.excess
+        s.active[:] = descent.active
+        self.free_target = optimiser.outputs_after(z_hat, descent.free)
+        self.hessian = self._planner.hessian_for(self.hessian, descent.hessian)
         if self._planner.objective.multipliers:
-            self._multipliers = optimiser.multipliers(z_hat, move, free, at_end)
-        return z_hat + optimiser.basis.dot(move)
+            self._multipliers = optimiser.multipliers(z_hat, descent, at_end)
+        return z_hat + optimiser.basis.dot(descent.move)
 
     def beta_step(self, alpha: Array, z_s: Array) -> Array:
         """Return the change of the target and the plan."""
@@ -107,6 +109,7 @@ class StepParts:
             gains, linear_term = self._along_preview(z_s, gains, self._outlook)
         before = self._equations.prediction.curves.linearised(self._s.input)
         self._planner.steer(after, gains, self._bounds, before, linear_term)
+        self._s.active[:] = after[layout.spans.active]
         beta = np.zeros(len(alpha))
         beta[: layout.linear] = after[: layout.linear] - alpha[: layout.linear]
         return beta

@@ -83,7 +83,7 @@ def with_output_rows(design: Design, limited: Array) -> Design:
     low, high, rates = settings.bounds or Bounds.none(m, len(limited))
     bounds = Bounds(np.append(low[:m], np.where(limited, 0.0, low[m:])), high, rates)
     check_may_be_limited(bounds, settings.solver, settings.stabilizer)
-    return design.with_bounds(bounds)
+    return design.in_service(bounds=bounds)
 
 
 def planned_signals(design: Design, vector: Array) -> Array:

@@ -177,16 +177,19 @@ class CompiledRunner:
         algorithm = self.algorithm
         optimiser = algorithm.optimiser
         bounds = self._bounds
-        if optimiser.shapes:
-            planned = planned_bounds(algorithm.design, bounds, self._next.input)
+        s = self._next
+        if optimiser.limits:
+            planned = planned_bounds(algorithm.design, bounds, s.input)
             bounds = target_bounds(algorithm.design, self._next_linear, planned)
         try:
-            self._move[:], own, free = optimiser.move(self._z_hat, cost, bounds, self._next.drift)
-            if len(self._next.free_target):
-                self._next.free_target[:] = optimiser.outputs_after(self._z_hat, free)
+            descent = optimiser.move(self._z_hat, cost, bounds, s.drift)
+            self._move[:], s.excess[:], s.active[:] = descent[:3]
+            if len(s.free_target):
+                s.free_target[:] = optimiser.outputs_after(self._z_hat, descent.free)
             if algorithm.planner.objective.multipliers:
-                self._multipliers[:] = optimiser.multipliers(self._z_hat, self._move, free, bounds)
-            hessian = self._load_planner(algorithm.planner.hessian_for(self._running.hessian, own))
+                self._multipliers[:] = optimiser.multipliers(self._z_hat, descent, bounds)
+            hessian = algorithm.planner.hessian_for(self._running.hessian, descent.hessian)
+            self._load_planner(hessian)
         except SolverFailure:
             return self.kernel.plan(False), self._running.hessian
         return self.kernel.plan(True), hessian

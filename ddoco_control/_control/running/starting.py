@@ -195,9 +195,7 @@ def blank(design: Design) -> Array:
     s = design.equations.layout.split(vector)
     s.one[:] = 1.0
     s.readings[:] = np.append(prediction.origin[prediction.m :], prediction.disturbance_origin)
-    s.low[:], s.high[:], s.rates[:] = design.settings.bounds or Bounds.none(
-        prediction.m, prediction.p
-    )
+    s.low[:], s.high[:], s.rates[:] = design.bounds or Bounds.none(prediction.m, prediction.p)
     s.free_target[:] = prediction.origin[prediction.m :][: len(s.free_target)]
     return vector
 

@@ -20,6 +20,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     equations = algorithm.equations
     layout = algorithm.layout
     optimiser = algorithm.optimiser
+    limits = optimiser.limits
     planner = algorithm.planner
     problem = algorithm.planner.problem
     m = prediction.m
@@ -69,14 +70,17 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "projection": flat([] if optimiser.step_size is None else optimiser.projection),
         "backs_off": int(confident),
         "backoff": flat(design.backoff if confident else []),
-        "yielding": flat(optimiser.yielding_counts, np.intc),
-        "margins": flat(optimiser.margins),
-        "target_signals": flat(optimiser.limited, np.intc),
+        "yielding": flat(limits.yielding if limits else [], np.intc),
+        "soft_targets": packing.gains(
+            np.zeros(0), limits.soft if limits else [], np.zeros((m, 0)), False, NUMPY
+        ),
+        "margins": flat(limits.margins if limits else []),
+        "target_signals": flat(limits.limited if limits else [], np.intc),
         "plan_signals": flat(np.concatenate(groups), np.intc),
     }
     fields |= {f"at_{k}": at.start for k, at in layout.spans._asdict().items() if k not in _UNNAMED}
     fields |= _curves(prediction.curves)
-    fields |= packing.shape("target_qp", optimiser.shapes, m, 0, False)
+    fields |= packing.shape("target_qp", limits.shapes if limits else [], m, 0, False)
     shapes = problem.shapes if problem else []
     fields |= packing.shape("plan_qp", shapes, m * depth, residuals, direct)
     matrices = {
@@ -127,8 +131,8 @@ def target_matrices(algorithm: Algorithm, hessian: Array) -> Array:
     metric = algorithm.optimiser.metric(hessian)
     gain = metric.gain
     qps = []
-    if algorithm.optimiser.shapes and metric.whitening is not None:
-        qps = algorithm.optimiser.qps(metric.whitening)
+    if algorithm.optimiser.limits and metric.whitening is not None:
+        qps = [algorithm.optimiser.limits.hard(metric.whitening)]
         gain = np.hstack([gain, np.linalg.inv(metric.whitening)])
     return packing.gains(gain, qps, np.zeros((algorithm.prediction.m, 0)), False, NUMPY)
 

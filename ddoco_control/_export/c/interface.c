@@ -204,6 +204,23 @@ int ${name}_set_limits(${name}_state *s, const real *low, const real *high, cons
   return ${NAME}_OK;
 }
 
+int ${name}_active_limits(const ${name}_state *s, int signal) {
+  int sides = 0;
+  for (int k = 0; k < DESIGNS && signal >= 0 && signal < SIGNALS; k++)
+    sides |= (int)s->designs[k].vector[locals[k].tables->at_active + signal];
+  return sides;
+}
+
+int ${name}_broken_limits(const ${name}_state *s, int signal) {
+  int sides = 0;
+  for (int k = 0; k < DESIGNS && signal >= INPUTS && signal < SIGNALS; k++) {
+    const Tables *t = locals[k].tables;
+    const real excess = s->designs[k].vector[t->at_excess + signal] / t->scale[signal];
+    sides |= excess < -AT_LIMIT ? SIDE_LOW : excess > AT_LIMIT ? SIDE_HIGH : 0;
+  }
+  return sides;
+}
+
 int ${name}_status(const ${name}_state *s) {
   Loop loops[DESIGNS];
   loops_of(s, 0, loops);

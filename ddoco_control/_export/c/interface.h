@@ -34,6 +34,8 @@ enum {
 
 enum { ${NAME}_STATUS_OK = 0, ${NAME}_STATUS_SENSOR_LOST = 1, ${NAME}_STATUS_MISMATCH = 2 };
 
+enum { ${NAME}_LIMIT_LOW = 1, ${NAME}_LIMIT_HIGH = 2, ${NAME}_LIMIT_RATE = 4 };
+
 /* The running state of one design. A schedule has several. */
 typedef struct {
 $members
@@ -63,8 +65,14 @@ int ${name}_reset(${name}_state *s, const $real *input, $real *u);
 
 /* New limits from the next step on: low and high for the inputs and then the outputs, and rates for
  * the inputs. NULL leaves those as they are, and INFINITY is no bound. The tables are fixed, so a
- * limit of a kind that a signal did not have when this code was generated is refused. */
+ * limit of a kind that a signal did not have when this code was generated is refused.
+ * Equal limits hold an input in manual. */
 int ${name}_set_limits(${name}_state *s, const $real *low, const $real *high, const $real *rates);
+
+/* What held the last step back, for a signal's number among the inputs and then the outputs: the
+ * LIMIT bits of its limits that are active, and of those that the target gives up. */
+int ${name}_active_limits(const ${name}_state *s, int signal);
+int ${name}_broken_limits(const ${name}_state *s, int signal);
 
 /* One of the STATUS codes. */
 int ${name}_status(const ${name}_state *s);

@@ -85,7 +85,7 @@ class LocalCode:
 
     def _add_rest(self) -> None:
         """Add the start at rest, which is affine in the linearised input."""
-        free = self._design.with_bounds(None)
+        free = self._design.in_service(bounds=None, manual=None)
         prediction = free.prediction
         m = prediction.m
         origin = prediction.origin[:m]

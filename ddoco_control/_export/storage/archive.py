@@ -36,7 +36,8 @@ _PLAIN_SETTINGS = (
 _STATE = (
     "x", "estimate", "previous", "disturbance", "forecast", "target", "plan", "noise", "one",
     "input",
-    "readings", "unseen", "state_unknown", "drift", "failures", "bias", "foretold", "status",
+    "readings", "unseen", "state_unknown", "drift", "failures", "bias", "foretold",
+    "excess", "active", "status",
     "missing", "escape", "ramp", "wish", "watch", "low", "high", "rates",
 )  # fmt: skip
 _BANDWIDTHS = ("free_bandwidth", "limited_bandwidth")
@@ -87,6 +88,8 @@ def _plain(design: Design, state: State, history: Array) -> tuple[dict[str, Any]
     optional = {
         "move_weight": settings.move_weight,
         "fallback": settings.fallback,
+        "ranks": settings.ranks,
+        "manual": settings.manual,
         "prestabilizing": design.gains.prestabilizing,
         "travel": design.gains.tuning and design.gains.tuning.travel,
         "offset_free": design.gains.tuning and design.gains.tuning.offset_free,
@@ -201,6 +204,8 @@ def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
     else:
         design = Design(identified, settings, gains)
         spans = design.equations.layout.spans
+        if header["version"] < VERSION:
+            saved = version_3.state(saved)
         for name, span in zip(_STATE, spans, strict=True):
             check_shape(f"state/{name}", saved[name], (span.stop - span.start,), finite=False)
         state = State(np.concatenate([saved[part] for part in _STATE]), saved["hessian"])
@@ -219,6 +224,8 @@ def _settings(header: dict[str, Any], groups: Groups) -> Settings:
         bounds=Bounds(limits["low"], limits["high"], limits["rates"]) if limits else None,
         stabilizer=Dynamics(*(stabilizer[name] for name in "ABCD")) if stabilizer else None,
         move_weight=options.get("move_weight"),
+        ranks=options.get("ranks"),
+        manual=options.get("manual"),
         fallback="hold" if header.get("hold") else options.get("fallback"),
         **header["settings"] | {"chosen": tuple(header["settings"].get("chosen", ()))},
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._checks import MAX_HANKEL_ROWS, RUNAWAY, Array, number, whole_number
 from ..._control.design.design import Design, FeedbackGains, Settings
-from ..._control.limits import Bounds, Limits, bounds_of, confidence_of
+from ..._control.limits import Bounds, Limits, Side, bounds_of, confidence_of, ranks_of
 from ..._control.running.alarms import STATUSES
 from ..._control.running.history import LENGTH
 from ..._control.running.schedule import GainSchedule, Schedule
@@ -65,6 +65,9 @@ def _check_settings(identified: Identification, settings: Settings) -> None:
         raise ValueError("its horizon is absurdly long")
     number(settings.feedback, "feedback", most=1.0, zero_allowed=True)
     confidence_of(Limits(confidence=settings.confidence))
+    ranks_of(Limits(ranks=settings.ranks), identified.records[0].output_labels)
+    if settings.manual is not None:
+        check_shape("manual inputs", np.where(np.isnan(settings.manual), 0, settings.manual), (m,))
     if settings.step_size is not None:
         number(settings.step_size, "step_size")
     if settings.sensor_timeout is not None:
@@ -99,10 +102,14 @@ def check_state(design: Design, state: State, history: Array) -> None:
     check_shape("Hessian", state.hessian, (signals, signals))
     row = len(design.identified.model.scale)
     check_shape("history", history, (min(len(history), LENGTH), row), finite=False)
-    stated = design.settings.bounds or Bounds.none(prediction.m, prediction.p)
+    stated = design.bounds or Bounds.none(prediction.m, prediction.p)
     if not all(map(np.allclose, stated, (s.low, s.high, s.rates))):
         raise ValueError("its state has other limits than its design")
-    if s.one[0] != 1 or s.status[0] not in range(len(STATUSES)):
+    if (
+        s.one[0] != 1
+        or not set(s.active) <= set(range(2 * Side.RATE))
+        or s.status[0] not in range(len(STATUSES))
+    ):
         raise ValueError("its state is out of range")
     if design.supervisor:
         kind, signal, _ = s.watch[design.supervisor.spans.fault]
@@ -120,6 +127,6 @@ def check_schedule(bank: GainSchedule, schedule: Schedule) -> None:
     rises = len(schedule.points) and (np.diff(schedule.points) > 0).all()
     if not rises or type(schedule.reading) is not int or schedule.reading not in readings:
         raise ValueError("its schedule is out of range")
-    kinds = {(one.design.solver, str(one.design.settings.bounds)) for one in bank.snapshots}
+    kinds = {(one.design.solver, str(one.design.bounds)) for one in bank.snapshots}
     if len(kinds) > 1 or len(bank.snapshots) > MOST_POINTS:
         raise ValueError("its designs do not belong together")

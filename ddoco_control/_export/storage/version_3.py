@@ -14,3 +14,8 @@ def bandwidths(saved: Array, model: Model) -> tuple[Bandwidth, Bandwidth]:
         for share, time in saved.tolist()
     )
     return free, limited
+
+
+def state(saved: dict[str, Array]) -> dict[str, Array]:
+    """Versions 2 and 3 kept no word of which limits held or gave way. The next step finds both."""
+    return saved | dict.fromkeys(("excess", "active"), np.zeros(np.shape(saved["low"])))
