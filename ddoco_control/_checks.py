@@ -68,18 +68,29 @@ def real_array(value: Any, name: str) -> Array:
 
 
 def labelled(value: Any) -> dict[Any, Any] | None:
-    """Return the entries of a dict, or of a Series whose index holds names; else None."""
+    """Return the entries of a dict, or of a Series or a frame that has names; else None."""
     if type(value) is np.ndarray or value is None:  # far quicker than the tests below
         return None
     if isinstance(value, Mapping):
         return SeriesEntries(value) if isinstance(value, SeriesEntries) else dict(value)
-    if isinstance(value, pd.Series) and any(isinstance(key, str) for key in value.index):
+    if isinstance(value, pd.DataFrame):
+        by_row, by_column = map(_holds_names, value.axes)
+        if by_row == by_column and not (by_column and len(value) == 1):
+            return None  # a matrix
+        frame = value.T if by_column else value
+        rows = frame.to_numpy()
+        value = pd.Series(list(rows[:, 0] if rows.shape[1] == 1 else rows), frame.index, object)
+    if isinstance(value, pd.Series) and _holds_names(value.index):
         if not value.index.is_unique:
             raise ValueError(
                 f"A Series names a signal twice: {quoted(value.index)}. Give each once."
             )
         return SeriesEntries(value.items())
     return None
+
+
+def _holds_names(index: pd.Index) -> bool:
+    return any(isinstance(key, str) for key in index)
 
 
 class SeriesEntries(dict[Any, Any]):

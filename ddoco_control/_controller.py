@@ -33,6 +33,7 @@ from ._control.running.live import LiveLoop, Sample, Snapshot, with_no_history
 from ._control.running.previews import planned_signals
 from ._control.running.runners import NOT_TAKEN
 from ._control.running.schedule import GainSchedule
+from ._control.running.spare import warn_of_free_mix
 from ._costs.general import Cost, matched
 from ._costs.preview import Preview
 from ._data.record import Record, unstacked
@@ -40,9 +41,11 @@ from ._export import block_diagram
 from ._export.c import generation
 from ._export.fmu.archive import write_fmu
 from ._export.storage import archive
-from ._files import write_atomically
-from ._identify.screening.records import ShortRecordError, check_alike
+from ._files import path_of, write_atomically
+from ._identify.screening.records import ShortRecordError
+from ._identify.stated import NOTHING
 from ._manifold import SteadyState, SteadyStateManifold
+from ._relearning import relearned
 from ._runtime.packing import REFUSED
 from ._systems import timebase
 
@@ -119,6 +122,8 @@ class DataDrivenOCOController:
     >>> run.outputs[:, -1].round(2).tolist()
     [25.0, 15.0]
     """
+
+    _judged = False  # whether a first cost has been
 
     def __init__(
         self,
@@ -235,18 +240,29 @@ class DataDrivenOCOController:
         -----
         DesignWarning
             Once for each change of `status`, and if the solver fails. The step has been taken.
+            Before the first step, if the cost leaves a mix of the inputs free.
         """
         if preview is None:
             outcome = self._quick_step(y, cost, disturbance, applied)
             if type(outcome) is ndarray:
                 return outcome
         if preview is not None or outcome == NOT_TAKEN or outcome & REFUSED:
-            outcome = self._checked_step(self._loop.checked(y, cost, disturbance, applied), preview)
+            given = self._loop.checked(y, cost, disturbance, applied)
+            self._judge_first_cost(given.cost, preview)
+            outcome = self._checked_step(given, preview)
             if not isinstance(outcome, int):
                 return outcome
         for message in alarms(self._design, self._loop.running.vector, outcome):
             warn(message)
         return self.input
+
+    def _judge_first_cost(self, cost: Cost, preview: Preview | None) -> None:
+        if self._judged:
+            return
+        priced_later = getattr(preview, "input_price", None) is not None
+        if self.history is None and not priced_later:
+            warn_of_free_mix(self._design, cost, np.concatenate(self.target))
+        self._judged = True
 
     def _checked_step(self, given: Sample, preview: Preview | None) -> Array | int:
         loop = self._loop.seeing(preview, given.cost)
@@ -301,7 +317,7 @@ class DataDrivenOCOController:
         self._adopt(self._loop.under(revised(self._loop)), self._behavior)
 
     def relearn(self, record: Source | None = None) -> None:
-        """Design again with the same options, and go on with no bump.
+        """Design again with the same options and statements, and go on with no bump.
 
         Parameters
         ----------
@@ -313,17 +329,14 @@ class DataDrivenOCOController:
         ValueError
             If the new design is refused. The old one then runs on, untouched.
         """
-        past = self.history
         options = options_of(self._design)
-        behavior = learned(self._records_to_relearn(record), options)
+        stated = NOTHING._replace(order=options.order, may_bend=options.stabilizer is None)
+        behavior = relearned(self._behavior, self.history, record, stated)
+        if not isinstance(record, Behavior):
+            for note in behavior.notes:
+                warn(note)
         design = design_for(behavior.identification, options)
-        self._adopt(self._loop.handed_to(design, past), behavior)
-
-    def _records_to_relearn(self, record: Source | None) -> Source:
-        if record is None:
-            record = self._behavior.records + list(filter(None, [self.history]))
-        check_alike(first_record(record), self._record, "The new record")
-        return record
+        self._adopt(self._loop.handed_to(design, self.history), behavior)
 
     def reset(
         self,
@@ -496,7 +509,7 @@ class DataDrivenOCOController:
         path : str or path
             If the write fails, a file already there is left as it was.
         """
-        write_atomically({Path(path): archive.to_bytes(self.bank)})
+        write_atomically({path_of(path): archive.to_bytes(self.bank)})
 
     def generate_c(
         self,
@@ -529,7 +542,9 @@ class DataDrivenOCOController:
             microcontroller. The header states them too.
         """
         cost = matched(cost, self._record)
-        return generation.generate(self.bank, cost, Path(folder), name, precision, bool(preview))
+        return generation.generate(
+            self.bank, cost, path_of(folder, "folder"), name, precision, bool(preview)
+        )
 
     def generate_fmu(self, path: str | os.PathLike[str], cost: Cost) -> Path:
         """Write the controller as an FMI 2.0 co-simulation FMU, from its present state.
@@ -553,7 +568,7 @@ class DataDrivenOCOController:
         ValueError
             If no C compiler is found: that named by ``CC``, or else cc, gcc or clang.
         """
-        return write_fmu(self.bank, matched(cost, self._record), Path(path))
+        return write_fmu(self.bank, matched(cost, self._record), path_of(path))
 
     def save_report(self, path: str | os.PathLike[str], cost: Cost | None = None) -> None:
         """Write one HTML page for a reviewer, which needs no other file and no network.
@@ -568,9 +583,10 @@ class DataDrivenOCOController:
         cost : cost, optional
             That of the what-if run. By default a setpoint near the operating point.
         """
+        file = path_of(path)
         cost = None if cost is None else matched(cost, self._record)
         text = report_of(self, self._settings_rows(), self._notes(), cost)
-        write_atomically({Path(path): text.encode()})
+        write_atomically({file: text.encode()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle holds the versioned file, so that it too opens in later releases.

@@ -1,11 +1,11 @@
 """A saved controller, of either kind."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 from ._controller import DataDrivenOCOController
 from ._export.storage import archive
+from ._files import path_of
 from ._scheduled import ScheduledController
 
 
@@ -37,5 +37,5 @@ def load_controller(path: str | os.PathLike[str]) -> DataDrivenOCOController:
     >>> dd.load_controller("heaters.ddoco").horizon
     30
     """
-    bank: Any = archive.read(Path(path))
+    bank: Any = archive.read(path_of(path))
     return ScheduledController(bank, by="") if bank.schedule else DataDrivenOCOController(bank)

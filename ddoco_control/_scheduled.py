@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 import control
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from . import _report
 from ._behavior import Behavior, Source
-from ._checks import Array, quoted, warn
+from ._checks import RUNAWAY, Array, quoted, warn
 from ._control.design.design import Design
 from ._control.design.options import Options, check_limits_can_hold, design_for, options_of
 from ._control.design.report import schedule_rows
@@ -27,6 +28,7 @@ from ._identify.pipeline import identify, varying_with
 from ._identify.screening.records import experiments
 from ._identify.stated import NOTHING
 from ._identify.verdict import VARIES
+from ._relearning import relearned
 
 
 class ScheduledController(DataDrivenOCOController):
@@ -101,7 +103,9 @@ class ScheduledController(DataDrivenOCOController):
             )
         points = np.array([plant.model.centre[signal] for plant in plants])
         reading = signal - model.q if signal >= model.q else model.p + signal - model.m
-        designs = [design_for(plant, options, local=bool(variation)) for plant in plants]
+        edges = np.r_[-RUNAWAY, (points[1:] + points[:-1]) / 2, RUNAWAY].tolist()
+        regions = [[signal, *ends] if variation else None for ends in pairwise(edges)]
+        designs = [design_for(one, options, own) for one, own in zip(plants, regions, strict=True)]
         return Behavior(identified), designs, Schedule(reading, points)  # type: ignore[arg-type]
 
     def _resume(self, bank: Any) -> None:
@@ -195,7 +199,12 @@ class ScheduledController(DataDrivenOCOController):
         """Design the schedule again with the same options, and go on with no bump."""
         former = self._loop
         options = options_of(former.design)
-        behavior, designs, schedule = self._designed(self._records_to_relearn(record), options)
+        stated = NOTHING._replace(by=_signal(self._record, self._by))
+        fitted = relearned(self._behavior, self.history, record, stated)
+        if not isinstance(record, Behavior):
+            for note in _without_advice(fitted.notes):
+                warn(note)
+        behavior, designs, schedule = self._designed(fitted, options)
         past = self.history
         loops = [former.handed_to(one, past) for one in designs]
         self._adopt_all(LiveSchedule(loops, schedule), behavior)

@@ -61,6 +61,17 @@ def check_period(found: Any, dt: float | bool, what: str) -> None:
         )
 
 
+def check_finite(system: Any, name: str) -> None:
+    """Slycot never returns from some systems that hold NaN."""
+    parts = []
+    if isinstance(system, control.TransferFunction):
+        parts = [one for side in (system.num, system.den) for row in side for one in row]
+    elif isinstance(system, control.StateSpace):
+        parts = [system.A, system.B, system.C, system.D]
+    if not all(np.isfinite(part).all() for part in parts):
+        raise ValueError(f"{name} holds NaN or an infinity. Check how it was made.")
+
+
 def sampled(plant: Any, dt: float | bool) -> Any:
     """Check a plant against the record's period; a linear one becomes a discrete state space."""
     if not isinstance(plant, control.InputOutputSystem):
@@ -68,6 +79,7 @@ def sampled(plant: Any, dt: float | bool) -> Any:
             f"The plant must be a python-control system, not a {type(plant).__name__}. "
             "Make one with `control.ss`, `control.tf` or `control.nlsys`."
         )
+    check_finite(plant, "The plant")
     if isinstance(plant, control.TransferFunction):
         plant = control.ss(plant)
     if not is_continuous(plant):

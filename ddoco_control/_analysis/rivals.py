@@ -9,10 +9,11 @@ import numpy as np
 from .._behavior import Behavior
 from .._checks import Array, quoted
 from .._control.feedback.loop import LEAST_NOISE
+from .._control.limits import Limits
 from .._costs.general import Cost
 from .._costs.quadratic import QuadraticCost
 from .._model.dynamics import Dynamics
-from .._systems import check_period, is_continuous
+from .._systems import check_finite, check_period, is_continuous
 from .loop import linear_plant
 
 _FINENESS = 0.05  # radians of the fastest pole in a sample, where the whole loop is continuous
@@ -34,7 +35,8 @@ class Bench(NamedTuple):
 
 def bench_for(plant: Any, controllers: Mapping[str, Any], cost: Cost | None) -> Bench:
     if isinstance(plant, Behavior):
-        return _recorded(plant, cost)
+        limits = [one.limits for one in controllers.values() if hasattr(one, "manifold")]
+        return _recorded(plant, cost, limits[0] if limits else None)
     if not isinstance(plant, control.InputOutputSystem):
         raise ValueError(
             "The arguments are (plant, controllers): the plant must be a Behavior or a "
@@ -54,13 +56,15 @@ def bench_for(plant: Any, controllers: Mapping[str, Any], cost: Cost | None) -> 
     return Bench(dynamics, dt, continuous, plant.input_labels[:m], plant.output_labels, noise, None)
 
 
-def _recorded(behavior: Behavior, cost: Cost | None) -> Bench:
+def _recorded(behavior: Behavior, cost: Cost | None, limits: Limits | None) -> Bench:
     """With curves, the plant is that at the cost's best steady state."""
     records, model, statistics, _ = behavior.identification
     m = model.m
     dynamics = model.unscaled_dynamics()
     if cost is not None and model.curves:
-        slopes = model.curves.of(model.z).slopes(np.concatenate(behavior.manifold.optimum(cost)))
+        slopes = model.curves.of(model.z).slopes(
+            np.concatenate(behavior.manifold.optimum(cost, limits=limits))
+        )
         of_inputs = np.pad(slopes[:m], (0, model.q - m), constant_values=1.0)
         dynamics = dynamics.in_units(1 / of_inputs, 1 / slopes[m:])
     noise = np.maximum(statistics.sensor_noise, LEAST_NOISE) * model.scale[model.q :]
@@ -92,6 +96,7 @@ def _fine_period(systems: list[Any]) -> float:
 
 
 def _proper(system: Any, name: str) -> control.StateSpace:
+    check_finite(system, name)
     try:
         return control.ss(system)
     except (ValueError, TypeError) as error:

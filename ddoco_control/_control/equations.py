@@ -24,6 +24,9 @@ class Equations:
     unpriced : the difference, which is the loads that the cost has yet to see.
     input : u_t = U^{n+1}(α + β).
     plan_error, state_error, previous_error : those parts, less their values at rest at the target.
+
+    With `moves`, the state keeps the last planned input. If the plan `smooths` the whole input, it
+    keeps that with the feedback's share.
     """
 
     def __init__(
@@ -32,18 +35,20 @@ class Equations:
         estimator: Estimator,
         horizon: int,
         moves: bool,
+        smooths: bool,
         watch: int,
     ) -> None:
         self.prediction = prediction
         self.estimator = estimator
         self.horizon = horizon
-        self.layout = StateLayout(prediction, len(estimator.F), horizon, moves, watch)
+        self.layout = StateLayout(prediction, len(estimator.F), horizon, moves or smooths, watch)
         self.parts = s = self.layout.split(np.eye(self.layout.linear))
         A, B, C, D = prediction.dynamics
         m = prediction.m
         self.origin = prediction.origin[:, None] @ s.one
         acting, resting = (np.vstack([w, s.disturbance]) for w in (s.plan[:m], s.target))
-        z = self.origin + C @ s.x + D @ acting
+        planned = C @ s.x + D @ acting
+        z = self.origin + planned
         self.output = z[m:]
         self.input = z[:m] + estimator.feedback @ s.estimate
         self.expected_noise = estimator.present[m:] @ s.estimate
@@ -51,7 +56,7 @@ class Equations:
             [
                 A @ s.x + B @ acting,
                 estimator.F @ s.estimate + estimator.G @ s.noise,
-                (C @ s.x + D @ acting)[: len(s.previous)],
+                (planned[:m] + smooths * estimator.feedback @ s.estimate)[: len(s.previous)],
             ]
         )
         self.target = self.origin + prediction.rest[1] @ resting + estimator.steady @ s.estimate

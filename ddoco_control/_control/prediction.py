@@ -12,7 +12,7 @@ from .._identify.identification import Identification
 from .._model.dynamics import AT_ONE, Dynamics, controllability_index
 from .._model.model import Model
 from .._solvers.riccati import lq_gain
-from .._systems import check_period
+from .._systems import check_finite, check_period
 
 OUT_OF_REACH = (
     "No stable loop was found: the record shows an unstable or integrating mode that the inputs do "
@@ -141,6 +141,7 @@ def stabilizer_dynamics(system: Any, m: int, p: int, dt: float | bool) -> Dynami
             "`stabilizer` must be a discrete python-control state space or transfer function. "
             "Use `design_stabilizer(record)`."
         )
+    check_finite(system, "`stabilizer`")
     system = control.ss(system)
     if (system.ninputs, system.noutputs) != (p, m):
         raise ValueError(

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import control
@@ -11,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._checks import Array, check_size, frozen, number, quoted, real_array, warn
-from .._files import write_atomically
+from .._files import path_of, write_atomically
 from .._plotting import axis_label, finish, literal, panels, time_label
 from .signals.frames import signals_of
 from .signals.layout import with_units_row_lifted
@@ -207,6 +206,8 @@ class Record:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the record as CSV, which `read_record` reads back to the bit.
 
+        A period in another unit of time comes back in seconds.
+
         Parameters
         ----------
         path : str or path
@@ -220,8 +221,8 @@ class Record:
         """
         rows = enumerate(stacked(self).T.tolist())
         lines = "".join(sample_line(number, self.dt, row) for number, row in rows)
-        text = heading_line(labels_of(self), self.dt) + lines
-        write_atomically({Path(path).expanduser(): text.encode("utf-8-sig")})
+        text = heading_line(labels_of(self), self.dt, self.time_unit) + lines
+        write_atomically({path_of(path): text.encode("utf-8-sig")})
 
     def plot(
         self, *, ax: Any = None, label: str | None = None, time_unit: str | None = None

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from .._report import shown
 from .tables.table import FORMULA_SIGNS, plain
+from .time.column import SECONDS_PER
 
 
 def time_heading(labels: Sequence[str], dt: float | bool) -> str:
@@ -16,13 +17,14 @@ def time_heading(labels: Sequence[str], dt: float | bool) -> str:
     return next((name for name in names if name not in taken), names[0] + "_" * len(str(labels)))
 
 
-def heading_line(labels: Sequence[str], dt: float | bool) -> str:
+def heading_line(labels: Sequence[str], dt: float | bool, time_unit: str | None) -> str:
     """A spreadsheet takes a cell that begins with an apostrophe for text, whatever follows."""
     names = [shown(label) for label in labels]
     names = ["'" * name.lstrip("' ").startswith(FORMULA_SIGNS) + name for name in names]
     line = io.StringIO()
     writer = csv.writer(line, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    writer.writerow([time_heading(labels, dt), *names])
+    not_seconds = SECONDS_PER.get(plain(time_unit), 1.0) != 1.0
+    writer.writerow([time_heading(labels, dt) + f" ({time_unit})" * not_seconds, *names])
     return line.getvalue()
 
 

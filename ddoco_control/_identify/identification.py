@@ -1,5 +1,6 @@
 """All that is learned from a record, and its form as plain data."""
 
+from collections.abc import Mapping
 from itertools import takewhile
 from typing import Any, NamedTuple
 
@@ -41,6 +42,7 @@ class FitStatistics(NamedTuple):
     lost_motion: tuple[LostMotion, ...] = ()  # with widths in the user's units
     variation: Variation | None = None
     unstirred: int = 0  # the last so many draws only bound what the log never stirred
+    stated: Mapping[str, Any] = {}  # the user's statements, as `Stated.plain` gives them
 
 
 class Identification(NamedTuple):
@@ -100,6 +102,7 @@ def to_plain(identified: Identification) -> tuple[dict[str, Any], Groups]:
             "unstirred": statistics.unstirred,
         },
     }
+    groups["stated"] = dict(statistics.stated)
     groups |= {f"draw{index}": _plain_plant(draw) for index, draw in enumerate(statistics.draws)}
     groups |= {f"curve{index}": _plain_curve(curve) for index, curve in model.curves.bent}
     header, series = _plain_records(identified.records)
@@ -139,6 +142,7 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
         lost_motion,
         _variation(header, groups, model),
         int(evidence.get("unstirred", 0)),
+        groups.get("stated", {}),
     )
     return Identification(records, model, statistics, header["notes"])
 

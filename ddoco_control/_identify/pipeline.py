@@ -1,6 +1,6 @@
 """From experiments to a model: screen, then read it off an exact record or fit a noisy one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -32,8 +32,10 @@ _FEWEST_NOISY = 25  # readings of each output
 _MOST_REFITS = 2  # a fit can show bad readings, and is then made again without them
 
 
-def identify(records: list[Record], given: Stated) -> Identification:
-    """`given` is what the user states, not yet checked against the record."""
+def identify(
+    records: list[Record], given: Stated, earlier: Mapping[str, Array] | None = None
+) -> Identification:
+    """`given` is what the user states, not yet checked. `earlier` was stated for a former fit."""
     first = records[0]
     notes = missing_values(records)
     p = len(first.outputs)
@@ -46,7 +48,7 @@ def identify(records: list[Record], given: Stated) -> Identification:
         delay=stated_delay(given.delay, first, max(map(len, records))),
         integrating=stated_integrating(given.integrating, first),
         gains=stated_gains(given.gains, first),
-    )
+    ).with_plain(earlier or {})
     if unknowns(order or 1, q, p) > MAX_UNKNOWNS and shows_noise(records, order):
         raise _too_many(order, q, p)
     readings = UsableSpans(records, stated.operating_point)
@@ -54,7 +56,7 @@ def identify(records: list[Record], given: Stated) -> Identification:
         raise _too_short(readings.samples, q)
     loops = find_feedback(readings.scaled().pieces, readings.scaled().steps, first)
     model, statistics = _read_or_fit(readings, first, stated, loops, notes)
-    statistics = statistics._replace(outliers=readings.outliers)
+    statistics = statistics._replace(outliers=readings.outliers, stated=stated.plain())
     doubts, remarks = verdict(records, model, statistics, loops)
     return Identification(records, model, statistics, doubts + notes + remarks)
 

@@ -1,6 +1,7 @@
 """What the user states about the plant, checked against the record's signals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,15 @@ MOST_INTEGRATORS = 2
 _GAIN_ROUNDING = 1e-4  # of an output's largest gain
 _LONGEST_DELAY = 2_000
 _FEWEST_AFTER_DELAY = 10  # samples
+_OF_THE_PLANT: dict[str, Callable[[Array], Any]] = {
+    "order": int,
+    "operating_point": np.array,
+    "delay": partial(np.array, dtype=int),
+    "integrating": partial(np.array, dtype=int),
+    "may_bend": bool,
+    "gains": np.array,
+    "unstable": bool,
+}
 
 
 class Stated(NamedTuple):
@@ -28,6 +38,18 @@ class Stated(NamedTuple):
     by: int | None = None  # the signal with which the dynamics are said to vary
     gains: Array | None = None  # the lowest and the highest, each (output, input or disturbance)
     unstable: bool | None = None
+
+    def plain(self) -> dict[str, Array]:
+        """Return what is stated of the plant, as arrays that can be saved."""
+        given = {name: getattr(self, name) for name in _OF_THE_PLANT}
+        return {name: np.array(one, float) for name, one in given.items() if one is not None}
+
+    def with_plain(self, plain: Mapping[str, Array]) -> "Stated":
+        """Return it with those statements too. A curve needs leave from both."""
+        kept: dict[str, Any] = {name: _OF_THE_PLANT[name](one) for name, one in plain.items()}
+        kept["may_bend"] = self.may_bend and kept.get("may_bend", True)
+        kept["order"] = self.order or kept.get("order")
+        return self._replace(**kept)
 
     def gain_bounds(self, p: int, q: int) -> Array:
         return (

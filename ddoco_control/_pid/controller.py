@@ -47,11 +47,14 @@ class PidController:
         On the inputs and their rates.
     input_labels, output_labels : list of str, optional
         The signals' names, by which dicts are matched.
+    time_unit : str, optional
+        That of `dt` and the other times, for the print. By default seconds.
 
     Notes
     -----
     The arguments are the attributes, and can be read but not set. The setpoint r is the
-    ``output_target`` of each step's cost. While a reading is lost, its loop holds its input.
+    ``output_target`` of each step's cost. A loop holds its input while its reading is lost, or
+    while the cost gives its output no weight.
 
     See Also
     --------
@@ -66,6 +69,8 @@ class PidController:
     [61.0]
     """
 
+    _time_unit: str | None = None  # released pickles have none
+
     def __init__(
         self,
         gain: ArrayLike,
@@ -78,7 +83,9 @@ class PidController:
         limits: Limits | None = None,
         input_labels: Sequence[str] | None = None,
         output_labels: Sequence[str] | None = None,
+        time_unit: str | None = None,
     ) -> None:
+        self._time_unit = None if time_unit is None else str(time_unit)
         self._dt = True if dt is True else number(dt, "dt")
         given: list[Any] = [gain, integral_time, derivative_time, filter_time, setpoint_weight]
         loops = max(np.size(np.array(one, object)) for one in (*given, input_labels, output_labels))
@@ -104,6 +111,7 @@ class PidController:
     filter_time = property(lambda self: self._setting(3), doc="That of the derivative's filter.")
     setpoint_weight = property(lambda self: self._setting(4), doc="The setpoint's weight.")
     dt = property(lambda self: self._dt, doc="The sampling period.")
+    time_unit = property(lambda self: self._time_unit, doc="The unit of the times, if stated.")
     input_labels = property(lambda self: list(self._inputs), doc="The inputs' names.")
     output_labels = property(lambda self: list(self._outputs), doc="The outputs' names.")
 
@@ -150,7 +158,7 @@ class PidController:
         and `disturbance` is not used.
         """
         y = measurement(y, self._outputs, "y")
-        setpoint = self._setpoint(cost)
+        setpoint, weighed = self._setpoints(cost)
         before = self._input if applied is None else sample(applied, self._inputs, "applied")
         gain, reset, rate, smoothing, tracking, weight = self._per_sample()
         first = np.isnan(self._filtered)
@@ -158,13 +166,14 @@ class PidController:
         change = smoothing * (y - filtered)
         integral = np.where(first, self._input - gain * (weight - 1) * y, self._integral)
         integral = integral + (before - self._input)  # the loop goes on from what really acted
-        lost = np.isnan(y)
+        lost = np.isnan(y) | ~weighed
         integral = integral + np.where(lost, 0.0, gain * reset * (setpoint - y))
         wanted = np.where(lost, before, integral + gain * (weight * setpoint - y - rate * change))
         check_usable(wanted)
         self._input = np.clip(wanted, *self._bounds.after(before))
         self._integral = integral + tracking * (self._input - wanted)
         self._filtered = np.where(lost, filtered, filtered + change)
+        self._filtered[~weighed] = np.nan  # so that it starts afresh, with no bump
         return self.input
 
     def _per_sample(self) -> tuple[Array, ...]:
@@ -174,14 +183,18 @@ class PidController:
         tracking = np.minimum(reset / _TRACKING_SHARE, 1.0)
         return gain, reset, derivative_time / self._dt, smoothing, tracking, weight
 
-    def _setpoint(self, cost: Cost) -> Array:
+    def _setpoints(self, cost: Cost) -> tuple[Array, Array]:
+        """Return each output's, and whether the cost weighs it."""
         if type(cost) is not QuadraticCost:
             raise ValueError(
                 f"A PID follows a setpoint, which a {type(cost).__name__} does not have. Give a "
                 "QuadraticCost with an `output_target`."
             )
         target = in_order(cost.output_target, self._outputs, "output_target")
-        return per_signal(target, self._outputs, "output_target")
+        weight = np.array(in_order(cost.output_weight, self._outputs, "output_weight", 1.0))
+        weights = weight.diagonal() if weight.ndim == 2 else weight
+        weighed = per_signal(weights, self._outputs, "output_weight") != 0
+        return per_signal(target, self._outputs, "output_target"), weighed
 
     def to_statespace(
         self, cost: Cost | None = None, *, name: str | None = None
@@ -218,7 +231,8 @@ class PidController:
 
 def pid_rows(pid: PidController) -> list[_report.Row]:
     """Return each loop's settings in the standard and the parallel form."""
-    unit, each = ("samples", "sample") if pid.dt is True else ("s", "s")
+    stated = _report.shown(pid.time_unit or "s")
+    unit, each = ("samples", "sample") if pid.dt is True else (stated, stated)
     settings = np.array([np.atleast_1d(getattr(pid, name)) for name in _SETTINGS])
     rows = []
     for u, y, own in zip(pid.input_labels, pid.output_labels, settings.T, strict=True):
@@ -233,7 +247,7 @@ def pid_rows(pid: PidController) -> list[_report.Row]:
         rows.append((_report.shown(f"{y} to {u}"), "\n".join(lines)))
     bounds = bounds_of(pid.limits, pid.input_labels, pid.output_labels)
     limits = bounds.describe(pid.input_labels + pid.output_labels) if bounds else "none"
-    period = "not given" if pid.dt is True else f"{pid.dt:g} s"
+    period = "not given" if pid.dt is True else f"{pid.dt:g} {unit}"
     return [*rows, ("sampling period", period), ("limits", limits)]
 
 

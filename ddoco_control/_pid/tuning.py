@@ -10,7 +10,7 @@ from .._behavior import Behavior, first_record
 from .._checks import Array, warn
 from .._control.design.options import tuning_bounds
 from .._control.feedback.tuning import jitter_aimed_at
-from .._control.limits import Limits
+from .._control.limits import Limits, bounds_of
 from .._data.record import Record
 from .controller import PidController
 from .loops import UNSTABLE, Loops, PidSettings
@@ -120,8 +120,11 @@ def tune_pid(
     pid = PidController(
         gain, integral, rate, dt=first.dt, filter_time=smoothing, setpoint_weight=weights,
         limits=limits, input_labels=first.input_labels, output_labels=first.output_labels,
+        time_unit=first.time_unit,
     )  # fmt: skip
-    pid.reset(model.centre[: model.m])
+    bounds = bounds_of(limits, first.input_labels, first.output_labels)
+    start = model.centre[: model.m]
+    pid.reset(np.clip(start, bounds.low[: model.m], bounds.high[: model.m]) if bounds else start)
     return pid
 
 

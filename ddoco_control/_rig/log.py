@@ -37,7 +37,7 @@ class Log:
             ) from None
         except OSError as error:
             raise self._failure(error) from None
-        self._write(heading_line(labels_of(like), like.dt).encode("utf-8-sig"))
+        self._write(heading_line(labels_of(like), like.dt, like.time_unit).encode("utf-8-sig"))
 
     def append(self, sample: Array) -> None:
         """Take one sample of (inputs, disturbances, outputs)."""

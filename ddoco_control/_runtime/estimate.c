@@ -60,7 +60,10 @@ STAGE void take_readings(const Tables *t, real *s, const real *given, const Outl
   real *found = ARRAY(TRIAL), *measured = ARRAY(SHIFT);
   int lost = 0, starting = 0;
   for (int i = 0; i < p + t->q; i++) {
+    const real origin = i < p ? t->origin[m + i] : t->disturbance_origin[i - p];
+    const real scale = i < p ? t->scale[m + i] : t->disturbance_scale[i - p];
     measured[i] = i < p ? linearised(t, m + i, given[i]) : given[i];
+    if (magnitude(given[i] - origin) > ABSURD * scale) measured[i] = NAN;
     if (isnan(measured[i])) lost = 1;
     else s[t->at_readings + i] = measured[i];
     starting |= s[t->at_unseen + i] != 0;

@@ -35,7 +35,7 @@ static void coast(Loop loop, const real *measured, const real *applied) {
   for (int i = 0; i < t->m; i++)
     for (int k = 1; k < t->depth; k++) plan[k * t->m + i] = s[t->at_target + i];
   take_readings(t, s, measured, 0, work);
-  s[t->at_status] = has_lost_a_sensor(t, s, measured) ? STATUS_SENSOR_LOST : STATUS_OK;
+  s[t->at_status] = has_lost_a_sensor(t, s, ARRAY(SHIFT)) ? STATUS_SENSOR_LOST : STATUS_OK;
   if (t->supervised && s[t->at_watch + t->supervisor.at_based] != 0)
     clear(t->at_low - t->at_watch, s + t->at_watch);
   s[t->at_divergence] = s[t->at_divergence + 1] = s[t->at_ramp] = 0;

@@ -1,7 +1,7 @@
 /* The supervisor, as in `_control/supervision/supervisor.py`, which explains it. */
 
 enum { STATUS_OK, STATUS_SENSOR_LOST, STATUS_MISMATCH };
-enum { NO_FAULT, DEAD, REVERSED, FROZEN, OSCILLATING };
+enum { NO_FAULT, DEAD, REVERSED, FROZEN, OSCILLATING, RUNS_AWAY };
 enum { SIGNIFICANT, LEAST_CHANGE, LEAST_SWINGS };
 
 static int suspects_of(const Tables *t) { return t->m + (t->m > 1); }
@@ -33,7 +33,7 @@ static int has_answered(const Tables *t, const real *w, int j, const real *share
   return followed || untroubled || toward_change > ANSWERED * wanted;
 }
 
-static int judge_input(const Tables *t, real *w, int j, const real *share, int moving) {
+static int judge_input(const Tables *t, real *w, int j, const real *share, int moving, int far_off) {
   const Supervisor *v = &t->supervisor;
   const real *errors = w + v->at_errors, *error = w + v->at_smooth;
   const real healthy = errors[0], turned = errors[1 + suspects_of(t) + j];
@@ -46,11 +46,11 @@ static int judge_input(const Tables *t, real *w, int j, const real *share, int m
   if (j < t->m && faulty_error(t, w, suspects_of(t) - 1) < EXPLAINS_BETTER * faulty) explains = 0;
   const int runs_away = explains && moving && dot(t->p, error, error) > healthy &&
                         turned < EXPLAINS_CLEARLY * healthy;
-  if (!(explains && (*pending > 0 || runs_away))) {
+  const int reverses = turned < errors[1 + j];
+  if (!(explains && (*pending > 0 || runs_away || (far_off && reverses)))) {
     *evidence = 0;
     return NO_FAULT;
   }
-  const int reverses = turned < errors[1 + j];
   *evidence = smaller(*evidence + (reverses ? REVERSAL_HASTE : 1), proof);
   return *evidence < proof ? NO_FAULT : reverses ? REVERSED : DEAD;
 }
@@ -76,9 +76,10 @@ static int judge_output(const Tables *t, real *w, int i, real reading, Sides sid
   return !isnan(reading) && is_frozen(trend, least[t->p + i], time) ? FROZEN : NO_FAULT;
 }
 
-static int has_cleared(const Tables *t, real *w) {
+static int has_cleared(const Tables *t, real *w, int far_off) {
   const Supervisor *v = &t->supervisor;
   real *fault = w + v->at_fault;
+  if (fault[0] == (real)RUNS_AWAY) return !far_off && w[v->at_errors] < LOST_ERROR * LOST_ERROR / 4;
   const int of_input = fault[0] == (real)DEAD || fault[0] == (real)REVERSED;
   /* The state may come from a file, so its index is not trusted. */
   const int signal = (int)clipped(fault[1], 0, (real)((of_input ? suspects_of(t) : t->p) - 1));
@@ -142,6 +143,12 @@ static void observe(const Tables *t, real *w, const real *u, const real *measure
   }
 }
 
+/* An output's target, were there no limits on the inputs. */
+static real free_target(const Tables *t, const real *s, int output) {
+  const int i = t->m + output;
+  return clipped(s[t->at_free_target + output], linearised(t, i, s[t->at_low + i]), linearised(t, i, s[t->at_high + i]));
+}
+
 /* Say whether the target and the free target have both moved, and keep that change. */
 static int note_setpoint_change(const Tables *t, real *s, real *work) {
   const Supervisor *v = &t->supervisor;
@@ -150,7 +157,7 @@ static int note_setpoint_change(const Tables *t, real *s, real *work) {
   for (int i = 0; i < p; i++) {
     const real unit = 1 / t->scale[m + i], origin = t->origin[m + i];
     move[i] = (ARRAY(Z_HAT)[m + i] - origin) * unit - w[v->at_target + i];
-    free_move[i] = (s[t->at_free_target + i] - origin) * unit - w[v->at_free_target + i];
+    free_move[i] = (free_target(t, s, i) - origin) * unit - w[v->at_free_target + i];
     change[i] = clipped(move[i], smaller(free_move[i], 0), larger(free_move[i], 0));
   }
   const int first = w[v->at_based] == 0;
@@ -164,14 +171,13 @@ static int note_setpoint_change(const Tables *t, real *s, real *work) {
   return changed;
 }
 
-static int has_arrived(const Tables *t, const real *s, const real *measured) {
-  const real *change = s + t->at_watch + t->supervisor.at_change;
+static real squared_error(const Tables *t, const real *s, const real *measured) {
   real apart = 0;
   for (int i = 0; i < t->p; i++) {
-    const real error = (measured[i] - s[t->at_free_target + i]) / t->scale[t->m + i];
+    const real error = (measured[i] - free_target(t, s, i)) / t->scale[t->m + i];
     apart += error * error;
   }
-  return apart < ARRIVED * dot(t->p, change, change);
+  return apart;
 }
 
 static Sides sides_of(const Tables *t, const real *s) {
@@ -188,7 +194,9 @@ static Sides sides_of(const Tables *t, const real *s) {
 static void watch(const Tables *t, real *s, const real *measured, real *work) {
   const Supervisor *v = &t->supervisor;
   real *w = s + t->at_watch, *fault = w + v->at_fault, *before = ARRAY(SPARE);
-  const int changed = note_setpoint_change(t, s, work), arrived = has_arrived(t, s, measured);
+  const int changed = note_setpoint_change(t, s, work);
+  const real apart = squared_error(t, s, measured), *change = w + v->at_change;
+  const int arrived = apart < ARRIVED * dot(t->p, change, change), far_off = apart > FAR_OFF * FAR_OFF;
   int kind = NO_FAULT, signal = 0;
   copy(t->m, w, before);
   observe(t, w, s + t->at_input, measured, ARRAY(TRIAL));
@@ -198,7 +206,7 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
     any_moving |= moving;
     *pending = changed && moving ? PENDING_TIME * t->times[DOMINANT_TIME] : larger(*pending - 1, 0);
     if (arrived) *pending = 0;
-    const int found = judge_input(t, w, j, share_of(t, w, ARRAY(TRIAL), j), moving);
+    const int found = judge_input(t, w, j, share_of(t, w, ARRAY(TRIAL), j), moving, far_off);
     if (found > kind) kind = found, signal = j;
   }
   const Sides sides = sides_of(t, s);
@@ -207,11 +215,13 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
     const int found = judge_output(t, w, i, measured[i], sides, &errors);
     if (found > kind) kind = found, signal = i;
   }
+  const int unexplained = errors.healthy > larger(LOST_ERROR * LOST_ERROR, BEYOND_INPUTS * errors.share_of_all);
+  if (far_off && (s[t->at_divergence + 1] != 0 || (unexplained && sides.any))) kind = RUNS_AWAY, signal = 0;
   if (fault[0] == 0) {
     fault[0] = (real)kind;
     fault[1] = (real)signal;
     fault[2] = 0;
-  } else if (has_cleared(t, w)) {
+  } else if (has_cleared(t, w, far_off)) {
     start_afresh(t, w);
   }
 }

@@ -123,9 +123,9 @@ static int descend(const Tables *t, Gains gains, const real *gradient, real *wor
   add_product(t->m, signals, gains.matrices, gradient, ARRAY(MOVE));
   if (t->projects) add_product(t->m, signals, t->projection, ARRAY(NEXT) + t->at_drift, ARRAY(MOVE));
   for (int i = t->m; i < signals && t->supervised; i++) {
-    real free_target = ARRAY(Z_HAT)[i];
-    for (int j = 0; j < t->m; j++) free_target += t->basis[j * signals + i] * ARRAY(MOVE)[j];
-    ARRAY(NEXT)[t->at_free_target + i - t->m] = free_target;
+    real unlimited = ARRAY(Z_HAT)[i];
+    for (int j = 0; j < t->m; j++) unlimited += t->basis[j * signals + i] * ARRAY(MOVE)[j];
+    ARRAY(NEXT)[t->at_free_target + i - t->m] = unlimited;
   }
   copy(t->m, ARRAY(MOVE), ARRAY(KEPT));
   return all_below(t->m, ARRAY(MOVE), RUNAWAY);

@@ -9,6 +9,7 @@ OVERRULED = 0.05  # an applied input this far from the planned one ends the plan
 BIAS_RATE = 0.2  # at which the lasting error of a forecast is learned
 FARTHEST = 100.0  # that a price may pull an input, were there no limits
 MODE_MARGIN = 0.075  # of an input's range: a plan keeps that in hand to bring a growing mode back
+ABSURD = 1e9  # a reading this far from the operating point is an instrument's code, and is lost
 KNOTS = 13  # of a curve
 
 # The target
@@ -44,6 +45,11 @@ CONTRADICTED = 0.7  # and for it to be dropped again
 ANSWERED = 0.2  # the share of a setpoint change that shows an input to work
 UNTROUBLED = 0.01  # as does a mean square error of this share of the change's square
 ARRIVED = 0.1  # and a reading within this share of it
+
+# Supervision of the whole loop
+FAR_OFF = 3.0  # an error that the record's moves do not come near
+LOST_ERROR = 1.0  # of the prediction, as a root mean square
+BEYOND_INPUTS = 2.0  # its square over that of the inputs' effect, which a cancelled load makes 1
 
 # Supervision of each output
 FROZEN_TIME = 2.0  # for which a reading must repeat

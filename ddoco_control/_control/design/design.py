@@ -34,6 +34,7 @@ from ..planning.weights import Weights, correction_norm
 from ..supervision.supervisor import Supervisor
 
 _SHORTEST_TIMEOUT = 10  # samples
+_SURGE_MARGIN = 0.1  # of a level's range, at the end of the horizon
 _UNSTABLE_MARGIN = 0.1  # of an input's range, kept in hand to hold an unstable plant at its target
 
 GradientStep = Callable[[Array, Cost], ArrayLike]
@@ -61,6 +62,7 @@ class Settings(NamedTuple):
     longest_horizon: int | None = None  # to which a preview may lengthen the horizon
     ranks: Array | None = None  # of the output limits
     manual: Array | None = None  # each input's value, or NaN if it is automatic
+    region: list[float] | None = None  # in a schedule: the signal's number, and this design's range
 
 
 class FeedbackGains(NamedTuple):
@@ -69,6 +71,12 @@ class FeedbackGains(NamedTuple):
     tuning: Tuning | None = None
     prestabilizing: Array | None = None
     bandwidths: tuple[Bandwidth, Bandwidth] | None = None  # with no input limits, and with them
+
+
+def is_surge_tank(identified: Identification, settings: Settings) -> bool:
+    """With no setpoint, a level's range is there to be used, so that the inputs move slowly."""
+    core = identified.model.plant.core
+    return settings.controlled == [] and core.integrates and not core.grows
 
 
 def _feedback(identified: Identification, settings: Settings, gains: FeedbackGains) -> Feedback:
@@ -102,11 +110,13 @@ class Design:
         if self.feedback.reads or falls_back:
             with suppress(np.linalg.LinAlgError):  # an unstable mode that no input moves
                 self.supervisor = Supervisor(identified, self.dominant_time, falls_back)
+        self.smooths = gains.bandwidths is not None and is_surge_tank(identified, settings)
         self.equations = Equations(
             self.prediction,
             self.estimator,
             settings.horizon,
             moves=settings.move_weight is not None,
+            smooths=self.smooths,
             watch=self.supervisor.size if self.supervisor else 0,
         )
         tolerance = np.inf if gains.bandwidths else rank_tolerance(identified)
@@ -153,7 +163,7 @@ class Design:
         settings = self.settings
         faster = self.bandwidth is not None and holds_inputs(settings.bounds)
         rows = self.bounds and self.bounds.pattern
-        return rows, settings.confidence, str(settings.ranks), faster
+        return rows, self.backoff.tobytes(), str(settings.ranks), faster
 
     @property
     def limits(self) -> Limits | None:
@@ -221,7 +231,7 @@ class Design:
         if key not in self._objectives:
             floor = floor_for(self.prediction, self.bandwidth, self.exact, feedback.estimates_state)
             moves = self.settings.move_weight
-            terms = PlanTerms(floor, moves, self.bandwidth, previews, multipliers)
+            terms = PlanTerms(floor, moves, self.bandwidth, previews, multipliers, self.smooths)
             self._objectives[key] = PlanCost(self.equations, self.terminal, terms)
         return self._objectives[key]
 
@@ -252,13 +262,22 @@ class Design:
     @property
     def backoff(self) -> Array:
         """How far each planned sample keeps back from each output's limits, (sample, output)."""
-        if self.settings.confidence is None:
-            return np.zeros((self.settings.horizon + 1, self.prediction.p))
-        return ndtri(self.settings.confidence) * self._prediction_errors
+        horizon = self.settings.horizon
+        backoff = np.zeros((horizon + 1, self.prediction.p))
+        if self.settings.confidence is not None:
+            backoff += ndtri(self.settings.confidence) * self._prediction_errors
+        if self.smooths:  # room that opens as a sample comes nearer takes up noise with no kick
+            m = self.prediction.m
+            ranges = (self._limited.high - self._limited.low)[m:]
+            ranges = np.where(np.isfinite(ranges), ranges, self.prediction.scale[m:])
+            backoff += np.outer(np.sqrt(np.linspace(0, 1, horizon + 1)), _SURGE_MARGIN * ranges)
+        return backoff
 
     @cached_property
     def _prediction_errors(self) -> Array:
-        return prediction_errors(self.identified, self.feedback, self.settings.horizon)
+        return prediction_errors(
+            self.identified, self.feedback, self.settings.horizon, self.settings.region
+        )
 
     @cached_property
     def modes(self) -> UnstableModes:

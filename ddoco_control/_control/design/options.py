@@ -37,7 +37,7 @@ from ..prediction import (
     prestabilizing_gain,
     stabilizer_dynamics,
 )
-from .design import Design, FeedbackGains, GradientStep, Settings
+from .design import Design, FeedbackGains, GradientStep, Settings, is_surge_tank
 
 JITTER = 0.1
 SOLVERS = ("compiled", "numpy", "pinv", "casadi")
@@ -84,11 +84,13 @@ def options_of(design: Design) -> Options:
     return Options(**given | dict.fromkeys(settings.chosen))
 
 
-def design_for(identified: Identification, options: Options, local: bool = False) -> Design:
-    """`local` says that the plant is one point of a schedule."""
+def design_for(
+    identified: Identification, options: Options, region: list[float] | None = None
+) -> Design:
+    """A plant that is one point of a schedule has a `region`: see `Settings`."""
     model = identified.model
     record = identified.records[0]
-    settings = _settings(identified, options)
+    settings = _settings(identified, options)._replace(region=region)
     tuned = settings.peak_sensitivity is not None
     prestabilizing = prestabilizing_gain(model) if tuned and instability(identified) else None
     prediction = PredictionModel(model, settings.stabilizer, prestabilizing)
@@ -106,10 +108,14 @@ def design_for(identified: Identification, options: Options, local: bool = False
     bandwidths = None
     if tuning and _has_terminal_cost(identified, settings):
         held = held_outputs(model, controlled)
-        responses = SetpointResponses(identified, prediction, held, times, local)
+        responses = SetpointResponses(identified, prediction, held, times, bool(region))
         bandwidths = responses.bandwidths()
         plan_time = bandwidths[holds_inputs(settings.bounds)].settling
         horizon = open_horizon(model, responses, plan_time, settings.bounds)
+        if is_surge_tank(identified, settings):
+            horizon = longest_horizon(model)
+            free, limited = (one._replace(settling=float(horizon)) for one in bandwidths)
+            bandwidths = free, limited
         settings = settings._replace(horizon=horizon)
     elif options.horizon is None:
         horizon = default_horizon(

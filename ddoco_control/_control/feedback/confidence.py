@@ -4,20 +4,24 @@ import numpy as np
 
 from ..._checks import Array
 from ..._identify.identification import Identification
-from ..._identify.screening.records import pieces_of
+from ..._identify.screening.records import known_spans, pieces_of
 from ..._model.dynamics import free_run, states_of
 from .kinds import Feedback
 
 _LATEST = 20_000  # samples of each piece
+_SHORTEST_SPELL = 30  # samples
 _SETTLING = 3  # time constants, after which a prediction has forgotten its start
 _LEAST_TRUE_SHARE = 0.05  # of a variance: the sensor's part of it is not known better than that
 
 
-def prediction_errors(identified: Identification, feedback: Feedback, horizon: int) -> Array:
+def prediction_errors(
+    identified: Identification, feedback: Feedback, horizon: int, region: list[float] | None
+) -> Array:
     """Return the true outputs' standard deviation about each planned sample, (sample, output).
 
     What the fit leaves of the record is played into the loop, as its loads and noise. The last
-    sample stands for all time after the plan, since the target keeps back by as much.
+    sample stands for all time after the plan, since the target keeps back by as much. One design
+    of a schedule is judged only on the spells in its `region`, since elsewhere it does not run.
     """
     model = identified.model
     estimator = feedback.estimator
@@ -27,7 +31,7 @@ def prediction_errors(identified: Identification, feedback: Feedback, horizon: i
         predictors.append(predictors[-1] @ np.linalg.matrix_power(estimator.coasting, gap))
     squares = np.zeros((len(steps), model.p))
     counts = np.zeros((len(steps), 1))
-    for piece in pieces_of(identified.cleaned_records()):
+    for piece in _spells(pieces_of(identified.cleaned_records()), region):
         readings, estimates = _played(identified, feedback, model.scaled(piece)[:, -_LATEST:])
         length = readings.shape[1]
         for k, (step, predictor) in enumerate(zip(steps, predictors, strict=True)):
@@ -39,6 +43,18 @@ def prediction_errors(identified: Identification, feedback: Feedback, horizon: i
     of_sensor = (identified.statistics.sensor_noise * model.scale[model.q :]) ** 2
     true = np.maximum(variance - of_sensor, _LEAST_TRUE_SHARE * variance)
     return np.sqrt(np.maximum.accumulate(true))
+
+
+def _spells(pieces: list[Array], region: list[float] | None) -> list[Array]:
+    if region is None:
+        return pieces
+    signal, low, high = region
+    spells = []
+    for piece in pieces:
+        values = piece[int(signal)]
+        outside = np.where((values < low) | (values > high), np.nan, 0.0)
+        spells += [piece[:, span] for span in known_spans(outside[None])]
+    return [one for one in spells if one.shape[1] >= _SHORTEST_SPELL] or pieces
 
 
 def _played(identified: Identification, feedback: Feedback, signals: Array) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ class PlanTerms(NamedTuple):
     bandwidth: Bandwidth | None  # its damping, and a terminal cost in place of the plan's rest
     previews: bool  # a forecast, and a gradient for each sample
     multipliers: bool  # of the limits that hold the target
+    smooths: bool  # the moves of the whole input, with the feedback's, over about the horizon
 
 
 class Form(NamedTuple):
@@ -72,9 +73,9 @@ class PlanCost:
     which is not zero where a limit holds the target. Without it the plan would hurry to that target
     even from a better place, and close a saturated valve to do so.
 
-    So g is the state and the last input, less their values at rest; the forecast; the gradients'
-    differences, signal by signal; and r. With a preview, the last two are in the form's `unit`.
-    Without one, r is given as `TargetOptimiser.multipliers`.
+    So g is the state and the last input, less their values at rest; the estimate, if the plan
+    smooths; the forecast; the gradients' differences, signal by signal; and r. With a preview, the
+    last two are in the form's `unit`. Without one, r is given as `TargetOptimiser.multipliers`.
     """
 
     replans = True
@@ -92,10 +93,12 @@ class PlanCost:
         self.multipliers = terms.multipliers and not terms.previews
 
         forecast = equations.parts.forecast[: None if terms.previews else 0]
-        self.residual = np.vstack([equations.state_error, equations.previous_error, forecast])
-        sizes = [len(A), len(equations.previous_error), len(forecast)]
+        estimate = equations.parts.estimate[: None if terms.smooths else 0]
+        parts = equations.state_error, equations.previous_error, estimate, forecast
+        self.residual = np.vstack(parts)
+        sizes = [len(part) for part in parts]
         sizes += [depth * len(C) * terms.previews, m * terms.multipliers]
-        state, self._previous, self._forecast, self._gradients, self._r = np.split(
+        state, previous, estimate, self._forecast, *_ = np.split(
             np.eye(sum(sizes)), np.cumsum(sizes)[:-1]
         )
         # For each unit of g: the state at the end of the horizon, and z at each planned sample.
@@ -109,6 +112,15 @@ class PlanCost:
         self._forced = toeplitz(prediction.planned, depth)
         self._samples = np.hstack([self._forced, unforced[:, : len(self.residual)]])
         self.required = terminal.of_end @ self.end_state
+        if len(previous):
+            later = np.zeros((depth, m, sum(sizes)))
+            if terms.smooths:
+                estimator = equations.estimator
+                later = observability(estimator.coasting, estimator.feedback, depth) @ estimate
+            of_g = np.concatenate([previous[None], later])[..., : len(self.residual)]
+            inputs = np.pad(of_g, ((0, 0), (0, 0), (depth * m, 0)))
+            inputs[1:] += self._samples.reshape(depth, len(C), -1)[:, :m]
+            self._moves = np.diff(inputs, axis=0)
         if terms.bandwidth:
             self._damping = np.append(np.zeros(m), terms.bandwidth.damping_times)
             self._later = self._rates_and_tail(terms.bandwidth)
@@ -142,15 +154,15 @@ class PlanCost:
         """Return the Hessian of the first two terms, and beside it their coupling."""
         size = self._forced.shape[1]
         both = self._forced.T @ algebra.blockwise(floored, self._samples)
+        last = floored[-1] if algebra is NUMPY and floored.ndim == 3 else floored
         if (weight := self._terms.moves) is not None:
-            m = len(weight)
-            inputs = self._samples.reshape(self._depth, -1, self._samples.shape[1])[:, :m]
-            previous = np.pad(self._previous[:, : len(self.residual)], ((0, 0), (size, 0)))
-            moves = np.diff(inputs, axis=0, prepend=previous[None])
-            weighed = (weight @ moves).reshape(size, -1)
-            both = both + moves.reshape(size, -1)[:, :size].T @ weighed
+            weighed = (weight @ self._moves).reshape(size, -1)
+            both = both + self._moves.reshape(size, -1)[:, :size].T @ weighed
+        if self._terms.smooths:  # the last input is the target's, and stands for the time after
+            m = self._prediction.m
+            moves = self._depth * self._moves[:-1].reshape(size - m, -1)
+            both = both + moves[:, :size].T @ algebra.blockwise(last[:m, :m], moves)
         if self._terms.bandwidth:
-            last = floored[-1] if algebra is NUMPY and floored.ndim == 3 else floored
             both = both + self._damping_and_tail(last, algebra)
         return both
 

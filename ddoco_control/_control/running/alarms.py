@@ -57,6 +57,11 @@ def status_in_words(design: Design, vector: Array) -> str:
             if i < len(inputs)
             else f"inputs {quoted(inputs)}. Check the actuators' supply, and the wiring"
         )
+    elif kind == Fault.RUNAWAY:
+        cause = (
+            f"{quoted(outputs)} runs away from its target, with an input on its limit. Look for a "
+            "large upset or a failed sensor; if there is none, `relearn` the plant"
+        )
     elif kind == Fault.FROZEN:
         cause = (
             f"the reading of {outputs[i]!r} stays the same, though it should move. Check for a "

@@ -7,7 +7,7 @@ import numpy as np
 from ..._checks import RUNAWAY, Array
 from ..._costs.general import Cost
 from ..._costs.preview import Outlook
-from ..._runtime.thresholds import OVERRULED, STILL
+from ..._runtime.thresholds import ABSURD, OVERRULED, STILL
 from ..._solvers.qp import SolverFailure
 from .. import algorithm_1
 from ..design.design import Design
@@ -44,7 +44,7 @@ class Algorithm:
         outlook: Outlook | None = None,
     ) -> State:
         """Return the next state. `measured` is the outputs, then the disturbances."""
-        measured = self.prediction.output_curves.linearised(measured)
+        measured = self._usable(measured)
         parts = self._parts(state, measured, applied, outlook)
         try:
             vector, wanted = algorithm_1.step(parts, measured[: self.prediction.p], cost)
@@ -64,7 +64,7 @@ class Algorithm:
 
     def coast(self, state: State, measured: Array, applied: Array | None) -> State:
         """Return the next state of a design that is not in use: it only keeps its estimates."""
-        measured = self.prediction.output_curves.linearised(measured)
+        measured = self._usable(measured)
         parts = self._parts(state, measured, applied, None)
         s = self.layout.split(parts.vector)
         s.target[:] = s.plan[: len(s.target)]
@@ -77,6 +77,14 @@ class Algorithm:
         check_usable(wanted)
         s.input[:] = self.curves.in_user_units(wanted)
         return State(alpha, state.hessian)
+
+    def _usable(self, measured: Array) -> Array:
+        """Return the linearised readings, with NaN for any that are absurd."""
+        prediction = self.prediction
+        origin = np.append(prediction.origin[prediction.m :], prediction.disturbance_origin)
+        scale = np.append(prediction.scale[prediction.m :], prediction.disturbance_scale)
+        absurd = np.abs(measured - origin) > ABSURD * scale
+        return prediction.output_curves.linearised(np.where(absurd, np.nan, measured))
 
     def _parts(
         self, state: State, measured: Array, applied: Array | None, outlook: Outlook | None
@@ -112,6 +120,7 @@ class Algorithm:
         s = self.layout.split(vector)
         m = self.prediction.m
         p = self.prediction.p
+        limits = Bounds(s.low, s.high, s.rates).linearised(self.curves)
         faulty = False
         if design.supervisor:
             near = STILL * self.prediction.scale[:m]
@@ -119,18 +128,18 @@ class Algorithm:
             design.supervisor.update(
                 s.watch,
                 np.r_[self.curves.linearised(s.input), measured[p:], measured[:p]],
-                np.array([z_hat[m:], s.free_target]),
+                np.array([z_hat[m:], np.clip(s.free_target, limits.low[m:], limits.high[m:])]),
                 sides,
+                bool(s.divergence[1]),
             )
             faulty = s.watch[design.supervisor.spans.fault][0] != 0
         if len(design.modes.growth):
-            self._watch_divergence(s, design.modes.growth.dot(vector[: self.layout.linear]))
+            self._watch_divergence(s, design.modes.growth.dot(vector[: self.layout.linear]), limits)
         lost = self._has_lost_a_sensor(s, measured)
         s.status[:] = SENSOR_LOST if lost else MISMATCH if faulty else OK
 
-    def _watch_divergence(self, s: Parts, growth: Array) -> None:
+    def _watch_divergence(self, s: Parts, growth: Array, limits: Bounds) -> None:
         """Count the samples in which a mode grows under any input within the limits."""
-        limits = Bounds(s.low, s.high, s.rates).linearised(self.curves)
         prediction = self.prediction
         least, most = growth + self.design.modes.pushes(limits, prediction.origin, prediction.scale)
         in_manual = (least == most).all()

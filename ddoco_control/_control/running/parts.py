@@ -188,7 +188,7 @@ def _previewed(s: Parts, cost: Cost, outlook: Outlook | None) -> tuple[Cost, Bou
 def planned_bounds(design: Design, bounds: Bounds, u: Array) -> Bounds:
     """Return each planned sample's limits: linearised, and drawn in for their confidence."""
     bounds = bounds.linearised(design.prediction.curves, u)
-    if design.settings.confidence is None:
+    if design.settings.confidence is None and not design.smooths:
         return bounds
     inset = np.pad(design.backoff, ((0, 0), (len(u), 0)))
     inset = np.minimum(inset, (bounds.high - bounds.low) / 2)

@@ -67,12 +67,14 @@ def at_rest(design: Design, u: Array | None) -> State:
     )
     s.state_unknown[:] = u is None
     s.estimate[:] = estimator.at_rest @ loads
-    return _state(design, vector, prediction.origin[:m] if u is None else u)
+    return _state(design, vector, prediction.origin[:m] if u is None else u, stated=u is not None)
 
 
 def near(design: Design, u: Array) -> State:
     """Start under `u`, with no word of the plant's state."""
-    state = at_rest(design, u)
+    bounds = design.bounds
+    m = len(u)
+    state = at_rest(design, np.clip(u, bounds.low[:m], bounds.high[:m]) if bounds else u)
     design.equations.layout.split(state.vector).state_unknown[:] = 1.0
     return state
 
@@ -213,10 +215,11 @@ def _holding(design: Design, x: Array, held: Array, disturbance: Array) -> Array
     return vector
 
 
-def _state(design: Design, vector: Array, u: Array) -> State:
+def _state(design: Design, vector: Array, u: Array, stated: bool = True) -> State:
+    """Only a `stated` input is where the plant really is, and so may lie beyond the limits."""
     s = design.equations.layout.split(vector)
     scale = design.prediction.scale
-    s.input[:] = Bounds(s.low, s.high, s.rates).start(u)
+    s.input[:] = Bounds(s.low, s.high, s.rates if stated else np.inf + s.rates).start(u)
     _shift_plan(design, s, u, s.input)
     return State(vector, np.zeros((len(scale),) * 2))
 

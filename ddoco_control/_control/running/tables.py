@@ -30,7 +30,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     fallback = algorithm.design.settings.fallback
     growth, reach, _ = design.modes
     groups = problem.limited if problem else [np.zeros(0, int)] * 3
-    confident = design.settings.confidence is not None
+    backoff = design.backoff
     values = problem.values.copy() if problem else np.zeros((0, 0))
     direct = _direct(algorithm)
     if direct:  # the kernel adds the plan itself, with no product
@@ -68,8 +68,8 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "disturbance_scale": flat(prediction.disturbance_scale),
         "basis": flat(optimiser.basis),
         "projection": flat([] if optimiser.step_size is None else optimiser.projection),
-        "backs_off": int(confident),
-        "backoff": flat(design.backoff if confident else []),
+        "backs_off": int(backoff.any()),
+        "backoff": flat(backoff if backoff.any() else []),
         "yielding": flat(limits.yielding if limits else [], np.intc),
         "soft_targets": packing.gains(
             np.zeros(0), limits.soft if limits else [], np.zeros((m, 0)), False, NUMPY

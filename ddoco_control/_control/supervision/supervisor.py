@@ -11,11 +11,14 @@ from ..._runtime.thresholds import (
     ANSWERED,
     ARRIVED,
     AVERAGING_TIME,
+    BEYOND_INPUTS,
     CONTRADICTED,
     EXPLAINS,
     EXPLAINS_BETTER,
     EXPLAINS_CLEARLY,
+    FAR_OFF,
     LONGEST_SWING,
+    LOST_ERROR,
     PENDING_TIME,
     PROOF_TIME,
     REVERSAL_HASTE,
@@ -36,6 +39,7 @@ _LEAST_CHANGE = 0.05
 _LEAST_ERROR = 0.03
 _ABOVE_NOISE = 6.0
 _STUCK_ABOVE_NOISE = 10.0  # a coarse sensor's step is 3.5 of them
+_BREAKAWAY = 1.0  # of an input
 _ERROR_ABOVE_NOISE = 20.0  # times the variance that smoothing leaves
 
 
@@ -47,6 +51,7 @@ class Fault(IntEnum):
     REVERSED = 2
     FROZEN = 3
     OSCILLATING = 4
+    RUNAWAY = 5
 
 
 class Watch(NamedTuple, Generic[Part]):
@@ -75,7 +80,10 @@ class Supervisor:
     prediction into r_j. If input j is dead then ν + r_j is mere noise, and if it is reversed then
     ν + 2 r_j is. But a load that the loop cancels also looks like a dead input, and one twice as
     large as the limit like a reversed one. So a fault counts only while a setpoint change is
-    unanswered, or while a reversed input is still running away.
+    unanswered, or while a reversed input is still running away or has taken the outputs far off.
+
+    Whatever the cause, a loop is lost if its outputs are far off and its limits cannot hold the
+    plant, or if ν is then far larger than all that the inputs on their limits should have done.
 
     The suspects are each input and, since a supply can fail, all of them together.
     """
@@ -91,6 +99,9 @@ class Supervisor:
         noise = np.maximum(identified.statistics.sensor_noise, LEAST_NOISE)
         self.least_swing = np.maximum(_ABOVE_NOISE * noise, _LEAST_SWING)
         self.least_missed_move = np.maximum(_STUCK_ABOVE_NOISE * noise, _LEAST_SWING)
+        # A position stands still until the input overcomes its friction.
+        gains = np.abs(model.plant.response(np.array([1 / dominant_time]))[0, :, : model.m])
+        self.least_missed_move += _BREAKAWAY * model.integrating * gains.max(axis=1)
         self.least_change = max(_LEAST_CHANGE, _ABOVE_NOISE * float(noise.max()))
         smoothed_variance = float(noise @ noise) / dominant_time
         self.significant = max(_LEAST_ERROR**2, _ERROR_ABOVE_NOISE * smoothed_variance)
@@ -114,10 +125,13 @@ class Supervisor:
         self.spans = Watch(*spans_of(sizes))
         self.size = sum(sizes)
 
-    def update(self, vector: Array, signals: Array, targets: Array, sides: Array) -> None:
+    def update(
+        self, vector: Array, signals: Array, targets: Array, sides: Array, diverges: bool
+    ) -> None:
         """Take one sample: (u, d, y), and 1 or -1 for each input on its high or low limit.
 
-        `targets` is the outputs' target, and what that would be with no limits.
+        `targets` is the outputs' target, and what that would be with no limits on the inputs.
+        `diverges` is whether those limits cannot hold the plant.
         """
         model = self.model
         watch = Watch(*[vector[span] for span in self.spans])
@@ -129,17 +143,24 @@ class Supervisor:
         moving = self._observe(vector, watch, scaled)
         shares = self._average_errors(watch)
         self._note_setpoint_change(watch, target, free_target, moving)
-        if np.sum((scaled[model.q :] - free_target) ** 2) < ARRIVED * (watch.change @ watch.change):
+        apart = np.sum((scaled[model.q :] - free_target) ** 2)
+        if apart < ARRIVED * (watch.change @ watch.change):
             watch.pending[:] = 0.0
+        far_off = bool(apart > FAR_OFF**2)
 
         faults = [
-            (self._judge_input(watch, j, shares[j], moving[j]), j) for j in range(len(shares))
+            (self._judge_input(watch, j, shares[j], moving[j], far_off), j)
+            for j in range(len(shares))
         ]
         for i, reading in enumerate(signals[model.q :]):
             faults.append((self._judge_output(watch, i, reading, sides), i))
+        errors = MeanSquares.of(watch.errors)
+        unexplained = errors.healthy > max(LOST_ERROR**2, BEYOND_INPUTS * errors.shares[-1])
+        if far_off and (diverges or (unexplained and sides.any())):
+            faults.append((Fault.RUNAWAY, 0))
         if not watch.fault[0]:
             watch.fault[:] = *max(faults, key=lambda fault: fault[0]), 0.0
-        elif self._has_cleared(watch):
+        elif self._has_cleared(watch, far_off):
             self._start_afresh(watch)
 
     def _observe(self, vector: Array, watch: Watch[Array], scaled: Array) -> Array:
@@ -196,7 +217,9 @@ class Supervisor:
         untroubled = had_time and watch.errors[0] < UNTROUBLED * wanted
         return bool(followed or untroubled or answer @ watch.change > ANSWERED * wanted)
 
-    def _judge_input(self, watch: Watch[Array], j: int, share: Array, moving: bool) -> Fault:
+    def _judge_input(
+        self, watch: Watch[Array], j: int, share: Array, moving: bool, far_off: bool
+    ) -> Fault:
         if self._has_answered(watch, j, share):
             watch.pending[j] = 0.0
         healthy, dead, turned = MeanSquares.of(watch.errors)
@@ -208,10 +231,10 @@ class Supervisor:
             explains = explains and not faulty[-1] < EXPLAINS_BETTER * faulty[j]
         error = watch.smooth[: self.model.p]
         runs_away = moving and error @ error > healthy and turned[j] < EXPLAINS_CLEARLY * healthy
-        if not (explains and (watch.pending[j] > 0 or runs_away)):
+        reverses = turned[j] < dead[j]
+        if not (explains and (watch.pending[j] > 0 or runs_away or (far_off and reverses))):
             watch.evidence[j] = 0.0
             return Fault.NONE
-        reverses = turned[j] < dead[j]
         proof = PROOF_TIME * self.dominant_time
         watch.evidence[j] = min(watch.evidence[j] + (REVERSAL_HASTE if reverses else 1), proof)
         if watch.evidence[j] < proof:
@@ -232,8 +255,10 @@ class Supervisor:
         frozen = trend.is_frozen(self.least_missed_move[i], self.dominant_time)
         return Fault.FROZEN if frozen and not np.isnan(reading) else Fault.NONE
 
-    def _has_cleared(self, watch: Watch[Array]) -> bool:
+    def _has_cleared(self, watch: Watch[Array], far_off: bool) -> bool:
         kind, signal, was_quiet = watch.fault.astype(int)
+        if kind == Fault.RUNAWAY:
+            return not far_off and watch.errors[0] < LOST_ERROR**2 / 4
         if kind in (Fault.DEAD, Fault.REVERSED):
             healthy, dead, turned = MeanSquares.of(watch.errors)
             faulty = min(dead[signal], turned[signal])

@@ -9,6 +9,9 @@ from .readings import Readings
 
 def logged_on_change(readings: Readings) -> Array:
     """Say of each signal whether an unwritten value means an unchanged one."""
+    # Signals that only ever appear together have lost whole rows.
+    if not readings.by_tag and (readings.unwritten == readings.unwritten[0]).all():
+        return np.zeros(len(readings.values), bool)
     found = []
     for values, unwritten in zip(readings.values, readings.unwritten, strict=True):
         # A logger that writes every sample repeats a value now and then.
@@ -33,7 +36,7 @@ def grid_of(readings: Readings, dt: float | None) -> tuple[float, Array] | None:
     least = np.quantile(steps, 0.1)
     usual = steps[(steps < 1.5 * least) & (steps > 0.5 * least)]
     finest = np.diff(times)
-    finest = np.quantile(finest[finest > 0.1 * least], 0.1)
+    finest = np.quantile(finest[finest >= min(0.1 * least, finest.max())], 0.1)
     # An output may be logged more slowly than an input.
     fastest = np.diff(times[~readings.unwritten[readings.unwritten.sum(axis=1).argmin()]])
     slower = np.median(fastest) < 0.75 * least

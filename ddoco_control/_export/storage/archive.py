@@ -30,7 +30,7 @@ _HEADER = "header.json"
 _MOST_BYTES = 4_000_000_000  # twice the largest record
 _PLAIN_SETTINGS = (
     "order", "horizon", "step_size", "solver", "feedback", "replan", "peak_sensitivity", "jitter",
-    "sensor_timeout", "chosen", "confidence", "controlled", "longest_horizon",
+    "sensor_timeout", "chosen", "confidence", "controlled", "longest_horizon", "region",
 )  # fmt: skip
 # These are written out, so that renaming a field in the code cannot change the format.
 _STATE = (
@@ -135,6 +135,10 @@ def from_bytes(data: bytes, name: str) -> GainSchedule:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_size(sum(item.file_size for item in archive.infolist()), name)
+            # A damaged entry in the directory can hide the later ones, but not their count.
+            end = data.rindex(b"PK\x05\x06")
+            if int.from_bytes(data[end + 10 : end + 12], "little") != len(archive.infolist()):
+                raise ValueError("some of its members are hidden")
             header = json.loads(archive.read(_HEADER)) if _HEADER in archive.namelist() else None
             if not isinstance(header, dict) or header.get("format") != FORMAT:
                 raise _Refusal(foreign)

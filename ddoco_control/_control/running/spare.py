@@ -1,0 +1,35 @@
+"""Inputs whose mix changes no output at rest, and which the cost leaves free."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..._checks import Array, quoted, warn
+from ..._costs.general import Cost, expand
+from ..design.design import Design
+
+_NEGLIGIBLE = 1e-6  # beside the largest of its kind
+
+
+def warn_of_free_mix(design: Design, cost: Cost, z: Array) -> None:
+    """`z` is where the cost is judged, in the user's units."""
+    prediction = design.prediction
+    m = prediction.m
+    steady = prediction.rest[1][:, :m] / prediction.scale[:, None]
+    bounds = design.bounds
+    fixed = (bounds.low == bounds.high)[:m] if bounds else np.zeros(m, bool)
+    mixes = steady[:m] @ null_space(np.vstack([steady[:m][fixed], steady[m:]]), _NEGLIGIBLE)
+    if not mixes.size:
+        return
+    gradient, hessian = expand(cost, z, m, prediction.scale)
+    units = prediction.scale[:m]
+    curvature = hessian[:m, :m] * np.outer(units, units)
+    weights, directions = np.linalg.eigh(mixes.T @ curvature @ mixes)
+    free = mixes @ directions[:, weights <= _NEGLIGIBLE**2 * np.abs(curvature).max()]
+    prices = gradient[:m] * units
+    if not free.size or np.abs(prices @ free).max() > _NEGLIGIBLE * np.abs(prices).max():
+        return
+    names = np.array(design.record.input_labels)[np.abs(free).max(axis=1) > _NEGLIGIBLE**0.5]
+    warn(
+        f"The cost leaves the mix of {quoted(names.tolist())} free, so they may run against each "
+        "other, as heating and cooling can. Give them an `input_price` or an `input_weight`."
+    )
