@@ -63,7 +63,7 @@ STAGE void take_readings(const Tables *t, real *s, const real *given, const Outl
     const real origin = i < p ? t->origin[m + i] : t->disturbance_origin[i - p];
     const real scale = i < p ? t->scale[m + i] : t->disturbance_scale[i - p];
     measured[i] = i < p ? linearised(t, m + i, given[i]) : given[i];
-    if (magnitude(given[i] - origin) > ABSURD * scale) measured[i] = NAN;
+    if (magnitude(measured[i] - origin) > ABSURD * (scale + magnitude(s[t->at_readings + i] - origin))) measured[i] = NAN;
     if (isnan(measured[i])) lost = 1;
     else s[t->at_readings + i] = measured[i];
     starting |= s[t->at_unseen + i] != 0;

@@ -44,10 +44,10 @@ static int judge_input(const Tables *t, real *w, int j, const real *share, int m
   for (int one = 0; explains && j == t->m && one < j; one++)
     explains = faulty < faulty_error(t, w, one);
   if (j < t->m && faulty_error(t, w, suspects_of(t) - 1) < EXPLAINS_BETTER * faulty) explains = 0;
-  const int runs_away = explains && moving && dot(t->p, error, error) > healthy &&
+  const int runs_away = explains && (far_off || (moving && dot(t->p, error, error) > healthy)) &&
                         turned < EXPLAINS_CLEARLY * healthy;
   const int reverses = turned < errors[1 + j];
-  if (!(explains && (*pending > 0 || runs_away || (far_off && reverses)))) {
+  if (!(explains && (*pending > 0 || runs_away))) {
     *evidence = 0;
     return NO_FAULT;
   }
@@ -215,12 +215,12 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
     const int found = judge_output(t, w, i, measured[i], sides, &errors);
     if (found > kind) kind = found, signal = i;
   }
-  const int unexplained = errors.healthy > larger(LOST_ERROR * LOST_ERROR, BEYOND_INPUTS * errors.share_of_all);
-  if (far_off && (s[t->at_divergence + 1] != 0 || (unexplained && sides.any))) kind = RUNS_AWAY, signal = 0;
   if (fault[0] == 0) {
-    fault[0] = (real)kind;
-    fault[1] = (real)signal;
-    fault[2] = 0;
+    const int unexplained = errors.healthy > larger(LOST_ERROR * LOST_ERROR, BEYOND_INPUTS * errors.share_of_all);
+    fault[2] = unexplained ? fault[2] + (real)(far_off && sides.any) : 0;
+    if (fault[2] >= LOST_TIME * t->times[DOMINANT_TIME] || (far_off && s[t->at_divergence + 1] != 0))
+      kind = RUNS_AWAY, signal = 0;
+    if (kind) fault[0] = (real)kind, fault[1] = (real)signal, fault[2] = 0;
   } else if (has_cleared(t, w, far_off)) {
     start_afresh(t, w);
   }

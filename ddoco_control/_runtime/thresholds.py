@@ -9,7 +9,9 @@ OVERRULED = 0.05  # an applied input this far from the planned one ends the plan
 BIAS_RATE = 0.2  # at which the lasting error of a forecast is learned
 FARTHEST = 100.0  # that a price may pull an input, were there no limits
 MODE_MARGIN = 0.075  # of an input's range: a plan keeps that in hand to bring a growing mode back
-ABSURD = 1e9  # a reading this far from the operating point is an instrument's code, and is lost
+ABSURD = (
+    1e6  # a reading this many times as far out as the last is an instrument's code, and is lost
+)
 KNOTS = 13  # of a curve
 
 # The target
@@ -49,6 +51,7 @@ ARRIVED = 0.1  # and a reading within this share of it
 # Supervision of the whole loop
 FAR_OFF = 3.0  # an error that the record's moves do not come near
 LOST_ERROR = 1.0  # of the prediction, as a root mean square
+LOST_TIME = 4.0  # for which the error must be far off
 BEYOND_INPUTS = 2.0  # its square over that of the inputs' effect, which a cancelled load makes 1
 
 # Supervision of each output

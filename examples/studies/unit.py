@@ -28,7 +28,7 @@ def boiler():
 
 
 def ranked_conflict():
-    """The first limit's mean excess over the conflict's size. A level of 1.2 takes a pressure of 1.5."""
+    """The first limit's excess over the conflict's size: a level of 1.2 takes a pressure of 1.5."""
     figures = {}
     for first, second, size in (("pressure", "level", 0.5), ("level", "pressure", 0.4)):
         zones = {"pressure": (None, 1.0), "level": (1.2, None)}
@@ -91,7 +91,7 @@ def manual_input():
     return {"error": errors[0] / errors[1], "alarms": alarms}
 
 
-# The air and the fabric, in hours, under heating, cooling and the weather. Sun and people heat the air.
+# The air and the fabric, in hours, under heating, cooling and the weather.
 OFFICE = control.ss(
     [[-1.3, 1.0], [0.1, -0.11]], [[4.0, -4.0, 0.3], [0, 0, 0.01]], [[1, 0]], 0
 ).sample(0.25)
@@ -120,7 +120,7 @@ def _thermostat(reading, _weather, u):
 
 
 def office():
-    """Degree hours outside the zone, and energy, over a thermostat's. Its log is all that we get."""
+    """Degree hours outside the zone, and energy, over those of the thermostat that was logged."""
     *inputs, weather, readings, _ = _office_days(_thermostat, 14, 0)
     record = dd.Record(inputs, readings, 900.0, disturbances=weather)
     limits = dd.Limits((0, 1), outputs=COMFORT, confidence=0.95)

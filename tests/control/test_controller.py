@@ -47,6 +47,7 @@ def test_plain_weights_on_outputs_a_million_times_apart():
 
 
 @pytest.mark.parametrize("replan", [False, True])
+@pytest.mark.filterwarnings("ignore:The cost leaves the mix")
 def test_a_plant_with_no_state(replan):
     plant = control.ss([], [], [], [[2.0, 1.0]], 1.0)
     controller = dd.DataDrivenOCOController(
@@ -231,6 +232,7 @@ def test_nonlinear_plants_settle_with_no_offset_after_their_gain_changes():
     assert max(studies.nonlinear_plants().values()) < 1e-5
 
 
+@pytest.mark.filterwarnings("ignore:The cost leaves the mix")
 def test_a_long_run_neither_drifts_nor_grows():
     for name, value in studies.endurance(10_000).items():
         assert value < (0.02 if "drift" in name else 20_000)

@@ -90,6 +90,7 @@ def behavior():
     ids=["free", "free replan", "inputs replan", "all", "all replan"],
 )
 @pytest.mark.parametrize("kind", ["quadratic", "fixed", "priced", "curved", "flat"])
+@pytest.mark.filterwarnings("ignore:The cost leaves the mix")
 def test_c_equals_python(behavior, tmp_path, kind, limits, replan):
     controller = dd.DataDrivenOCOController(
         behavior, horizon=6, feedback=0.1, limits=limits, replan=replan

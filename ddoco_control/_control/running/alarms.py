@@ -4,6 +4,7 @@ from ..._checks import Array, quoted
 from ..._data.record import duration
 from ..._runtime.packing import CANNOT_HOLD, SOLVER_FAILED, STATUS_CHANGED
 from ..design.design import Design
+from ..state import Parts
 from ..supervision.supervisor import MISMATCH, SENSOR_LOST, Fault
 
 STATUSES = ("ok", "sensor lost", "mismatch")
@@ -20,11 +21,18 @@ def alarms(design: Design, vector: Array, bits: int) -> list[str]:
         messages.append(
             f"The limits of {quoted(design.record.input_labels)} cannot hold the plant: from its "
             "present state and load, it runs away under any input within them. Widen the limits, "
-            "or bring it back by other means."
+            "or bring it back by other means. The status is 'mismatch' once it is far off."
         )
-    if bits & STATUS_CHANGED:
+    s = design.equations.layout.split(vector)
+    told = s.divergence[1] and s.status[0] == MISMATCH and _fault(design, s)[0] == Fault.RUNAWAY
+    if bits & STATUS_CHANGED and not told:
         messages.append(status_in_words(design, vector))
     return messages
+
+
+def _fault(design: Design, s: Parts) -> list[int]:
+    assert design.supervisor
+    return s.watch[design.supervisor.spans.fault].astype(int).tolist()
 
 
 def status_in_words(design: Design, vector: Array) -> str:
@@ -48,7 +56,7 @@ def status_in_words(design: Design, vector: Array) -> str:
         )
     if s.status[0] != MISMATCH or design.supervisor is None:
         return f"The status is 'ok' again: the readings of {quoted(outputs)} are as expected."
-    kind, i, _ = map(int, s.watch[design.supervisor.spans.fault])
+    kind, i, _ = _fault(design, s)
     if kind in (Fault.DEAD, Fault.REVERSED):
         does, moves = ("does", "moves") if len(outputs) == 1 else ("do", "move")
         way = f"{does} not answer" if kind == Fault.DEAD else f"{moves} the wrong way under"

@@ -44,7 +44,7 @@ class Algorithm:
         outlook: Outlook | None = None,
     ) -> State:
         """Return the next state. `measured` is the outputs, then the disturbances."""
-        measured = self._usable(measured)
+        measured = self._usable(state, measured)
         parts = self._parts(state, measured, applied, outlook)
         try:
             vector, wanted = algorithm_1.step(parts, measured[: self.prediction.p], cost)
@@ -64,7 +64,7 @@ class Algorithm:
 
     def coast(self, state: State, measured: Array, applied: Array | None) -> State:
         """Return the next state of a design that is not in use: it only keeps its estimates."""
-        measured = self._usable(measured)
+        measured = self._usable(state, measured)
         parts = self._parts(state, measured, applied, None)
         s = self.layout.split(parts.vector)
         s.target[:] = s.plan[: len(s.target)]
@@ -78,13 +78,15 @@ class Algorithm:
         s.input[:] = self.curves.in_user_units(wanted)
         return State(alpha, state.hessian)
 
-    def _usable(self, measured: Array) -> Array:
+    def _usable(self, state: State, measured: Array) -> Array:
         """Return the linearised readings, with NaN for any that are absurd."""
         prediction = self.prediction
         origin = np.append(prediction.origin[prediction.m :], prediction.disturbance_origin)
         scale = np.append(prediction.scale[prediction.m :], prediction.disturbance_scale)
-        absurd = np.abs(measured - origin) > ABSURD * scale
-        return prediction.output_curves.linearised(np.where(absurd, np.nan, measured))
+        last = state.vector[self.layout.spans.readings]
+        measured = prediction.output_curves.linearised(measured)
+        absurd = np.abs(measured - origin) > ABSURD * (scale + np.abs(last - origin))
+        return np.where(absurd, np.nan, measured)
 
     def _parts(
         self, state: State, measured: Array, applied: Array | None, outlook: Outlook | None

@@ -19,6 +19,7 @@ from ..._runtime.thresholds import (
     FAR_OFF,
     LONGEST_SWING,
     LOST_ERROR,
+    LOST_TIME,
     PENDING_TIME,
     PROOF_TIME,
     REVERSAL_HASTE,
@@ -70,7 +71,7 @@ class Watch(NamedTuple, Generic[Part]):
     target: Part  # filtered, as is the next
     free_target: Part  # what it would be with no limits
     outputs: Part  # a `Trend` for each
-    fault: Part  # its kind, its signal, and whether an oscillation has died down
+    fault: Part  # its kind, its signal, and if it has died down; or with none, the samples far off
 
 
 class Supervisor:
@@ -154,12 +155,11 @@ class Supervisor:
         ]
         for i, reading in enumerate(signals[model.q :]):
             faults.append((self._judge_output(watch, i, reading, sides), i))
-        errors = MeanSquares.of(watch.errors)
-        unexplained = errors.healthy > max(LOST_ERROR**2, BEYOND_INPUTS * errors.shares[-1])
-        if far_off and (diverges or (unexplained and sides.any())):
-            faults.append((Fault.RUNAWAY, 0))
         if not watch.fault[0]:
-            watch.fault[:] = *max(faults, key=lambda fault: fault[0]), 0.0
+            faults.append((self._judge_loop(watch, far_off, sides, diverges), 0))
+            kind, signal = max(faults, key=lambda fault: fault[0])
+            if kind:
+                watch.fault[:] = kind, signal, 0.0
         elif self._has_cleared(watch, far_off):
             self._start_afresh(watch)
 
@@ -230,9 +230,10 @@ class Supervisor:
         else:
             explains = explains and not faulty[-1] < EXPLAINS_BETTER * faulty[j]
         error = watch.smooth[: self.model.p]
-        runs_away = moving and error @ error > healthy and turned[j] < EXPLAINS_CLEARLY * healthy
+        leaves = far_off or (moving and error @ error > healthy)
+        runs_away = leaves and turned[j] < EXPLAINS_CLEARLY * healthy
         reverses = turned[j] < dead[j]
-        if not (explains and (watch.pending[j] > 0 or runs_away or (far_off and reverses))):
+        if not (explains and (watch.pending[j] > 0 or runs_away)):
             watch.evidence[j] = 0.0
             return Fault.NONE
         proof = PROOF_TIME * self.dominant_time
@@ -254,6 +255,16 @@ class Supervisor:
             return Fault.OSCILLATING
         frozen = trend.is_frozen(self.least_missed_move[i], self.dominant_time)
         return Fault.FROZEN if frozen and not np.isnan(reading) else Fault.NONE
+
+    def _judge_loop(
+        self, watch: Watch[Array], far_off: bool, sides: Array, diverges: bool
+    ) -> Fault:
+        """It waits longer than the other tests, since they can name the cause."""
+        errors = MeanSquares.of(watch.errors)
+        unexplained = errors.healthy > max(LOST_ERROR**2, BEYOND_INPUTS * errors.shares[-1])
+        watch.fault[2] = (watch.fault[2] + (far_off and sides.any())) * unexplained
+        lost = watch.fault[2] >= LOST_TIME * self.dominant_time
+        return Fault.RUNAWAY if lost or (far_off and diverges) else Fault.NONE
 
     def _has_cleared(self, watch: Watch[Array], far_off: bool) -> bool:
         kind, signal, was_quiet = watch.fault.astype(int)
