@@ -14,11 +14,13 @@ def lq_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     return np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
 
 
-def output_lq_gain(A: Array, B: Array, C: Array, D: Array, R: Array) -> Array:
-    """Return K such that u = -K x minimises Σ ‖C x + D u‖² + uᵀRu."""
-    R = R + D.T @ D
-    direct = np.linalg.solve(R, D.T @ C)
-    state_weight = C.T @ (C - D @ direct) + 1e-12 * np.eye(len(A))
+def output_lq_gain(
+    A: Array, B: Array, C: Array, D: Array, R: Array, weights: Array | float = 1.0
+) -> Array:
+    """Return K such that u = -K x minimises Σ weights·(C x + D u)² + uᵀRu."""
+    R = R + D.T * weights @ D
+    direct = np.linalg.solve(R, D.T * weights @ C)
+    state_weight = C.T * weights @ (C - D @ direct) + 1e-12 * np.eye(len(A))
     return direct + lq_gain(A - B @ direct, B, state_weight, R)
 
 

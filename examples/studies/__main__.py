@@ -3,6 +3,7 @@
 import sys
 
 from . import (
+    alarms,
     any_loop,
     any_plant,
     core,
@@ -15,12 +16,14 @@ from . import (
     service,
     simulators,
     trial,
+    unit,
 )
 
 STUDIES = [
     trial.linear_jobs,
     trial.fresh_linear_jobs,
     trial.other_jobs,
+    trial.fresh_other_jobs,
     trial.false_curves,
     loops.slow_plants,
     loops.level_with_backlash,
@@ -49,6 +52,12 @@ STUDIES = [
     learning.beside_peers,
     learning.real_logs,
     learning.wide_plants,
+    unit.ranked_conflict,
+    unit.quiet_zones,
+    unit.surge_tank,
+    unit.office,
+    unit.manual_input,
+    alarms.lost_loops,
     service.heating,
     service.known_step,
     service.thermal_day,

@@ -21,8 +21,12 @@ def linear_jobs():
 
 
 def fresh_linear_jobs():
-    """Seeds beyond those of the other studies."""
-    return jobs(range(240, 400, 2))
+    """No default was chosen on these seeds, nor on those of the next study."""
+    return jobs(range(400, 480, 2))
+
+
+def fresh_other_jobs():
+    return jobs(range(401, 480, 2))
 
 
 def other_jobs():

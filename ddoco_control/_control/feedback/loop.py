@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._identify.identification import Identification
-from ..._model.dynamics import Dynamics, response, with_rates
+from ..._model.dynamics import Dynamics, response, spectral_radius, with_rates
 from ..._solvers.riccati import output_lq_gain
 from .frequencies import grid, inverse, norms, peaks, product, time_weights
 from .loads import cancelling_state, held_outputs, load_model, offset_free_outputs
@@ -30,7 +30,7 @@ _TYPICAL_FREQUENCY = np.array([0.02])
 
 
 class Knobs(NamedTuple):
-    """The numbers that give the gains. All but the last are logarithms."""
+    """The numbers that give the gains. All but the last two are logarithms."""
 
     load_noise: Array  # its variance, at each input
     load_to_state_ratio: Array  # the frequency at which it overtakes the state's noise there
@@ -38,7 +38,7 @@ class Knobs(NamedTuple):
     sensor_noise: Array  # each sensor's variance, over that in the record
     input_weight: Array  # of the LQ regulator, as are the next two
     output_weight: Array
-    damping: Array  # the weight of each output's rate, over its own
+    damping: Array  # arsinh of the weight on each output's rate; below 0 the roll-off is sharper
     boost_exponent: Array  # 0 to 1: how nearly a weak load is followed as fast as a strong one
 
 
@@ -145,11 +145,13 @@ class Loop:
 
     def _regulator_for(self, *weights: tuple[float, ...]) -> tuple[Array, Array]:
         """Return K, and the input that it makes of a correction to each estimate."""
-        of_inputs, of_outputs, of_rates = map(np.exp, weights)
-        A, B, C, D = self._with_rates
-        of_outputs = of_outputs * self.held
-        roots = np.sqrt(np.append(of_outputs, of_outputs * of_rates))[:, None]
-        K = output_lq_gain(A, B, roots * C, roots * D, np.diag(of_inputs * self._unit**2))
+        of_inputs, of_outputs, damping = map(np.array, weights)
+        of_outputs = np.exp(of_outputs) * self.held
+        of_both = np.append(of_outputs, of_outputs * np.sinh(damping))
+        K = output_lq_gain(*self._with_rates, np.diag(np.exp(of_inputs) * self._unit**2), of_both)
+        A, B, _, _ = self._with_rates
+        if damping.min() < 0 and spectral_radius(A - B @ K) >= 1:
+            raise np.linalg.LinAlgError("the weights have no minimum")
         of_loads = (K @ self._by_load - K @ self._cancelling + self.loads.at_inputs) / (self._z - 1)
         corrections = np.concatenate([K @ self._by_core, of_loads], axis=2)
         return K, inverse(np.eye(len(K)) + K @ self._by_input) @ corrections

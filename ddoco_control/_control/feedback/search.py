@@ -16,7 +16,7 @@ _RANGES = {
     "sensor_noise": (-8.0, 8.0),
     "input_weight": (-12.0, 3.0),
     "output_weight": (-10.0, 10.0),
-    "damping": (-8.0, 14.0),
+    "damping": (-6.0, 14.0),
     "boost_exponent": (0.0, 1.0),
 }
 _JITTER_PRICE = 3.0  # on its excess, in the error's logarithm

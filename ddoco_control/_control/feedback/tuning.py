@@ -23,8 +23,8 @@ _LEAST_PEAK_PRICE = 3.0
 _TRAVEL_PRICE = 0.04  # half the travel is worth 0.7 times this share of the error
 _LOAD_NOISES = np.arange(-16.0, 3.0, 3.0)
 # A search starts from a load-to-state ratio, an offset's noise, an input's weight and a damping.
-_PLAIN_SHAPES = [(-1.0, 0.0, -7.0, -np.inf), (-3.0, 0.0, -2.0, -np.inf)]
-_SHAPES = [(-1.0, 0.0, -7.0, 0.0), (-3.0, -5.0, -2.0, 2.0), (-4.0, -2.0, -5.0, 4.0)]
+_PLAIN_SHAPES = [(-1.0, 0.0, -7.0, 0.0), (-3.0, 0.0, -2.0, 0.0)]
+_SHAPES = [(-1.0, 0.0, -7.0, 0.0), (-3.0, -5.0, -2.0, 2.7), (-4.0, -2.0, -5.0, 4.7)]
 _MOST_STATES = 80  # with more, a new regulator at each trial would take too long
 _FEW_PAIRS = 4  # of an input and an output; with more, a trial is slow
 _NEGLIGIBLE = (
