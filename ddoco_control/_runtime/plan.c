@@ -15,7 +15,8 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
       const real unit = 1 / t->scale[i], rate = group < 2 ? straight_rate(t, s, i) * unit : UNBOUNDED;
       const real now = group < 2 && !isinf(rate) ? (linearised(t, i, s[t->at_input + i]) - t->origin[i]) * unit : 0;
       const Range range = mode < 0 ? limits_of(t, s, 0, i, 0) : pushes(t, s, mode, MODE_MARGIN);
-      const real excess = group == 2 && mode < 0 ? s[t->at_excess + i] : 0;
+      const real given_up = group == 2 && mode < 0 ? s[t->at_excess + i] : 0, room = CONFLICT_ROOM * t->scale[i];
+      const real excess = given_up + clipped(given_up, -room, room);
       const real below = t->origin[i] - smaller(excess, 0), above = t->origin[i] - larger(excess, 0);
       const real least = group == 1 ? -rate : (range.low - below) * unit;
       const real most = group == 1 ? rate : (range.high - above) * unit;

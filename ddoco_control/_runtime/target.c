@@ -41,7 +41,11 @@ static int target_room(const Tables *t, const Outlook *outlook, int judged, real
 static int project(const Tables *t, Gains gains, int form, real *work) {
   const Shape shape = t->target_qp;
   const real *matrices = form ? t->soft_targets + (form - 1) * form_size(shape) : gains.matrices + t->m * (2 * t->m + t->p);
-  return change_within(t, shape, matrices, active_set(shape, gains, form), !form, ARRAY(MOVE), work);
+  const ActiveSet set = active_set(shape, gains, form);
+  if (!change_within(t, shape, matrices, set, !form, ARRAY(MOVE), work)) return 0;
+  for (int j = 0; j < *set.count; j++)
+    note_side(t, ARRAY(NEXT), t->target_signals[row_of(set, j)], set.row[j] > 0 ? SIDE_LOW : SIDE_HIGH);
+  return 1;
 }
 
 /* Find each rank's least excess in turn, and leave a MOVE that has it: see projection.py. */
@@ -73,21 +77,15 @@ STAGE int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real 
     make_target_form(t, WHITENING, OWN_GAINS + m * (signals + m), PRODUCTS);
     forget(t->target_qp, gains.active);
   }
-  if (!project(t, gains, 0, work)) {
-    copy(m, ARRAY(MOVE), wanted);
-    if (!least_excess(t, gains, outlook, work)) return 0;
-    copy(m, ARRAY(MOVE), least);
-    copy(m, wanted, ARRAY(MOVE));
-    target_room(t, outlook, rows, work);
-    if (!project(t, gains, 0, work)) { /* then the widened limits leave just one point */
-      if (dot(signals, s + t->at_excess, s + t->at_excess) == 0) return 0;
-      copy(m, least, ARRAY(MOVE));
-    }
-  }
-  const ActiveSet set = active_set(t->target_qp, gains, 0);
-  for (int j = 0; j < *set.count; j++)
-    note_side(t, s, t->target_signals[row_of(set, j)], set.row[j] > 0 ? SIDE_LOW : SIDE_HIGH);
-  return 1;
+  if (project(t, gains, 0, work)) return 1;
+  copy(m, ARRAY(MOVE), wanted);
+  if (!least_excess(t, gains, outlook, work)) return 0;
+  copy(m, ARRAY(MOVE), least);
+  copy(m, wanted, ARRAY(MOVE));
+  target_room(t, outlook, rows, work);
+  if (project(t, gains, 0, work)) return 1;
+  copy(m, least, ARRAY(MOVE)); /* the widened limits leave just that point */
+  return dot(signals, s + t->at_excess, s + t->at_excess) > 0;
 }
 
 /* End RESIDUAL with each input limit's multiplier: how far the cost would take the input beyond it. */

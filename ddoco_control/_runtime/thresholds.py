@@ -12,6 +12,7 @@ MODE_MARGIN = 0.075  # of an input's range: a plan keeps that in hand to bring a
 ABSURD = (
     1e6  # a reading this many times as far out as the last is an instrument's code, and is lost
 )
+CONFLICT_ROOM = 0.05  # beyond a limit that gives way, so that noise does not squeeze the plan
 KNOTS = 13  # of a curve
 
 # The target

@@ -1,5 +1,5 @@
 /* Solves the QPs on standard input, each for several bounds in turn, so that it starts warm.
- * All is doubles. In: rows, capacity, count, the Gram matrix, then low and high `count` times.
+ * All is reals. In: rows, capacity, count, the Gram matrix, then low and high `count` times.
  * Out, for each: whether it was solved, and the rows' values. Every array is just as long as the
  * kernel may use, so that a sanitizer sees any overrun. */
 #include <stdio.h>
@@ -19,8 +19,8 @@ static real *read_reals(int count) {
 }
 
 int main(void) {
-  double sizes[3];
-  while (fread(sizes, sizeof(double), 3, stdin) == 3) {
+  real sizes[3];
+  while (fread(sizes, sizeof(real), 3, stdin) == 3) {
     const int rows = (int)sizes[0], capacity = (int)sizes[1];
     int count = 0;
     real *gram = read_reals(rows * rows), *values = calloc((size_t)rows, sizeof(real));
@@ -29,8 +29,8 @@ int main(void) {
                            reals(capacity * (capacity + 1) / 2)};
     for (int k = 0; k < (int)sizes[2]; k++) {
       real *bounds = read_reals(2 * rows);
-      const double solved = nearest(rows, gram, bounds, bounds + rows, RUNAWAY / 2, set, values, trial, spare);
-      fwrite(&solved, sizeof(double), 1, stdout);
+      const real solved = (real)nearest(rows, gram, bounds, bounds + rows, RUNAWAY / 2, set, values, trial, spare);
+      fwrite(&solved, sizeof(real), 1, stdout);
       fwrite(values, sizeof(real), (size_t)rows, stdout);
       free(bounds);
     }

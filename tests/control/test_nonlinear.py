@@ -184,3 +184,19 @@ def test_an_input_that_repeats_anothers_moves_is_not_taken_for_a_dead_time():
     with doubts_ignored():
         behavior = dd.Behavior(record_of(JOBS["four tanks"], 2))
     assert behavior.delay.max() <= 3
+
+
+def test_a_schedule_rests_near_a_confident_limit_with_no_alarm(behavior_of):
+    controller = design(behavior_of, "cone")
+    limit = float(JOBS["cone"].setpoints().min())
+    controller.set_limits(dd.Limits((0, 100), outputs=(None, limit), confidence=0.99))
+    _, outputs = drive("cone", controller, steps=300)
+    assert limit - 20 * JOBS["cone"].noise < np.mean(outputs[-50:]) < limit
+
+
+def test_the_report_takes_a_price_beside_curves_and_limits(behavior_of, tmp_path):
+    controller = design(behavior_of, "valve")
+    lowest = float(JOBS["valve"].setpoints().min())
+    controller.set_limits(dd.Limits((0, 100), outputs=(lowest, None)))
+    controller.save_report(tmp_path / "r.html", dd.QuadraticCost(output_weight=0, input_price=0.1))
+    assert "A what-if run" in (tmp_path / "r.html").read_text()

@@ -15,25 +15,28 @@ from examples.studies.helpers import SANITIZED
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 
 BOUNDS_EACH = 6
+ACCEPTED_IN_SINGLE = 2e-4  # the kernel's own promise
 
 
-@pytest.fixture(scope="module")
-def driver(tmp_path_factory):
+@pytest.fixture(scope="module", params=["double", "single"])
+def driver(request, tmp_path_factory):
     program, kernel = tmp_path_factory.mktemp("qp") / "qp", Path(dd.__file__).with_name("_runtime")
-    source = Path(__file__).parents[1] / "c" / "qp_driver.c"
-    subprocess.run([*SANITIZED, "-I", kernel, source, "-lm", "-o", program], check=True)
-    return program
+    source, single = Path(__file__).parents[1] / "c" / "qp_driver.c", request.param == "single"
+    flags = ["-I", kernel, *["-DSINGLE_PRECISION"] * single]
+    subprocess.run([*SANITIZED, *flags, source, "-lm", "-o", program], check=True)
+    return program, np.float32 if single else float
 
 
-def solve_all(program, problems):
+def solve_all(driver, problems):
     """Return, for each problem and each of its bounds, the rows' values or None."""
+    program, real = driver
     parts = []
     for rows, bounds in problems:
         parts += [[len(rows), min(rows.shape) + 1, len(bounds)], rows @ rows.T, bounds]
-    given = np.concatenate([np.ravel(part) for part in parts]).tobytes()
+    given = np.concatenate([np.ravel(part) for part in parts]).astype(real).tobytes()
     done = subprocess.run(program, input=given, capture_output=True)
     assert done.returncode == 0 and not done.stderr, done.stderr.decode()[:3000]
-    answers, at = np.frombuffer(done.stdout), 0
+    answers, at = np.frombuffer(done.stdout, real), 0
     for rows, bounds in problems:
         for low, high in bounds:
             yield rows, low, high, answers[at + 1 : at + 1 + len(rows)] if answers[at] else None
@@ -79,6 +82,12 @@ def test_the_kernel_finds_what_daqp_finds(driver, kind):
         if ours is None:
             refused += 1
             assert kind == "infeasible" and flag < 0
+        elif driver[1] is np.float32:  # it is the answer for bounds that are a rounding wider
+            point = np.linalg.lstsq(rows, ours, rcond=1e-9)[0]
+            rounding = ACCEPTED_IN_SINGLE * (1 + np.linalg.norm(point))
+            assert np.all((low - rounding <= ours) & (ours <= high + rounding))
+            assert flag < 0 or np.linalg.norm(point) < np.linalg.norm(x) + 10 * rounding
+            compared += 1
         elif flag > 0:
             compared += 1
             assert ours == pytest.approx(rows @ x, abs=1e-6)

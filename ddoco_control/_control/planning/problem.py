@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import Array
-from ..._runtime.thresholds import MODE_MARGIN
+from ..._runtime.thresholds import CONFLICT_ROOM, MODE_MARGIN
 from ..._solvers.algebra import NUMPY, Algebra, Matrix
 from ..._solvers.limited import Change, Qp, softened
 from ..equations import Equations
@@ -130,7 +130,7 @@ class PlanProblem:
     def range_after(self, previous: Array, bounds: Bounds, excess: Array) -> tuple[Array, Array]:
         """Return `low` and `high` for a plan that follows the input `previous`.
 
-        An output's limit is widened by the `excess` that the target has over it.
+        An output's limit is widened by the `excess` that the target has over it, and some room.
         """
         inputs, rates, soft = self.limited
         origin = self.origin
@@ -138,6 +138,8 @@ class PlanProblem:
         m = len(previous)
         pushes = self._modes.pushes(bounds, origin, scale, MODE_MARGIN)
         excess = np.append(np.zeros(m), excess[m:])
+        room = CONFLICT_ROOM * self._prediction.scale
+        excess += np.clip(excess, -room, room)
         widened = bounds.low + np.minimum(excess, 0), bounds.high + np.maximum(excess, 0)
         # A preview's limits have a row for each sample.
         each = np.zeros((self._depth, 1))

@@ -8,7 +8,7 @@ import numpy as np
 from ..._checks import Array
 from ..._runtime.thresholds import NO_INFLUENCE, WIDEST
 from ..._solvers.algebra import NUMPY
-from ..._solvers.limited import Change, LimitedProblem, Qp, feasible, softened
+from ..._solvers.limited import LimitedProblem, Qp, feasible, softened
 from ..._solvers.qp import ACCEPTED, SolverFailure, Solvers
 from ..limits import Bounds, Side
 
@@ -65,34 +65,33 @@ class Projection:
         return np.array([low + inset, high - inset])
 
     def within(self, room: Array, move: Array, whitening: Array) -> Projected:
-        none = np.zeros(len(self._scale))
+        excess, active = np.zeros((2, len(self._scale)))
         if feasible(*(room - self._rows.dot(move))):
-            return Projected(move, none, none)
+            return Projected(move, excess, active)
         if whitening is not self._whitening:
             self._problem = LimitedProblem([self.hard(whitening)], self._solvers)
             self._whitening = whitening
         with suppress(SolverFailure):
-            return self._nearest(room, move, none)
-        least, beyond = self._least_excess(room)
-        excess = none.copy()
+            return Projected(self._nearest(self._problem, room, move, active), excess, active)
+        least, beyond = self._least_excess(room, active)
         excess[self.limited] = beyond * self._scale[self.limited]
         try:
-            return self._nearest(_widened(room, beyond), move, excess)
+            move = self._nearest(self._problem, _widened(room, beyond), move, active)
         except SolverFailure:
             if not beyond.any():
                 raise
-            return Projected(least, excess, none)  # the widened limits leave just that point
+            move = least  # the widened limits leave just that point
+        return Projected(move, excess, active)
 
-    def _change(self, problem: LimitedProblem, room: Array, move: Array) -> Change:
-        return problem.change(np.zeros(len(move)), *(room - self._rows.dot(move)))
+    def _nearest(self, problem: LimitedProblem, room: Array, move: Array, active: Array) -> Array:
+        """Return the nearest move within the room, and add the sides that hold it to `active`."""
+        low, high = room - self._rows.dot(move)
+        change, rows, at_high = problem.change(np.zeros(len(move)), low, high)
+        signals = self.limited[rows]
+        active[signals] = active[signals].astype(int) | np.where(at_high, Side.HIGH, Side.LOW)
+        return move + change
 
-    def _nearest(self, room: Array, move: Array, excess: Array) -> Projected:
-        change, rows, at_high = self._change(self._problem, room, move)
-        active = np.zeros(len(excess))
-        active[self.limited[rows]] = np.where(at_high, Side.HIGH, Side.LOW)
-        return Projected(move + change, excess, active)
-
-    def _least_excess(self, room: Array) -> tuple[Array, Array]:
+    def _least_excess(self, room: Array, active: Array) -> tuple[Array, Array]:
         """Return a move that has it, and each row's."""
         move = np.zeros(self._rows.shape[1])
         beyond = np.zeros(len(self._rows))
@@ -101,7 +100,7 @@ class Projection:
             own = _widened(room, beyond)
             own[:, rank.stop :] = [[-np.inf], [np.inf]]
             if not feasible(*(own - self._rows.dot(move))):
-                move = move + self._change(problem, own, move).values
+                move = self._nearest(problem, own, move, active)
             values = self._rows[rank].dot(move)
             beyond[rank] = values - np.clip(values, *room[:, rank])
             beyond[rank] += ACCEPTED * np.sign(beyond[rank])  # so that rounding leaves some room
