@@ -14,14 +14,9 @@ from . import _report
 from ._analysis.report.content import report_of
 from ._behavior import Behavior, Source, describe, first_record
 from ._checks import Array, warn
+from ._control.design.choices import check_limits_can_hold, design_for, too_short
 from ._control.design.design import Design
-from ._control.design.options import (
-    Options,
-    check_limits_can_hold,
-    design_for,
-    options_of,
-    too_short,
-)
+from ._control.design.options import Options, options_of
 from ._control.design.report import settings_rows
 from ._control.limits import Limits
 from ._control.planning.weights import Weights

@@ -29,15 +29,14 @@ def _named_like(first: Record, record: Record) -> Record:
     check_alike(record, first, "The new record")
     named = first if are_unnamed(labels_of(record)) else record
     timed = first if record.dt is True else record
-    like = unstacked(stacked(record), named)
     return Record(
-        like.inputs,
-        like.outputs,
+        record.inputs,
+        record.outputs,
         timed.dt,
-        disturbances=like.disturbances,
-        input_labels=like.input_labels,
-        output_labels=like.output_labels,
-        disturbance_labels=like.disturbance_labels,
+        disturbances=record.disturbances,
+        input_labels=named.input_labels,
+        output_labels=named.output_labels,
+        disturbance_labels=named.disturbance_labels,
         time_unit=timed.time_unit or first.time_unit,
     )
 

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from . import _report
 from ._behavior import Behavior, Source
 from ._checks import RUNAWAY, Array, quoted, warn
+from ._control.design.choices import check_limits_can_hold, design_for
 from ._control.design.design import Design
-from ._control.design.options import Options, check_limits_can_hold, design_for, options_of
+from ._control.design.options import Options, options_of
 from ._control.design.report import schedule_rows
 from ._control.running import starting
 from ._control.running.live import LiveLoop, Sample, with_no_history

@@ -10,9 +10,9 @@ from .._data.record import labels_of
 from .._plotting import axis_label, literal
 from .identification import Identification
 from .summary import response_spread
+from .verdict import BARS
 
 _POINTS = 400
-_BARS = 2.0  # standard deviations
 _LOWEST_SHOWN = 0.02  # of the gain, where the band reaches down to zero
 _TURNS_SHOWN = 2  # of the phase, which a dead time winds on without end
 
@@ -48,7 +48,7 @@ def draw_bode(axes: Array, identified: Identification, time_unit: str | None) ->
     labels = labels_of(records[0])
     frequencies = np.geomspace(1 / sum(map(len, records)), 0.999 * np.pi, _POINTS)
     response, spread = response_spread(model, statistics, frequencies)
-    errors = _BARS * spread / (np.abs(response) + 1e-300)
+    errors = BARS * spread / (np.abs(response) + 1e-300)
     gains = np.abs(response) * model.gain_units
     # The dead time is taken out first, since it turns too far from one point to the next.
     lags = frequencies[:, None, None] * statistics.delay

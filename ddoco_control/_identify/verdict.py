@@ -16,7 +16,7 @@ from .summary import gains, response_spread, time_constant, variation_in_words
 OPEN_SIGN = "not distinguishable from zero"  # the tuning does not say this again
 VARIES = "The dynamics vary with"  # a schedule does not say this
 
-_BARS = 2.0  # standard deviations, within which the truth lies 19 times in 20
+BARS = 2.0  # standard deviations, within which the truth lies 19 times in 20
 _MATTERS = 0.1  # beside the largest effect on the same output
 _WIDE = 0.5  # of the largest effect: a loop with the default margins holds no more error than that
 _DROWNED = 0.5  # of an output's variance: if a fit leaves more, the columns may be wrong
@@ -188,7 +188,7 @@ def _open_gains(labels: list[str], model: Model, statistics: FitStatistics) -> l
     m = model.m
     gain, deviation = gains(model, statistics)
     size = np.abs(gain / model.gain_units)
-    error = _BARS * deviation / model.gain_units
+    error = BARS * deviation / model.gain_units
     # A spare output may well have no gain, like a crane's angle, so its swings are the measure.
     swings = (model.p > m) & ~model.integrating[:, None]
     largest = np.maximum(size.max(axis=1, keepdims=True), swings) + 1e-200
@@ -222,7 +222,7 @@ def _wide_response(labels: list[str], model: Model, statistics: FitStatistics) -
     fitted, deviation = (
         one[..., : model.m] for one in response_spread(model, statistics, frequencies)
     )
-    spread = (_BARS * deviation.max(axis=2) / (np.abs(fitted).max(axis=2) + 1e-200)).max(axis=0)
+    spread = (BARS * deviation.max(axis=2) / (np.abs(fitted).max(axis=2) + 1e-200)).max(axis=0)
     names = _named(labels[model.q :], spread > _WIDE)
     if not names:
         return []
