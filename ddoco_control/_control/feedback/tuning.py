@@ -121,7 +121,9 @@ def _search(
     every = np.arange(len(loop.model_errors))
     if not goal.plain and _may_have_least_peak(identified):
         safest = _best_knobs(loop, goal._replace(peak=1.01, peak_price=_LEAST_PEAK_PRICE), starts)
-        least = _worst(loop, loop.performance(safest, every).peaks)
+        peaks = loop.performance(safest, every).peaks
+        # What a poor log adds beyond this is no need of the plant's, and is warned of.
+        least = min(_worst(loop, peaks), ABOVE_LEAST_PEAK * peaks[0])
         goal = goal if stated else goal._replace(peak=max(goal.peak, ABOVE_LEAST_PEAK * least))
         starts.append([safest])
     knobs = _best_knobs(loop, goal, starts)
