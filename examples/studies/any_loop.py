@@ -95,7 +95,7 @@ def motion_job(kind, seed):
 
 def motion_plants(seeds=(100, 101)):
     """The lab trial's test on other kinds of plant: the error over the best LQG's."""
-    rows = lab.trial([motion_job(kind, seed) for kind in MOTION for seed in seeds])
+    rows = [lab.trial([motion_job(kind, seed)])[0] for kind in MOTION for seed in seeds]
     return {f"{row['job'].kind} {row['job'].seed}": row["ratio"] for row in rows}
 
 
