@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._checks import Array
 from ..._identify.identification import Identification
-from ..._model.dynamics import Dynamics, response, with_rates
+from ..._model.dynamics import Dynamics, response, spectral_radius, with_rates
 from ..._solvers.riccati import output_lq_gain
 from .frequencies import grid, inverse, norms, peaks, product, time_weights
 from .loads import cancelling_state, held_outputs, load_model, offset_free_outputs
@@ -25,7 +25,7 @@ _ROOM_FOR_COST = 0.04  # by which the target's answer to a load may raise the pe
 _NOISIEST_SENSOR = 10.0  # times the quietest; the estimator does not give up on a worse one
 _WIDEST_TURN = 2.0  # radians by which a plant's return difference may turn from the fit's
 _LARGEST_GAIN = 1e5  # times the typical: several integrators would leave only rounding beyond it
-_LEAST_DAMPING = 0.25  # of a regulator's poles, under a negative weight on the rates
+_MOST_CANCELLED = 0.77  # of the cost, by negative weights on the rates; with more it would ring
 _REMEMBERED = 64  # gains: a search changes the regulator or the observer, and keeps the other
 _TYPICAL_FREQUENCY = np.array([0.02])
 
@@ -92,11 +92,6 @@ def _cut_back(error: Array, fit: Array, steady: int) -> Array:
     return error * np.where(np.logical_and.accumulate(beyond), shrunk, 1.0)[:, None, None]
 
 
-def _rings(poles: Array) -> bool:
-    """A peak as narrow as theirs could also hide between the frequencies."""
-    return bool((np.abs(poles) >= np.exp(-_LEAST_DAMPING * np.abs(np.angle(poles)))).any())
-
-
 class Loop:
     """`plain` takes the peak at both the inputs and the outputs, as releases did."""
 
@@ -134,6 +129,7 @@ class Loop:
         of_loads = (C @ self._by_load + self.loads.C[:, core:]) / (self._z - 1)
         self._outputs_by_correction = np.concatenate([C @ self._by_core, of_loads], axis=2)
         self.plant = C @ self._by_input + D[:, :m]
+        self._rates = (self._z - 1) * (C @ self._by_input)
 
         effects = self.plant[0] @ self.loads.at_inputs + self.loads.at_outputs
         strengths = np.linalg.norm(effects, axis=0)
@@ -153,14 +149,26 @@ class Loop:
         """Return K, and the input that it makes of a correction to each estimate."""
         of_inputs, of_outputs, damping = map(np.array, weights)
         of_outputs = np.exp(of_outputs) * self.held
-        of_both = np.append(of_outputs, of_outputs * np.sinh(damping))
-        K = output_lq_gain(*self._with_rates, np.diag(np.exp(of_inputs) * self._unit**2), of_both)
+        R = np.diag(np.exp(of_inputs) * self._unit**2)
+        of_rates = self._rate_weights(damping, R, of_outputs) if damping.any() else damping
+        K = output_lq_gain(*self._with_rates, R, np.append(of_outputs, of_rates))
         A, B, _, _ = self._with_rates
-        if damping.min() < 0 and _rings(np.linalg.eigvals(A - B @ K)):
-            raise np.linalg.LinAlgError("the regulator would ring")
+        if damping.min() < 0 and spectral_radius(A - B @ K) >= 1:
+            raise np.linalg.LinAlgError("the weights have no minimum")
         of_loads = (K @ self._by_load - K @ self._cancelling + self.loads.at_inputs) / (self._z - 1)
         corrections = np.concatenate([K @ self._by_core, of_loads], axis=2)
         return K, inverse(np.eye(len(K)) + K @ self._by_input) @ corrections
+
+    def _rate_weights(self, damping: Array, R: Array, of_outputs: Array) -> Array:
+        """Their unit is the weight that matches the rest of the cost at some frequency.
+
+        So a damping means the same at any time scale, and a negative one never cancels that cost.
+        """
+        cost = self.plant.conj().swapaxes(1, 2) * of_outputs @ self.plant + R
+        per_cost = np.sum(self._rates @ inverse(cost) * self._rates.conj(), axis=2).real
+        weights = np.sinh(damping) * self.held / (per_cost.max(axis=0) + 1e-100)
+        cancelled = -(per_cost @ weights.clip(max=0)).min()
+        return np.where(weights < 0, weights / max(cancelled / _MOST_CANCELLED, 1), weights)
 
     def _observer_for(self, *noises: tuple[float, ...]) -> tuple[Array, Array, float]:
         """Return the steady Kalman gain, the innovations, and the slowest pole's distance to 1."""

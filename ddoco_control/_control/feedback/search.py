@@ -16,11 +16,12 @@ _RANGES = {
     "sensor_noise": (-8.0, 8.0),
     "input_weight": (-12.0, 3.0),
     "output_weight": (-10.0, 10.0),
-    "damping": (-6.0, 14.0),
+    "damping": (-0.7, 12.0),
     "boost_exponent": (0.0, 1.0),
 }
 _JITTER_PRICE = 3.0  # on its excess, in the error's logarithm
 _OFFSET_PRICE = 0.05  # on the time in which the estimate follows an offset
+_SPARE = 0.3  # the weight on the error of an output that only helps, as a rod's angle does
 _NO_TRAVEL = 1e-9
 _ROUNDING = 1e-3  # of a bound
 _MOST_DETUNING = 15.0  # in the load noise's logarithm
@@ -73,7 +74,8 @@ class KnobSearch:
             if goal.plain:
                 objective += np.log(errors.sum())
             else:
-                objective += np.log(errors[loop.held]).sum() / max(loop.held.sum(), 1)
+                weights = np.where(loop.offset_free, 1.0, _SPARE) * loop.held
+                objective += weights @ np.log(errors) / max(weights.sum(), 1)
             if of_offsets:
                 objective += _OFFSET_PRICE * np.log(of_offsets + OFFSET_TIME**2 / of_offsets)
             of_peak = np.maximum(peaks - 1, 1e-3) / (goal.peak - 1) / loop.leeway[self._plants]

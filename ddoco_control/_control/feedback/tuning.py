@@ -24,7 +24,7 @@ _TRAVEL_PRICE = 0.04  # half the travel is worth 0.7 times this share of the err
 _LOAD_NOISES = np.arange(-16.0, 3.0, 3.0)
 # A search starts from a load-to-state ratio, an offset's noise, an input's weight and a damping.
 _PLAIN_SHAPES = [(-1.0, 0.0, -7.0, 0.0), (-3.0, 0.0, -2.0, 0.0)]
-_SHAPES = [(-1.0, 0.0, -7.0, 0.0), (-3.0, -5.0, -2.0, 2.7), (-4.0, -2.0, -5.0, 4.7)]
+_SHAPES = [(-1.0, 0.0, -7.0, 0.0), (-3.0, -5.0, -2.0, 1.0), (-4.0, -2.0, -5.0, 3.0)]
 _MOST_STATES = 80  # with more, a new regulator at each trial would take too long
 _FEW_PAIRS = 4  # of an input and an output; with more, a trial is slow
 _NEGLIGIBLE = (
@@ -164,7 +164,9 @@ def _directions(loop: Loop, goal: Goal, start: Knobs) -> tuple[list[Direction], 
     shared = [Direction(name) for name in names]
     if goal.plain or model.m * model.p == 1:
         return shared, []
-    names += ["sensor_noise", "output_weight"] * bool(loop.loads.offsets.any())
+    names += ["sensor_noise", "output_weight"] * bool(
+        loop.loads.offsets.any() or model.m * model.p <= _FEW_PAIRS
+    )
     return shared, [Direction(name, k) for name in names for k in range(len(getattr(start, name)))]
 
 
@@ -175,16 +177,17 @@ def _best_knobs(loop: Loop, goal: Goal, starts: list[list[Knobs]]) -> Knobs:
     plants = every if pairs == 1 else every[:1]
     search = KnobSearch(loop, goal, plants)
     shared, own = _directions(loop, goal, starts[0][0])
-    best_starts = [min(group, key=search.merit) for group in progress(starts, "Tuning")]
     tried = len(starts) if not goal.plain and pairs <= _FEW_PAIRS else 1
     tolerance = _FINE if pairs == 1 else _COARSE
-    found = [
-        search.improved(start, shared, tolerance)
-        for start in sorted(best_starts, key=search.merit)[:tried]
-    ]
-    knobs = min(found, key=search.merit)
-    if own:
-        knobs = search.improved(knobs, own, _FINE)
+
+    def searched(search: KnobSearch, former: list[Knobs]) -> Knobs:
+        groups = [] if former and goal.plain else progress(starts, "Tuning")
+        points = [min(group, key=search.merit) for group in groups] + former
+        best = sorted(points, key=search.merit)[:tried]
+        knobs = min((search.improved(one, shared, tolerance) for one in best), key=search.merit)
+        return search.improved(knobs, own, _FINE) if own else knobs
+
+    knobs = searched(search, [])
     on_all = KnobSearch(loop, goal, every)
     for _ in range(_ROUNDS):
         detuned = on_all.detuned(knobs)
@@ -195,5 +198,5 @@ def _best_knobs(loop: Loop, goal: Goal, starts: list[list[Knobs]]) -> Knobs:
         peaks = (loop.performance(knobs, every).peaks - 1) / loop.leeway
         plants = np.union1d(plants, np.argsort(peaks)[-2:])
         search = KnobSearch(loop, goal, plants)
-        knobs = search.improved(detuned, own or shared, tolerance)
+        knobs = searched(search, [detuned])
     return on_all.detuned(knobs)
