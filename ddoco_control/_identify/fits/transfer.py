@@ -25,6 +25,7 @@ _FASTEST_GROWTH = 10.0  # of an unstable pole
 _DRIVEN = 5.0  # standard deviations
 _SLIGHT = 0.5  # of the largest gain
 _MOST_HALVINGS = 6
+_MISFIT = 20.0  # for each unknown, where a true draw adds about 1 to -2 log likelihood
 
 
 class Task(NamedTuple):
@@ -350,15 +351,18 @@ class ProcessFit:
         return self.linear[self._first_taps] / self.structure.at_one, deviations
 
     def shortened(self, step: Array) -> Array:
-        """Return as much of a drawn step as keeps the gains near their error bars.
+        """Return as much of a drawn step as keeps the gains near their bars, and still fits.
 
-        Along a pole and a zero that nearly cancel, the fit is linear over a short way only.
+        Where a zero nearly cancels a pole, or mimics a dead time, the fit is linear over a short
+        way only.
         """
         gains, deviations = self.gains()
         allowed = _DRIVEN * deviations + _SLIGHT * np.abs(gains).max()
+        worst = self.loss + _MISFIT * len(step) * self.variance
         for _ in range(_MOST_HALVINGS):
             taps = (self.linear + step[: len(self.linear)])[self._first_taps]
-            if (np.abs(taps / self.structure_after(step).at_one - gains) <= allowed).all():
+            near = (np.abs(taps / self.structure_after(step).at_one - gains) <= allowed).all()
+            if near and self.stepped(step).loss < worst:
                 break
             step = step / 2
         return step

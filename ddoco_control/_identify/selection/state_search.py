@@ -27,6 +27,7 @@ _MOST_TRIALS = 2  # of one change
 
 _Change = Callable[[StateSpaceFit], Iterable[StateForm]]
 _SIMPLER: list[_Change] = [changes.other_feedthrough, changes.more_integrators, changes.fewer_shown]
+_OF_NOISE: list[_Change] = [changes.other_load, changes.other_noises]
 
 
 def unknowns(order: int, inputs: int, outputs: int) -> int:
@@ -90,7 +91,13 @@ class StateSearch:
             gained = min(scores[:-2], default=np.inf) - min(scores)
             if (stale or min(scores) - _GAINS_TO_COME * gained > near) and order >= evident:
                 break
-        return self.polished(best(fits), to_beat) if fits else None
+        if not fits:
+            return None
+        # Spare modes can stand in for a noise model, so the first fit that came near gets one too.
+        first = next(one for one in fits if one.score <= min(scores) + _NEAR * self._readings)
+        return self.polished(
+            best(map(self._with_noise, dict.fromkeys([first, best(fits)]))), to_beat
+        )
 
     def _hoped_for(self, order: int) -> float:
         """Return the score of a model of this order that predicted better than the long ARX."""
@@ -103,16 +110,18 @@ class StateSearch:
 
     def resumed(self, form: StateForm, to_beat: float) -> StateSpaceFit:
         """Return the best fit near one that was found for much the same signals."""
-        return self.polished(finished(StateSpaceFit(self._problem, form), self.tried), to_beat)
+        fit = finished(StateSpaceFit(self._problem, form), self.tried)
+        return self.polished(self._with_noise(fit), to_beat)
 
     def simplified(self, fit: StateSpaceFit) -> StateSpaceFit:
         """Polish a fit that leaves only noise, and so can gain only by losing unknowns."""
         return climbed(fit, _SIMPLER, self.tried)
 
+    def _with_noise(self, fit: StateSpaceFit) -> StateSpaceFit:
+        return climbed(fit, [partial(_likeliest, one) for one in _OF_NOISE], self.tried)
+
     def polished(self, fit: StateSpaceFit, to_beat: float) -> StateSpaceFit:
-        """Mend the noise model, and then the plant too, if that may yet win."""
-        every: list[_Change] = [changes.other_load, changes.other_noises]
-        fit = climbed(fit, [partial(_likeliest, one) for one in every], self.tried)
+        """Mend the plant and its noise model together, if the fit may yet win."""
         if fit.score > to_beat + _NEAR * self._readings:
             return fit
         of_plant = [*_SIMPLER]
@@ -120,7 +129,7 @@ class StateSearch:
             of_plant += [changes.without_a_mode, changes.with_a_mode]
         if self._problem.free_lags:
             of_plant.append(partial(changes.other_dead_times, each=True))
-        return climbed(fit, [partial(_likeliest, one) for one in of_plant + every], self.tried)
+        return climbed(fit, [partial(_likeliest, one) for one in of_plant + _OF_NOISE], self.tried)
 
 
 def _likeliest(change: _Change, fit: StateSpaceFit) -> list[StateForm]:

@@ -94,6 +94,9 @@ def find_variation(search: Search, m: int, by: int | None) -> Varying | None:
     if by is None and sum(one.length for one in search.whole) < SETTLING * quickest < np.inf:
         return None  # a record that never sees the plant settle cannot tell that it varies
     fits = [best.linear.get(i, output.fit) for i, output in enumerate(search.outputs)]
+    # A drift also spoils a free run, and another family may have explained it better.
+    if by is None and PerOutput(fits).score - best.gained > search.candidates[0].score - DECISIVE:
+        return None
     squares = [_mean_square(fit) for fit in best.fits]
     return Varying(variation, PerOutput(fits), float(np.prod(squares) ** (1 / len(squares))))
 
@@ -158,12 +161,11 @@ def _explanation(
         output = search.outputs[i]
         if _mean_square(trial) > _MOST_LEFT * left[i]:
             continue
-        gain = min(_score(_coloured(refine(fit.but(WHITE, False), 4))) for fit in fixed)
-        gain -= _score(trial)
-        if gain > DECISIVE:
+        unvaried = min(_score(_coloured(refine(fit.but(WHITE, False), 4))) for fit in fixed)
+        if unvaried - _score(trial) > DECISIVE:
             varying[i] = trial
             linear[i] = output.plainest if trial.form is forms[0] else output.fit
-            gained += gain
+            gained += trial.count * np.log(linear[i].variance / trial.loss)
     if not varying:
         return None
     fits = []
