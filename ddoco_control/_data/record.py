@@ -1,7 +1,8 @@
 """One recorded experiment."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import control
@@ -54,6 +55,7 @@ class Record:
     """
 
     time_unit: str | None = None  # released pickles have none
+    _conversions: Mapping[str, str] = MappingProxyType({})  # of a log's words and units
 
     def __init__(
         self,
@@ -152,7 +154,7 @@ class Record:
         """
         table = with_units_row_lifted(Table.of_frame(frame))
         request = Request.of(inputs, outputs, disturbances, time, dt, resample)
-        return cls(**signals_of(table, request))
+        return record_of(table, request, cls)
 
     def resample(self, dt: float) -> "Record":
         """Return the record at a longer period.
@@ -267,9 +269,10 @@ class Record:
 
     def __repr__(self) -> str:
         loads = f", disturbances={self.disturbance_labels}" if self.disturbance_labels else ""
+        notes = "".join(f"; {label!r}: {note}" for label, note in self._conversions.items())
         return (
             f"<Record: {len(self)} samples, dt={self.dt}, inputs={self.input_labels}, "
-            f"outputs={self.output_labels}{loads}>"
+            f"outputs={self.output_labels}{loads}{notes}>"
         )
 
     def _check_shapes(self, named_rows: bool) -> None:
@@ -369,4 +372,13 @@ def unstacked(signals: Array, like: Record, dt: float | None = None) -> Record:
         name: getattr(like, name)
         for name in ("input_labels", "output_labels", "disturbance_labels", "time_unit")
     }
-    return Record(inputs, outputs, dt or like.dt, disturbances=disturbances, **names)
+    record = Record(inputs, outputs, dt or like.dt, disturbances=disturbances, **names)
+    record._conversions = dict(like._conversions)  # noqa: SLF001
+    return record
+
+
+def record_of(table: Table, request: Request, kind: type[Record] = Record) -> Record:
+    arguments, conversions = signals_of(table, request)
+    record = kind(**arguments)
+    record._conversions = conversions  # noqa: SLF001
+    return record

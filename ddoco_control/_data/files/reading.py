@@ -4,8 +4,7 @@ import os
 from pathlib import Path
 
 from ..._checks import MissingFileError
-from ..record import Record
-from ..signals.frames import signals_of
+from ..record import Record, record_of
 from ..tables.table import Columns, Request
 from .binary.matlab import read_matlab
 from .binary.numpy_archive import read_numpy
@@ -53,7 +52,8 @@ def read_record(
     Returns
     -------
     Record
-        Lost readings, and the samples of a gap in time, are NaN.
+        Lost readings, and the samples of a gap in time, are NaN. Its print shows the value of any
+        word, and any unit that was converted.
 
     Raises
     ------
@@ -86,4 +86,4 @@ def read_record(
         raise ValueError(
             f"{file.name} cannot be opened ({error.strerror}). Check the path and its permissions."
         ) from None
-    return Record(**signals_of(table, request))
+    return record_of(table, request)

@@ -45,7 +45,8 @@ def value_column(table: Table, taken: set[int]) -> int:
         if not kind_of(table.columns[at])
         and table.columns[at].iloc[:200].map(cells.is_value).astype(float).mean() > 0.5
     ]
-    if len(found := named or numeric) != 1:
+    states = [at for at in free if plain(table.names[at]) == "state"]
+    if len(found := named or numeric or states) != 1:
         raise ValueError(
             "The log has one row for each reading of a tag, but it is not clear which of "
             f"{quoted([table.label(at) for at in found or free])} holds the values. Head that "

@@ -10,8 +10,8 @@ from .readings import Readings, readings_of
 from .timeline import in_time_order, on_grid
 
 
-def signals_of(table: Table, request: Request) -> dict[str, Any]:
-    """Return the arguments of a `Record`."""
+def signals_of(table: Table, request: Request) -> tuple[dict[str, Any], dict[str, str]]:
+    """Return the arguments of a `Record`, and how each signal's words or units were converted."""
     readings = readings_of(table, request)
     _check_values(readings)
     filled = np.asarray(np.isfinite(readings.values).any(axis=0))
@@ -33,7 +33,8 @@ def signals_of(table: Table, request: Request) -> dict[str, Any]:
         ("input", "output", "disturbance"), parts, readings.labels, strict=True
     ):
         arguments |= {f"{kind}s": part, f"{kind}_labels": labels}
-    return arguments
+    notes = zip(readings.names, readings.conversions, strict=True)
+    return arguments, {label: note for label, note in notes if note}
 
 
 def _check_values(readings: Readings) -> None:

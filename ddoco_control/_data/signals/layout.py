@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..._checks import warn
 from ..tables.cells import is_lost, is_missing, is_number, is_value
+from ..tables.states import KNOWN
 from ..tables.table import Table, plain, spellings
 from ..time.column import SECONDS_PER
 
@@ -40,7 +41,9 @@ def find_layout(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Layout 
     for i, row in enumerate(rows):  # beside values, a word for a lost reading is no heading
         words[i] -= count(row, lambda c: is_lost(c) and not is_missing(c)) if values[i] else 0
     clean = [found > 0 and not text for found, text in zip(values, words, strict=True)]
-    first = next((i for i in range(len(rows)) if all(clean[i : i + 3]) and values[i] > 1), None)
+    states = [any(plain(cell) in KNOWN for cell in row) for row in rows]
+    starts = [i for i in range(len(rows)) if all(clean[i : i + 3]) and values[i] + states[i] > 1]
+    first = min(starts, default=None)
     if first is None:
         return None
     names = {plain(name) for name in wanted}
@@ -54,13 +57,12 @@ def find_layout(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Layout 
         return Layout(None, None, first + 1)  # pandas' headings for unnamed columns
     if hits[first] > 1:
         return Layout(first, None, first + 1)  # headings that begin with a digit
-    full = [
-        i for i in range(first) if words[i] >= max(len(numeric) - 1, 2) and words[i] > values[i]
-    ]
+    enough = max(len(numeric) - 1, min(len(numeric), 2))
+    full = [i for i in range(first) if words[i] >= enough and words[i] > values[i]]
     if any(hits[:first]):
         heading = max(range(first), key=lambda i: (hits[i], i))
     elif full:
-        heading = full[-2] if full[1:] and _are_units(rows[full[-1]]) else full[-1]
+        heading = full[-2] if full[1:] and are_units(rows[full[-1]]) else full[-1]
     else:
         heading = None
     top = -1 if heading is None else heading
@@ -68,7 +70,7 @@ def find_layout(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Layout 
     least = 1 if heading is not None else max(len(numeric) - 1, 2)
     starts = [i for i in range(top + 1, first) if values[i] >= max(words[i], least)]
     first = min(starts, default=first)
-    units = next((i for i in range(top + 1, first) if _are_units(rows[i])), None)
+    units = next((i for i in range(top + 1, first) if are_units(rows[i])), None)
     return Layout(heading, units if heading is not None else None, first)
 
 
@@ -95,14 +97,14 @@ def footer_rows(rows: Sequence[Sequence[Any]]) -> int:
 def with_units_row_lifted(table: Table) -> Table:
     """Take a frame's first row for its units, if that is what it holds."""
     first = [column.iloc[0] for column in table.columns if len(column)]
-    if any(map(is_value, first)) or all(map(is_missing, first)) or not _are_units(first):
+    if any(map(is_value, first)) or all(map(is_missing, first)) or not are_units(first):
         return table
     columns = [column.iloc[1:] for column in table.columns]
     index = None if table.index is None else table.index[1:]
     return Table(table.names, columns, table.rows[1:], list(map(str, first)), index=index)
 
 
-def _are_units(row: Sequence[Any]) -> bool:
+def are_units(row: Sequence[Any]) -> bool:
     units = ["" if is_missing(cell) else plain(cell) for cell in row]
     return 2 * sum(unit in SECONDS_PER or bool(_UNIT.fullmatch(unit)) for unit in units) > len(
         units

@@ -21,6 +21,7 @@ class Readings(NamedTuple):
     clock: Clock | None
     labels: list[list[str]]  # of the inputs, the outputs and the disturbances
     by_tag: bool = False  # each signal came with times of its own
+    conversions: tuple[str, ...] = ()  # of each signal's words or units, in words
 
     @property
     def names(self) -> list[str]:
@@ -34,7 +35,7 @@ class Readings(NamedTuple):
         clock = self.clock and self.clock._replace(seconds=self.clock.seconds[which])
         values = self.values[:, which]
         unwritten = self.unwritten[:, which]
-        return Readings(values, unwritten, self.rows[which], clock, self.labels, self.by_tag)
+        return self._replace(values=values, unwritten=unwritten, rows=self.rows[which], clock=clock)
 
 
 def readings_of(table: Table, request: Request) -> Readings:
@@ -42,6 +43,13 @@ def readings_of(table: Table, request: Request) -> Readings:
         return _long_form(table, request, tags)
     groups = [table.find(group) for group in request.groups]
     chosen, labels = _chosen(groups, len(table.rows))
+    readings = _wide_form(table, request, chosen, labels)
+    return readings._replace(conversions=tuple(table.conversions[at] for at in chosen))
+
+
+def _wide_form(
+    table: Table, request: Request, chosen: list[int], labels: list[list[str]]
+) -> Readings:
     values = _values(table, chosen)
     unwritten = np.array([cells.unwritten(table.columns[at]) for at in chosen])
     if request.time is None:
@@ -92,19 +100,23 @@ def _long_form(table: Table, request: Request, position: int) -> Readings:
     value = value_column(table, {position, *times})
     # Other tags may hold text.
     wanted = np.isin(tags.codes, chosen)
-    columns = [column[wanted] if len(column) == len(wanted) else column for column in table.columns]
-    table = Table(table.names, columns, table.rows[wanted], table.units)
+    table = _rows_of(table, wanted)
     clock = clock_in(table, times[0], request, times)
-    values = _values(table, [value])[0]
-    parts = [(clock.seconds, values, table.rows)] * len(chosen)
-    masks = [tags.codes[wanted] == tag for tag in chosen]
-    for mask, label in zip(masks, sum(labels, []), strict=True):
+    parts = []
+    conversions = []
+    for tag, label in zip(chosen, sum(labels, []), strict=True):
+        mask = tags.codes[wanted] == tag
         _check_one_series(table, mask, clock.seconds[mask], label, {position, value, *times})
-    return _merged(
-        [tuple(a[mask] for a in part) for part, mask in zip(parts, masks, strict=True)],
-        clock,
-        labels,
-    )
+        own = _rows_of(table, mask)  # each tag has its own unit, or its own words
+        own.columns.append(table.columns[value])  # which may settle the decimal mark
+        parts.append((clock.seconds[mask], _values(own, [value])[0], own.rows))
+        conversions.append(own.conversions[value])
+    return _merged(parts, clock, labels)._replace(conversions=tuple(conversions))
+
+
+def _rows_of(table: Table, wanted: Array) -> Table:
+    columns = [column[wanted] if len(column) == len(wanted) else column for column in table.columns]
+    return Table(table.names, columns, table.rows[wanted], table.units)
 
 
 def _check_one_series(table: Table, rows: Array, times: Array, tag: str, taken: set[int]) -> None:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..._checks import Array, quoted, warn
+from .states import KNOWN, state_values
+from .units import without_units
 
 STRAY = "\ufffd"  # stands for bytes that are noise
 _BLANKS = {"", "-", "--", "---", "na", "n/a", "nan", "<na>", "nat", "null", "none", "–", "—"}
@@ -23,9 +25,9 @@ _LOST = re.compile(
     r"created|config|out of|unknown|unavail|disconn|question|uncertain|stale|overflow|overload|"
     r"undef|\bdown\b|lost|broken|fault|suspect|inactive|burn-?out)"
 )
+_MOST_STATES = 12
 _SWITCHES = {"true": "1", "on": "1", "false": "0", "off": "0"}
 _VALUE = re.compile(r"[+\-−]?([.,]?\d|inf(inity)?$)", re.IGNORECASE)
-_UNIT = r"(?<=[\d.])\s*([%°µA-Za-z][%°µA-Za-z/]*)$"
 
 
 def _spelling(decimal: str, group: str) -> str:
@@ -80,31 +82,40 @@ def unwritten(column: Any) -> Array:
 
 def decimal_marks(column: Any) -> set[str]:
     """Return the decimal marks under which the whole column reads as numbers."""
-    text = _digits(column)
+    text = without_units(_readings(column)).text.str.casefold()
     return {mark for mark, pattern in _SPELLINGS.items() if text.str.fullmatch(pattern).all()}
 
 
 def numbers(
     column: Any, name: str, rows: Array, usual_marks: Callable[[], set[str]], quiet: bool = False
-) -> Array:
-    """Read a column. `usual_marks` gives the marks that the table's other columns settle on."""
+) -> tuple[Array, str]:
+    """Read a column, and say how any words or units were converted.
+
+    `usual_marks` gives the marks that the table's other columns settle on.
+    """
     if pd.api.types.is_complex_dtype(column):
         raise ValueError(f"Column {name!r} holds complex numbers. Give real ones.")
     if pd.api.types.is_numeric_dtype(column):
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return column.to_numpy(dtype=float, na_value=np.nan), ""
     values = np.full(len(column), np.nan)
     if column.dtype == object:  # a spreadsheet mixes true numbers with numbers kept as text
         true = column.map(lambda cell: isinstance(cell, int | float | np.number)).to_numpy(bool)
         values[true] = column[true].to_numpy(dtype=float)
         column = column.mask(true)
-    text = _digits(column)
+    if np.isnan(values).all() and (states := _states(column, name)):
+        words = present(column).str.casefold()
+        values[words.index] = words.map(states).to_numpy(float, na_value=np.nan)
+        return values, ", ".join(f"{word} = {value:g}" for word, value in states.items())
+    text = _readings(column)
     # A word that comes again and again among numbers is a logger's, and no slip of the hand.
-    words = text[text.str.fullmatch(r"[^\W\d][^\d]*") & ~text.str.startswith("inf")]
+    words = text[text.str.fullmatch(r"[^\W\d][^\d]*") & ~text.str.casefold().str.startswith("inf")]
     if len(words) < 0.2 * len(column) and words.duplicated(keep=False).any():
         words = words[words.duplicated(keep=False)]
         text = text.drop(words.index)
         if not quiet:
             warn(f"In column {name!r}, {quoted(words.unique()[:5])} is taken for a lost reading.")
+    text, factors, note = without_units(text)
+    text = text.str.casefold()
     fits = {mark: text.str.fullmatch(pattern) for mark, pattern in _SPELLINGS.items()}
     marks = {mark for mark in fits if fits[mark].all()}
     if not marks:
@@ -125,15 +136,30 @@ def numbers(
             )
     mark = marks.pop()
     plain = text.str.replace(rf"[^\w+\-{mark}]", "", regex=True).str.replace(mark, ".")
-    values[text.index] = plain.to_numpy(dtype=object).astype(float)
-    return values
+    values[text.index] = plain.to_numpy(dtype=object).astype(float) * factors
+    return values, note
 
 
-def _digits(column: Any) -> Any:
-    text = present(column).str.casefold().replace(_SWITCHES)
-    words = text[~text.str.fullmatch(r"[\d.,+e-]*")]
+def _states(column: Any, name: str) -> dict[str, float]:
+    """Return the value of each word, if the column holds nothing but a few of them."""
+    if column.iloc[:1000].map(lambda cell: bool(_VALUE.match(str(cell).strip()))).any():
+        return {}
+    cells = present(column).str.casefold().unique()
+    words = [cell for cell in cells if cell in KNOWN or not is_lost(cell)]
+    if not words or len(words) > _MOST_STATES or any(map(_VALUE.match, words)):
+        return {}
+    if values := state_values(words):
+        return values
+    raise ValueError(
+        f"Column {name!r} holds the words {quoted(word[:40] for word in words)}, whose values are "
+        "not evident. Give each a number with pandas, and use `Record.from_frame`."
+    )
+
+
+def _readings(column: Any) -> Any:
+    """Return the cells that are neither missing nor lost."""
+    text = present(column)
+    words = text[~text.str.fullmatch(r"[\d.,+eE-]*")]
+    text[words.index] = words.str.casefold().map(_SWITCHES).fillna(words)
     text = text.drop(words.index[words.isin([cell for cell in words.unique() if is_lost(cell)])])
-    text = text.str.replace("−", "-").str.replace("[\u00a0\u202f]", " ", regex=True)
-    if len(text) and (unit := re.search(_UNIT, text.iloc[0])) and text.str.endswith(unit[1]).all():
-        text = text.str.removesuffix(unit[1]).str.strip()
-    return text
+    return text.str.replace("−", "-").str.replace("[\u00a0\u202f]", " ", regex=True)

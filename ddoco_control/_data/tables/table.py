@@ -91,6 +91,7 @@ class Table:
     index: Array | None = None  # a frame's row numbers, whose jumps are gaps
     aliases: dict[int, str] = field(default_factory=dict)  # such as 'structure.field'
     clocks: dict[int, int] = field(default_factory=dict)  # a column's own time column
+    conversions: dict[int, str] = field(default_factory=dict)  # of each column that was read
 
     @classmethod
     def of_frame(cls, frame: Any) -> "Table":
@@ -165,7 +166,9 @@ class Table:
 
     def numbers(self, position: int) -> Array:
         column = self.columns[position]
-        return cells.numbers(column, self.label(position), self.rows, self.usual_marks)
+        values, note = cells.numbers(column, self.label(position), self.rows, self.usual_marks)
+        self.conversions[position] = note
+        return values
 
     def usual_marks(self) -> set[str]:
         """Return the decimal marks that some column leaves no doubt of."""

@@ -1,9 +1,10 @@
 """Which column of a table is the time, and in what unit."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._checks import Array, quoted, warn
 from ..tables import cells
@@ -39,6 +40,14 @@ _UNIX = (3e8, 4e9)  # seconds since 1970
 _UNIT_SUFFIX = re.compile(r"(?i)(time|stamp|elapsed|(?-i:\bt(?=[UMN])))([mnuµ]s(?:ec)?|sec|min)\b")
 _ODD_PERIOD = 90.0  # seconds, from which a period is one of the next as a rule
 _LONG_PERIODS = 60 * np.r_[1.5, 2, 2.5, 3:7, 10, 12, 15, 20, 30, 60 * np.r_[1:5, 6, 8, 12, 24]]
+
+
+def in_time_unit(period: Any, unit: str | None, wanted: str | None) -> Any:
+    """Return a period in another unit. Unless both are known, they are taken to be the same."""
+    sizes = [SECONDS_PER.get(plain(one)) for one in (unit, wanted)]
+    if period is True or not (sizes[0] and sizes[1]):
+        return period
+    return period * sizes[0] / sizes[1]
 
 
 class Clock(NamedTuple):
@@ -145,6 +154,10 @@ def _words(text: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", spaced.casefold())
 
 
+def is_time_heading(heading: str) -> bool:
+    return bool(_named_as_time(Table([heading], [pd.Series([0.0, 1.0, 2.0])], np.arange(3)), 0))
+
+
 def _named_as_time(table: Table, position: int) -> int:
     """Return 3 for a heading that leaves no doubt, less for a hint that the values bear out."""
     heading = table.names[position]
@@ -170,7 +183,7 @@ def _rises(table: Table, position: int, evenly: float = 0.7) -> bool:
     """Say whether a column runs one way, with at least this share of its steps alike."""
     column = table.columns[position].iloc[:10_000]
     try:
-        values = cells.numbers(column, "", table.rows, table.usual_marks, quiet=True)
+        values = cells.numbers(column, "", table.rows, table.usual_marks, quiet=True)[0]
     except ValueError:
         return False
     steps = np.diff(values[np.abs(values) < 1e100])

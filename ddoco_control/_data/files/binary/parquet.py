@@ -1,8 +1,10 @@
 """Parquet files."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...._checks import check_size
 from ...signals.selection import needed_columns
@@ -20,7 +22,7 @@ def read_parquet(path: Path, request: Request) -> Table:
         check_size(file.metadata.num_rows, 1)
         with as_damage(path):
             first = next(file.iter_batches(_FIRST_ROWS, use_threads=False))
-            frame = first.to_pandas()
+            frame = _with_range_index(first.to_pandas(), file.schema_arrow.pandas_metadata)
         table = Table.of_frame(frame)
         if len(frame) == file.metadata.num_rows:
             return table
@@ -36,3 +38,12 @@ def read_parquet(path: Path, request: Request) -> Table:
     table.rows = np.arange(len(whole))
     table.index = rest.index
     return table
+
+
+def _with_range_index(frame: pd.DataFrame, metadata: dict[str, Any] | None) -> pd.DataFrame:
+    """An evenly spaced index is kept only as metadata, which a part of the file loses."""
+    for index in (metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index["kind"] == "range":
+            whole = pd.RangeIndex(index["start"], index["stop"], index["step"], name=index["name"])
+            frame.index = whole[: len(frame)]
+    return frame

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...tables.cells import is_number
+from ...tables.states import KNOWN
 from ...time.stamps import CLOCK, DATE
 
 ALIGNED = " "
@@ -36,7 +37,7 @@ def find_delimiter(lines: list[str]) -> str:
         if 2 * sum(len(row) > 1 for row in rows) <= len(rows):
             return -1.0
         cells = [cell.strip() for row in rows for cell in row if cell.strip()]
-        read = [is_number(cell) or bool(re.fullmatch(STAMP, cell)) for cell in cells]
+        read = [is_number(c) or bool(re.fullmatch(STAMP, c)) or c.lower() in KNOWN for c in cells]
         return float(np.mean(read or [False]))
 
     for delimiter in ";|\t":

@@ -14,18 +14,18 @@ import pandas as pd
 from ...._checks import warn
 from ...signals.layout import HEAD_ROWS, Layout, find_layout, footer_rows
 from ...signals.selection import needed_columns
-from ...tables.cells import STRAY, is_value
+from ...tables.cells import STRAY
 from ...tables.table import Request, Table
 from ...time.column import SECONDS_PER
 from .channels import channels_of
+from .comments import COMMENT, with_commented_headings
 from .delimiters import ALIGNED, filled_cells, find_delimiter, headings, split
+from .groups import LOOKED_AT, in_groups, name_by_groups
 from .labview import as_table_lines, is_labview
-from .lines import EMPTY, Line, ends_a_line, lines_of
+from .lines import Line, ends_a_line, lines_of
 from .scope import stated_period
-from .serial import without_serial_dress
+from .serial import is_capture, without_serial_dress
 
-# WinCC notes the stops of its runtime in rows that begin with $RT_.
-_COMMENT = re.compile(r'\s*(#+(?!N/A|NV|DIV|VALUE|NUM|REF)|%+|//|"?\$RT_)\s*')
 _BLOCK_CELLS = 500_000
 _FOOTER_ROWS = 20
 # Before 3.1, pandas gave up the last digit for speed unless told not to.
@@ -40,13 +40,10 @@ class Shape(NamedTuple):
 
 
 def read_text(path: Path, request: Request) -> Table:
-    lines = lines_of(path)
+    lines = _as_table(lines_of(path), request)
     head = list(islice(lines, HEAD_ROWS))
-    lines = chain(head, lines)
-    lines = as_table_lines(lines) if is_labview(head) else without_serial_dress(head, lines)
-    head = list(islice(lines, HEAD_ROWS))
-    rest = (line for line in lines if not _COMMENT.match(line[1]))
-    body = _with_commented_headings(head)
+    rest = (line for line in lines if not COMMENT.match(line[1]))
+    body = with_commented_headings(head, request.names)
     body += islice(rest, HEAD_ROWS - len(body))
     delimiter = find_delimiter([line for _, line in body])
     rows = [split(line, delimiter) for _, line in body]
@@ -79,6 +76,7 @@ def read_text(path: Path, request: Request) -> Table:
             # Blanks hide which unit is whose, but only the time's is ever used.
             units = [unit for unit in units if unit.strip("[]()") in SECONDS_PER][:1] * width
     table = Table(names, [], np.empty(0), (units + [""] * width)[:width])
+    name_by_groups(table, request.names)
     if channels:
         table.aliases = channels.aliases
         table.clocks = channels.clocks
@@ -90,13 +88,14 @@ def read_text(path: Path, request: Request) -> Table:
     return table
 
 
-def _with_commented_headings(head: list[Line]) -> list[Line]:
-    """Drop the comments, but for those above the values if no headings stand there."""
-    body = [(n, line) for n, line in head if not _COMMENT.match(line)]
-    if not body or not is_value(body[0][1].strip(EMPTY)):
-        return body
-    above = [(n, _COMMENT.sub("", line, 1)) for n, line in head if n < body[0][0]]
-    return [(n, line) for n, line in above if not is_value(line)] + body
+def _as_table(lines: Iterator[Line], request: Request) -> Iterator[Line]:
+    start = list(islice(lines, LOOKED_AT))
+    head = start[:HEAD_ROWS]
+    lines = chain(start, lines)
+    if is_labview(head):
+        return as_table_lines(lines)
+    grouped = in_groups(start, lines, request.names, is_capture(head))
+    return grouped or without_serial_dress(head, lines)
 
 
 def _blocks(lines: Iterator[Line], shape: Shape, complete: bool) -> Iterator[list[Line]]:

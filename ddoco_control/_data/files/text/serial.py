@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ...tables.cells import STRAY, is_value
 from .delimiters import ALIGNED, STAMP, find_delimiter, split
@@ -12,8 +13,9 @@ _MONITOR = re.compile(rf"\s*(?:\[({STAMP})\] ?|({STAMP}) -?> ?)")
 _PAIR = re.compile(
     r"((?:[^\W\d]|@)[^:=,;|\t]*?)\s*[:=]\s*"
     rf"([+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?|(?i:nan|ovf|inf))(?![\d:.]|{STRAY})"
-    r"(?: ?(?:[%°*]\w?|[a-zA-Zµ]{1,3}\b)(?![\w @]{0,12}[:=])|%|°[CF]\b| ?\*C\b)?"
+    r"( ?(?:[%°*]\w?|[a-zA-Zµ]{1,3}\b)(?![\w@]{0,12} ?[:=])|%|°[CF]\b| ?\*C\b|)"
 )
+_PREFIXED = re.compile(r" ?[µumckM]?(?:[AVWNgm]|Pa|Hz|Wh)")
 # Before labelled values, a stamp needs no mark, and a host may say which way the line went.
 _BARE_STAMP = re.compile(rf"\s*({STAMP})[\s,;|-]+")
 _RECEIVED = re.compile(r"(?i)^[\s<>]*(?:(?:recv|received|read|rx):[\s<]*)?(?:ok\s+)?")
@@ -22,13 +24,30 @@ _OF_TARGET = re.compile(r"([\w@]+)(:\s*[\d.+-]+) ?/ ?(?=[\d.+-])")  # T:201.3 /2
 _STAMP_NAME = "Monitor"
 
 
+class Report(NamedTuple):
+    """The labelled values of one line."""
+
+    row: int
+    stamp: str
+    values: dict[str, str]
+
+
+def is_capture(head: list[Line]) -> bool:
+    """Say whether most lines begin with a labelled value."""
+    reports = _later_reports(head)
+    return 2 * sum(bool(_PAIR.match(text)) for _, text in reports) > len(reports)
+
+
+def _later_reports(head: list[Line]) -> list[tuple[str, str]]:
+    reports = [_report(line) for _, line in head[len(head) // 2 :]]
+    return [(stamp, text) for stamp, text in reports if not _SENT.match(text)]
+
+
 def without_serial_dress(head: list[Line], lines: Iterator[Line]) -> Iterator[Line]:
     """Return the lines as a plain table. Any other text is passed on as it is."""
-    later = [line for _, line in head[len(head) // 2 :]]
-    reports = [_report(line) for line in later]
-    reports = [(stamp, text) for stamp, text in reports if not _SENT.match(text)]
-    pairs = [_pairs(text) if _PAIR.match(text) else [] for _, text in reports]
-    if 2 * sum(map(bool, pairs)) > len(pairs):
+    if is_capture(head):
+        reports = _later_reports(head)
+        pairs = [_pairs(text) if _PAIR.match(text) else [] for _, text in reports]
         stamped = 2 * sum(bool(stamp) for stamp, _ in reports) > len(reports)
         counts = Counter(name for found in pairs for name, _ in found)
         usual = {name for name in counts if 10 * counts[name] >= max(counts.values())}
@@ -36,10 +55,17 @@ def without_serial_dress(head: list[Line], lines: Iterator[Line]) -> Iterator[Li
         widest = [name for name, _ in max(pairs, key=len)]
         several = len(widest) > 1
         names = [n for n in dict.fromkeys([*(widest if several else ()), *seen]) if n in usual]
-        return _labelled(lines, names, stamped, several and len(widest) >= len(names))
+        line_is_row = several and len(widest) >= len(names)
+        return as_rows(map(_labelled, lines), names, _STAMP_NAME * stamped, line_is_row)
+    later = [line for _, line in head[len(head) // 2 :]]
     if 2 * sum(bool(_MONITOR.match(line)) for line in later) > len(later):
         return _stamped(lines, find_delimiter([_unstamped(line)[1] for line in later]))
     return lines
+
+
+def _labelled(line: Line) -> Report:
+    stamp, text = _report(line[1])
+    return Report(line[0], stamp, dict(_pairs(text)))
 
 
 def _report(line: str) -> tuple[str, str]:
@@ -57,7 +83,11 @@ def _unstamped(line: str) -> tuple[str, str]:
 
 
 def _pairs(line: str) -> list[tuple[str, str]]:
-    return [(name.split(STRAY)[-1].strip(), value) for name, value in _PAIR.findall(line[:5000])]
+    """A unit is dropped, unless it is one whose prefix may change."""
+    return [
+        (name.split(STRAY)[-1].strip(), value + unit * bool(_PREFIXED.fullmatch(unit)))
+        for name, value, unit in _PAIR.findall(line[:5000])
+    ]
 
 
 def _stamped(lines: Iterator[Line], delimiter: str) -> Iterator[Line]:
@@ -69,11 +99,15 @@ def _stamped(lines: Iterator[Line], delimiter: str) -> Iterator[Line]:
             yield number, (stamp or "NaN") + ("  " if delimiter == ALIGNED else delimiter) + text
 
 
-def _labelled(
-    lines: Iterator[Line], names: list[str], stamped: bool, line_is_row: bool
+def as_rows(
+    reports: Iterator[Report], names: list[str], clock: str, line_is_row: bool
 ) -> Iterator[Line]:
-    """Yield one row for each line, or for each round of the labels where they take several."""
-    yield 0, "\t".join([_STAMP_NAME] * stamped + names)
+    """Yield one row for each line, or for each round of the labels where they take several.
+
+    `clock` heads the stamps, if there are any.
+    """
+    stamped = bool(clock)
+    yield 0, "\t".join([clock] * stamped + names)
     row = dict[str, str]()
     first = 0
     start = ""
@@ -82,9 +116,8 @@ def _labelled(
     def finished() -> Line:
         return first, "\t".join([start] * stamped + [row.get(name, "NaN") for name in names])
 
-    for number, line in lines:
-        stamp, text = _report(line)
-        found = {name: value for name, value in _pairs(text) if name in names}
+    for number, stamp, values in reports:
+        found = {name: value for name, value in values.items() if name in names}
         if row and found and (line_is_row or row.keys() & found.keys()):
             # A capture may start in the middle of a row.
             if begun or len(row) == len(names):

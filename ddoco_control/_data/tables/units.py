@@ -1,0 +1,53 @@
+"""A unit after each value, whose prefix may change from row to row."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._checks import Array
+
+_UNIT = r"(?<=[\d.])\s*([%°µμΩA-Za-z][%°µμΩ²³A-Za-z/]*)$"
+_PREFIXES = {
+    "": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2,
+    "h": 1e2, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9,
+}  # fmt: skip
+_RAISED = re.compile(r"[^/]*[²³]")  # a prefix would be squared or cubed with it
+_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "mins": 60.0, "h": 3600.0, "hour": 3600.0}
+
+
+class Bare(NamedTuple):
+    text: Any  # the cells less their units
+    factors: Array | float = 1.0
+    note: str = ""
+
+
+def without_units(text: Any) -> Bare:
+    """Take off a unit that every cell has. Units that differ in more than a prefix stay on."""
+    if not len(text) or not text.str.contains(r"[^\d.,]$").any():
+        return Bare(text)
+    units = text.str.extract(_UNIT, expand=False).fillna("")
+    values = text.str.replace(_UNIT, "", regex=True).str.strip()
+    used = units[~values.str.fullmatch(r"0(?:[.,]0*)?") | (units != "")]  # zero may come bare
+    spellings = list(used.unique())
+    unit, factors = _common_unit(spellings)
+    if len({one.casefold() for one in spellings}) == 1 and len(set(factors.values())) < 2:
+        return Bare(values)
+    if not factors or ("" in spellings and used.value_counts().min() < 2):
+        return Bare(text)  # one letter after a number may be a slip of the hand
+    others = ", ".join(one for one in spellings if one != unit)
+    note = f"{others} converted to {unit or 'plain numbers'}"
+    return Bare(values, units.map(factors).fillna(1.0).to_numpy(float), note)
+
+
+def _common_unit(spellings: list[str]) -> tuple[str, dict[str, float]]:
+    """Return the one with no prefix, or else the smallest, and each one's size in it."""
+    shortest = min(spellings, key=len)
+    for base in (shortest, shortest[1:] or shortest):
+        prefixes = [one.removesuffix(base) if one.endswith(base) else "?" for one in spellings]
+        known = set(_PREFIXES if base else ("", "k", "K", "M", "G"))
+        if known.issuperset(prefixes) and not _RAISED.match(base):
+            sizes = np.array([_PREFIXES[prefix] for prefix in prefixes])
+            at = prefixes.index("") if "" in prefixes else int(sizes.argmin())
+            return spellings[at], dict(zip(spellings, sizes / sizes[at], strict=True))
+    return "s", _SECONDS if set(spellings) <= _SECONDS.keys() else {}
