@@ -5,13 +5,13 @@ A difference of 6 is odds of 20 to 1.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import Array
-from ..._model.dynamics import Dynamics, response, split
+from ..._model.dynamics import AT_ONE, Dynamics, response, split
 from .noise import Noise
 from .pieces import Piece
 
@@ -117,20 +117,29 @@ class Criterion(NamedTuple):
         would give the plant another sign, or an endless rise.
         """
         try:
-            gain, added, shares = self._parts(plant, _SLOW)
-            _, endless, endless_shares = self._parts(plant, 1.0)
+            gain, added, shares = self._parts(plant, self.is_unsettled)
+            endless = [self._parts(plant, kind) for kind in (self._is_endless, self._creeps)]
         except np.linalg.LinAlgError:  # poles too close to the edge to be sorted
             return np.zeros(len(plant.C))
         size = np.sum(np.abs(gain) ** 2, axis=1) + 1e-200
         along = 1 + np.sum(added * gain.conj(), axis=1).real / size
         factor = np.linalg.norm(added + gain, axis=1) / np.sqrt(size)
         overturned = (shares < 1) & ((along < _KEPT_GAIN[0]) | (factor > _KEPT_GAIN[1]))
-        overturned |= endless.any() and endless_shares.max() < _FAINT
+        overturned |= any(own.any() and shown.max() < _FAINT for _, own, shown in endless)
         return overturned * (_UNSTABLE_PRICE - self.readings * math.log(_OVERTURNING_SHARE))
 
-    def _parts(self, plant: Dynamics, spans: float) -> tuple[Array, Array, Array]:
-        """Return the gains of the settled modes and of the others, and how much the others show."""
-        parts = split(plant, lambda pole: not self.is_unsettled(pole, spans))[:2]
+    def _is_endless(self, pole: complex) -> Array:
+        return self.is_unsettled(pole, 1.0)
+
+    def _creeps(self, pole: complex) -> Array:
+        """Such a mode may hide beside one that plainly grows."""
+        return np.logical_and(abs(pole) > 1 + AT_ONE, abs(1 - pole) * self.samples < _SLOW)
+
+    def _parts(
+        self, plant: Dynamics, is_suspect: Callable[[complex], Array]
+    ) -> tuple[Array, Array, Array]:
+        """Return the gains of the other modes and of the suspects, and how much the latter show."""
+        parts = split(plant, lambda pole: not is_suspect(pole))[:2]
         frequencies = np.array([0.01, 2 * np.pi * _SHOWN_CYCLES]) / self.samples
         (gain, shown), (added, of_others) = (response(part, frequencies) for part in parts)
         shares = np.linalg.norm(of_others, axis=1) / (np.linalg.norm(shown, axis=1) + 1e-200)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._checks import Array, check_size, quoted
 from ..._data.record import Record, labels_of, stacked
-from ..._systems import check_period
+from ..._systems import check_same_period
 
 
 class ShortRecordError(ValueError):
@@ -55,7 +55,7 @@ def check_alike(other: Record, first: Record, what: str, *, names: bool = False)
             f"{what} has the signals {quoted(theirs)}, but the record has {quoted(ours)}. Give "
             "the same inputs, disturbances and outputs, in the same order."
         )
-    check_period(other.dt, first.dt, what)
+    check_same_period(other, first, what)
 
 
 def known_spans(inputs: Array) -> list[slice]:

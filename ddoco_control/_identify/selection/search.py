@@ -18,7 +18,7 @@ from ..fits.transfer import ProcessFit, Task
 from ..stated import Stated
 from ..summary import time_constant
 from .candidates import Candidate, Joint, PerOutput, Regularised, residuals
-from .climb import best
+from .climb import HOPELESS, best
 from .process_search import ProcessSearch
 from .state_search import StateSearch
 
@@ -86,6 +86,13 @@ class Search:
         chosen = self.candidates[0]
         if self._p == 1 and isinstance(chosen, Joint):
             self._try_without_zeros(chosen.fit.form, apart)
+
+    def quick_fit(self, most: int) -> Candidate:
+        """Return a lag and a dead time for each pair, or else shared modes up to this order."""
+        apart = PerOutput([output.simplest for output in self.outputs])
+        shared = StateSearch(self._problem(), np.zeros(self._q, int), None)
+        fit = shared.run(min(2 * self._p, most), most, apart.score)
+        return Joint(fit) if fit and Joint(fit).score < apart.score - HOPELESS else apart
 
     def _try_without_zeros(self, form: StateForm, apart: PerOutput) -> None:
         """No run of lags leads to poles that do not settle, so start a process model from them."""

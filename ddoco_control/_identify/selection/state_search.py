@@ -21,6 +21,7 @@ _PATIENCE = 2  # orders tried past the best one
 # A search is given up once so many more gains like its latest would not reach the score to beat.
 _GAINS_TO_COME = 4
 _NEAR = 0.1  # of the score for each reading: the other changes may gain this much
+_DRIFTING = 20.0  # a mode may be a drift if the record spans fewer of its time constants
 _CHEAP = 60  # unknowns: so small a model is always tried
 _LEAST_SHARE = 0.6  # of a long ARX's error variance: a longer memory takes away no more
 _MOST_TRIALS = 2  # of one change
@@ -93,11 +94,12 @@ class StateSearch:
                 break
         if not fits:
             return None
-        # Spare modes can stand in for a noise model, so the first fit that came near gets one too.
-        first = next(one for one in fits if one.score <= min(scores) + _NEAR * self._readings)
-        return self.polished(
-            best(map(self._with_noise, dict.fromkeys([first, best(fits)]))), to_beat
-        )
+        # Slow modes can stand in for a drifting load, so the fits without them get one too.
+        chosen = best(fits)
+        samples = self._problem.criteria[0].samples
+        slow = int(np.sum(np.abs(1 - chosen.form.free_poles) * samples < _DRIFTING))
+        smaller = [one for one in fits if 0 <= chosen.form.order - one.form.order <= slow]
+        return self.polished(best(map(self._with_noise, smaller)), to_beat)
 
     def _hoped_for(self, order: int) -> float:
         """Return the score of a model of this order that predicted better than the long ARX."""

@@ -10,7 +10,7 @@ from ..._model.dynamics import fit_percent
 from ..._model.model import Model
 from ..._model.steady import steady_states
 from ..fits.noise import mean_square, sensor_noise
-from ..fits.pieces import Piece
+from ..fits.pieces import Gaps, Piece, in_parts
 from ..identification import FitStatistics
 from ..screening.readings import Scaled
 from ..stated import Stated
@@ -27,6 +27,9 @@ _CREDIBLE = 6.0  # a rival within this of the best score has odds of 1 to 20 or 
 _CONSIDERED = 50.0
 _LARGEST_BIAS = 2.0
 _REST_ERROR = 0.05  # of an input's logged range: the input that holds a level is known no better
+_SHORTEST_RUN = 40  # samples
+_FEWEST_SWINGS = 2
+_ENDS = 0.05  # of a piece
 _FITTED_SHARE = 2 / 3  # of each piece, for the held-out fit
 
 
@@ -54,12 +57,20 @@ def fitted_model(
     pairs = zip(search.whole, scaled.pieces, strict=True)
     errors = [residuals(final, piece.with_outputs(logged[q:])) for piece, logged in pairs]
     noise = np.sqrt(mean_square(np.hstack(errors)))
+    if (stretch := _longest_run(final, search.whole)) is not None:
+        parts = in_parts(search.pieces, stretch)
+        noise = np.sqrt(mean_square(np.hstack([residuals(final, part) for part in parts])))
     centre = stated.operating_point
     if centre is None:
         centre = _steady_state(final.plant, noise, scaled, m, bent)
     model = Model(final.plant.only(q), centre, scaled.scale, m)
     unstirred = unstirred_draws(model.plant, search.whole, errors, m)
-    held_out_fit, held_out_error = _held_out(chosen, search.pieces)
+    # At its ends a free run spends its quick modes on any drift, and that is no sensor's noise.
+    inner = [
+        rows[:, round(_ENDS * rows.shape[1]) : round((1 - _ENDS) * rows.shape[1])]
+        for rows in errors
+    ]
+    held_out_fit, held_out_error = _held_out(chosen, search.pieces, stretch)
     return model, FitStatistics(
         exact=False,
         gain_std=gain_std * model.gain_units,
@@ -67,7 +78,7 @@ def fitted_model(
         held_out_fit=held_out_fit,
         held_out_error=held_out_error,
         singular_values=search.singular_values,
-        sensor_noise=np.maximum(sensor_noise(errors), scaled.steps[q:] / np.sqrt(12)),
+        sensor_noise=np.maximum(sensor_noise(inner), scaled.steps[q:] / np.sqrt(12)),
         delay=final.delay if stated.delay is None else stated.delay,
         draws=[draw.only(q) for draw in draws] + unstirred,
         outliers=[],
@@ -118,17 +129,37 @@ def _variance_over(chosen: Candidate, rivals: Sequence[Candidate], deviation: Ar
     return np.average(squares, axis=0, weights=odds) + bias
 
 
-def _held_out(candidate: Candidate, pieces: Sequence[Piece]) -> tuple[Array, Array]:
+def _longest_run(candidate: Candidate, pieces: Sequence[Piece]) -> int | None:
+    """Return the samples over which to judge the free run of a plant that integrates, if not all.
+
+    The least drift takes such a run far off. So it is judged over one of the outputs' own swings.
+    """
+    if not candidate.plant.core.integrates:
+        return None
+    piece = max(pieces, key=lambda one: one.length)
+    rows = np.array(list(map(Gaps.bridged, piece.gaps, piece.outputs)))
+    powers = np.abs(np.fft.rfft(rows)[:, 1:]) ** 2
+    cycles = 1 + np.argmax(powers.cumsum(axis=1) >= powers.sum(axis=1)[:, None] / 2, axis=1).min()
+    stretch = max(piece.length // cycles, _SHORTEST_RUN + 4 * candidate.delay.max())
+    return int(stretch) if stretch < piece.length / _FEWEST_SWINGS else None
+
+
+def _held_out(
+    candidate: Candidate, pieces: Sequence[Piece], stretch: int | None
+) -> tuple[Array, Array]:
     """Return the fit in percent and the RMS error on each piece's end, from a fit to its start."""
     splits = [round(_FITTED_SHARE * piece.length) for piece in pieces]
     blind = candidate.on([piece.cut(0, at) for piece, at in zip(pieces, splits, strict=True)])
     measured = []
     predicted = []
     for piece, at in zip(pieces, splits, strict=True):
-        # A mode that grows is fixed by the last readings, and not by the first.
-        known = piece.length if blind.plant.core.grows else at
-        hidden = np.where(np.arange(piece.length) < known, piece.outputs, np.nan)
-        predicted.append(free_run(blind, piece.with_outputs(hidden))[:, at:])
+        if stretch:
+            parts = in_parts([piece.cut(at, piece.length)], stretch)
+            predicted.append(np.hstack([free_run(blind, part) for part in parts]))
+        else:  # a mode that grows is fixed by the last readings, and not by the first
+            known = piece.length if blind.plant.core.grows else at
+            hidden = np.where(np.arange(piece.length) < known, piece.outputs, np.nan)
+            predicted.append(free_run(blind, piece.with_outputs(hidden))[:, at:])
         measured.append(np.where(np.isnan(predicted[-1]), np.nan, piece.outputs[:, at:]))
     y = np.hstack(measured)
     run = np.hstack(predicted)
