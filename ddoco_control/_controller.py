@@ -166,12 +166,12 @@ class DataDrivenOCOController:
         self._quick_step = loop.runner.quick_step
 
     @property
-    def loop(self) -> LiveLoop:
+    def loops(self) -> list[LiveLoop]:
         """For the package's own use: it may change in any release.
 
         :meta private:
         """
-        return self._loop
+        return [self._loop]
 
     @property
     def snapshot(self) -> Snapshot:

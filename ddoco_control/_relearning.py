@@ -5,6 +5,7 @@ import numpy as np
 from ._behavior import Behavior, Source
 from ._checks import are_unnamed
 from ._data.record import Record, labels_of, stacked, unstacked
+from ._data.time.column import in_time_unit
 from ._identify.pipeline import identify
 from ._identify.screening.records import check_alike, experiments
 from ._identify.stated import Stated
@@ -28,16 +29,16 @@ def _named_like(first: Record, record: Record) -> Record:
     """Bare arrays have the names and the period of the former record."""
     check_alike(record, first, "The new record")
     named = first if are_unnamed(labels_of(record)) else record
-    timed = first if record.dt is True else record
+    unit = first.time_unit or record.time_unit
     return Record(
         record.inputs,
         record.outputs,
-        timed.dt,
+        first.dt if record.dt is True else in_time_unit(record.dt, record.time_unit, unit),
         disturbances=record.disturbances,
         input_labels=named.input_labels,
         output_labels=named.output_labels,
         disturbance_labels=named.disturbance_labels,
-        time_unit=timed.time_unit or first.time_unit,
+        time_unit=unit,
     )
 
 

@@ -127,6 +127,14 @@ class ScheduledController(DataDrivenOCOController):
         return self._live.loops[worst if status else int(self._live.shares().argmax())]
 
     @property
+    def loops(self) -> list[LiveLoop]:
+        """For the package's own use: it may change in any release.
+
+        :meta private:
+        """
+        return self._live.loops
+
+    @property
     def bank(self) -> GainSchedule:
         """For the package's own use: it may change in any release.
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from ._checks import Array
+from ._data.time.column import in_time_unit
 
 # Logged clocks jitter, so a record's period is only this close to the nominal one.
 PERIOD_TOLERANCE = 0.01
@@ -51,14 +52,22 @@ def is_continuous(plant: Any) -> bool:
     return bool(plant.isctime())
 
 
-def check_period(found: Any, dt: float | bool, what: str) -> None:
+def check_period(found: Any, dt: float | bool, what: str, unit: str | None = None) -> None:
     """Refuse two sampling periods that are both stated, and differ."""
     if found is True or found is None or dt is True:
         return
     if abs(found - dt) > PERIOD_TOLERANCE * dt:
+        theirs, ours = (f"{period:g} {unit or ''}".rstrip() for period in (found, dt))
         raise ValueError(
-            f"{what} has dt = {found:g}, but the record has dt = {dt:g}. Sample both at one rate."
+            f"{what} has dt = {theirs}, but the record has dt = {ours}. Sample both at one rate."
         )
+
+
+def check_same_period(one: Any, record: Any, what: str) -> None:
+    """The same for two things that have a `dt`, and may each have a `time_unit`."""
+    units = [getattr(own, "time_unit", None) for own in (one, record)]
+    found = in_time_unit(getattr(one, "dt", True), *units)
+    check_period(found, getattr(record, "dt", True), what, units[1] if all(units) else None)
 
 
 def check_finite(system: Any, name: str) -> None:

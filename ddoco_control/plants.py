@@ -1,4 +1,4 @@
-"""Ready plants for examples and labs, as sampled python-control systems in deviations."""
+"""Ready plants for examples and labs: sampled python-control systems that rest at zero."""
 
 from pathlib import Path as _Path
 
@@ -7,8 +7,19 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ._checks import number as _number
+from ._mechanics import ball_and_beam, cart_pendulum, crane, dc_servo, levitator
 
-__all__ = ["heater_board", "quadruple_tank", "thermal_zones", "wood_berry"]
+__all__ = [
+    "ball_and_beam",
+    "cart_pendulum",
+    "crane",
+    "dc_servo",
+    "heater_board",
+    "levitator",
+    "quadruple_tank",
+    "thermal_zones",
+    "wood_berry",
+]
 
 #: The path of a log to try things on: heaters Q1, Q2 and temperatures T1, T2 of a simulated board.
 HEATER_LOG = _Path(__file__).with_name("heater_log.csv")

@@ -17,7 +17,7 @@ from .._plotting import axis_label, finish, literal, time_label
 from .._report import shown
 from .loop import closed_loop
 from .margins import Margins, least_margins, margins_of
-from .rivals import Bench, bench_for, check_controllers, linear_rival
+from .rivals import Bench, bench_for, check_controllers, linear_rival, setpoint_steps
 
 _BLOCK = 512  # samples of a step response that are found at once
 _MOST_SAMPLES = 1_000_000
@@ -54,8 +54,10 @@ class Comparison:
         the steps and the outputs, and the overshoot and the jitter are the largest.
 
         - ``stable``, ``peak_sensitivity``, ``gain_margin``, ``phase_margin``: as in `Margins`.
+          With more outputs than inputs, the peak is that at the inputs.
         - ``load_error``, ``setpoint_error``: the integral of the absolute error over time, after a
-          unit step at the plant's input and in the setpoint. Infinite if an offset lasts.
+          unit step at the plant's input and in the setpoint. Infinite if an offset lasts. With more
+          outputs than inputs, the setpoints stepped are the first that the inputs can hold.
         - ``overshoot``: after the setpoint step, in percent of where the output settles.
         - ``jitter``: the input's standard deviation under sensor noise. On a `Behavior` that is its
           own noise, and the result a share of the input's standard deviation in the record. On any
@@ -105,7 +107,7 @@ class Comparison:
             lines[-1] += axes[-1].semilogx(margins.loops[0].omega, sizes, **style)
         for row, name in enumerate(names):
             axes[2 * row].set_ylabel(axis_label(name))
-            if row < len(bench.outputs):
+            if row in setpoint_steps(bench)[0]:
                 axes[2 * row + 1].axhline(1.0, color="k", ls="--", lw=1, label="setpoint")
         axes[0].set_title("After a unit load", fontsize="medium")
         axes[1].set_title("After a unit setpoint step", fontsize="medium")
@@ -195,15 +197,17 @@ def compare(plant: Any, controllers: Mapping[str, Any], cost: Cost | None = None
 
     A reading gives the input of the next sample. So a python-control design with feedthrough acts a
     sample late, after Tustin's rule if it is continuous; one without is taken as it is, or sampled
-    with a hold. If the plant and all the controllers are continuous, so are the loops.
+    with a hold. Feedthrough from a setpoint alone delays only that setpoint. If the plant and all
+    the controllers are continuous, so are the loops.
 
     Parameters
     ----------
     plant : Behavior, control.StateSpace or control.TransferFunction
         Any inputs beyond the controllers' are left at rest.
     controllers : dict
-        By name: any controller of this package, or a linear python-control system from the error
-        ``r - y`` to ``u``. A loop that is not stable is a row like any other.
+        By name: any controller of this package, or a linear python-control system to ``u``. Its
+        inputs are the errors ``r - y``; or the setpoints and then the readings, one of each for
+        each output. A loop that is not stable is a row like any other.
     cost : cost, optional
         That under which our controllers run; by default a setpoint at the operating point.
 
@@ -241,7 +245,9 @@ def _tested(controller: Dynamics, bench: Bench) -> tuple[Contender, dict[str, An
     p = len(bench.outputs)
     A, B, C, D = controller
     feedback = Dynamics(A, B[:, :p], C, D[:, :p])
-    margins = margins_of(bench.plant, feedback, bench.inputs, bench.dt, (np.ones(m), np.ones(p)))
+    margins = margins_of(
+        bench.plant, feedback, bench.inputs, bench.dt, (np.ones(m), np.ones(p)), p <= m
+    )
     gain_margin, phase_margin = least_margins(margins)
     row = dict.fromkeys(_FORMATS, np.inf) | {
         "stable": margins.stable,
@@ -263,8 +269,13 @@ def _tested(controller: Dynamics, bench: Bench) -> tuple[Contender, dict[str, An
             "setpoint_error": np.nan,
             "overshoot": np.nan,
         }
-    row["setpoint_error"] = _integral(np.eye(p) - after_setpoint[:, :p]) * bench.dt
-    own = np.einsum("tii->ti", after_setpoint[:, :p])
+    held, setpoints = setpoint_steps(bench)
+    after_setpoint = after_setpoint @ setpoints
+    errors = setpoints - after_setpoint[:, :p]
+    spare = np.setdiff1d(range(p), held)
+    errors[:, spare] -= errors[-1, spare]  # where they rest is the plant's doing
+    row["setpoint_error"] = _integral(errors) * bench.dt
+    own = np.einsum("tii->ti", after_setpoint[:, held])
     settled = np.where(np.abs(own[-1]) > 1e-9, own[-1], np.inf)
     row["overshoot"] = max(100 * float((own / settled).max() - 1), 0.0)
     return Contender(margins, after_load, after_setpoint), row

@@ -181,9 +181,17 @@ def _points(bank: GainSchedule, plant: Any) -> list[tuple[str, Snapshot, Dynamic
 
 
 def margins_of(
-    plant: Dynamics, ours: Dynamics, labels: list[str], dt: float, units: tuple[Array, Array]
+    plant: Dynamics,
+    ours: Dynamics,
+    labels: list[str],
+    dt: float,
+    units: tuple[Array, Array],
+    of_outputs: bool = True,
 ) -> Margins:
-    """`ours` carries its own sign. Both act on inputs and outputs in these units."""
+    """`ours` carries its own sign. Both act on inputs and outputs in these units.
+
+    Unless `of_outputs`, the sensitivity at the inputs stands for that at the outputs too.
+    """
     m = len(labels)
     theirs = plant._replace(B=plant.B[:, :m], D=plant.D[:, :m])
     poles = closed_poles(theirs, ours)
@@ -210,7 +218,7 @@ def margins_of(
         for loop, name in zip(opened, labels, strict=True)
     ]
     gains, phases = np.transpose([_classical(loop, grid) for loop in opened])
-    curve, at_outputs = peak(True)
+    curve, at_outputs = peak(of_outputs)
     several = m + len(plant.C) > 2
     at_inputs = peak(False)[1] if several else at_outputs
     rows = [

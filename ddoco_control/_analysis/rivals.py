@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import control
 import numpy as np
+from scipy.linalg import block_diag, null_space
 
 from .._behavior import Behavior
 from .._checks import Array, quoted
@@ -17,6 +18,7 @@ from .._systems import check_finite, check_period, is_continuous
 from .loop import linear_plant
 
 _FINENESS = 0.05  # radians of the fastest pole in a sample, where the whole loop is continuous
+_UNMOVED = 0.02  # of the others' steady response: a rod's fitted angle does not rest quite at zero
 _MOST_STIFFNESS = 1e3  # a pole so much faster than the slowest hardly shows in the errors
 
 
@@ -31,6 +33,28 @@ class Bench(NamedTuple):
     noise: Array  # of each sensor
     input_spread: Array | None  # in the record, if the plant is a recorded one
     time_unit: str | None = None
+
+
+def setpoint_steps(bench: Bench) -> tuple[list[int], Array]:
+    """Return the outputs whose setpoints are stepped, and all the setpoints after each step.
+
+    With more outputs than inputs they are the first that the inputs can hold, and the others go
+    where they must then rest.
+    """
+    A, B, C, D = bench.plant
+    m = len(bench.inputs)
+    p = len(C)
+    if p <= m:
+        return list(range(p)), np.eye(p)
+    signals = np.hstack([C, D[:, :m]])
+    at_rest = signals @ null_space(np.hstack([A - np.eye(len(A)), B[:, :m]]), 1e-12)
+    relative = at_rest / (np.linalg.norm(signals, axis=1, keepdims=True) + 1e-300)
+    least = _UNMOVED * np.abs(relative).max()
+    held: list[int] = []
+    for i in range(p):
+        if len(held) < min(np.linalg.matrix_rank(relative[[*held, i]], least), m):
+            held.append(i)
+    return held, at_rest @ np.linalg.pinv(at_rest[held])
 
 
 def bench_for(plant: Any, controllers: Mapping[str, Any], cost: Cost | None) -> Bench:
@@ -86,8 +110,10 @@ def _input_count(controller: Any) -> int:
 def _fine_period(systems: list[Any]) -> float:
     """Tustin's rule keeps a loop's margins as they are, so only the errors need a fine period."""
     plant, *controllers = (_proper(one, "A system") for one in systems)
-    fitting = [one for one in controllers if (one.noutputs, one.ninputs) == plant.D.T.shape]
-    loops = [control.feedback(plant * one, np.eye(one.ninputs)) for one in fitting]
+    p, m = plant.D.shape
+    fitting = [one for one in controllers if one.noutputs == m and one.ninputs in (p, 2 * p)]
+    signs = [np.eye(p) if one.ninputs == p else np.eye(2 * p, p, -p) * -1 for one in fitting]
+    loops = [control.feedback(plant * one, sign) for one, sign in zip(fitting, signs, strict=True)]
     speeds = np.abs(np.concatenate([one.poles() for one in loops or [plant]]))
     speeds = speeds[speeds > 1e-9 * speeds.max(initial=0.0)]
     if not len(speeds):
@@ -115,7 +141,7 @@ def check_controllers(controllers: Any) -> None:
         ):
             raise ValueError(
                 f"{name!r} is a {type(one).__name__}. Give a controller of this package, or a "
-                "linear python-control system from the error r - y to u."
+                "linear python-control system from the error r - y, or from (r, y), to u."
             )
 
 
@@ -125,9 +151,12 @@ def linear_rival(name: str, controller: Any, bench: Bench, cost: Cost | None) ->
     if (dt := _period(controller)) is not None:
         check_period(dt, bench.dt, f"Controller {name!r}")
     if isinstance(controller, control.LTI):
-        A, B, C, D = _timed(_proper(controller, f"Controller {name!r}"), bench)
-        sizes = len(C), B.shape[1]
-        linear = Dynamics(A, np.hstack([-B, B]), C, np.hstack([-D, D]))
+        system = _proper(controller, f"Controller {name!r}")
+        outputs = system.ninputs // 2 if system.ninputs == 2 * p else system.ninputs
+        sizes = system.noutputs, outputs
+        y, r = np.split(np.eye(2 * outputs), 2)
+        fed = np.vstack([r, y]) if system.ninputs > outputs else r - y
+        linear = _timed(system * fed, bench)
     else:
         if cost is None and hasattr(controller, "manifold"):
             cost = QuadraticCost(output_target=controller.manifold.operating_point.outputs)
@@ -157,18 +186,22 @@ def _check_order(name: str, own: Any, bench: Bench) -> None:
 
 
 def _timed(system: control.StateSpace, bench: Bench) -> Dynamics:
-    """Return a design on the bench's period. One with feedthrough acts a sample late."""
+    """Return a design from (y, r) on the bench's period. What has feedthrough acts a sample late."""
+    p = system.ninputs // 2
     if system.nstates and is_continuous(system):
         if bench.dt is True:
             raise ValueError(
                 "A controller is continuous, and the plant's sampling period is not known. Give "
                 "the plant or the record a `dt`."
             )
-        held = not bench.continuous and not system.D.any()
+        held = not bench.continuous and not system.D[:, :p].any()
         system = system.sample(float(bench.dt), method="zoh" if held else "tustin")
     A, B, C, D = control.ssdata(system)
     if bench.continuous or not D.any():
         return Dynamics(A, B, C, D)
     m = len(C)
+    if not D[:, :p].any():  # only the setpoints need wait
+        late = np.block([[A, B[:, p:]], [np.zeros((p, len(A) + p))]])
+        return Dynamics(late, block_diag(B[:, :p], np.eye(p)), np.hstack([C, D[:, p:]]), 0 * D)
     late = np.block([[A, np.zeros((len(A), m))], [C, np.zeros((m, m))]])
     return Dynamics(late, np.vstack([B, D]), np.eye(m, len(late), len(A)), 0 * D)

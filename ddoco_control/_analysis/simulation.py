@@ -16,7 +16,7 @@ from .._costs.preview import Preview
 from .._data.record import Record
 from .._progress import progress
 from .._solvers.qp import SolverFailure
-from .._systems import check_period, check_signals, equations, sampled
+from .._systems import check_same_period, check_signals, equations, sampled
 from .response import ClosedLoopResponse, Origin
 from .true_optimum import TrueOptimum
 
@@ -186,7 +186,7 @@ def _setting(plant: Any, controller: Any) -> Signals:
     if isinstance(behavior, Behavior):
         model = behavior.identification.model
         like = behavior.records[0]
-        check_period(like.dt, getattr(controller, "dt", True), "The plant")
+        check_same_period(controller, like, "The controller")
         return Signals(
             like, model.centre[model.z], model.scale[model.z], model.centre[model.m : model.q]
         )

@@ -21,7 +21,14 @@ def signal_names(record: Record, parameters: int) -> dict[str, list[str]]:
     return {"inputs": names[len(record.inputs) :], "outputs": names[: len(record.inputs)]}
 
 
-class Block:
+class _Pure:
+    """A block's functions change nothing, so the copies of a system share it."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Pure":
+        return self
+
+
+class Block(_Pure):
     """The step as a function of the state's change since the block was made.
 
     `control.linearize` perturbs every state, and must find the running law even in a block that
@@ -104,7 +111,7 @@ class Block:
         return _rounded_inward(self._algorithm, s, self._now(x)[0][: len(self._live)][-m:])
 
 
-class ScheduledBlock:
+class ScheduledBlock(_Pure):
     """A schedule's step, as a function of the change in all its designs' states."""
 
     def __init__(self, bank: GainSchedule, cost: Cost) -> None:

@@ -6,7 +6,10 @@ from collections.abc import Callable
 
 
 class Timer:
-    """Sleeps until fixed times on a monotonic clock, so that lateness never adds up."""
+    """Sleeps until fixed times, so that lateness never adds up.
+
+    On Windows `time.monotonic` ticks only every 16 ms, and `time.perf_counter` is monotonic too.
+    """
 
     def __init__(self, dt: float) -> None:
         self._dt = dt
@@ -17,11 +20,11 @@ class Timer:
         self.is_real = True
 
     def start(self) -> None:
-        self._start = time.monotonic()
+        self._start = time.perf_counter()
 
     def wait(self) -> None:
         self._periods += 1
-        late = time.monotonic() - (self._start + self._periods * self._dt)
+        late = time.perf_counter() - (self._start + self._periods * self._dt)
         if late <= 0:
             time.sleep(-late)
             return
@@ -41,8 +44,8 @@ class UsersClock(Timer):
         self.is_real = False
 
     def wait(self) -> None:
-        before = time.monotonic()
+        before = time.perf_counter()
         self._wait()
-        self._waited += time.monotonic() - before
+        self._waited += time.perf_counter() - before
         self._periods += 1
         self.is_real = self._waited > self._periods * self._dt / 4

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_ENDING = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")  # the last is Windows' Ctrl-Break
 
 
 class Interrupts:
@@ -16,10 +16,11 @@ class Interrupts:
         self._former: dict[int, Any] = {}
         self._held: list[int] = []
         self.holding = False
+        self.raised: BaseException | None = None  # a library on the way may have swallowed it
 
     def __enter__(self) -> "Interrupts":
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, *_ENDING):
+            for number in [getattr(signal, name) for name in _ENDING if hasattr(signal, name)]:
                 if signal.getsignal(number) not in (None, signal.SIG_IGN):
                     self._former[number] = signal.signal(number, self._handle)
         return self
@@ -38,9 +39,13 @@ class Interrupts:
             self._act(number, frame)
 
     def _act(self, number: int, frame: Any) -> None:
-        if not callable(former := self._former[number]):
-            raise SystemExit(128 + number)  # the status that the signal itself would give
-        former(number, frame)
+        try:
+            if not callable(former := self._former[number]):
+                raise SystemExit(128 + number)  # the status that the signal itself would give
+            former(number, frame)
+        except BaseException as error:
+            self.raised = error
+            raise
 
     @contextmanager
     def held(self) -> Iterator[None]:

@@ -1,24 +1,20 @@
-"""A test that sizes itself.
+"""A test in open loop, which sizes itself.
 
 Each input switches between a high and a low level, after holds of random length. Moves and holds
 start small and grow, until a quick fit shows the plant. From then on the holds follow the plant's
-own time, the moves fill half the outputs' room, and the fit's prediction turns any move that would
-leave that room. That also holds an integrator.
+own time, the moves fill half the outputs' room, and a guard turns any move that would leave that
+room. That also holds an integrator, and a plant that coasts.
 """
 
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Future
 
 import numpy as np
 
-from .._checks import MAX_SAMPLES, Array, quoted, whole_number
-from .._control.limits import Bounds
-from .._data.record import Record, unstacked
+from .._checks import Array
 from .._report import named
-from .clock import Timer
+from .experiment import FEWEST_SAMPLES, REFIT, Experiment
 from .guard import Guard
-from .knowledge import QuickFit, is_enough, quick_fit
+from .knowledge import QuickFit, quick_fit
 
 # Moves are to either side of the centre, and in shares of the input's range.
 _FIRST_MOVE = 0.02
@@ -27,51 +23,24 @@ _LARGEST_MOVE = 0.4
 _GROWTH = 2.0  # of a move, from one fit to the next
 _FIRST_HOLD = 4  # samples
 _LONGEST_HOLD = 0.3  # of the time so far
-_HOLDS = (
-    0.5,
-    1.6,
-    0.25,
-    1.0,
-    2.0,
-    0.7,
-)  # in the plant's own time; some show the gain, some the lag
+_HOLDS = (0.5, 1.6, 0.25, 1.0, 2.0, 0.7)  # in the plant's own time: for the gain, and for the lag
+_BLIND_HOLDS = (0.6, 1.2, 0.6)  # these leave even a free mass where it was
 _SIZES = (1.0, 1.0, 0.55)  # a third level shows a curve, and lost motion
 _ROOM = 0.55  # the share of the way to an output's limit that the test may use
 _LOOK_AHEAD = 0.4  # lags, beyond the dead time
-_REFIT = 1.3  # times the length at the last fit
 _FIRST_FIT = 20  # samples
 _LEAST_LENGTH = 8.0  # in the plant's own time; from then on the fit says whether it is enough
 _PATIENCE = 7.0  # times that length, for one input, after which more samples would help little
-_FEWEST_SAMPLES = 120
-_MOST_UNANSWERED = 4_000  # samples
-_MOST_LOST = 30  # readings in a row
 
 
-class BlindError(RuntimeError):
-    """The test cannot keep an output within its limits without its readings."""
-
-
-class Experiment:
-    def __init__(
-        self, like: Record, bounds: Bounds, start: Array, most: int | None, clock: Timer
-    ) -> None:
+class OpenLoopTest:
+    def __init__(self, test: Experiment, start: Array) -> None:
         m = len(start)
-        self._ranges = (bounds.high - bounds.low)[:m]
-        if free := [like.input_labels[j] for j in np.flatnonzero(~np.isfinite(self._ranges))]:
-            raise ValueError(
-                f"A test sizes its moves by the inputs' limits, and {quoted(free)} lacks one. Give "
-                "the rig `limits` like Limits(inputs=(0, 100))."
-            )
-        if held := [like.input_labels[j] for j in np.flatnonzero(self._ranges == 0)]:
-            raise ValueError(f"The limits of {quoted(held)} leave it no room to move. Widen them.")
-        self._like = like
-        self._bounds = bounds
-        self._clock = clock
-        self._most = MAX_SAMPLES if most is None else whole_number(most, "samples")
+        self._test = test
+        self._ranges = test.ranges
+        self._bounds = test.bounds
         self._random = np.random.default_rng(0)
-        self._rows: list[Array] = []
-        self._lost = np.zeros(len(like.outputs))
-        self._z_hat = np.full(len(like.outputs), np.nan)  # each output's first reading
+        self._first_readings = np.full(len(test.like.outputs), np.nan)
 
         self._centre = start.copy()
         self._wanted = start.copy()
@@ -85,25 +54,21 @@ class Experiment:
         self._guard: Guard | None = None
         self._times = np.full(m, np.inf)  # each input's dead time and lag
         self._next_fit = _FIRST_FIT
-        self._next_verdict = _FEWEST_SAMPLES
-        self._worker = ThreadPoolExecutor(2)
         self._fitting: Future[QuickFit | None] | None = None
-        self._judging: Future[bool] | None = None
-        self._ended_early: list[str] | None = None  # the inputs that had shown nothing by then
 
     def first_input(self) -> Array:
         return self._wanted.copy()
 
     def next_input(self, u: Array, disturbances: Array, y: Array) -> Array | None:
         """Take one sample. Return the next input, or None at the end."""
-        self._rows.append(np.concatenate([u, disturbances, y]))
-        self._watch(y)
+        self._test.take(u, disturbances, y)
+        np.copyto(self._first_readings, y, where=np.isnan(self._first_readings))
         if self._guard:
             self._guard.take(u, y)
         self._refit(y)
         if self._is_over():
             return None
-        now = len(self._rows)
+        now = len(self._test.rows)
         due = self._next_switch <= now
         proposed = self._switched(due)
         self._wanted = self._guard.safest(proposed, self._switched) if self._guard else proposed
@@ -115,15 +80,6 @@ class Experiment:
             self._next_switch[j] = now + self._hold(j)
         return self._wanted.copy()
 
-    def _watch(self, y: Array) -> None:
-        self._z_hat = np.where(np.isnan(self._z_hat), y, self._z_hat)
-        self._lost = (self._lost + 1) * np.isnan(y)
-        if self._lost.max() >= _MOST_LOST:
-            raise BlindError(
-                f"Output {self._like.output_labels[self._lost.argmax()]!r} gave no reading for "
-                f"{_MOST_LOST} samples, so the test was stopped. Check the sensor and the link."
-            )
-
     def _switched(self, which: Array) -> Array:
         """Return the input with these of its entries on their other side."""
         m = len(which)
@@ -134,43 +90,33 @@ class Experiment:
 
     def _hold(self, j: int) -> int:
         """Count a switch of an input, and return the samples until its next."""
-        pair, second = divmod(self._switches[j], 2)
+        switch = self._switches[j]
         self._switches[j] += 1
-        longest = _FIRST_HOLD + _LONGEST_HOLD * len(self._rows)
-        if np.isfinite(self._times[j]):
-            share = _HOLDS[(self._switches[j] + pair // 3 + 2 * j) % len(_HOLDS)]
-            hold = min(share * self._times[j], longest)
-        elif second:  # a blind move is undone, in case the plant integrates
-            return int(self._blind_holds[j])
-        else:
-            hold = longest * self._random.uniform(0.4, 1.0)
-            self._blind_holds[j] = round(hold)
+        longest = _FIRST_HOLD + _LONGEST_HOLD * len(self._test.rows)
+        if np.isinf(self._times[j]):
+            if not switch % len(_BLIND_HOLDS):
+                self._blind_holds[j] = round(longest * self._random.uniform(0.4, 1.0))
+            return round(_BLIND_HOLDS[switch % len(_BLIND_HOLDS)] * self._blind_holds[j])
+        share = _HOLDS[(switch + 1 + switch // 6 + 2 * j) % len(_HOLDS)]
+        hold = min(share * self._times[j], longest)
         return max(round(hold * self._random.uniform(0.85, 1.15)), 1)
-
-    @property
-    def _signals(self) -> Array:
-        return np.transpose(self._rows)
-
-    def _start(self, work: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        """In real time the samples go on meanwhile. A simulation waits, and so is repeatable."""
-        job = self._worker.submit(work, *arguments)
-        if not self._clock.is_real:
-            job.result()
-        return job
 
     def _band(self) -> tuple[Array, Array]:
         """Return the range in which to keep the outputs."""
         m = len(self._moves)
-        low, high = (self._z_hat + _ROOM * (bound[m:] - self._z_hat) for bound in self._bounds[:2])
+        first = self._first_readings
+        low, high = (first + _ROOM * (bound[m:] - first) for bound in self._bounds[:2])
         return low, high
 
     def _refit(self, y: Array) -> None:
-        now = len(self._rows)
+        now = len(self._test.rows)
         low, high = self._band()
-        surprised = ((y < low) | (y > high)).any() and now >= self._next_fit / _REFIT + _FIRST_HOLD
+        surprised = ((y < low) | (y > high)).any() and now >= self._next_fit / REFIT + _FIRST_HOLD
         if self._fitting is None and (now >= self._next_fit or surprised):
-            self._next_fit = round(_REFIT * now)
-            self._fitting = self._start(quick_fit, self._signals, len(self._moves), len(y))
+            self._next_fit = round(REFIT * now)
+            self._fitting = self._test.start(
+                quick_fit, self._test.signals, len(self._moves), len(y)
+            )
         if self._fitting and self._fitting.done():
             self._adopt(self._fitting.result())
             self._fitting = None
@@ -178,7 +124,7 @@ class Experiment:
             self._adopt(self._fit)
 
     def _adopt(self, fit: QuickFit | None) -> None:
-        signals = self._signals
+        signals = self._test.signals
         m = len(self._moves)
         band = self._band()
         grown = self._moves * self._growth(signals[-len(band[0]) :], band[1] - band[0])
@@ -192,17 +138,19 @@ class Experiment:
             return
         acts = fit.clear.any(axis=0)
         delays, lags = fit.times(self._moves)
-        window = round((delays + _LOOK_AHEAD * np.minimum(lags, 10 * (delays + 2))).max()) + 3
+        hold = round(_LOOK_AHEAD * np.minimum(lags, 10 * (delays + 2)).max()) + 3
         # Within a dead time and a little more, no guard can turn a move.
-        unturned = min(window + round(delays.max()), round((delays + lags).max()) + 1)
-        effects = np.abs(fit.steps(unturned + 1)).max(axis=2) + 1e-100
+        unturned = min(hold + 2 * round(delays.max()), round((delays + lags).max()) + 1)
+        steps = np.abs(fit.steps(2 * unturned + 1))
+        reached = steps[..., : unturned + 1].max(axis=2)
+        effects = np.maximum(reached, steps.max(axis=2) - reached) + 1e-100  # if it coasts on
         sharers = np.sqrt(fit.clear.sum(axis=1, keepdims=True).clip(1))
         allowed = ((band[1] - band[0])[:, None] / 2 / sharers / effects).min(axis=0)
         sized = np.min([allowed, grown, _LARGEST_MOVE * self._ranges], axis=0)
         self._moves = np.where(acts, sized, blind)
         self._times = np.where(acts, delays + lags + 1, np.inf)
         self._fit = fit
-        self._guard = Guard(fit, signals, window, band, self._bounds, self._moves)
+        self._guard = Guard(fit, signals, hold, band, self._bounds, self._moves)
         self._centre = self._guard.centre(self._centre, signals[:m].mean(axis=1))
 
     def _growth(self, outputs: Array, room: Array) -> float:
@@ -221,48 +169,22 @@ class Experiment:
         return _LEAST_LENGTH * known.max() * (1 + unclear)
 
     def _is_over(self) -> bool:
-        now = len(self._rows)
-        if self._judging is None and now >= max(self._next_verdict, self._least_length):
-            self._next_verdict = round(_REFIT * now)
-            self._judging = self._start(is_enough, unstacked(self._signals, self._like))
-        if self._judging and self._judging.done():
-            if self._judging.result():
-                return True
-            self._judging = None
-        idle = [self._like.input_labels[j] for j in np.flatnonzero(np.isinf(self._times))]
-        patience = _PATIENCE * max(self._least_length * np.sqrt(len(self._times)), _FEWEST_SAMPLES)
-        if now < min(self._most, _MOST_UNANSWERED if idle else patience):
-            return False
-        self._ended_early = idle
-        return True
-
-    def shortfall(self, record: Record) -> str:
-        """Say why the record is not enough, if the test ran out of samples or of patience."""
-        if self._ended_early is None or is_enough(record):
-            return ""
-        if self._ended_early:
-            return (
-                f"The test ended after {len(record)} samples, in which no output clearly answered "
-                f"{quoted(self._ended_early)}. Check the wiring and `start`, or allow more "
-                "`samples`."
-            )
-        return (
-            f"The test ended after {len(record)} samples, before the plant was known well enough, "
-            "so a design from it may be gentle. Allow more `samples`, or wider `limits`."
-        )
+        least = self._least_length
+        most = _PATIENCE * max(least * np.sqrt(len(self._times)), FEWEST_SAMPLES)
+        return self._test.is_over(least, most, np.isinf(self._times))
 
     def describe(self) -> str:
-        now = len(self._rows)
-        labels = self._like.input_labels
+        now = len(self._test.rows)
+        labels = self._test.like.input_labels
         text = f"Testing: sample {now:,}; moves of ± {named(labels, self._moves, '{:.3g}')}; "
         if self._fit is None:
             return text + "no clear answer yet"
-        delay, lag = (times.max() * self._like.dt for times in self._fit.times(self._moves))
-        left = max(self._next_verdict, self._least_length) - now
+        delay, lag = (times.max() * self._test.like.dt for times in self._fit.times(self._moves))
+        left = max(self._test.next_verdict, self._least_length) - now
         text += f"dead time {delay:.3g} s, lag {lag:.3g} s"
         return text + (
-            f"; at least {left * self._like.dt:.0f} s to go" if 0 < left < np.inf else ""
+            f"; at least {left * self._test.like.dt:.0f} s to go" if 0 < left < np.inf else ""
         )
 
     def close(self) -> None:
-        self._worker.shutdown(wait=False, cancel_futures=True)
+        self._test.close()

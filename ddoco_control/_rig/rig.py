@@ -1,7 +1,9 @@
 """A plant behind two functions, and the loop that keeps its time and leaves it safe."""
 
+import inspect
 import logging
 import os
+import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
 from typing import Any, Protocol
@@ -28,9 +30,13 @@ from .clock import Timer, UsersClock
 from .experiment import BlindError, Experiment
 from .interrupts import Interrupts
 from .log import Log
+from .open_loop import OpenLoopTest
 from .running import Run
+from .under_feedback import LoopTest
 
 Path = str | os.PathLike[str]
+
+_SAFE_PAUSES = (0.0, 0.1, 0.4, 1.5)  # seconds before each try, in which a link may come back
 
 
 class Trip(RuntimeError):
@@ -124,14 +130,15 @@ class Rig:
     ) -> None:
         if not (callable(read) and callable(write) and (wait is None or callable(wait))):
             raise ValueError("`read`, `write` and `wait` must be functions. Pass them uncalled.")
-        self._read = read
-        self._write = write
-        self._wait = wait
+        self._read = _blocking(read, "read")
+        self._write = _blocking(write, "write")
+        self._wait = wait and _blocking(wait, "wait")
         self._like = _record_like(inputs, outputs, disturbances, number(dt, "dt"))
         like = self._like
         none = Bounds.none(len(like.inputs), len(like.outputs))
         self._bounds = bounds_of(limits, like.input_labels, like.output_labels) or none
         self._safe_input = self._within_limits(safe_input, "safe_input")
+        self._left_with: Array | None = None  # by its last test or run
         self.overruns = 0
 
     def _within_limits(self, given: Any, name: str) -> Array:
@@ -146,17 +153,30 @@ class Rig:
         return u
 
     def experiment(
-        self, start: ArrayLike, *, samples: int | None = None, log: Path | None = None
+        self,
+        start: ArrayLike,
+        *,
+        controller: Any = None,
+        cost: Cost | Iterable[Cost] | Callable[[int], Cost] | None = None,
+        samples: int | None = None,
+        log: Path | None = None,
     ) -> Record:
         """Test the plant until it is known well enough for a design.
 
-        The test begins with small moves, fits the plant as it goes, and makes them as large and as
-        long as the limits allow. It aims to keep each output about half way to its limits.
+        The test begins with small moves, and makes them as large and as long as the limits allow.
+        In open loop it aims to keep each output about half way to its limits, and under a
+        `controller` a third of the way.
 
         Parameters
         ----------
         start : array_like
-            The input about which to move. The plant need not be at rest.
+            The input about which to move. The plant need not be at rest. Under a `controller` it is
+            only the first input.
+        controller : callable or any controller, optional
+            Keeps the plant up, while the test's signal is added to what it gives. A function takes
+            the outputs once a sample, with the last value for a lost one, and returns the inputs.
+        cost : cost, sequence of costs, or callable, optional
+            That of a `controller` which is no function, as in `run`.
         samples : int, optional
             The most that the test may take.
         log : str or path, optional
@@ -165,7 +185,7 @@ class Rig:
         Returns
         -------
         Record
-            After Ctrl-C, what was recorded so far.
+            With the inputs as they were applied. After Ctrl-C, what was recorded so far.
 
         Raises
         ------
@@ -179,8 +199,13 @@ class Rig:
         """
         clock = self._clock()
         u = self._within_limits(start, "start")
-        test = Experiment(self._like, self._bounds, u, samples, clock)
-        record = self._loop(test, log, clock)
+        if controller is None and cost is not None:
+            raise ValueError("A `cost` is for a `controller`. Give one, or leave the cost out.")
+        test = Experiment(self._like, self._bounds, samples, clock)
+        source = (
+            OpenLoopTest(test, u) if controller is None else LoopTest(test, u, controller, cost)
+        )
+        record = self._loop(source, log, clock)
         if shortfall := test.shortfall(record):
             warn(shortfall)
         return record
@@ -228,13 +253,12 @@ class Rig:
         return Timer(dt) if self._wait is None else UsersClock(dt, self._wait)
 
     def _loop(self, source: Source, path: Path | None, clock: Timer) -> Record:
-        u = source.first_input()
         line = StatusLine()
         with Interrupts() as interrupts, closing(source), closing(Log(self._like, path)) as log:
             ending = None
             try:
                 try:
-                    self._sample_until_done(source, u, log, clock, interrupts, line)
+                    self._sample_until_done(source, log, clock, interrupts, line)
                 finally:
                     interrupts.holding = True
             except BaseException as error:
@@ -260,7 +284,6 @@ class Rig:
     def _sample_until_done(
         self,
         source: Source,
-        wanted: Array | None,
         log: Log,
         clock: Timer,
         interrupts: Interrupts,
@@ -268,15 +291,19 @@ class Rig:
     ) -> None:
         m = len(self._safe_input)
         p = len(self._like.outputs)
+        wanted: Array | None = source.first_input()
         low, high = self._bounds.low[:m], self._bounds.high[:m]
+        if self._left_with is not None:
+            low, high = self._bounds.after(self._left_with)
         clock.start()
         while wanted is not None:
             u = np.clip(wanted, low, high)
             self._write(u.copy())
-            y, disturbances = np.split(self._readings(), [p])
+            readings = self._readings()
+            y, disturbances = np.split(np.where(np.abs(readings) < RUNAWAY, readings, np.nan), [p])
             with interrupts.held():
                 log.append(np.concatenate([u, disturbances, y]))
-            self._check_outputs(y, log.count - 1)
+            self._check_outputs(readings[:p], log.count - 1)
             try:
                 wanted = source.next_input(u, disturbances, y)
             except BlindError as error:
@@ -285,6 +312,8 @@ class Rig:
             if line.is_due:
                 line.show(source.describe() + f"; {clock.overruns} overruns" * bool(clock.overruns))
             clock.wait()
+            if interrupts.raised:
+                raise interrupts.raised
 
     def _readings(self) -> Array:
         labels = self._like.output_labels + self._like.disturbance_labels
@@ -292,9 +321,8 @@ class Rig:
         if given is None:
             return np.full(len(labels), np.nan)
         values = real_array(in_order(given, labels, "read()", np.nan), "read()")
-        return sample(
-            np.where(np.abs(values) < RUNAWAY, values, np.nan), labels, "read()", lost=True
-        )
+        sample(np.zeros(values.shape), labels, "read()")  # one beyond all bounds is no bad argument
+        return values.ravel()
 
     def _check_outputs(self, y: Array, number: int) -> None:
         m = len(self._safe_input)
@@ -308,23 +336,50 @@ class Rig:
 
     def _left_safe(self, ending: BaseException | None) -> BaseException | None:
         """Write the safe input. Return what is to be raised."""
-        try:
-            self._write(self._safe_input.copy())
-        except BaseException as error:
-            before = "" if ending is None else f" The run had ended with {ending!r}."
-            trip = Trip(
-                f"THE PLANT MAY NOT BE SAFE: `safe_input` could not be written ({error!r}), so "
-                f"{quoted(self._like.input_labels)} may still have the last value. Make the plant "
-                f"safe by hand.{before}"
-            )
-            trip.__cause__ = error
-            logging.getLogger("ddoco_control").critical("%s", trip)  # even if the trip is caught
-            return trip
-        return ending
+        for pause in _SAFE_PAUSES:
+            time.sleep(pause)
+            try:
+                self._write(self._safe_input.copy())
+            except BaseException as error:
+                failure = error
+            else:
+                self._left_with = self._safe_input
+                return ending
+        self._left_with = None
+        before = "" if ending is None else f" The run had ended with {ending!r}."
+        trip = Trip(
+            "THE PLANT MAY NOT BE SAFE: it was not left safe, since `safe_input` could not be "
+            f"written in {len(_SAFE_PAUSES)} tries ({failure!r}). "
+            f"{quoted(self._like.input_labels)} may still have the last value, so make the plant "
+            f"safe by hand.{before}"
+        )
+        trip.__cause__ = failure
+        logging.getLogger("ddoco_control").critical("%s", trip)  # even if the trip is caught
+        return trip
 
     def __repr__(self) -> str:
         like = self._like
         return f"<Rig: dt={like.dt}, inputs={like.input_labels}, outputs={like.output_labels}>"
+
+
+def _blocking(function: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """Refuse a function whose call only promises its work: nothing would reach the plant."""
+    refusal = (
+        f"`{name}` is asynchronous, or a generator, so a call to it does nothing. Give a plain "
+        "function that returns when it is done: it may use `asyncio.run_coroutine_threadsafe`."
+    )
+    kinds = (inspect.iscoroutinefunction, inspect.isasyncgenfunction, inspect.isgeneratorfunction)
+    if any(is_of_kind(function) for is_of_kind in kinds):
+        raise ValueError(refusal)
+
+    def checked(*arguments: Any) -> Any:
+        result = function(*arguments)
+        if inspect.iscoroutine(result):
+            result.close()
+            raise ValueError(refusal)
+        return result
+
+    return checked
 
 
 def _record_like(inputs: Any, outputs: Any, disturbances: Any, dt: float) -> Record:

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, are_unnamed, quoted, sample, whole_number
+from .._checks import Array, are_unnamed, quoted, sample, warn, whole_number
 from .._costs.general import Cost, check_is_cost, matched
 from .._data.record import Record
-from .._systems import check_period
+from .._systems import check_same_period
+
+MOST_LOST = 30  # readings in a row
 
 
 class Run:
@@ -23,9 +25,14 @@ class Run:
         self._costs = _costs(cost, self._steps)
         self._cost: Cost | None = None
         self._count = 0
+        self._lost = np.zeros(len(like.outputs), int)
         self._wanted = sample(controller.input, like.input_labels, "controller.input")
+        if not (callable(cost) or isinstance(cost, Iterator)):
+            self.first_input()  # so that a bad cost is refused before anything is written
 
     def first_input(self) -> Array:
+        if self._cost is not None:
+            return self._wanted
         self._cost = self._next_cost()
         if self._cost is None:
             raise ValueError("There is no cost. Give one, or a sequence with one for each step.")
@@ -46,9 +53,31 @@ class Run:
             known["applied"] = u
         wanted = self._controller.step(y, self._cost, **known)
         self._wanted = sample(wanted, self._like.input_labels, "the controller's input")
+        if not hasattr(self._controller, "status"):
+            self._tell_if_blind(y)
         self._count += 1
         self._cost = self._next_cost()
         return None if self._cost is None else self._wanted
+
+    def under_signal(self, u: Array, added: Array, disturbances: Array, y: Array) -> Array | None:
+        """The same, where a test's signal is part of the input that acted.
+
+        The controller meets it as a load. Were it told, it would go on from there, and sum it up.
+        """
+        self.first_input()
+        own = self._wanted if np.array_equal(u, self._wanted + added) else u - added
+        wanted = self.next_input(own, disturbances, y)
+        for loop in getattr(self._controller, "loops", ()):
+            loop.note_test(u)
+        return wanted
+
+    def _tell_if_blind(self, y: Array) -> None:
+        self._lost = (self._lost + 1) * np.isnan(y)
+        if blind := list(itertools.compress(self._like.output_labels, self._lost == MOST_LOST)):
+            warn(
+                f"Output {quoted(blind)} gave no reading for {MOST_LOST} samples. The run goes on "
+                "blind, and its limits are not watched. Check the sensor and the link."
+            )
 
     def describe(self) -> str:
         total = f" of {self._steps:,}" if self._steps else ""
@@ -73,7 +102,7 @@ def _check_signals(controller: Any, rig: Record) -> bool:
     """Refuse a controller of other signals or another period. Say whether it takes disturbances."""
     behavior = getattr(controller, "behavior", None)
     own = behavior.records[0] if behavior else controller
-    check_period(rig.dt, getattr(own, "dt", True), "The rig")
+    check_same_period(rig, own, "The rig")
     measures = bool(getattr(own, "disturbance_labels", None))
     for kind in ("input", "output", "disturbance")[: 2 + measures]:
         theirs = getattr(own, f"{kind}_labels", None)

@@ -6,7 +6,7 @@ static real smaller(real a, real b) { return a < b ? a : b; }
 
 static real clipped(real x, real low, real high) { return smaller(larger(x, low), high); }
 
-static void copy(int n, const real *restrict from, real *restrict to) {
+static void copy(int n, const real *RESTRICT from, real *RESTRICT to) {
   for (int i = 0; i < n; i++) to[i] = from[i];
 }
 
@@ -40,13 +40,13 @@ static real largest(int n, const real *x, real least) {
 }
 
 /* y += factor x */
-static void add(int n, real factor, const real *restrict x, real *restrict y) {
+static void add(int n, real factor, const real *RESTRICT x, real *RESTRICT y) {
   for (int i = 0; i < n; i++) y[i] += factor * x[i];
 }
 
 /* y += [a b c d] x */
 static void add_four(int n, const real *x, const real *a, const real *b, const real *c,
-                     const real *d, real *restrict y) {
+                     const real *d, real *RESTRICT y) {
   const real first = x[0], second = x[1], third = x[2], fourth = x[3];
   for (int i = 0; i < n; i++) y[i] += (first * a[i] + second * b[i]) + (third * c[i] + fourth * d[i]);
 }
@@ -65,7 +65,7 @@ static inline void add_strip(int fours, int rows, int columns, const real *matri
 }
 
 /* y += matrix x */
-STAGE void add_product(int rows, int columns, const real *matrix, const real *x, real *restrict y) {
+STAGE void add_product(int rows, int columns, const real *matrix, const real *x, real *RESTRICT y) {
   int i = 0, j = 0;
   if (rows > SHORT_COLUMN) {
     for (; j + 4 <= columns; j += 4, matrix += 4 * rows)
@@ -99,12 +99,12 @@ STAGE void add_product(int rows, int columns, const real *matrix, const real *x,
 }
 #else
 /* y += matrix x */
-static void add_product(int rows, int columns, const real *matrix, const real *x, real *restrict y) {
+static void add_product(int rows, int columns, const real *matrix, const real *x, real *RESTRICT y) {
   for (int j = 0; j < columns; j++, matrix += rows) add(rows, x[j], matrix, y);
 }
 #endif
 
-static void add_sparse(const Sparse *matrix, const real *x, real *restrict y) {
+static void add_sparse(const Sparse *matrix, const real *x, real *RESTRICT y) {
   for (int k = 0; k < matrix->count; k++) {
     const int *block = matrix->blocks + 5 * k;
     add_product(block[2], block[3], matrix->values + block[4], x + block[1], y + block[0]);
@@ -112,7 +112,7 @@ static void add_sparse(const Sparse *matrix, const real *x, real *restrict y) {
 }
 
 /* y = matrix x */
-static void multiply(int rows, const Sparse *matrix, const real *x, real *restrict y) {
+static void multiply(int rows, const Sparse *matrix, const real *x, real *RESTRICT y) {
   clear(rows, y);
   add_sparse(matrix, x, y);
 }

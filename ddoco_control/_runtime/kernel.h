@@ -3,8 +3,10 @@
 
 #include <math.h>
 
-#ifdef __cplusplus
-#define restrict __restrict
+#if defined(__GNUC__) || defined(_MSC_VER) /* C++ lacks the keyword, as does MSVC by default */
+#define RESTRICT __restrict
+#else
+#define RESTRICT
 #endif
 
 #ifdef SINGLE_PRECISION

@@ -77,7 +77,7 @@ STAGE void activate(ActiveSet set, int row, int side, const real *gram_row, real
 }
 
 /* Take out the k-th active row, by an update of rank one to the rows after it. */
-STAGE void release(ActiveSet set, int k, real *restrict w) {
+STAGE void release(ActiveSet set, int k, real *RESTRICT w) {
   const int n = (*set.count)--;
   real weight = column_of(set, k)[k];
   copy(n - k - 1, column_of(set, k) + k + 1, w + k + 1);
@@ -86,8 +86,8 @@ STAGE void release(ActiveSet set, int k, real *restrict w) {
     for (int i = k + 1; i < n; i++) column[i - 1] = column[i];
   }
   for (int j = k + 1; j < n; j++) {
-    const real *restrict from = column_of(set, j);
-    real *restrict to = column_of(set, j - 1);
+    const real *RESTRICT from = column_of(set, j);
+    real *RESTRICT to = column_of(set, j - 1);
     const real lead = w[j], pivot = from[j] + weight * lead * lead;
     const real share = pivot > 0 ? weight / pivot : 0, gain = lead * share;
     weight = from[j] * share;
@@ -119,7 +119,7 @@ static int release_first(ActiveSet set, const real *direction, real longest, rea
 }
 
 /* y += the active columns of `matrix`, each times its force */
-static void add_active(ActiveSet set, int rows, const real *matrix, real *restrict y) {
+static void add_active(ActiveSet set, int rows, const real *matrix, real *RESTRICT y) {
   int j = 0;
   for (; j + 4 <= *set.count; j += 4)
     add_four(rows, set.force + j, matrix + rows * row_of(set, j), matrix + rows * row_of(set, j + 1),

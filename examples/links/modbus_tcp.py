@@ -3,25 +3,56 @@
 from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
+FLOAT = ModbusTcpClient.DATATYPE.FLOAT32
+LOST = (ModbusException, OSError)
 
-def link(host, port=502, *, readings, inputs, timeout=0.5):
-    """Return `read` and `write`, for a `Rig`. `readings` and `inputs` are lists of addresses."""
-    plc = ModbusTcpClient(host, port=port, timeout=timeout, retries=0)
-    FLOAT = plc.DATATYPE.FLOAT32
 
-    def read():
+class link:
+    """`with link(host, ...) as (read, write):` gives a `Rig` its functions.
+
+    `readings` and `inputs` are lists of addresses.
+    """
+
+    def __init__(self, host, port=502, *, readings, inputs, timeout=0.5):
+        self.plc = ModbusTcpClient(host, port=port, timeout=timeout, retries=0)
+        self.readings = readings
+        self.inputs = inputs
+
+    def read(self):
+        plc = self.plc
         try:
-            answers = [plc.read_holding_registers(address, count=2) for address in readings]
-        except (ModbusException, OSError):
-            return None  # a lost reading; the client connects again by itself
+            answers = [self.ask(plc.read_holding_registers, at, count=2) for at in self.readings]
+        except LOST:
+            return None  # a lost reading
         return [
             None if answer.isError() else plc.convert_from_registers(answer.registers, FLOAT)
             for answer in answers
         ]
 
-    def write(u):
-        for address, value in zip(inputs, u, strict=True):
-            if plc.write_registers(address, plc.convert_to_registers(value, FLOAT)).isError():
-                raise OSError(f"The PLC refused a write to register {address}.")
+    def write(self, u):
+        """One that is refused does not keep the others from being written."""
+        plc = self.plc
+        refused = [
+            at
+            for at, value in zip(self.inputs, u, strict=True)
+            if self.ask(plc.write_registers, at, plc.convert_to_registers(value, FLOAT)).isError()
+        ]
+        if refused:
+            raise OSError(f"The PLC refused a write to the registers {refused}.")
 
-    return read, write
+    def ask(self, request, *arguments, **options):
+        """PLCs close idle connections and reset others, and the client keeps the dead socket."""
+        try:
+            return request(*arguments, **options)
+        except LOST:
+            self.plc.close()
+            return request(*arguments, **options)
+
+    def __iter__(self):
+        return iter((self.read, self.write))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.plc.close()

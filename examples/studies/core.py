@@ -95,7 +95,7 @@ def convergence(count=100):
 
 def ready_plants():
     errors = {}
-    for name in dd.plants.__all__:
+    for name in ("heater_board", "quadruple_tank", "thermal_zones", "wood_berry"):
         plant = getattr(dd.plants, name)()
         controller, gain = (
             dd.DataDrivenOCOController(dd.collect(plant, 400, seed=0)),

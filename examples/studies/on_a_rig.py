@@ -6,7 +6,7 @@ import numpy as np
 import tclab
 
 import ddoco_control as dd
-from examples.benchmarks import field
+from examples.benchmarks import field, lab
 
 from .helpers import doubts_ignored
 
@@ -56,6 +56,83 @@ def tested_jobs(seeds=range(0, 160, 2)):
         "bad": np.mean(ratios > 2),
         "median length": np.nanmedian(lengths),
     }
+
+
+def lab_rig(job, room=1.5):
+    """A plant of the lab trial with its flaws, and its outputs limited to ±1.5 large setpoints."""
+    plant, noise = lab.Plant(job), np.random.default_rng([job.seed, 4])
+    p, m = len(job.C), job.B.shape[1]
+    u, load = np.zeros((2, m))
+
+    def advance():
+        if job.flaw == "drift":
+            load[:] += 0.005 * np.sqrt(job.period / 10) * noise.normal(size=m)
+            load[:] -= load * job.period / 20
+        plant.step(u + load)
+
+    ends = np.sort(job.output_spans * (job.output_offsets + [[-room], [room]]), axis=0)
+    middle = job.input_span * job.input_offset
+    return dd.Rig(
+        lambda: job.output_spans * (job.output_offsets + plant.read(noise)),
+        lambda given: np.copyto(u, given / job.input_span - job.input_offset),
+        1.0,
+        inputs=[f"u[{j}]" for j in range(m)],
+        outputs=[f"y[{i}]" for i in range(p)],
+        limits=dd.Limits((middle - job.input_span, middle + job.input_span), outputs=tuple(ends)),
+        safe_input=middle,
+        wait=advance,
+    )
+
+
+def old_controller(job):
+    """The gentle LQG of the trial's logs, as a function of the readings."""
+    old = lab.Lqg((job.A, 1.1 * job.B, job.C), job.period, np.log([[10.0, 0.3, 3.0, 0.3, 20.0]]))
+    u = np.zeros(job.B.shape[1])
+
+    def law(y):
+        u[:] = old(y / job.output_spans - job.output_offsets, u, np.zeros(len(y)))[0]
+        return job.input_span * (job.input_offset + u)
+
+    return law
+
+
+def tested_rig(job, controller):
+    """Return the test's length over that of the trial's log, and the error of a design from it."""
+    try:
+        with doubts_ignored():
+            record = lab_rig(job).experiment(
+                job.input_span * job.input_offset, controller=controller
+            )
+            designed = dd.DataDrivenOCOController(record, limits=lab.record(job)[1])
+            return len(record) / len(lab.log(job)[0]), lab.play(job, designed)["error"]
+    except (dd.Trip, ValueError):
+        return np.nan, np.nan
+
+
+def _tested_rigs(seeds, kinds):
+    best, rows = lab.stored(), []
+    for job in map(lab.draw, seeds):
+        if lab.KINDS[job.seed % len(lab.KINDS)] in kinds:
+            length, error = tested_rig(job, old_controller(job) if kinds is lab.UNSTABLE else None)
+            rows.append((length, error / (best.get(job.seed) or lab.best_lqg(job))[0]))
+    lengths, ratios = np.transpose(rows)
+    return {
+        "jobs": len(rows),
+        "no trip or refusal": np.isfinite(ratios).mean(),
+        "error": np.exp(np.nanmean(np.log(ratios.clip(max=10)))),
+        "lost": np.sum(ratios >= 10),
+        "median length": np.nanmedian(lengths),
+    }
+
+
+def unstable_rigs(seeds=range(1200, 1320)):
+    """Under the trial's old controller. No default was chosen on these seeds, nor on the next."""
+    return _tested_rigs(seeds, lab.UNSTABLE)
+
+
+def marginal_rigs(seeds=range(1200, 1320)):
+    """In open loop."""
+    return _tested_rigs(seeds, lab.MARGINAL)
 
 
 def board_rig(seed=0):

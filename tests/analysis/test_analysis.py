@@ -155,7 +155,10 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal):
 @pytest.mark.parametrize(
     "name, level",
     [
-        *((name, 0.0) for name in dd.plants.__all__),
+        *(
+            (name, 0.0)
+            for name in ("heater_board", "quadruple_tank", "thermal_zones", "wood_berry")
+        ),
         ("quadruple_tank", 0.02),
         ("heater_board", 0.03),
     ],

@@ -83,3 +83,37 @@ def test_several_loops_on_a_behavior(heater_behavior):
 def test_bad_controllers(controllers, message):
     with pytest.raises(ValueError, match=message):
         dd.compare(PLANT.sample(1.0), controllers)
+
+
+@pytest.mark.filterwarnings("ignore:stability_margins", "ignore:Poles close")
+@pytest.mark.parametrize("name", ["crane", "cart_pendulum"])
+def test_a_rival_with_two_degrees_of_freedom_on_a_plant_with_a_spare_sensor(name):
+    plant = getattr(dd.plants, name)(0.05).linearize(np.zeros(4), 0)
+    A, B, C = plant.A, plant.B, plant.C
+    K, L = control.dlqr(A, B, C.T @ C, 0.1)[0], control.dlqe(A, B, C, 1e3, np.eye(2))[0]
+    forward = K[:, :1] * [[1, 0]]
+    through = np.pad(forward, ((0, 0), (0, 2)))
+    rival = control.ss(A - B @ K - L @ C, np.hstack([B @ forward, L]), -K, through, 0.05)
+    comparison = dd.compare(plant, {"LQG": rival})
+    loop = -rival[:, 2:] * plant
+    frequencies = np.geomspace(0.01, 62, 3000)
+    gain, phase, *_ = control.stability_margins(control.frd(loop, frequencies))
+    followed = control.feedback(plant, rival[:, 2:], sign=1) * rival[:, 0]
+    position, angle = control.step_response(followed, 0.05 * np.arange(1000)).outputs[:, 0]
+    wanted = {
+        "peak_sensitivity": control.norm(control.feedback(1, loop), "inf"),
+        "gain_margin": gain,
+        "phase_margin": phase,
+        "setpoint_error": 0.05 * (1 + np.abs(1 - position).sum() + np.abs(angle).sum()),
+        "overshoot": 100 * (position.max() - 1),
+    }
+    assert_agrees(comparison.table.loc["LQG"], wanted)
+    assert comparison.plot().axes.size == 7
+
+
+@pytest.mark.parametrize("plant", [PLANT, PLANT.sample(0.5)], ids=["continuous", "sampled"])
+def test_one_degree_of_freedom_may_be_written_as_two(plant):
+    table = dd.compare(
+        plant, {"one": LEAD_LAG, "two": control.ss(LEAD_LAG) * np.array([[1, -1]])}
+    ).table
+    assert table.loc["two"].tolist() == pytest.approx(table.loc["one"].tolist())

@@ -269,10 +269,9 @@ def test_names_stay_inside_comments_and_two_controllers_link(tmp_path):
         source.inputs, source.outputs, input_labels=["Ventil °C $x"], output_labels=labels
     )
     controller = dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(-1, 1)))
-    sources = [
-        Compiled(controller, dd.QuadraticCost(), tmp_path, name=name).source
-        for name in ("left", "right")
-    ]
+    u, y = casadi.SX.sym("u"), casadi.SX.sym("y", 2)
+    cost = dd.CasadiCost(casadi.Function("cost", [u, y], [u**2 + casadi.sum1(y**4)]))
+    sources = [Compiled(controller, cost, tmp_path, name=name).source for name in ("left", "right")]
     assert subprocess.run([*STRICT, *sources, "-lm", "-o", tmp_path / "both.so"]).returncode == 0
     assert "#error out" not in (tmp_path / "left.h").read_text()
 

@@ -1,6 +1,12 @@
 import copy
+import ctypes
+import re
+import subprocess
 import zipfile
+from pathlib import Path
+from types import SimpleNamespace
 
+import control
 import fmpy
 import numpy as np
 import pytest
@@ -8,6 +14,7 @@ from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 
 import ddoco_control as dd
+from ddoco_control._export.fmu import archive
 from examples.studies.simulators import instance
 
 from ..tools import need
@@ -21,7 +28,8 @@ def exported(heater_behavior, tmp_path_factory):
     need("cc")
     log = heater_behavior.records[0]
     record = dd.Record(log.inputs, log.outputs, log.dt, output_labels=NAMES)
-    controller = dd.DataDrivenOCOController(record, limits=dd.Limits((0, 100), rates=30))
+    renamed = dd.Behavior(heater_behavior.identification._replace(records=[record]))
+    controller = dd.DataDrivenOCOController(renamed, limits=dd.Limits((0, 100), rates=30))
     return controller, controller.generate_fmu(tmp_path_factory.mktemp("fmu") / "2 a.fmu", COST)
 
 
@@ -71,3 +79,70 @@ def test_no_compiler_is_named_and_the_old_file_stays(exported, monkeypatch, comp
     with pytest.raises(ValueError, match=message):
         exported[0].generate_fmu(exported[1], COST)
     assert exported[1].read_bytes() == before
+
+
+@pytest.fixture(scope="module")
+def in_minutes(tmp_path_factory):
+    """Return an FMU of one lag, and the folder of its files."""
+    need("cc")
+    log = dd.collect(control.tf(0.2, [1, -0.8], 1.0), 100, seed=0)
+    controller = dd.DataDrivenOCOController(dd.Record(log.inputs, log.outputs, 1, time_unit="min"))
+    folder = tmp_path_factory.mktemp("minutes")
+    path = controller.generate_fmu(folder / "lag.fmu", dd.QuadraticCost(output_target=1))
+    zipfile.ZipFile(path).extractall(folder)
+    return path, folder
+
+
+def test_its_time_is_in_seconds_and_a_long_step_takes_several_samples(in_minutes, capfd):
+    each, other = (
+        fmpy.simulate_fmu(in_minutes[0], stop_time=600, output_interval=step)
+        for step in (None, 120)
+    )
+    assert np.diff(each["time"]) == pytest.approx(60) and np.ptp(each["u[0]"]) > 0.1
+    assert np.array_equal(other["u[0]"], each["u[0]"][::2])
+    assert capfd.readouterr().out.count("acts on old readings") == 1
+
+
+def test_its_sources_define_only_prefixed_names_and_need_no_restrict(in_minutes):
+    need("nm")
+    sources = in_minutes[1] / "sources"
+    subprocess.run(["cc", "-std=c99", "-c", "unit.c"], cwd=sources, check=True)
+    listed = subprocess.check_output(
+        ["nm", "-g", "--defined-only", "unit.o"], cwd=sources, text=True
+    )
+    names = [line.split()[-1].lstrip("_") for line in listed.splitlines()]
+    assert "lag_fmi2DoStep" in names and all(name.startswith("lag_fmi2") for name in names)
+    assert not re.search(r"\brestrict\b", (sources / "controller.c").read_text())
+
+
+def test_it_logs_in_the_categories_that_it_declares_and_frees_no_state(in_minutes):
+    path, folder = in_minutes
+    declared = {one.name for one in fmpy.read_model_description(path).logCategories}
+    assert declared == set(re.findall(r'"(logStatus\w+)"', (folder / "sources/unit.c").read_text()))
+    library = ctypes.CDLL(str(next(folder.glob("binaries/*/lag.*"))))
+    assert library.fmi2FreeFMUstate(None, None) == 0
+
+
+@pytest.mark.parametrize(
+    "system, machine, folders, flagged",
+    [
+        ("darwin", "arm64", {"darwin64", "aarch64-darwin"}, True),
+        ("win32", "AMD64", {"win64"}, False),
+    ],
+)
+def test_other_platforms_get_their_folders_and_flags(
+    exported, monkeypatch, tmp_path, system, machine, folders, flagged
+):
+    commands = []
+
+    def compiler(command, cwd, **_):
+        commands.append(command)
+        Path(cwd, command[-1]).touch()
+        return subprocess.CompletedProcess(command, 0)
+
+    monkeypatch.setattr(archive, "sys", SimpleNamespace(platform=system, maxsize=2**63))
+    monkeypatch.setattr(archive.platform, "machine", lambda: machine)
+    monkeypatch.setattr(archive.subprocess, "run", compiler)
+    names = zipfile.ZipFile(exported[0].generate_fmu(tmp_path / "a.fmu", COST)).namelist()
+    assert {name.split("/")[1] for name in names if name.startswith("binaries")} == folders
+    assert ("-fPIC" in commands[0]) == flagged

@@ -16,6 +16,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 import ddoco_control as dd
+from ddoco_control._rig import rig as rig_module
 from examples.links import modbus_tcp, opc_ua, serial_line, tclab_board
 
 HOST = "127.0.0.1"
@@ -69,8 +70,8 @@ def by_serial(plant, _monkeypatch):
             plant.u = np.array(values, float)
         return "" if word == "U" else "{} {}\r\n".format(*plant.y)
 
-    with terminal(plant, answer) as name:
-        yield serial_line.link(name, timeout=5)
+    with terminal(plant, answer) as name, serial_line.link(name, timeout=5) as functions:
+        yield functions
 
 
 @contextmanager
@@ -84,7 +85,9 @@ def by_tclab(plant, monkeypatch):
         monkeypatch.setattr(tclab.tclab, "find_arduino", lambda _: (name, "a pseudo-terminal"))
         monkeypatch.setattr(tclab.tclab, "_connected", False)
         monkeypatch.setattr(tclab.tclab.time, "sleep", lambda _: None)  # for a board to boot
-        yield tclab_board.link()
+        monkeypatch.setattr(tclab_board, "QUIET", 0.0)
+        with tclab_board.link() as functions:
+            yield functions
 
 
 @contextmanager
@@ -104,7 +107,8 @@ def by_modbus(plant, _monkeypatch):
     threading.Thread(target=loop.run_forever, daemon=True).start()
     server = asyncio.run_coroutine_threadsafe(start(), loop).result(10)
     plant.drop = lambda: asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(10)
-    yield modbus_tcp.link(HOST, port, readings=[0, 2], inputs=[4, 6], timeout=2)
+    with modbus_tcp.link(HOST, port, readings=[0, 2], inputs=[4, 6], timeout=2) as functions:
+        yield functions
     loop.call_soon_threadsafe(loop.stop)
 
 
@@ -148,7 +152,52 @@ def test_a_loop_runs_over_a_link_and_its_loss_is_loud(served, monkeypatch, tmp_p
         assert rig.run(pid, cost, 60).outputs[:, -1] == pytest.approx([45, 35], abs=0.1)
         read()  # it is answered after the last write has been taken
         assert served is by_opc_ua or not plant.u.any()
-        with pytest.raises(dd.Trip, match="MAY NOT BE SAFE") as trip:
+        monkeypatch.setattr(rig_module, "_SAFE_PAUSES", (0.0, 0.0))
+        with pytest.raises(dd.Trip, match="MAY NOT BE SAFE: it was not left safe") as trip:
             rig.run(pid, cost, 60, log=tmp_path / "run.csv")
     logged = dd.read_record(tmp_path / "run.csv", **names)
     assert len(logged) >= 20 and np.array_equal(logged.inputs, trip.value.record.inputs)
+
+
+def test_a_serial_line_that_is_odd_is_a_lost_reading():
+    replies = iter(["22", "21 22", "21 22", "", "22", "21 ovf", "21 2 2", "23 24"])
+    with terminal(Heaters(), lambda _: next(replies) + "\r\n") as name:
+        with serial_line.link(name, timeout=5) as (read, _):
+            assert [read() for _ in range(6)] == [[21, 22], *[None] * 4, [23, 24]]
+
+
+def test_a_tclab_comes_back_into_step_and_can_be_linked_again(monkeypatch):
+    plant = Heaters()
+    plant.y = np.array([21.0, 22.0])
+
+    def interrupted():
+        raise KeyboardInterrupt
+
+    with by_tclab(plant, monkeypatch) as link:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(link.board, "receive", interrupted)
+            link.read()
+        assert select.select([link.board.sp], [], [], 5)[0]  # the unread answer has come
+        assert link.read() == [21, 22]
+        link.close()
+        with tclab_board.link() as (read, _):
+            assert read() == [21, 22]
+
+
+def test_modbus_connects_again_after_its_socket_has_died(monkeypatch):
+    plant = Heaters()
+    with by_modbus(plant, monkeypatch) as link:
+        link.write(np.array([30.0, 40.0]))
+        link.plc.socket.shutdown(socket.SHUT_RDWR)
+        link.write(np.zeros(2))
+        assert not plant.u.any() and link.read() == [20, 20]
+
+
+def test_opc_ua_connects_again_after_its_client_has_died(monkeypatch):
+    plant = Heaters()
+    with by_opc_ua(plant, monkeypatch) as (read, write):
+        client = write.__self__.client
+        client.tloop.post(client.aio_obj.disconnect())  # as its watchdog does after a stall
+        write(np.array([30.0, 40.0]))
+        plant.advance()
+        assert plant.u.tolist() == [30, 40] and read() == plant.y.tolist()

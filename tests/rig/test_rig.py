@@ -1,3 +1,4 @@
+import contextlib
 import os
 import signal
 import subprocess
@@ -10,8 +11,6 @@ import pytest
 
 import ddoco_control as dd
 from ddoco_control._rig import clock
-from examples.studies import on_a_rig
-from examples.studies.helpers import doubts_ignored, relative_error
 
 NAMES = {"inputs": ["=valve"], "outputs": ["level"]}
 COST = dd.QuadraticCost(output_target=70)
@@ -112,7 +111,7 @@ def test_an_output_beyond_its_limits_trips():
 
 def test_a_lost_reading_is_nan_and_the_loop_goes_on():
     bench = Bench()
-    sound, lost = bench.read, {5: None, 6: [None], 7: np.inf, 8: {}}
+    sound, lost = bench.read, {5: None, 6: [None], 7: np.nan, 8: {}}
     bench.read = lambda: lost.get(len(bench.written) - 1, sound())
     y = bench.rig().run(pid(), COST, 100).outputs[0]
     assert np.flatnonzero(np.isnan(y)).tolist() == list(lost) and abs(y[-1] - 70) < 0.5
@@ -139,7 +138,7 @@ rig.run(dd.PidController(1, 1, dt=0.01), dd.QuadraticCost(output_target=2), log=
 def test_the_clock_does_not_drift_and_counts_overruns(monkeypatch):
     now, stamps = [100.0], []
     passing = type(time)("time")
-    passing.monotonic = lambda: now[0]
+    passing.perf_counter = lambda: now[0]
     passing.sleep = lambda seconds: now.__setitem__(0, now[0] + seconds + 0.003)  # it oversleeps
     monkeypatch.setattr(clock, "time", passing)
     bench = Bench(wait=None)
@@ -176,48 +175,86 @@ def test_bad_input_is_refused_before_anything_is_written(options, call, message)
     assert not bench.calls
 
 
-def lag(gain, time, delay=0):
-    pole = np.exp(-1 / time)
-    return control.tf(gain * (1 - pole), [1, -pole] + [0] * delay, 1.0)
+@pytest.mark.parametrize("reading", [np.inf, -np.inf, 1e300])
+def test_a_reading_beyond_all_bounds_trips_where_there_is_a_limit(reading):
+    bench = Bench()
+    bench.read = lambda: reading
+    with pytest.raises(dd.Trip, match="outside its limits"):
+        bench.rig().run(pid(), COST, 5)
+    bench.options["limits"] = None
+    assert np.isnan(bench.rig().run(pid(), COST, 5).outputs).all()
 
 
-PLANTS = {
-    "high gain, reverse, late": (lag(-8, 20, 25), 0.0),
-    "a level that is off its balance": (control.tf(0.02, [1, -1, 0, 0, 0], 1.0), 6.0),
-    "resonant": (control.tf(1, [25, 2, 1]).sample(1.0), 0.0),
-    "the column": (dd.plants.wood_berry() / 8, 0.0),
-}
-
-
-@pytest.mark.parametrize("name", PLANTS)
-def test_a_test_finds_an_unknown_plant_within_its_limits(name):
-    bench = Bench(PLANTS[name][0], load=PLANTS[name][1])
-    record = bench.rig().experiment(50)
-    assert np.abs(record.inputs[:, :8] - 50).max() <= 2 and bench.written[-1][0] == 5
-    z = np.exp(0.05j)
-    found = dd.Behavior(record).to_statespace()
-    assert relative_error(np.atleast_2d(found(z)), np.atleast_2d(bench.plant(z))) < 0.05
-
-
-def test_a_test_that_is_cut_short_or_blind_says_so():
-    with pytest.warns(dd.DesignWarning, match="no output clearly answered"):
-        assert len(Bench(lag(0.0, 5)).rig().experiment(50, samples=60)) == 60
+def test_a_run_that_goes_blind_says_so_once():
     bench = Bench()
     bench.read = lambda: None
-    with pytest.raises(dd.Trip, match="no reading"):
-        bench.rig().experiment(50)
+    with pytest.warns(dd.DesignWarning, match="'level' gave no reading") as said:
+        bench.rig().run(pid(), COST, 100)
+    assert len(said) == 1
 
 
-def test_in_real_time_the_fits_do_not_hold_up_the_samples():
+def test_the_rate_limit_holds_from_the_safe_input_too():
+    bench = Bench(limits=dd.Limits((0, 100), rates=2))
+    rig = bench.rig()
+    rig.run(pid(), COST, 3)
+    assert rig.run(pid(), COST, 3).inputs[0].tolist() == [7, 9, 11]
+
+
+@pytest.mark.parametrize("place", ["read", "write", "wait"])
+def test_an_asynchronous_function_is_refused(place):
+    async def promise(*_):
+        raise AssertionError("it never runs")
+
+    functions = {"read": lambda: 50.0, "write": lambda u: None, "wait": lambda: None}
+    options = NAMES | {"limits": None, "safe_input": 0, "dt": 1.0}
+    with pytest.raises(ValueError, match=f"`{place}` is asynchronous"):
+        dd.Rig(**functions | {place: promise}, **options)
+    with pytest.raises((ValueError, dd.Trip), match=f"`{place}` is asynchronous"):
+        dd.Rig(**functions | {place: lambda *_: promise()}, **options).run(pid(), COST, 3)
+
+
+def test_a_first_cost_that_raises_leaves_the_plant_safe():
     bench = Bench()
-    bench.options["wait"] = lambda: (bench.wait(), time.sleep(0.002))
-    with doubts_ignored():
-        record = bench.rig(0.002).experiment(50, samples=4000)
-    assert dd.Behavior(record).manifold.gain == pytest.approx(1, rel=0.05)
+    with pytest.raises(ZeroDivisionError):
+        bench.rig().run(pid(), lambda k: 1 / 0, 3)
+    assert bench.written == [5]
 
 
-def test_a_sample_of_the_field_trial_and_the_unknown_board():
-    found = on_a_rig.tested_jobs([0, 4, 16])
-    assert found["trips and refusals"] == 0 and found["error"] < 1 and found["median length"] < 12
-    board = on_a_rig.unknown_board(1)
-    assert board["minutes"] <= 45 and board["largest error"] < 0.5
+def test_the_safe_input_is_tried_again_until_the_link_is_back():
+    bench, calls = Bench(), iter(range(99))
+    sound = bench.write
+
+    def write(u):
+        if 3 <= next(calls) < 6:
+            raise ConnectionResetError
+        sound(u)
+
+    bench.write = write
+    with pytest.raises(ConnectionResetError):
+        bench.rig().run(pid(), COST, 9)
+    assert len(bench.written) == 4 and bench.written[-1] == 5
+
+
+def test_a_period_in_minutes_is_held_against_the_rigs_seconds():
+    in_minutes = dd.PidController(1.5, 10, dt=1, time_unit="min")
+    assert len(Bench(limits=None).rig(60.0).run(in_minutes, COST, 3)) == 3
+    with pytest.raises(ValueError, match="dt = 0.0166667 min, but the record has dt = 1 min"):
+        Bench().rig(1.0).run(in_minutes, COST, 3)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs signals")
+def test_ctrl_c_ends_the_run_though_a_library_swallows_it():
+    bench = Bench()
+
+    def wait():
+        bench.wait()
+        if len(bench.written) == 4:
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+
+    bench.options["wait"] = wait
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert len(bench.rig().run(pid(), COST, 50)) == 4 and bench.written[-1] == 5
+    finally:
+        signal.signal(signal.SIGINT, former)

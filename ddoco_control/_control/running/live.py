@@ -98,6 +98,12 @@ class LiveLoop:
         self.running.history.marks[:] = 0
         self.runner.forget()
 
+    def note_test(self, acted: Array) -> None:
+        """A test's signal was added to the last input. To the supervisor it would be a fault."""
+        history = self.running.history
+        history.ring[history.marks[0] - 1, : len(acted)] = acted
+        self.parts.watch[:] = 0.0
+
     def handed_to(self, design: Design, past: Record | None) -> "LiveLoop":
         """Return the loop under a new design, which goes on from the same input."""
         design = design.in_service(manual=self.design.settings.manual)

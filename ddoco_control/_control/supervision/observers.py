@@ -18,13 +18,14 @@ class Observers(NamedTuple):
     advance: Array  # gives the next states: the dead time's lines, then those of each observer
 
 
-def _gain(model: Model, loads: LoadModel, dominant_time: float) -> Array:
-    """Return the Kalman gain that follows each load in about the plant's own time."""
+def load_observer(model: Model, dominant_time: float) -> tuple[LoadModel, Array]:
+    """Return the model with loads, and the Kalman gain that follows each in about that time."""
+    loads = load_model(model)
     plant = model.plant.response(np.array([1 / dominant_time]))[0, :, : model.m]
     strengths = np.linalg.norm(plant @ loads.at_inputs + loads.at_outputs, axis=0).clip(1e-3)
     load_variance = 1 / (dominant_time * strengths) ** 2
     state_variance = load_variance.min() * dominant_time**2 / 4
-    return loads.kalman_gain(np.diag(load_variance), state_variance, np.ones(model.p))
+    return loads, loads.kalman_gain(np.diag(load_variance), state_variance, np.ones(model.p))
 
 
 def observers_of(model: Model, dominant_time: float) -> Observers:
@@ -34,7 +35,7 @@ def observers_of(model: Model, dominant_time: float) -> Observers:
     q = model.q
     core = model.order
     lines = len(A) - core
-    loads = load_model(model)
+    loads, L = load_observer(model, dominant_time)
     sizes = [q + model.p, lines, (m + 1) * len(loads.A), (m + 1) * model.p]
     signals, late, states, innovations = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
 
@@ -48,7 +49,6 @@ def observers_of(model: Model, dominant_time: float) -> Observers:
 
     predicted, *shares = [loads.C @ x + to_output @ fed for x, fed in pairs]
     moved = np.vstack([loads.A @ x + to_state @ fed for x, fed in pairs])
-    L = _gain(model, loads, dominant_time)
     corrections = block_diag(L, *[-L] * m) @ innovations
     shifted_lines = np.hstack([A[core:, core:], B[core:]]) @ taps
     return Observers(

@@ -37,6 +37,13 @@ _NEEDS_DOUBLE = """#if (defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8) || 
 #  error "A double has 32 bits here. Generate the code again with precision='single'."
 #endif
 """
+_STATIC_WORK = """\
+/* The work space is too large for a stack, so the step is not re-entrant unless it is thread-local. */
+#ifndef WORK_STORAGE
+#define WORK_STORAGE static
+#endif
+#define WORK WORK_STORAGE
+"""
 _KERNEL = (
     "kernel.h", "algebra.c", "curves.c", "qp.c", "trends.c", "supervision.c", "estimate.c",
     "metric.c", "target.c", "newton.c", "plan.c", "step.c", "schedule.c",
@@ -154,7 +161,14 @@ def _casadi_code(functions: dict[str, casadi.Function], real: str) -> list[str]:
     for function in functions.values():
         generator.add(function)
     wrappers = [wrapper(key, function) for key, function in functions.items()]
-    return [_source(_HERE, "factor.c"), generator.dump(), *wrappers]
+    # Several controllers may be linked into one program.
+    code = re.sub(
+        r"^(?=(?:const )?\w+\*? kernel_|\w+\*? planner_gains_)",
+        "static ",
+        generator.dump(),
+        flags=re.M,
+    )
+    return [_source(_HERE, "factor.c"), code, *wrappers]
 
 
 def _check(cost: Cost, name: str, precision: str, preview: bool, bank: GainSchedule) -> None:
@@ -240,5 +254,4 @@ def _definitions(sizes: Fields, work: int) -> str:
     lines = [f"#define {key} {value}" for key, value in sizes.items()]
     if work <= _LARGEST_STACK:
         return "\n".join([*lines, "#define WORK", ""])
-    reason = "/* The work space is too large for a stack, so the step is not re-entrant. */"
-    return "\n".join([*lines, reason, "#define WORK static", ""])
+    return "\n".join([*lines, _STATIC_WORK])

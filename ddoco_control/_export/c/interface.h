@@ -13,6 +13,10 @@ $precision
 extern "C" {
 #endif
 
+#ifndef ${NAME}_API /* a file that includes the source may make it `static` */
+#define ${NAME}_API
+#endif
+
 #define ${NAME}_INPUTS $inputs
 #define ${NAME}_OUTPUTS $outputs
 #define ${NAME}_MEASURED $measured
@@ -50,32 +54,32 @@ typedef struct {
 } ${name}_state;
 
 /* Start as the Python controller stood, and write the input to apply now to u. */
-void ${name}_init(${name}_state *s, $real *u);
+${NAME}_API void ${name}_init(${name}_state *s, $real *u);
 
 /* Take the readings made under the last input, and write the next input to u.
  * NaN in measured is a lost reading. Returns one of the first codes; u is always safe to apply. */
-int ${name}_step(${name}_state *s, const $real *measured, const $real *parameters, $real *u);
+${NAME}_API int ${name}_step(${name}_state *s, const $real *measured, const $real *parameters, $real *u);
 
 /* The same, where another input acted than the last u. */
-int ${name}_step_applied(${name}_state *s, const $real *measured, const $real *parameters,
-                         const $real *applied, $real *u);
+${NAME}_API int ${name}_step_applied(${name}_state *s, const $real *measured, const $real *parameters,
+                                   const $real *applied, $real *u);
 
 /* Start again, with the limits in force: at rest under input or, for NULL, from the operating point. */
-int ${name}_reset(${name}_state *s, const $real *input, $real *u);
+${NAME}_API int ${name}_reset(${name}_state *s, const $real *input, $real *u);
 
 /* New limits from the next step on: low and high for the inputs and then the outputs, and rates for
  * the inputs. NULL leaves those as they are, and INFINITY is no bound. The tables are fixed, so a
  * limit of a kind that a signal did not have when this code was generated is refused.
  * Equal limits hold an input in manual. */
-int ${name}_set_limits(${name}_state *s, const $real *low, const $real *high, const $real *rates);
+${NAME}_API int ${name}_set_limits(${name}_state *s, const $real *low, const $real *high, const $real *rates);
 
 /* What held the last step back, for a signal's number among the inputs and then the outputs: the
  * LIMIT bits of its limits that are active, and of those that the target gives up. */
-int ${name}_active_limits(const ${name}_state *s, int signal);
-int ${name}_broken_limits(const ${name}_state *s, int signal);
+${NAME}_API int ${name}_active_limits(const ${name}_state *s, int signal);
+${NAME}_API int ${name}_broken_limits(const ${name}_state *s, int signal);
 
 /* One of the STATUS codes. */
-int ${name}_status(const ${name}_state *s);
+${NAME}_API int ${name}_status(const ${name}_state *s);
 $preview
 #ifdef __cplusplus
 }

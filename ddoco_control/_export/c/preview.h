@@ -6,5 +6,5 @@ typedef struct {
 } ${name}_preview;
 
 /* A step along a preview; applied may be NULL. */
-int ${name}_step_ahead(${name}_state *s, const $real *measured, const $real *parameters,
-                       const $real *applied, const ${name}_preview *preview, $real *u);
+${NAME}_API int ${name}_step_ahead(${name}_state *s, const $real *measured, const $real *parameters,
+                                 const $real *applied, const ${name}_preview *preview, $real *u);

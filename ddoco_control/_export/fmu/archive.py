@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import platform
 import re
 import shlex
 import shutil
@@ -22,6 +23,7 @@ from ..._control.running.schedule import GainSchedule
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost
+from ..._data.time.column import in_time_unit
 from ..._files import write_atomically
 from ..._systems import PERIOD_TOLERANCE
 from ..block_diagram import signal_names
@@ -36,11 +38,13 @@ _PLATFORMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32"
 def write_fmu(bank: GainSchedule, cost: Cost, path: Path) -> Path:
     code = sources_of(bank, cost, _CONTROLLER, "double", False)
     variables = _variables(bank, cost)
-    dt = float(bank.identified.records[0].dt)
+    record = bank.identified.records[0]
+    dt = float(in_time_unit(record.dt, record.time_unit, "s"))  # FMI's time is in seconds
     identifier = re.sub(r"^(?=\d|$)|\W", "_", path.stem, flags=re.ASCII)
     digest = hashlib.sha256((code.source + repr(variables)).encode()).digest()
     guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
     entry = Template((resources.files(__package__) / _ENTRY).read_text("ascii")).substitute(
+        identifier=identifier,
         guid=guid,
         period=repr(dt),
         tolerance=repr(PERIOD_TOLERANCE),
@@ -48,10 +52,10 @@ def write_fmu(bank: GainSchedule, cost: Cost, path: Path) -> Path:
     )
     sources = {f"{_CONTROLLER}.h": code.header, f"{_CONTROLLER}.c": code.source, _ENTRY: entry}
     system, suffix = _PLATFORMS.get(sys.platform, _PLATFORMS["linux"])
-    folder = system + ("64" if sys.maxsize > 2**32 else "32")
+    binary = _compiled(sources, suffix)
     members = {
         "modelDescription.xml": description(identifier, guid, dt, variables, _ENTRY),
-        f"binaries/{folder}/{identifier}{suffix}": _compiled(sources, suffix),
+        **{f"binaries/{folder}/{identifier}{suffix}": binary for folder in _folders(system)},
         **{f"sources/{name}": text.encode("ascii") for name, text in sources.items()},
     }
     buffer = io.BytesIO()
@@ -60,6 +64,14 @@ def write_fmu(bank: GainSchedule, cost: Cost, path: Path) -> Path:
             archive.writestr(name, content)
     write_atomically({path: buffer.getvalue()})
     return path
+
+
+def _folders(system: str) -> list[str]:
+    """The plain name means x86 in the standard, but some tools look only there."""
+    plain = system + ("64" if sys.maxsize > 2**32 else "32")
+    if platform.machine().lower() not in ("arm64", "aarch64"):
+        return [plain]
+    return [plain, "aarch64-" + ("windows" if system == "win" else system)]
 
 
 def _variables(bank: GainSchedule, cost: Cost) -> Variables:
@@ -90,9 +102,9 @@ def _compiled(sources: dict[str, str], suffix: str) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         for name, text in sources.items():
             Path(folder, name).write_text(text, "ascii")
-        # Hidden symbols let the FMUs of different controllers share one process.
-        flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden"]
-        command = [*compiler, *flags, _ENTRY, "-lm", "-o", f"unit{suffix}"]
+        flags = ["-std=c99", "-O2", "-shared", "-DFMI2_OVERRIDE_FUNCTION_PREFIX"]
+        not_on_windows = ["-fPIC", "-lm"] * (sys.platform != "win32")
+        command = [*compiler, *flags, _ENTRY, *not_on_windows, "-o", f"unit{suffix}"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
         binary = Path(folder, f"unit{suffix}")
         if done.returncode or not binary.exists():

@@ -34,21 +34,27 @@ def description(identifier: str, guid: str, dt: float, variables: Variables, sou
         canNotUseMemoryManagementFunctions="true",
     )
     ElementTree.SubElement(ElementTree.SubElement(unit, "SourceFiles"), "File", name=source)
+    categories = ElementTree.SubElement(root, "LogCategories")
+    for category in ("logStatusWarning", "logStatusError"):
+        ElementTree.SubElement(categories, "Category", name=category)
     times = {"startTime": "0", "stopTime": repr(100 * dt), "stepSize": repr(dt)}
     ElementTree.SubElement(root, "DefaultExperiment", times)
     listed = ElementTree.SubElement(root, "ModelVariables")
-    outputs = ElementTree.SubElement(ElementTree.SubElement(root, "ModelStructure"), "Outputs")
+    structure = ElementTree.SubElement(root, "ModelStructure")
+    unknowns = [ElementTree.SubElement(structure, kind) for kind in ("Outputs", "InitialUnknowns")]
     for index, (name, start) in enumerate(
         zip(_distinct(variables.names), variables.starts.tolist(), strict=True)
     ):
         own = {"name": name, "valueReference": str(index), "variability": "discrete"}
-        if index < variables.given:
-            own["causality"] = "input"
-        else:  # a reading gives the next sample's input, so no output waits on an input
-            own |= {"causality": "output", "initial": "exact"}
-            ElementTree.SubElement(outputs, "Unknown", index=str(index + 1), dependencies="")
         variable = ElementTree.SubElement(listed, "ScalarVariable", own)
-        ElementTree.SubElement(variable, "Real", start=repr(start))
+        real = ElementTree.SubElement(variable, "Real")
+        if index < variables.given:
+            variable.set("causality", "input")
+            real.set("start", repr(start))
+            continue
+        variable.attrib |= {"causality": "output", "initial": "calculated"}
+        for kind in unknowns:  # a reading gives the next sample's input, so none waits on an input
+            ElementTree.SubElement(kind, "Unknown", index=str(index + 1), dependencies="")
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True)
 

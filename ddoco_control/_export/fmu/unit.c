@@ -5,26 +5,34 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* Instances may run in several threads, and several FMUs may be linked into one program. */
+#ifdef _MSC_VER
+#define WORK_STORAGE static __declspec(thread)
+#else
+#define WORK_STORAGE static __thread
+#endif
+#define CONTROLLER_API static
 #include "controller.c"
 
-#if defined(_WIN32) && !defined(FMI2_FUNCTION_PREFIX)
+/* The names have a prefix, except in a shared library. FMPy builds one with the second macro. */
+#if defined(FMI2_OVERRIDE_FUNCTION_PREFIX) || defined(FMI3_OVERRIDE_FUNCTION_PREFIX)
+#define NAMED(name) name
+#ifdef _WIN32
 #define EXPORT __declspec(dllexport)
-#elif defined(__GNUC__)
-#define EXPORT __attribute__((visibility("default")))
 #else
-#define EXPORT
+#define EXPORT __attribute__((visibility("default")))
 #endif
-
-/* A tool that links several FMUs from their sources gives each a prefix. */
-#ifdef FMI2_FUNCTION_PREFIX
+#else
+#ifndef FMI2_FUNCTION_PREFIX
+#define FMI2_FUNCTION_PREFIX ${identifier}_
+#endif
 #define PASTED(prefix, name) prefix##name
 #define JOINED(prefix, name) PASTED(prefix, name)
 #define NAMED(name) JOINED(FMI2_FUNCTION_PREFIX, name)
-#else
-#define NAMED(name) name
+#define EXPORT
 #endif
 
-#define PERIOD $period
+#define PERIOD $period /* in seconds */
 #define GIVEN (CONTROLLER_MEASURED + CONTROLLER_PARAMETERS) /* the variables that are inputs */
 #define VARIABLES (GIVEN + CONTROLLER_INPUTS)
 
@@ -43,6 +51,7 @@ typedef struct {
 typedef struct {
   controller_state controller;
   double values[VARIABLES];
+  int told_of_long_steps;
 } Memory;
 
 typedef struct {
@@ -66,6 +75,7 @@ EXPORT const char *NAMED(fmi2GetVersion)(void) { return "2.0"; }
 
 EXPORT Status NAMED(fmi2Reset)(Unit *unit) {
   memcpy(unit->memory.values, starts, sizeof starts);
+  unit->memory.told_of_long_steps = 0;
   controller_init(&unit->memory.controller, unit->memory.values + GIVEN);
   return FMI_OK;
 }
@@ -96,7 +106,7 @@ EXPORT Status NAMED(fmi2GetReal)(Unit *unit, const unsigned *which, size_t count
   return FMI_OK;
 }
 
-/* A tool may write an output's start value back. The controller's own input stands. */
+/* A tool may write an output's value back. The controller's own input stands. */
 EXPORT Status NAMED(fmi2SetReal)(Unit *unit, const unsigned *which, size_t count,
                                  const double *values) {
   for (size_t i = 0; i < count; i++) {
@@ -108,25 +118,39 @@ EXPORT Status NAMED(fmi2SetReal)(Unit *unit, const unsigned *which, size_t count
   return FMI_OK;
 }
 
-EXPORT Status NAMED(fmi2DoStep)(Unit *unit, double time, double step, int final) {
+static Status take_sample(Unit *unit) {
   static const char *const statuses[] = {
       "The status is 'ok' again.", "The status is 'sensor lost'. Check the inputs for NaN.",
       "The status is 'mismatch': the plant no longer answers as it was recorded."};
   controller_state *s = &unit->memory.controller;
   double *values = unit->memory.values;
-  if (!(magnitude(step - PERIOD) <= $tolerance * PERIOD)) {
-    char message[160];
-    snprintf(message, sizeof message,
-             "The step size is %g, but the controller's sampling period is %g. Set the "
-             "communication step size to that.", step, PERIOD);
-    return say(unit, FMI_ERROR, message);
-  }
   const int before = controller_status(s);
   const int code = controller_step(s, values, values + CONTROLLER_MEASURED, values + GIVEN);
   if (code == CONTROLLER_REFUSED)
     return say(unit, FMI_ERROR, "The step was refused: an input is infinite, a parameter is NaN, or the loop has diverged.");
   if (code) return say(unit, FMI_WARNING, "The QP solver failed, so the last feasible plan is followed.");
   return controller_status(s) == before ? FMI_OK : say(unit, FMI_WARNING, statuses[controller_status(s)]);
+}
+
+/* A step of several periods takes as many samples, of the same readings. */
+EXPORT Status NAMED(fmi2DoStep)(Unit *unit, double time, double step, int final) {
+  const double samples = floor(step / PERIOD + 0.5);
+  const int whole = samples >= 1 && magnitude(step / samples - PERIOD) <= $tolerance * PERIOD;
+  Status worst = FMI_OK;
+  if (!whole || (samples > 1 && !unit->memory.told_of_long_steps)) {
+    char message[240];
+    snprintf(message, sizeof message,
+             "The step size is %g s, but the controller's sampling period is %g s%s. Set the "
+             "communication step size to that.", step, PERIOD,
+             whole ? ", so it acts on old readings, and the loop is not the one designed" : "");
+    worst = say(unit, whole ? FMI_WARNING : FMI_ERROR, message);
+    unit->memory.told_of_long_steps |= whole;
+  }
+  for (double k = 0; k < samples && worst != FMI_ERROR; k++) {
+    const Status status = take_sample(unit);
+    if (status > worst) worst = status;
+  }
+  return worst;
 }
 
 EXPORT Status NAMED(fmi2GetFMUstate)(Unit *unit, Memory **state) {
@@ -136,11 +160,13 @@ EXPORT Status NAMED(fmi2GetFMUstate)(Unit *unit, Memory **state) {
 }
 
 EXPORT Status NAMED(fmi2SetFMUstate)(Unit *unit, const Memory *state) {
+  if (!state) return say(unit, FMI_ERROR, "There is no state to set.");
   unit->memory = *state;
   return FMI_OK;
 }
 
 EXPORT Status NAMED(fmi2FreeFMUstate)(Unit *unit, Memory **state) {
+  if (!state) return FMI_OK;
   free(*state);
   *state = NULL;
   return FMI_OK;

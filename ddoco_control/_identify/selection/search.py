@@ -90,6 +90,8 @@ class Search:
     def quick_fit(self, most: int) -> Candidate:
         """Return a lag and a dead time for each pair, or else shared modes up to this order."""
         apart = PerOutput([output.simplest for output in self.outputs])
+        if all(output.is_adequate for output in self.outputs):
+            return apart
         shared = StateSearch(self._problem(), np.zeros(self._q, int), None)
         fit = shared.run(min(2 * self._p, most), most, apart.score)
         return Joint(fit) if fit and Joint(fit).score < apart.score - HOPELESS else apart

@@ -16,10 +16,18 @@ static ddoco_state state;
 static float u[DDOCO_INPUTS];
 static unsigned long due;
 
+static float millivolts(int pin) {
+#ifdef ARDUINO_ARCH_ESP32 // its converter has 12 bits, and needs its own calibration
+  return analogReadMilliVolts(pin);
+#else // the other cores give 10 bits, unless they are told otherwise
+  return analogRead(pin) * REFERENCE_MV / 1024;
+#endif
+}
+
 static float temperature(int pin) {
-  float counts = 0;
-  for (int k = 0; k < 16; k++) counts += analogRead(pin) / 16.0f;
-  const float celsius = (counts * REFERENCE_MV / 1024 - 500) / 10;
+  float mean = 0;
+  for (int k = 0; k < 16; k++) mean += millivolts(pin) / 16;
+  const float celsius = (mean - 500) / 10;
   return celsius < -20 || celsius > 150 ? NAN : celsius; // a loose wire is a lost reading
 }
 
