@@ -164,6 +164,7 @@ class DataDrivenOCOController:
         self._loop = loop
         self._behavior = behavior
         self._quick_step = loop.runner.quick_step
+        self._quick_step_ahead = loop.quick_step_ahead
 
     @property
     def loops(self) -> list[LiveLoop]:
@@ -237,11 +238,14 @@ class DataDrivenOCOController:
             Once for each change of `status`, and if the solver fails. The step has been taken.
             Before the first step, if the cost leaves a mix of the inputs free.
         """
-        if preview is None:
+        outcome = None
+        if preview is not None:  # one that changes nothing gives None
+            outcome = self._quick_step_ahead(y, cost, disturbance, applied, preview)
+        if outcome is None:
             outcome = self._quick_step(y, cost, disturbance, applied)
-            if type(outcome) is ndarray:
-                return outcome
-        if preview is not None or outcome == NOT_TAKEN or outcome & REFUSED:
+        if type(outcome) is ndarray:
+            return outcome
+        if outcome == NOT_TAKEN or outcome & REFUSED:
             given = self._loop.checked(y, cost, disturbance, applied)
             self._judge_first_cost(given.cost, preview)
             outcome = self._checked_step(given, preview)

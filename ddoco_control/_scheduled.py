@@ -18,6 +18,7 @@ from ._control.design.options import Options, options_of
 from ._control.design.report import schedule_rows
 from ._control.running import starting
 from ._control.running.live import LiveLoop, Sample, with_no_history
+from ._control.running.runners import not_taken
 from ._control.running.schedule import GainSchedule, LiveSchedule, Schedule
 from ._controller import DataDrivenOCOController
 from ._costs.general import Cost
@@ -119,6 +120,7 @@ class ScheduledController(DataDrivenOCOController):
         self._live = live
         self._behavior = behavior
         self._quick_step = self._live.quick_step
+        self._quick_step_ahead = not_taken
 
     @property
     def _loop(self) -> LiveLoop:  # type: ignore[override]

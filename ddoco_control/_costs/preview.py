@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import RUNAWAY, Array, frozen, in_order, labelled, real_array
 from .._data.record import Record
+from .._runtime.extension import finite_series
 from .general import Cost, check_is_cost, matched
 from .quadratic import QuadraticCost
 from .symbolic import CasadiCost
@@ -60,28 +61,20 @@ class Preview:
         parameters: ArrayLike | None = None,
         costs: Sequence[Cost] | None = None,
     ) -> None:
-        self.output_target = _series(output_target, "output_target")
-        self.input_target = _series(input_target, "input_target")
-        self.input_price = _series(input_price, "input_price")
-        self.disturbances = _series(disturbances, "disturbances")
-        self.parameters = _series(parameters, "parameters")
+        # A loop may make one at every step, so what is left out takes no call.
+        self.output_target = None if output_target is None else _series(output_target, "output_target")
+        self.input_target = None if input_target is None else _series(input_target, "input_target")
+        self.input_price = None if input_price is None else _series(input_price, "input_price")
+        self.disturbances = None if disturbances is None else _series(disturbances, "disturbances")
+        self.parameters = None if parameters is None else _series(parameters, "parameters")
         self.costs = None if costs is None else tuple(costs)
-        try:
-            if pairs := labelled(output_limits):
-                lows, highs = zip(*pairs.values(), strict=True)
-                output_limits = tuple(dict(zip(pairs, side, strict=True)) for side in (lows, highs))  # type: ignore[assignment]
-            low, high = (None, None) if output_limits is None else output_limits
-        except (TypeError, ValueError):
-            raise ValueError("The preview's `output_limits` must be a pair (low, high).") from None
-        self.output_limits = (
-            _series(low, "output_limits", -math.inf),
-            _series(high, "output_limits", math.inf),
-        )
-        terms = (self.output_target, self.input_target, self.input_price, self.parameters)
-        if self.costs is not None and (not self.costs or any(term is not None for term in terms)):
-            raise ValueError(
-                "The preview's `costs` must hold a cost, and takes the place of its terms."
-            )
+        self.output_limits = (None, None) if output_limits is None else _limits(output_limits)
+        if costs is not None:
+            terms = (output_target, input_target, input_price, parameters)
+            if not self.costs or any(term is not None for term in terms):
+                raise ValueError(
+                    "The preview's `costs` must hold a cost, and takes the place of its terms."
+                )
 
     def __repr__(self) -> str:
         given = [
@@ -92,7 +85,20 @@ class Preview:
         return f"<Preview of {', '.join(given) or 'nothing'}>"
 
 
+def _limits(given: Any) -> tuple[Any, Any]:
+    try:
+        if pairs := labelled(given):
+            sides = zip(*pairs.values(), strict=True)
+            given = [dict(zip(pairs, side, strict=True)) for side in sides]
+        low, high = given
+    except (TypeError, ValueError):
+        raise ValueError("The preview's `output_limits` must be a pair (low, high).") from None
+    return _series(low, "output_limits", -math.inf), _series(high, "output_limits", math.inf)
+
+
 def _series(values: Any, name: str, allowed: float | None = None) -> Any:
+    if (copied := finite_series(values)) is not None:
+        return copied
     if values is None:
         return None
     if (entries := labelled(values)) is not None:
@@ -108,7 +114,7 @@ def _series(values: Any, name: str, allowed: float | None = None) -> Any:
             f"The preview's `{name}` holds NaN, or a value that is not finite. Cut it to what is "
             "known: its last column is held."
         )
-    return frozen(series)
+    return frozen(np.array(series, order="C"))
 
 
 def samples_of(preview: Preview) -> int:

@@ -104,6 +104,20 @@ static void add_product(int rows, int columns, const real *matrix, const real *x
 }
 #endif
 
+/* The same, less the long runs of zeros in x: a preview leaves most of its series as they are. */
+static void add_runs(int rows, int columns, const real *matrix, const real *x, real *RESTRICT y) {
+  enum { LONG_RUN = 8 };
+  int first = 0;
+  for (int j = 0; j + LONG_RUN <= columns; j += LONG_RUN) {
+    int end = j;
+    while (end < columns && x[end] == 0) end++;
+    if (end - j < LONG_RUN) continue;
+    add_product(rows, j - first, matrix + rows * first, x + first, y);
+    first = j = end;
+  }
+  add_product(rows, columns - first, matrix + rows * first, x + first, y);
+}
+
 static void add_sparse(const Sparse *matrix, const real *x, real *RESTRICT y) {
   for (int k = 0; k < matrix->count; k++) {
     const int *block = matrix->blocks + 5 * k;

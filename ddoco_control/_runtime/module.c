@@ -227,6 +227,8 @@ static PyObject *step_method(Kernel *self, PyObject *const *given, Py_ssize_t co
   return bits == NOT_TAKEN ? PyLong_FromLong(bits) : outcome(self, bits);
 }
 
+#include "previews.c"
+
 /* estimate(y, cost, disturbance, applied): the first part of a step under any cost. */
 static PyObject *estimate_method(Kernel *self, PyObject *const *given, Py_ssize_t count) {
   if (!is_sound(self, TABLES)) return NULL;
@@ -259,6 +261,7 @@ static PyMethodDef methods[] = {
     {"bind", METHOD(bind_casadi), METH_FASTCALL, NULL},
     {"accept_changing", METHOD(accept_changing), METH_O, NULL},
     {"step", METHOD(step_method), METH_FASTCALL, NULL},
+    {"step_ahead", METHOD(step_ahead_method), METH_FASTCALL, NULL},
     {"estimate", METHOD(estimate_method), METH_FASTCALL, NULL},
     {"plan", METHOD(plan_method), METH_O, NULL},
     {NULL, NULL, 0, NULL}};
@@ -274,6 +277,7 @@ static PyTypeObject kernel_type = {
 
 static PyMethodDef functions[] = {{"scheduled_step", METHOD(scheduled_step), METH_FASTCALL, NULL},
                                   {"finite_copy", finite_copy, METH_O, NULL},
+                                  {"finite_series", finite_series, METH_O, NULL},
                                   {NULL, NULL, 0, NULL}};
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1,
@@ -284,6 +288,8 @@ PyMODINIT_FUNC PyInit__kernel(void) {
   if (!(terms_name = PyUnicode_InternFromString("_terms"))) return NULL;
   if (!(compiled_name = PyUnicode_InternFromString("_compiled"))) return NULL;
   if (!(parameters_name = PyUnicode_InternFromString("_parameters"))) return NULL;
+  for (int i = 0; i < SERIES; i++)
+    if (!(series_names[i] = PyUnicode_InternFromString(series_spellings[i]))) return NULL;
   kernel_type.tp_new = PyType_GenericNew;
   PyObject *module = PyModule_Create(&definition);
   if (module && PyModule_AddType(module, &kernel_type)) Py_CLEAR(module);

@@ -77,7 +77,7 @@ static int steer(const Tables *t, Gains gains, const Outlook *outlook, real *wor
   if (t->replans)
     for (int k = 0; k < size; k += m)
       for (int i = 0; i < m; i++) plan[k + i] = target[i];
-  add_product(size, t->residuals, gains.matrices + t->previews, ARRAY(RESIDUAL), plan);
+  add_runs(size, t->residuals, gains.matrices + t->previews, ARRAY(RESIDUAL), plan);
   if (!t->plan_qp.rows) return 1;
   plan_range(t, outlook, work);
   if (feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH))) return 1;

@@ -218,20 +218,54 @@ static ActiveSet active_set(Shape shape, Gains gains, int form) {
   return set;
 }
 
-/* Along a preview the active rows come one sample nearer at each step. Start from that guess. */
-static void move_on(const Tables *t, const real *gram, ActiveSet set, real *spare) {
-  const int former = *set.count, inputs = t->limited_inputs * t->depth;
-  const int rates = inputs + t->rated_inputs * (t->depth - 1);
-  *set.count = 0;
-  for (int j = 0; j < former; j++) {
-    const int was = row_of(set, j), first = was < inputs ? 0 : was < rates ? inputs : rates;
-    const int row = was - (was < inputs ? t->limited_inputs : was < rates ? t->rated_inputs : t->soft_signals);
-    const real force = set.force[j];
-    if (row < first) continue;
-    activate(set, row, set.row[j] > 0 ? 1 : -1, gram + t->plan_qp.rows * row, spare);
-    set.force[*set.count - 1] = force;
-    if (gram[(t->plan_qp.rows + 1) * row] == 0 || is_dependent(set, spare)) --*set.count;
+/* Make column j of the factor, for rows j to n, from the columns before it. */
+static void factor_column(ActiveSet set, int j, int n, const real *gram_row) {
+  real *column = column_of(set, j), less[4];
+  int k = 0;
+  for (int i = j; i < n; i++) column[i] = gram_row[row_of(set, i)];
+  for (; k + 4 <= j; k += 4) {
+    for (int r = 0; r < 4; r++) less[r] = -column_of(set, k + r)[j] * column_of(set, k + r)[k + r];
+    add_four(n - j, less, column_of(set, k) + j, column_of(set, k + 1) + j, column_of(set, k + 2) + j,
+             column_of(set, k + 3) + j, column + j);
   }
+  for (; k < j; k++) add(n - j, -column_of(set, k)[j] * column_of(set, k)[k], column_of(set, k) + j, column + j);
+  const real unit = column[j] > 0 ? 1 / column[j] : 0;
+  for (int i = j + 1; i < n; i++) column[i] *= unit;
+}
+
+/* Make the whole factor for the first n rows of `set`, less those that depend on others. */
+STAGE void refactor(ActiveSet set, int n, int rows, const real *gram, real *spare) {
+  for (*set.count = 0; *set.count < n;) {
+    const int j = (*set.count)++;
+    factor_column(set, j, n, gram + rows * row_of(set, j));
+    if (column_of(set, j)[j] > 0 && !is_dependent(set, spare)) continue;
+    *set.count = j; /* the last row takes its place */
+    set.row[j] = set.row[--n];
+    set.force[j] = set.force[n];
+    for (int k = 0; k < j; k++) column_of(set, k)[j] = column_of(set, k)[n];
+  }
+}
+
+/* Along a preview the active rows come one sample nearer at each step, and those of the last
+ * sample stay too. Start from that guess. */
+static void move_on(const Tables *t, const real *gram, ActiveSet set, real *spare) {
+  const int inputs = t->limited_inputs * t->depth, rates = inputs + t->rated_inputs * (t->depth - 1);
+  const int ends[] = {0, inputs, rates, t->plan_qp.rows};
+  const int widths[] = {t->limited_inputs, t->rated_inputs, t->soft_signals};
+  const int former = *set.count;
+  int n = 0, staying = 0;
+  for (int j = 0; j < former; j++) {
+    const int was = row_of(set, j), group = (was >= inputs) + (was >= rates), row = was - widths[group];
+    if (was + widths[group] >= ends[group + 1]) spare[staying++] = (real)set.row[j];
+    if (row < ends[group]) continue;
+    set.row[n] = set.row[j] > 0 ? row + 1 : -row - 1;
+    set.force[n++] = set.force[j];
+  }
+  for (int j = 0; j < staying && n + 1 < set.capacity; j++) {
+    set.row[n] = (int)spare[j];
+    set.force[n++] = 0;
+  }
+  refactor(set, n, t->plan_qp.rows, gram, spare);
 }
 
 static int feasible(int rows, const real *low, const real *high) {
@@ -259,7 +293,7 @@ STAGE int change_within(const Tables *t, Shape shape, const real *matrices, Acti
   const real *of_unknowns = of_values + rows * residuals;
   real *lower = ARRAY(LOWER), *upper = ARRAY(UPPER), *values = ARRAY(VALUES), *shift = ARRAY(SHIFT);
   clear(rows, shift);
-  add_product(rows, residuals, of_values, ARRAY(RESIDUAL), shift);
+  add_runs(rows, residuals, of_values, ARRAY(RESIDUAL), shift);
   if (t->previews && residuals) move_on(t, gram, set, ARRAY(SPARE));
   for (int i = 0; i < rows; i++) {
     lower[i] = weights[i] > 0 ? (low[i] - shift[i]) * weights[i] : -UNBOUNDED;
@@ -278,7 +312,7 @@ STAGE int change_within(const Tables *t, Shape shape, const real *matrices, Acti
   }
   real *change = ARRAY(SPARE);
   clear(unknowns, change);
-  add_product(unknowns, residuals, of_unknowns, ARRAY(RESIDUAL), change);
+  add_runs(unknowns, residuals, of_unknowns, ARRAY(RESIDUAL), change);
   add_active(set, unknowns, of_unknowns + unknowns * residuals, change);
   for (int j = 0; residuals && j < *set.count; j++) { /* a plan's first rows are its first input */
     const int row = row_of(set, j);

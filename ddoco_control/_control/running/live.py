@@ -1,5 +1,6 @@
 """A design at work: its state, and whatever steps that. A schedule has one for each point."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,10 +69,17 @@ class LiveLoop:
         outlook = None
         if preview is not None:
             outlook = self._previews.outlook(preview, given.cost, given.disturbance)
-        if outlook is None:
-            return self.runner.step(*given)
-        self.runner.forget()
-        return self._previews.runner(self.design, outlook).step(*given, outlook)
+        runner = self.runner if outlook is None else self._previews.runner(self.design, outlook)
+        hessian = self.running.hessian
+        try:
+            return runner.step(*given, outlook)
+        finally:
+            if self.running.hessian is not hessian:  # the other runner's gains were for that
+                (self._previews if outlook is None else self.runner).forget()
+
+    @property
+    def quick_step_ahead(self) -> Callable[..., Any]:
+        return self._previews.quick_step(self.design.settings.longest_horizon)
 
     def seeing(self, preview: Preview | None, cost: Cost) -> "LiveLoop":
         """Return this loop or, if the horizon is ours to choose, one that sees the preview out."""
@@ -97,6 +105,7 @@ class LiveLoop:
         self.running.vector[:], self.running.hessian = state
         self.running.history.marks[:] = 0
         self.runner.forget()
+        self._previews.forget()
 
     def note_test(self, acted: Array) -> None:
         """A test's signal was added to the last input. To the supervisor it would be a fault."""

@@ -1,5 +1,9 @@
 """The steps of one controller that look ahead, and its plan as signals."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ..._checks import Array, warn
@@ -9,7 +13,7 @@ from ..design.design import Design
 from ..design.options import check_may_be_limited
 from ..limits import Bounds
 from .algorithm import Algorithm
-from .runners import Runner, Running, runner_for
+from .runners import Runner, Running, not_taken, runner_for
 
 _TIME_CONSTANTS = 3
 
@@ -34,6 +38,15 @@ class Previews:
         sees_enough = self._horizon >= _TIME_CONSTANTS * design.dominant_time
         self._told = design.settings.longest_horizon is not None and sees_enough
         self._runner: Runner | None = None
+
+    def quick_step(self, longest: int | None) -> Callable[..., Any]:
+        """Return the step that takes unchecked arguments, once a checked one has gone before."""
+        may_cut = self._told and self._horizon >= (longest or 0)
+        return partial(self._runner.step_ahead, may_cut) if self._runner else not_taken
+
+    def forget(self) -> None:
+        if self._runner:
+            self._runner.forget()
 
     def _read(self, preview: Preview, cost: Cost, known: Array | None) -> Outlook | None:
         present = self._latest if known is None else np.where(np.isnan(known), self._latest, known)

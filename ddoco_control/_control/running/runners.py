@@ -28,6 +28,11 @@ from .tables import planner_matrices, tables_of, target_matrices
 NOT_TAKEN = -1
 
 
+def not_taken(*_unchecked: Any) -> int:
+    """The quick step where there is none."""
+    return NOT_TAKEN
+
+
 class Running:
     """The state and the history of one controller, which its runners share."""
 
@@ -46,8 +51,7 @@ class NumpyRunner:
         self.algorithm = algorithm
         self._running = running
 
-    def quick_step(self, *_unchecked: Any) -> int:
-        return NOT_TAKEN
+    quick_step = step_ahead = staticmethod(not_taken)
 
     def forget(self) -> None:
         """Take nothing for granted at the next step."""
@@ -117,6 +121,7 @@ class CompiledRunner:
         self.kernel.load({"state": running.vector, "kept": running.vector.copy()})
         self.kernel.load({"work": work, "linear": self._linear})
         self.quick_step = self.kernel.step
+        self.step_ahead = self.kernel.step_ahead
         self._planned_for: Array | None = None
         self._packed: WeakKeyDictionary[PlanGains, packing.Fields] = WeakKeyDictionary()
         self._weights = self._loaded_weights = b""

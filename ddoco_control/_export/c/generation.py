@@ -44,6 +44,7 @@ _STATIC_WORK = """\
 #endif
 #define WORK WORK_STORAGE
 """
+_GLOBAL_FUNCTION = re.compile(r"^(?=(?:const )?(?:void|int|casadi_\w+|char)\*? \w+\()", re.M)
 _KERNEL = (
     "kernel.h", "algebra.c", "curves.c", "qp.c", "trends.c", "supervision.c", "estimate.c",
     "metric.c", "target.c", "newton.c", "plan.c", "step.c", "schedule.c",
@@ -162,12 +163,7 @@ def _casadi_code(functions: dict[str, casadi.Function], real: str) -> list[str]:
         generator.add(function)
     wrappers = [wrapper(key, function) for key, function in functions.items()]
     # Several controllers may be linked into one program.
-    code = re.sub(
-        r"^(?=(?:const )?\w+\*? kernel_|\w+\*? planner_gains_)",
-        "static ",
-        generator.dump(),
-        flags=re.M,
-    )
+    code = _GLOBAL_FUNCTION.sub("static ", generator.dump())
     return [_source(_HERE, "factor.c"), code, *wrappers]
 
 
