@@ -28,7 +28,7 @@ from ._control.running.live import LiveLoop, Sample, Snapshot, with_no_history
 from ._control.running.previews import planned_signals
 from ._control.running.runners import NOT_TAKEN
 from ._control.running.schedule import GainSchedule
-from ._control.running.spare import warn_of_free_mix
+from ._control.running.spare import spare_mixes, warn_of_free_mix
 from ._costs.general import Cost, matched
 from ._costs.preview import Preview
 from ._data.record import Record, unstacked
@@ -118,7 +118,7 @@ class DataDrivenOCOController:
     [25.0, 15.0]
     """
 
-    _judged = False  # whether a first cost has been
+    _judged = False  # whether the first cost is known to leave no mix of the inputs free
 
     def __init__(
         self,
@@ -280,6 +280,7 @@ class DataDrivenOCOController:
             One like those to come, if the steps will have one. It may lengthen the horizon.
         """
         self._prepare(matched(cost, self._record), preview)
+        self._judged = self._judged or not spare_mixes(self._design).size
 
     def _prepare(self, cost: Cost, preview: Preview | None) -> None:
         loop = self._loop.seeing(preview, cost)

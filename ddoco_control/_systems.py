@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 import control
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.optimize import least_squares
 
 from ._checks import Array
 from ._data.time.column import in_time_unit
 
 # Logged clocks jitter, so a record's period is only this close to the nominal one.
 PERIOD_TOLERANCE = 0.01
+
+_AT_REST = 1e-6  # of the state's change at zero
+_INTEGRATING = 1e-11  # of the fastest mode's rate
 
 
 class SampledPlant(NamedTuple):
@@ -149,6 +153,25 @@ def equations(plant: Any, dt: float | bool) -> SampledPlant:
     return SampledPlant(
         update, lambda k, x, u: np.ravel(plant.output(k * period, x, u)), plant.nstates
     )
+
+
+def state_at_rest(plant: Any, inputs: Array) -> Array | None:
+    """Return a steady state under constant inputs, sought from zero; or None if none is found."""
+
+    def change(x: Array) -> Array:
+        return np.ravel(plant.dynamics(0.0, x, inputs)) - (0 if is_continuous(plant) else x)
+
+    state = np.zeros(plant.nstates)
+    with np.errstate(all="ignore"):
+        push = np.linalg.norm(change(state))
+        if not 0 < push < np.inf:
+            return state if push == 0 else None
+        if isinstance(plant, control.StateSpace):
+            slopes = plant.A - np.eye(len(state)) * (not is_continuous(plant))
+            state = np.linalg.lstsq(slopes, -change(state), rcond=_INTEGRATING)[0]
+        else:
+            state = least_squares(change, state, x_scale="jac", gtol=None).x
+        return state if np.linalg.norm(change(state)) < _AT_REST * push else None
 
 
 def system_names(labels: Sequence[str]) -> list[str]:

@@ -16,7 +16,7 @@ from .._costs.preview import Preview
 from .._data.record import Record
 from .._progress import progress
 from .._solvers.qp import SolverFailure
-from .._systems import check_same_period, check_signals, equations, sampled
+from .._systems import check_same_period, check_signals, equations, sampled, state_at_rest
 from .response import ClosedLoopResponse, Origin
 from .true_optimum import TrueOptimum
 
@@ -27,7 +27,7 @@ def closed_loop_response(
     cost: Cost | Iterable[Cost],
     steps: int | None = None,
     *,
-    initial_state: ArrayLike = 0,
+    initial_state: ArrayLike | None = None,
     measurement_noise: ArrayLike | None = None,
     process_noise: ArrayLike | None = None,
     disturbances: ArrayLike | None = None,
@@ -46,8 +46,10 @@ def closed_loop_response(
         One cost, or one for each step.
     steps : int, optional
         By default the length of `cost`, or of a time series below.
-    initial_state : array_like
-        The plant's.
+    initial_state : array_like or "rest", optional
+        The plant's. "rest" is its steady state under the controller's present input. That is the
+        default for a controller from a noisy record that has just been `reset` to an input; any
+        other finds the plant at zero, as the paper's runs do.
     measurement_noise : array_like, (outputs, time), optional
         Added to the readings; NaN loses one. One value for each signal is a constant, here and
         below.
@@ -116,7 +118,7 @@ def closed_loop_response(
     seen = seen and min(seen, _farthest(controller) + 1)
 
     update, output, order = equations(plant, dt)
-    x = per_signal(np.squeeze(initial_state), [f"x[{i}]" for i in range(order)], "initial_state")
+    x = _first_state(initial_state, plant, controller, loads[:, 0], order)
     running = copy.deepcopy(controller)
     states = np.empty((order, steps))
     inputs = np.empty((m, steps))
@@ -162,6 +164,27 @@ def closed_loop_response(
     response.origin = Origin(copy.deepcopy(controller), costs, dt, bool(preview))
     _add_optimum(response, plant, setting, states, loads)
     return response
+
+
+def _first_state(given: Any, plant: Any, controller: Any, load: Array, order: int) -> Array:
+    asked = isinstance(given, str) and given == "rest"
+    if asked or (given is None and _expects_rest(controller)):
+        if (rest := state_at_rest(plant, np.append(controller.input, load))) is not None:
+            return rest
+        if asked:
+            raise ValueError(
+                "No steady state of the plant was found under the controller's input. `reset` the "
+                "controller to another, or give the `initial_state` in numbers."
+            )
+    states = [f"x[{i}]" for i in range(order)]
+    return per_signal(np.squeeze(0 if given is None else given), states, "initial_state")
+
+
+def _expects_rest(controller: Any) -> bool:
+    if not hasattr(controller, "loops") or controller.history is not None:
+        return False
+    loop = controller.loops[0]
+    return not (loop.design.exact or loop.parts.state_unknown[0])
 
 
 def _farthest(controller: Any) -> int:

@@ -62,7 +62,9 @@ class Preview:
         costs: Sequence[Cost] | None = None,
     ) -> None:
         # A loop may make one at every step, so what is left out takes no call.
-        self.output_target = None if output_target is None else _series(output_target, "output_target")
+        self.output_target = (
+            None if output_target is None else _series(output_target, "output_target")
+        )
         self.input_target = None if input_target is None else _series(input_target, "input_target")
         self.input_price = None if input_price is None else _series(input_price, "input_price")
         self.disturbances = None if disturbances is None else _series(disturbances, "disturbances")

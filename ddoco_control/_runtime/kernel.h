@@ -20,7 +20,14 @@ typedef float real;
 #define SUSPECT 1e-2f   /* a pivot this small may be rounding error */
 #define DEPENDENT 5e-7f /* and is, below this share of its row's mix, squared */
 #define RETURN_SLACK 1e-4f
-#define root sqrtf
+#if defined(__GNUC__) && defined(__arm__) && (__ARM_FP & 4) /* the library's brings errno, and 1 kB of RAM */
+static inline real root(real x) {
+  __asm__("vsqrt.f32 %0, %1" : "=t"(x) : "t"(fabsf(x)));
+  return x;
+}
+#else
+#define root(x) sqrtf(fabsf(x))
+#endif
 #define magnitude fabsf
 #else
 typedef double real;
@@ -33,7 +40,7 @@ typedef double real;
 #define SUSPECT 1e-4
 #define DEPENDENT 1e-14
 #define RETURN_SLACK 1e-7
-#define root sqrt
+#define root(x) sqrt(fabs(x))
 #define magnitude fabs
 #endif
 

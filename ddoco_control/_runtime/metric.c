@@ -39,7 +39,7 @@ static void diagonalise(int n, real *a, real *V) {
     for (int i = 0; i < n; i++)
       for (int j = i + 1; j < n; j++) {
         const real between = a[j * n + i], one = a[i * n + i], other = a[j * n + j];
-        if (magnitude(between) <= ROUNDING / 2 * root(magnitude(one * other))) continue;
+        if (magnitude(between) <= ROUNDING / 2 * root(one * other)) continue;
         const real half = (one - other) / 2, radius = root(half * half + between * between);
         const real tangent = between / (half + (half < 0 ? -radius : radius));
         const real c = 1 / root(1 + tangent * tangent), s = tangent * c;

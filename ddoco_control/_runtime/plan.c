@@ -47,10 +47,10 @@ static void note_active(const Tables *t, ActiveSet set, real *s) {
   for (int j = 0; j < *set.count; j++) {
     const int row = row_of(set, j), side = set.row[j] > 0 ? SIDE_LOW : SIDE_HIGH;
     if (row < t->limited_inputs) continue;
-    if (row < inputs) note_side(t, s, t->plan_signals[row % t->limited_inputs], side);
-    else if (row < rates) note_side(t, s, rated[(row - inputs) % t->rated_inputs], SIDE_RATE);
-    else if (soft[(row - rates) % t->soft_signals] < t->m + t->p)
-      note_side(t, s, soft[(row - rates) % t->soft_signals], side);
+    const int signal = row < inputs  ? t->plan_signals[row % t->limited_inputs]
+                       : row < rates ? rated[(row - inputs) % t->rated_inputs]
+                                     : soft[(row - rates) % t->soft_signals];
+    if (signal < t->m + t->p) note_side(t, s, signal, row >= inputs && row < rates ? SIDE_RATE : side);
   }
 }
 

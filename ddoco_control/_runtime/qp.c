@@ -184,7 +184,7 @@ STAGE int nearest(int rows, const real *gram, const real *low, const real *high,
         *set.count = warm = 0;
         continue;
       }
-      size = smaller(1 + root(magnitude(square)), LARGEST);
+      size = smaller(1 + root(square), LARGEST);
       violation = larger(tolerance, smaller(4 * ROUNDING * forces, ACCEPTED * size));
       for (int i = 0; i < rows; i++) spare[i] = larger(low[i] - values[i], values[i] - high[i]);
       const real most = largest(rows, spare, violation);

@@ -62,7 +62,7 @@ static int state_fits(const Tables *t) {
       {t->at_divergence, 2}, {t->at_ramp, 1}, {t->at_free_target, t->supervised ? p : 0},
       {t->at_watch, 0}, {t->at_low, m + p}, {t->at_high, m + p}, {t->at_rates, m}};
   return lie_within(sizeof parts / sizeof *parts, parts, t->size) && t->advanced >= 0 &&
-         t->advanced <= t->at_input && t->at_watch <= t->span;
+         t->advanced <= t->at_input && t->at_input <= t->span;
 }
 
 static int supervisor_fits(const Kernel *k) {

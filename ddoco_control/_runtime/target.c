@@ -17,7 +17,8 @@ static void moved_target(const Tables *t, real *z, real *work) {
 }
 
 static void note_side(const Tables *t, real *s, int signal, int side) {
-  s[t->at_active + signal] = (real)((int)s[t->at_active + signal] | side);
+  const int noted = (int)s[t->at_active + signal];
+  if (side & ~noted) s[t->at_active + signal] = (real)(noted | side);
 }
 
 /* Write how far the moved target may yet go, within limits that are widened by their excess. Only

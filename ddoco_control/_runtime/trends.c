@@ -61,7 +61,7 @@ static int looks_like_a_limit_cycle(const Trend *trend, const MeanSquares *error
   const int in_phase = along * along > IN_PHASE * answer * share;
   const int large = trend->peak > TELLING_SIZE * least_swing;
   const int to_and_fro = trend->highest - trend->lowest >= 2 && trend->limited > ON_LIMITS * trend->age;
-  const int late = along < OUT_OF_PHASE * root(magnitude(answer * share));
+  const int late = along < OUT_OF_PHASE * root(answer * share);
   const int slow = trend->age > SLOW_SWING * time;
   const int answers = slow ? answer > SLOW_ANSWER * share : late && answer > FULL_ANSWER * share;
   const int too_strong = high_gain && (to_and_fro || (in_phase && large));

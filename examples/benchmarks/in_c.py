@@ -41,12 +41,17 @@ def both(task, folder):
         given = np.hstack([task.run(step)[2], np.repeat(task.setpoints, EVERY, axis=0)])
         parts = [*heads[name], len(given), given]
         np.concatenate([np.ravel(part) for part in parts]).tofile(folder / f"{name}.bin")
+    return np.min([[replayed(name, folder) for name in heads] for _ in range(2)], axis=0)
 
-    def seconds(name):
-        return float(
-            subprocess.run(
-                [f"./{name}", f"{name}.bin"], cwd=folder, capture_output=True, check=True
-            ).stdout
-        )
 
-    return np.min([[seconds(name) for name in heads] for _ in range(2)], axis=0)
+def in_single(rows, folder):
+    """Return the seconds of a step of the single-precision code that is in the folder."""
+    build = [*BUILD, "-DSINGLE", "-I.", REPLAY, "ddoco.c", "-lm", "-o", "single"]
+    subprocess.run(build, cwd=folder, check=True)
+    np.append(len(rows), rows).tofile(folder / "single.bin")
+    return replayed("single", folder)
+
+
+def replayed(name, folder):
+    done = subprocess.run([f"./{name}", f"{name}.bin"], cwd=folder, capture_output=True, check=True)
+    return float(done.stdout)

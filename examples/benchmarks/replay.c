@@ -1,5 +1,6 @@
 /* Prints the least mean seconds of a step, over replays of one recorded loop: ours or, with -DPEER,
- * daqp_mpc.py's. The file holds doubles: sizes, the peer's matrices, then readings and setpoints. */
+ * daqp_mpc.py's. The file holds doubles: sizes, the peer's matrices, then readings and setpoints.
+ * With -DSINGLE the applied inputs follow those: rounding would else take an unstable loop away. */
 #define _POSIX_C_SOURCE 199309L
 #include <stdio.h>
 #include <stdlib.h>
@@ -18,6 +19,7 @@ static double *take(int count) {
 #include "api.h"
 #include "utils.h"
 
+#define GIVEN (2 * p)
 static int m, p, n, rows, estimated, width, height;
 static double *matrix, *z, *out, plan[1000], forces[2000];
 static DAQPProblem qp;
@@ -60,27 +62,41 @@ static int step(const double *given) {
 #else
 #include "ddoco.h"
 
-static const int p = DDOCO_MEASURED;
+enum { p = DDOCO_MEASURED };
 static ddoco_state state;
+static void set_up(void) {}
+
+#ifdef SINGLE
+#define GIVEN (2 * p + DDOCO_INPUTS)
+static float u[DDOCO_INPUTS];
+
+static int step(const double *given) {
+  float row[GIVEN];
+  for (int i = 0; i < GIVEN; i++) row[i] = (float)given[i];
+  return ddoco_step_applied(&state, row, row + p, row + 2 * p, u);
+}
+#else
+#define GIVEN (2 * p)
 static double u[DDOCO_INPUTS];
 
-static void set_up(void) {}
-static void start(void) { ddoco_init(&state, u); }
 static int step(const double *given) { return ddoco_step(&state, given, given + p, u); }
+#endif
+
+static void start(void) { ddoco_init(&state, u); }
 #endif
 
 int main(int argc, char **argv) {
   if (argc != 2 || !(file = fopen(argv[1], "rb"))) return 1;
   set_up();
   const int steps = (int)*take(1);
-  const double *given = take(2 * p * steps);
+  const double *given = take(GIVEN * steps);
   double least = 1;
   for (double spent = 0; spent < 0.3;) {
     struct timespec from, to;
     int failures = 0;
     start();
     clock_gettime(CLOCK_MONOTONIC, &from);
-    for (int t = 0; t < steps; t++) failures += step(given + 2 * p * t);
+    for (int t = 0; t < steps; t++) failures += step(given + GIVEN * t);
     clock_gettime(CLOCK_MONOTONIC, &to);
     const double seconds = (double)(to.tv_sec - from.tv_sec) + 1e-9 * (double)(to.tv_nsec - from.tv_nsec);
     if (failures > steps / 100) return 3;

@@ -7,6 +7,7 @@ those.
 import contextlib
 import copy
 import io
+import itertools
 import json
 import logging
 import subprocess
@@ -18,7 +19,9 @@ from functools import cache
 from pathlib import Path
 
 import features
+import following
 import in_c
+import mechanics
 import numpy as np
 import peers
 import reading
@@ -129,6 +132,28 @@ def in_use(_folder):
     table([*heading, "Over its own reweighting"], rows)
 
 
+def previewed(_folder):
+    kinds = {"exact": (0.0, True), "noisy": (0.01, True), "noisy, horizon left open": (0.01, False)}
+    for name, (noise, stated) in kinds.items():
+        rows = []
+        for size, ahead in itertools.product((2, 5), (10, 30)):
+            us, peer = following.both(size, ahead, noise, stated)
+            times = seconds(us[0]), seconds(peer[0]), peer[0] / us[0]
+            rows.append([f"{size}×{size}, {ahead} ahead", *times, f"{us[1] / peer[1]:.2f}"])
+        heading = [f"A sine: {name}", "Our step", "DAQP MPC", "Speed over its", "Error over its"]
+        table(heading, with_mean(rows, 3))
+
+
+def lab_rigs(folder):
+    rows = []
+    for kind in mechanics.KINDS:
+        horizon, us, peer, single, code = mechanics.measured(kind, folder)
+        times = seconds(us), seconds(peer), f"{peer / us:.2f}", seconds(single)
+        rows.append([kind, str(horizon), *times, f"{code.flash / 1e3:.0f}; {code.ram / 1e3:.0f}"])
+    heading = ["Plant", "Horizon", "Our step", "DAQP MPC", "Speed over its", "Single-precision C"]
+    table([*heading, "Flash; RAM (kB)"], rows)
+
+
 def heating(_folder):
     sys.path.append(str(HERE.parent))
     import house
@@ -201,7 +226,8 @@ def logs(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable()
-    for section in (logs, in_use, limited, compiled, free, heating, extensions, designs):
+    steps = in_use, limited, compiled, free, previewed, heating, lab_rigs
+    for section in (logs, *steps, extensions, designs):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
                 try:  # a peer writes a log where it runs, and may not be installed

@@ -326,3 +326,30 @@ def test_blocks_connect_whatever_their_signals_are_called():
     assert control.input_output_response(loop, np.arange(40.0), 1.0).outputs[
         :, -1
     ] == pytest.approx(1)
+
+
+def test_a_run_starts_from_the_rest_that_the_controller_was_reset_to(fitted):
+    plant = dd.plants.wood_berry()
+    controller = dd.DataDrivenOCOController(fitted("wood_berry", 0.05))
+
+    def first_outputs(system, **options):
+        run = dd.closed_loop_response(system, controller, dd.QuadraticCost(), 2, **options)
+        return run.outputs[:, 0]
+
+    assert not first_outputs(plant).any()
+    controller.reset([0.3, -0.2])
+    rest = pytest.approx(plant.dcgain() @ [0.3, -0.2], rel=1e-5)
+    as_functions = control.nlsys(
+        lambda t, x, u, _: plant.A @ x + plant.B @ u, lambda t, x, u, _: plant.C @ x,
+        states=plant.nstates, inputs=2, outputs=2, dt=plant.dt,
+    )  # fmt: skip
+    assert first_outputs(plant) == rest and first_outputs(as_functions) == rest
+    assert not first_outputs(plant, initial_state=0).any()
+    controller.step([0, 0], dd.QuadraticCost())
+    assert not first_outputs(plant).any()
+    assert first_outputs(plant, initial_state="rest") == pytest.approx(
+        plant.dcgain() @ controller.input
+    )
+    tanks = control.ss(np.eye(2), np.eye(2), np.eye(2), 0, plant.dt)
+    with pytest.raises(ValueError, match="No steady state"):
+        first_outputs(tanks, initial_state="rest")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
+from ddoco_control._costs.preview import Reader
 from examples import house
 from examples.studies import service as service_studies
 from examples.studies.helpers import gain_of, random_plant, with_load, with_noise
@@ -220,3 +221,35 @@ class OwnCost:
 
     def gradient(self, u, y):
         return np.append(0 * u, 2 * y)
+
+
+def _changing_series(t):
+    ticks = t + np.arange(12.0)
+    wave = np.array([np.sin(ticks / 3), np.cos(ticks / 4)])
+    return {
+        "output_target": wave,
+        "input_target": 0.1 * wave[::-1],
+        "input_price": 0.05 * wave[:, :5],
+        "disturbances": 0.2 + 0.1 * wave[0],
+        "output_limits": (-1 + 0.2 * wave, 1 + 0.2 * wave),
+    }
+
+
+@pytest.mark.parametrize("behavior", [EXACT, NOISY], ids=["exact", "noisy"])
+@pytest.mark.parametrize("names", [[name] for name in _changing_series(0)] + [_changing_series(0)])
+def test_the_kernel_reads_a_preview_in_place_as_numpy_reads_it(behavior, names, monkeypatch):
+    def preview(t):  # with a stretch that changes nothing, and one with no preview
+        given = {name: _changing_series(t)[name] for name in names}
+        return None if 20 <= t < 23 else dd.Preview(**({} if 12 <= t < 15 else given))
+
+    kernel, plain = (
+        dd.DataDrivenOCOController(behavior, horizon=11, replan=True, limits=LIMITS, solver=solver)
+        for solver in ("compiled", "casadi")
+    )
+    expected, read = loop(plain, 40, preview), []
+    outlook = Reader.outlook
+    monkeypatch.setattr(Reader, "outlook", lambda *given: read.append(1) or outlook(*given))
+    assert loop(kernel, 40, preview) == pytest.approx(expected, abs=1e-6)
+    assert len(read) <= 3
+    with pytest.raises(ValueError, match="low above a high"):
+        loop(kernel, 1, lambda t: dd.Preview(output_limits=(np.ones((2, 3)), np.zeros((2, 3)))))

@@ -10,14 +10,21 @@ from ..design.design import Design
 _NEGLIGIBLE = 1e-6  # beside the largest of its kind
 
 
-def warn_of_free_mix(design: Design, cost: Cost, z: Array) -> None:
-    """`z` is where the cost is judged, in the user's units."""
+def spare_mixes(design: Design) -> Array:
+    """Return them as columns of scaled inputs."""
     prediction = design.prediction
     m = prediction.m
     steady = prediction.rest[1][:, :m] / prediction.scale[:, None]
     bounds = design.bounds
     fixed = (bounds.low == bounds.high)[:m] if bounds else np.zeros(m, bool)
-    mixes = steady[:m] @ null_space(np.vstack([steady[:m][fixed], steady[m:]]), _NEGLIGIBLE)
+    return steady[:m] @ null_space(np.vstack([steady[:m][fixed], steady[m:]]), _NEGLIGIBLE)
+
+
+def warn_of_free_mix(design: Design, cost: Cost, z: Array) -> None:
+    """`z` is where the cost is judged, in the user's units."""
+    prediction = design.prediction
+    m = prediction.m
+    mixes = spare_mixes(design)
     if not mixes.size:
         return
     gradient, hessian = expand(cost, z, m, prediction.scale)

@@ -42,7 +42,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "depth": depth,
         "size": layout.size,
         "span": max(
-            layout.spans.watch.start,
+            layout.spans.input.start,
             residuals,
             len(values) + 1,
             design.supervisor.observers.advance.shape[1] if design.supervisor else 0,

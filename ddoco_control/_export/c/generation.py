@@ -29,8 +29,8 @@ from .text import Constants, inert, without_clashes, wrapper
 _HERE = "_export/c"
 _LARGEST_STACK = 30_000  # reals; more work space than this is static
 # The kernel's code and its stack frames, as arm-none-eabi-gcc -Os builds them for a Cortex-M4F.
-_CODE_BYTES = {"double": 26_900, "single": 18_250}
-_FRAME_BYTES = {"double": 4_650, "single": 3_100}
+_CODE_BYTES = {"double": 27_750, "single": 17_800}
+_FRAME_BYTES = {"double": 4_700, "single": 2_100}
 _BYTES_PER_OPERATION = 8
 _NEEDS_DOUBLE = """#if (defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8) || \\
     (defined(__DBL_MANT_DIG__) && __DBL_MANT_DIG__ < 53)
