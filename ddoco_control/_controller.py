@@ -167,6 +167,14 @@ class DataDrivenOCOController:
         self._quick_step_ahead = loop.quick_step_ahead
 
     @property
+    def loop(self) -> LiveLoop:
+        """For the package's own use: it may change in any release.
+
+        :meta private:
+        """
+        return self._loop
+
+    @property
     def loops(self) -> list[LiveLoop]:
         """For the package's own use: it may change in any release.
 

@@ -1,6 +1,10 @@
 import functools
+import gc
+import hashlib
+import io
 import os
 import pickle
+import threading
 
 import matplotlib
 import pytest
@@ -8,7 +12,7 @@ from hypothesis import settings
 
 import ddoco_control as dd
 from ddoco_control import _behavior
-from ddoco_control._identify.stated import NOTHING
+from ddoco_control._control.design import choices
 from examples.studies.helpers import LOGS, doubts_ignored, with_noise
 from examples.studies.nonlinear import record_of
 from examples.studies.nonlinear_plants import JOBS
@@ -16,6 +20,10 @@ from examples.studies.nonlinear_plants import JOBS
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or else each full collection walks through all the libraries
 
 
 @pytest.fixture(scope="session")
@@ -35,22 +43,49 @@ def _close_figures():
     plt.close("all")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _heater_log_is_fitted_once():
-    """Most pages, commands and examples start from it, and each fit takes seconds."""
-    log = dd.read_record(dd.plants.HEATER_LOG, inputs=["Q1", "Q2"], outputs=["T1", "T2"])
-    identify = _behavior.identify
-    fitted = functools.cache(lambda: identify([log], NOTHING))
+def _digest(*things):
+    file = io.BytesIO()
+    pickler = pickle.Pickler(file)
+    pickler.fast = True  # so that equal things give equal bytes, whether or not they are shared
+    pickler.dump(things)
+    return hashlib.sha256(file.getvalue()).hexdigest()
 
-    def remembering(records, stated):
-        plain = all(given is default for given, default in zip(stated, NOTHING, strict=True))
-        if not (plain and len(records) == 1 and records[0].to_pandas().equals(log.to_pandas())):
-            return identify(records, stated)
-        return fitted()._replace(records=records)
+
+def _content(records):
+    frames = [record.to_pandas() for record in records]
+    tables = [(list(frame), frame.to_numpy().tobytes()) for frame in frames]
+    return tables, [(one.dt, one.time_unit, one.inputs.shape, one.outputs.shape) for one in records]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _each_fit_and_tuning_is_made_once(kept):
+    """Many tests and pages start from one record, and each of these takes seconds."""
+    identify, tune = _behavior.identify, choices.tune
+
+    def identify_once(records, *stated):
+        key = _digest(_content(records), stated)
+        return kept(key, lambda: identify(records, *stated)._replace(records=[]))._replace(
+            records=records
+        )
+
+    def tune_once(identified, *options):
+        model = identified.model
+        fit = model.plant, model.centre, model.scale, identified.statistics
+        key = _digest(list(map(len, identified.records)), fit, options)
+        return kept(key, lambda: tune(identified, *options))
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_behavior, "identify", remembering)
-        yield
+        patch.setattr(_behavior, "identify", identify_once)
+        patch.setattr(choices, "tune", tune_once)
+        yield identify, tune
+
+
+@pytest.fixture
+def afresh(_each_fit_and_tuning_is_made_once, monkeypatch):
+    """For a test that compares two fits or tunings of one record, or looks inside one."""
+    identify, tune = _each_fit_and_tuning_is_made_once
+    monkeypatch.setattr(_behavior, "identify", identify)
+    monkeypatch.setattr(choices, "tune", tune)
 
 
 @pytest.fixture(scope="session")
@@ -60,22 +95,33 @@ def heater_behavior():
 
 
 @pytest.fixture(scope="session")
-def shared(tmp_path_factory):
-    """Return a decorator that keeps a function's results for all of this run's workers."""
+def kept(tmp_path_factory):
+    """Return a function that makes a named result once for all of this run's workers."""
     base = tmp_path_factory.getbasetemp()
     folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
 
+    def made_once(name, make):
+        path = folder / f"{name}.pickle"
+        if not path.exists():
+            own = path.with_suffix(f".{os.getpid()}.{threading.get_ident()}")
+            own.write_bytes(pickle.dumps(make()))
+            own.replace(path)
+        return pickle.loads(path.read_bytes())
+
+    return made_once
+
+
+@pytest.fixture(scope="session")
+def shared(kept):
+    """Return a decorator that keeps a function's results in that way."""
+
     def decorator(function):
         @functools.cache
-        def kept(*arguments):
-            path = folder / ("-".join(map(str, [function.__name__, *arguments])) + ".pickle")
-            if not path.exists():
-                own = path.with_suffix(f".{os.getpid()}")
-                own.write_bytes(pickle.dumps(function(*arguments)))
-                own.replace(path)
-            return pickle.loads(path.read_bytes())
+        def once(*arguments):
+            name = "-".join(map(str, [function.__name__, *arguments]))
+            return kept(name, lambda: function(*arguments))
 
-        return kept
+        return once
 
     return decorator
 

@@ -186,7 +186,7 @@ def _check_order(name: str, own: Any, bench: Bench) -> None:
 
 
 def _timed(system: control.StateSpace, bench: Bench) -> Dynamics:
-    """Return a design from (y, r) on the bench's period. What has feedthrough acts a sample late."""
+    """Return a design from (y, r) on the bench's period. Any feedthrough acts a sample late."""
     p = system.ninputs // 2
     if system.nstates and is_continuous(system):
         if bench.dt is True:

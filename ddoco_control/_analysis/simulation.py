@@ -27,7 +27,7 @@ def closed_loop_response(
     cost: Cost | Iterable[Cost],
     steps: int | None = None,
     *,
-    initial_state: ArrayLike | None = None,
+    initial_state: ArrayLike = 0,
     measurement_noise: ArrayLike | None = None,
     process_noise: ArrayLike | None = None,
     disturbances: ArrayLike | None = None,
@@ -46,10 +46,9 @@ def closed_loop_response(
         One cost, or one for each step.
     steps : int, optional
         By default the length of `cost`, or of a time series below.
-    initial_state : array_like or "rest", optional
-        The plant's. "rest" is its steady state under the controller's present input. That is the
-        default for a controller from a noisy record that has just been `reset` to an input; any
-        other finds the plant at zero, as the paper's runs do.
+    initial_state : array_like or "rest"
+        The plant's. "rest" is its steady state under the controller's present input, which is
+        what a controller expects after `reset`.
     measurement_noise : array_like, (outputs, time), optional
         Added to the readings; NaN loses one. One value for each signal is a constant, here and
         below.
@@ -118,7 +117,7 @@ def closed_loop_response(
     seen = seen and min(seen, _farthest(controller) + 1)
 
     update, output, order = equations(plant, dt)
-    x = _first_state(initial_state, plant, controller, loads[:, 0], order)
+    x = _first_state(initial_state, plant, np.append(controller.input, loads[:, 0]), order)
     running = copy.deepcopy(controller)
     states = np.empty((order, steps))
     inputs = np.empty((m, steps))
@@ -166,25 +165,15 @@ def closed_loop_response(
     return response
 
 
-def _first_state(given: Any, plant: Any, controller: Any, load: Array, order: int) -> Array:
-    asked = isinstance(given, str) and given == "rest"
-    if asked or (given is None and _expects_rest(controller)):
-        if (rest := state_at_rest(plant, np.append(controller.input, load))) is not None:
-            return rest
-        if asked:
-            raise ValueError(
-                "No steady state of the plant was found under the controller's input. `reset` the "
-                "controller to another, or give the `initial_state` in numbers."
-            )
-    states = [f"x[{i}]" for i in range(order)]
-    return per_signal(np.squeeze(0 if given is None else given), states, "initial_state")
-
-
-def _expects_rest(controller: Any) -> bool:
-    if not hasattr(controller, "loops") or controller.history is not None:
-        return False
-    loop = controller.loops[0]
-    return not (loop.design.exact or loop.parts.state_unknown[0])
+def _first_state(given: Any, plant: Any, inputs: Array, order: int) -> Array:
+    if not (isinstance(given, str) and given == "rest"):
+        return per_signal(np.squeeze(given), [f"x[{i}]" for i in range(order)], "initial_state")
+    if (rest := state_at_rest(plant, inputs)) is None:
+        raise ValueError(
+            "No steady state of the plant was found under the controller's input. `reset` the "
+            "controller to another, or give the `initial_state` in numbers."
+        )
+    return rest
 
 
 def _farthest(controller: Any) -> int:

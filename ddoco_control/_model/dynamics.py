@@ -222,11 +222,12 @@ def response(dynamics: Dynamics, frequencies: Array) -> Array:
     triangle, basis = schur(A, output="complex")
     z = np.exp(1j * frequencies)[:, None]
     modes = np.tile((basis.conj().T @ B)[:, None, :], (1, len(z), 1))
+    flat = modes.reshape(len(A), -1)
     for row in reversed(range(len(A))):
         coupled = row + 1 + np.flatnonzero(triangle[row, row + 1 :])  # few, in a wide plant
-        modes[row] += np.tensordot(triangle[row, coupled], modes[coupled], 1)
+        flat[row] += triangle[row, coupled] @ flat[coupled]
         modes[row] /= z - triangle[row, row]
-    return np.tensordot(C @ basis, modes, 1).transpose(1, 0, 2) + D
+    return (C @ basis @ flat).reshape(len(C), *modes.shape[1:]).transpose(1, 0, 2) + D
 
 
 def dead_times(dynamics: Dynamics) -> Array:

@@ -273,11 +273,15 @@ static PyTypeObject kernel_type = {
     .tp_flags = Py_TPFLAGS_DEFAULT,
     .tp_methods = methods};
 
+#include "fitting.c"
 #include "scheduled_module.c"
 
 static PyMethodDef functions[] = {{"scheduled_step", METHOD(scheduled_step), METH_FASTCALL, NULL},
                                   {"finite_copy", finite_copy, METH_O, NULL},
                                   {"finite_series", finite_series, METH_O, NULL},
+                                  {"filtered", METHOD(filtered), METH_FASTCALL, NULL},
+                                  {"solved_definite", METHOD(solved_definite), METH_FASTCALL, NULL},
+                                  {"doubled", METHOD(doubled), METH_FASTCALL, NULL},
                                   {NULL, NULL, 0, NULL}};
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1,

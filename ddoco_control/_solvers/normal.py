@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._checks import Array
+from .._runtime import extension
 
 FIXED = 1e30  # a ridge that holds an unknown where it is
 _ROUNDING = 1e-13
@@ -19,6 +20,8 @@ def solve_definite(matrix: Array, right: Array, ridge: float | Array = _ROUNDING
     """Solve normal equations, with a relative ridge for what the data leave open."""
     if not matrix.size or not right.size:
         return np.zeros(right.shape)
+    if (solution := extension.solved_definite(matrix, right, ridge)) is not None:
+        return solution
     diagonal = np.abs(matrix.diagonal())
     size = np.sqrt(diagonal + (1e-20 * diagonal.max() + 1e-200))
     scaled = matrix / size / size[:, None]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from .._checks import Array
+from .._runtime import extension
 
 
 def lq_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
@@ -29,6 +30,8 @@ def lq_cost(A: Array, B: Array, Q: Array, R: Array) -> Array:
     n = len(A)
     power = A
     reach = B @ np.linalg.solve(R, B.T)
+    if (settled := extension.doubled(power, reach, Q)) is not None:
+        return settled
     cost = Q
     identity = np.eye(n)
     with np.errstate(all="ignore"):

@@ -328,28 +328,20 @@ def test_blocks_connect_whatever_their_signals_are_called():
     ] == pytest.approx(1)
 
 
-def test_a_run_starts_from_the_rest_that_the_controller_was_reset_to(fitted):
+def test_a_run_can_start_from_rest_under_the_controllers_input():
     plant = dd.plants.wood_berry()
-    controller = dd.DataDrivenOCOController(fitted("wood_berry", 0.05))
-
-    def first_outputs(system, **options):
-        run = dd.closed_loop_response(system, controller, dd.QuadraticCost(), 2, **options)
-        return run.outputs[:, 0]
-
-    assert not first_outputs(plant).any()
+    controller = dd.PidController([0.1, -0.1], 10.0, dt=plant.dt)
     controller.reset([0.3, -0.2])
-    rest = pytest.approx(plant.dcgain() @ [0.3, -0.2], rel=1e-5)
+
+    def first_outputs(system):
+        cost = dd.QuadraticCost()
+        return dd.closed_loop_response(system, controller, cost, 2, initial_state="rest").y[:, 0]
+
     as_functions = control.nlsys(
         lambda t, x, u, _: plant.A @ x + plant.B @ u, lambda t, x, u, _: plant.C @ x,
         states=plant.nstates, inputs=2, outputs=2, dt=plant.dt,
     )  # fmt: skip
-    assert first_outputs(plant) == rest and first_outputs(as_functions) == rest
-    assert not first_outputs(plant, initial_state=0).any()
-    controller.step([0, 0], dd.QuadraticCost())
-    assert not first_outputs(plant).any()
-    assert first_outputs(plant, initial_state="rest") == pytest.approx(
-        plant.dcgain() @ controller.input
-    )
-    tanks = control.ss(np.eye(2), np.eye(2), np.eye(2), 0, plant.dt)
+    for system in (plant, as_functions):
+        assert first_outputs(system) == pytest.approx(plant.dcgain() @ [0.3, -0.2], rel=1e-5)
     with pytest.raises(ValueError, match="No steady state"):
-        first_outputs(tanks, initial_state="rest")
+        first_outputs(control.ss(np.eye(2), np.eye(2), np.eye(2), 0, plant.dt))

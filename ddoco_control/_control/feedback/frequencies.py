@@ -1,5 +1,7 @@
 """The frequencies at which a loop is judged, and quick algebra on a matrix for each."""
 
+from functools import reduce
+
 import numpy as np
 
 from ..._checks import Array
@@ -9,6 +11,7 @@ _BELOW_SLOWEST = 2e-2  # the grid begins at this share of the slowest mode's fre
 _LOWEST = 5e-4  # or here, in radians a sample
 _POINTS_TO_A_DECADE = 20
 _RINGING = 0.2  # a mode with less damping gets frequencies of its own
+_TINY_PRODUCT = 9  # multiplications
 _LIKELIEST = 12  # frequencies at which a peak is found exactly
 
 
@@ -45,21 +48,42 @@ def product(matrices: Array, matrix: Array) -> Array:
     return (matrices.reshape(-1, len(matrix)) @ matrix).reshape(*matrices.shape[:-1], -1)
 
 
+def times(left: Array, right: Array) -> Array:
+    """Return `left @ right`. For tiny matrices a sum is quicker than a library call for each."""
+    inner = left.shape[-1]
+    if not inner or left.shape[-2] * inner * right.shape[-1] > _TINY_PRODUCT:
+        return left @ right
+    return reduce(np.add, [left[..., k, None] * right[..., k, None, :] for k in range(inner)])
+
+
 def inverse(matrices: Array) -> Array:
-    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    if matrices.shape[-1] > 2:
+        return np.linalg.inv(matrices)
+    a, b, c, d = (matrices[..., i, j] for i in range(2) for j in range(2))
+    determinant = a * d - b * c
+    if not determinant.all():
+        raise np.linalg.LinAlgError("Singular matrix")
+    return (np.stack([d, -b, -c, a], -1) / determinant[..., None]).reshape(matrices.shape)
 
 
 def norms(matrices: Array) -> Array:
     """Return each matrix's largest singular value."""
-    if matrices.shape[-1] == 1:
+    if matrices.shape[-2:] == (1, 1):
         return np.abs(matrices[..., 0, 0])
+    if matrices.shape[-2] == 2:  # the larger eigenvalue of the rows' Gram matrix
+        first, second = matrices[..., 0, :], matrices[..., 1, :]
+        a, d = (np.einsum("...k,...k", row, row.conj()).real for row in (first, second))
+        b = np.abs(np.einsum("...k,...k", first, second.conj()))
+        return np.sqrt((a + d) / 2 + np.hypot((a - d) / 2, b))
     squares = matrices @ matrices.conj().swapaxes(-1, -2)
     return np.sqrt(np.linalg.eigvalsh(squares)[..., -1].clip(0))
 
 
 def peaks(matrices: Array) -> Array:
     """Return the peak over frequency for each plant. Powers show cheaply where it can lie."""
-    if matrices.shape[-1] == 1:
+    if matrices.shape[-1] <= 2:
         return norms(matrices).max(axis=1)
     squares = matrices @ matrices.conj().swapaxes(-1, -2)
     powers = squares @ squares

@@ -9,7 +9,7 @@ from ..._checks import Array
 from ..._identify.identification import Identification
 from ..._model.dynamics import Dynamics, response, spectral_radius, with_rates
 from ..._solvers.riccati import output_lq_gain
-from .frequencies import grid, inverse, norms, peaks, product, time_weights
+from .frequencies import grid, inverse, norms, peaks, product, time_weights, times
 from .loads import cancelling_state, held_outputs, load_model, offset_free_outputs
 
 LEAST_NOISE = 2e-3  # of an output's standard deviation: no real sensor is perfect
@@ -157,15 +157,15 @@ class Loop:
             raise np.linalg.LinAlgError("the weights have no minimum")
         of_loads = (K @ self._by_load - K @ self._cancelling + self.loads.at_inputs) / (self._z - 1)
         corrections = np.concatenate([K @ self._by_core, of_loads], axis=2)
-        return K, inverse(np.eye(len(K)) + K @ self._by_input) @ corrections
+        return K, times(inverse(np.eye(len(K)) + K @ self._by_input), corrections)
 
     def _rate_weights(self, damping: Array, R: Array, of_outputs: Array) -> Array:
         """Their unit is the weight that matches the rest of the cost at some frequency.
 
         So a damping means the same at any time scale, and a negative one never cancels that cost.
         """
-        cost = self.plant.conj().swapaxes(1, 2) * of_outputs @ self.plant + R
-        per_cost = np.sum(self._rates @ inverse(cost) * self._rates.conj(), axis=2).real
+        cost = times(self.plant.conj().swapaxes(1, 2) * of_outputs, self.plant) + R
+        per_cost = np.sum(times(self._rates, inverse(cost)) * self._rates.conj(), axis=2).real
         weights = np.sinh(damping) * self.held / (per_cost.max(axis=0) + 1e-100)
         cancelled = -(per_cost @ weights.clip(max=0)).min()
         return np.where(weights < 0, weights / max(cancelled / _MOST_CANCELLED, 1), weights)
@@ -187,7 +187,7 @@ class Loop:
     def responses(self, knobs: Knobs) -> Responses:
         K, inputs_by_correction = self._regulator(*map(tuple, knobs[4:7]))
         L, innovations, slowest = self._observer(*map(tuple, knobs[:4] + knobs[7:]))
-        youla = product(inputs_by_correction, L) @ innovations
+        youla = times(product(inputs_by_correction, L), innovations)
         return Responses(youla, innovations, K, L, slowest)
 
     def performance(self, knobs: Knobs, plants: Array) -> Performance:
@@ -198,14 +198,14 @@ class Loop:
         except np.linalg.LinAlgError:
             huge = np.full(m, 1e3)
             return Performance(np.full(p, FAILED), FAILED, np.full(len(plants), 1e3), huge, huge)
-        S = np.eye(p) - self.plant @ Q
+        S = np.eye(p) - times(self.plant, Q)
         input_spectrum = np.abs(Q) ** 2 @ self.noise**2
         move_spectrum = input_spectrum * np.abs(1 - self._z[:, 0]) ** 2
         jitter = np.sqrt(self._widths @ input_spectrum / np.pi)
         travel = np.sqrt(2 * self._widths @ move_spectrum) / np.pi  # √(2/π) standard deviations
         # The frequencies end somewhere, and an error that outlasts them must still count.
         beyond_grid = 1 + self.frequencies[0] / (slowest + 1e-15)
-        errors = self._integral_errors(S @ self.plant).sum(axis=1)
+        errors = self._integral_errors(times(S, self.plant)).sum(axis=1)
         offset_error = 0.0
         if self.loads.offsets.any() and not self._plain:
             offsets = self.loads.at_outputs[:, self.loads.offsets]
@@ -233,16 +233,16 @@ class Loop:
         fed_back = Q[None]
         turn = np.zeros(1)
         if len(plants) > 1:
-            ratios = np.eye(p) + errors @ Q
+            ratios = np.eye(p) + times(errors, Q)
             changed = inverse(ratios)
-            at_outputs = S @ changed
-            fed_back = Q @ changed
+            at_outputs = times(S, changed)
+            fed_back = times(Q, changed)
             turn = np.abs(np.angle(ratios[..., 0, 0] if p == 1 else np.linalg.det(ratios))).max(1)
         largest = np.ones(len(plants))
         if self._plain or (p <= m and self.held.any()):
             largest = peaks(at_outputs[..., self.held, :][..., self.held])
         if p + m > 2:
-            at_inputs = np.eye(m) - fed_back @ (self.plant + errors)
+            at_inputs = np.eye(m) - times(fed_back, self.plant + errors)
             if p > m or self._plain:
                 largest = np.maximum(largest, peaks(at_inputs))
             else:
@@ -256,9 +256,9 @@ class Loop:
         Q = self.responses(knobs).youla
         at_inputs = p > m and not self._plain
         T = Q @ self.plant if at_inputs else self.plant @ Q
-        times = np.maximum(self._integral_errors(T[0].real - T).diagonal(), 1.0)
-        slowest = times.max() if self.held.any() else OFFSET_TIME
-        return np.full(p, slowest) if at_inputs else np.where(self.held, times, slowest)
+        each = np.maximum(self._integral_errors(T[0].real - T).diagonal(), 1.0)
+        slowest = each.max() if self.held.any() else OFFSET_TIME
+        return np.full(p, slowest) if at_inputs else np.where(self.held, each, slowest)
 
     def target_rate(self, knobs: Knobs, peak: float, held: Array) -> float:
         """Return the fastest filter on the loads whose path through the target keeps the peak.

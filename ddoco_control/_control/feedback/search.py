@@ -1,6 +1,7 @@
 """The search for a loop's knobs: the least error after a load, within bounds on peak and jitter."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -104,11 +105,15 @@ class KnobSearch:
                 getattr(knobs, knob)[entries] += change
             return knobs
 
+        @cache
+        def trial_at(*point: float) -> _Outcome:
+            return self._trial(knobs_at(np.array(point)))
+
         def objective(point: Array) -> float:
-            return self._trial(knobs_at(point)).objective + self._prices @ point[count:]
+            return trial_at(*point[:count]).objective + self._prices @ point[count:]
 
         def room(point: Array) -> Array:
-            return point[slack_of_share] - self._trial(knobs_at(point)).shares
+            return point[slack_of_share] - trial_at(*point[:count]).shares
 
         # SLSQP may wander from a good point, where the peak changes its frequency.
         visited = [start]

@@ -38,7 +38,7 @@ _NEEDS_DOUBLE = """#if (defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8) || 
 #endif
 """
 _STATIC_WORK = """\
-/* The work space is too large for a stack, so the step is not re-entrant unless it is thread-local. */
+/* The work space is too large for a stack. The step is re-entrant only if it is thread-local. */
 #ifndef WORK_STORAGE
 #define WORK_STORAGE static
 #endif

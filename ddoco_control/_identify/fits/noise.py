@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.signal import lfilter
 
 from ..._checks import Array
+from ..._solvers.filters import lfilter
 from .pieces import Gaps
 from .polynomials import FLOOR
 
@@ -66,9 +66,10 @@ class Noise:
         A[:, 0] = -self.D[1:]
         B = (self.C - self.D)[1:]
         lyapunov = np.eye(n * n) - (A[:, None, :, None] * A[None, :, None, :]).reshape(n * n, -1)
-        covariance = np.linalg.solve(lyapunov, np.outer(B, B).ravel()).reshape(n, n)
-        variances, directions = np.linalg.eigh(covariance)
-        return directions * np.sqrt(variances.clip(0)) @ directions.T
+        # LAPACK is called bare, since at these sizes NumPy's checks take longer than it does.
+        covariance = lapack.dgesv(lyapunov, (B[:, None] * B).ravel())[2].reshape(n, n)
+        variances, directions, _ = lapack.dsyevd(covariance, lower=1)
+        return directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
 
     def innovations(self, rows: Array, gaps: Gaps) -> Array:
         """Return what makes each row's exact likelihood a plain sum of squares.
@@ -87,11 +88,12 @@ class Noise:
         return scale * np.concatenate([filtered - start @ transients, start], axis=-1)
 
     def _start(self, gaps: Gaps) -> _Transients:
-        pulses = np.eye(self.order, len(gaps.seen)) + FLOOR
+        pulses = _pulses(self.order, len(gaps.seen))
         transients = self._state_root @ gaps.kept(lfilter([1.0], self.C, pulses))
         gram = transients @ transients.T
         gram.flat[:: self.order + 1] += 1.0
-        factor, estimator, _ = lapack.dposv(gram, transients)
+        factor, inverse, _ = lapack.dposv(gram, np.eye(self.order))
+        estimator = inverse @ transients
         root_of_determinant = abs(math.prod(factor.diagonal().tolist()))
         return _Transients(transients, estimator.T, root_of_determinant ** (1 / max(gaps.count, 1)))
 
@@ -112,6 +114,11 @@ class Noise:
         slow = float(np.clip(zero, 0.5, 0.98))
         pairs = [(0.3, 0.4), (slow, (1 + slow) / 2)]
         return [Noise.of([zero, new], [min(pole, 0.995), other]) for new, other in pairs]
+
+
+@lru_cache(8)
+def _pulses(order: int, length: int) -> Array:
+    return np.eye(order, length) + FLOOR
 
 
 def _polynomial(angles: Array) -> Array:

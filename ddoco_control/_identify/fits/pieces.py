@@ -17,6 +17,8 @@ class Gaps:
         self.seen = np.isfinite(readings)
         self.count = int(self.seen.sum())
         self._lost = np.flatnonzero(~self.seen)
+        if not len(self._lost):
+            return
         known = np.flatnonzero(self.seen) if self.count else np.zeros(1, int)
         after = np.searchsorted(known, self._lost)
         self._left = known[(after - 1).clip(0)]
@@ -49,6 +51,7 @@ class Piece:
         self.outputs = outputs
         self.start = start
         self.length = outputs.shape[1]
+        self._shorter: dict[int, Piece] = {}
 
     def one_late(self, index: int, lag: int, before: int = 0) -> Array:
         """Return an input `lag` samples late, from `before` samples before the readings.
@@ -59,7 +62,10 @@ class Piece:
         count = self.length + before
         held = min(max(-first, 0), count)
         recorded = self.inputs[index, max(first, 0) :][: count - held]
-        return np.concatenate([np.full(held, self.inputs[index, 0]), recorded])
+        late = np.empty(held + len(recorded))
+        late[:held] = self.inputs[index, 0]
+        late[held:] = recorded
+        return late
 
     def late(self, lags: Array | int, before: int = 0) -> Array:
         """Return `one_late` for every input."""
@@ -70,6 +76,12 @@ class Piece:
     def cut(self, start: int, stop: int) -> "Piece":
         weights = None if self.weights is None else self.weights[start:stop]
         return Piece(self.inputs, self.outputs[:, start:stop], self.start + start, weights)
+
+    def without_first(self, count: int) -> "Piece":
+        """A search asks for the same few again and again, so they are kept with their gaps."""
+        if count and count not in self._shorter:
+            self._shorter[count] = self.cut(count, self.length)
+        return self._shorter[count] if count else self
 
     def cropped(self, before: int) -> "Piece":
         """Return the piece with only its own inputs, and so many before them."""
@@ -94,7 +106,7 @@ class Piece:
 def after_dead_time(pieces: Sequence[Piece], delay: int) -> list[Piece]:
     """Drop the first readings, which answer inputs from before the record."""
     fewest = 3  # readings that a piece must keep
-    cut = [piece.cut(max(delay - piece.start, 0), piece.length) for piece in pieces]
+    cut = [piece.without_first(max(delay - piece.start, 0)) for piece in pieces]
     return [piece for piece in cut if piece.length > fewest] or list(pieces)
 
 

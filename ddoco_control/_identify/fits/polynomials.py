@@ -1,9 +1,9 @@
 """Polynomials in 1/z, lowest power first, as `lfilter` takes them."""
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ..._checks import Array
+from ..._solvers.filters import lfilter
 
 _RINGING = 2.0  # a mode's frequency over its rate of decay
 FLOOR = 1e-100  # added to what a filter takes, to keep its tail out of the slow denormals
@@ -25,8 +25,15 @@ def from_roots(poles: Array) -> Array:
     return np.atleast_1d(np.poly(poles).real)
 
 
+def _pair_is_within(first: float, second: float, radius: float) -> bool:
+    """Jury's test, which spares most steps of a fit their eigenvalues."""
+    return abs(second) < radius**2 and abs(first) * radius < radius**2 + second
+
+
 def within(polynomial: Array, radius: float) -> Array:
     """Pull a polynomial's roots back to the radius."""
+    if len(polynomial) == 3 and _pair_is_within(*polynomial[1:].tolist(), radius):
+        return polynomial
     found = roots(polynomial)
     sizes = np.abs(found)
     if sizes.max(initial=0.0) <= radius:
@@ -80,6 +87,8 @@ class Denominator:
     def free_responses(self, length: int) -> Array:
         """Return a basis of what an unknown state adds to a run."""
         decaying = _decaying(self._forward, length)
+        if len(self._backward) == 1:
+            return decaying
         growing = _decaying(self._backward[::-1], length)[:, ::-1]
         return np.vstack([decaying, growing])
 

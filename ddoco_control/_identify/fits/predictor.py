@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.signal import lfilter
 
 from ..._checks import Array
 from ..._model.dynamics import observability
+from ..._solvers.filters import lfilter
 from ..._solvers.normal import solve_definite
 from ..._solvers.riccati import lq_cost
 

@@ -6,15 +6,16 @@ steps move the rest. The unknowns are ordered as taps, offset, denominators, dea
 """
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property, reduce
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ..._checks import Array
 from ..._model.delays import Delayed
+from ..._solvers.filters import lfilter
 from ..._solvers.normal import Normal, solve_definite
 from .criterion import RULED_OUT, Criterion, notch_price
 from .pieces import Piece, after_dead_time
@@ -26,6 +27,11 @@ _DRIVEN = 5.0  # standard deviations
 _SLIGHT = 0.5  # of the largest gain
 _MOST_HALVINGS = 6
 _MISFIT = 20.0  # for each unknown, where a true draw adds about 1 to -2 log likelihood
+
+
+def _in_parts(values: Array, sizes: Iterable[int]) -> list[Array]:
+    """Return parts of these sizes, and then the rest. `np.split` takes ten times as long."""
+    return [values[a:b] for a, b in pairwise([0, *accumulate(sizes), len(values)])]
 
 
 class Task(NamedTuple):
@@ -55,13 +61,13 @@ class PieceFit:
         self._taps = [taps for taps, _ in paths]
         self._taps_by_delay = [by_delay for _, by_delay in paths]
         constant = np.ones((int(offset), piece.length))
-        self.regressors = self.integrated(np.vstack([*self._taps, constant]))
+        self.regressors = self.integrated(np.concatenate([*self._taps, constant]))
         rests = structure.at_rest and not piece.start
         self._free = [one.free_responses(piece.length)[: 0 if rests else None] for one in filters]
         level = np.arange(piece.length) ** np.arange(structure.integrators)[:, None]
-        self.starts = np.vstack([self.integrated(np.vstack(self._free)), level])
+        self.starts = np.concatenate([self.integrated(np.concatenate(self._free)), level])
 
-        rows = piece.weighted(np.vstack([self.starts, self.regressors, piece.outputs]))
+        rows = piece.weighted(np.concatenate([self.starts, self.regressors, piece.outputs]))
         rows = structure.noise.innovations(rows, piece.gaps[0])
         self._nuisance = rows[: len(self.starts)]
         self._nuisance_gram = self._nuisance @ self._nuisance.T
@@ -123,8 +129,7 @@ class PieceFit:
 
     def shares(self, numerators: Sequence[Array]) -> list[Array]:
         """Return each denominator's share of the run, before the integrator."""
-        ends = np.cumsum([len(rows) for rows in self._free])
-        starts = np.split(self._start, ends)
+        starts = _in_parts(self._start, map(len, self._free))
         shares = [start @ rows for start, rows in zip(starts, self._free, strict=False)]
         for j, (numerator, taps) in enumerate(zip(numerators, self._taps, strict=True)):
             shares[self._structure.denominator_of(j)] += numerator @ taps
@@ -147,8 +152,8 @@ class PieceFit:
         by_plant = structure.noise.innovations(by_plant, gaps)
         if of_noise:
             by_noise = structure.noise.derivatives(self.residual, self.innovations, gaps)
-            by_plant = np.vstack([by_plant, by_noise])
-        return np.vstack([self.whitened[:-1], self._projected(by_plant)[0]])
+            by_plant = np.concatenate([by_plant, by_noise])
+        return np.concatenate([self.whitened[:-1], self._projected(by_plant)[0]])
 
 
 class ProcessFit:
@@ -163,7 +168,7 @@ class ProcessFit:
         self._growth = math.prod(one.growth for one in filters)
         pieces = after_dead_time(task.pieces, self.skipped)
         self.parts = [PieceFit(piece, structure, filters, task.offset) for piece in pieces]
-        gram = np.sum([part.whitened @ part.whitened.T for part in self.parts], axis=0)
+        gram = reduce(np.add, [part.whitened @ part.whitened.T for part in self.parts])
         self._held = np.full(len(structure.paths), np.nan)  # the gains that are on their bounds
         self.linear = self._within_gains(gram[:-1, :-1], gram[:-1, -1])
         for part in self.parts:
@@ -265,8 +270,8 @@ class ProcessFit:
 
     def numerators(self, linear: Array | None = None) -> list[Array]:
         """Return each path's taps, in the basis of differences. The first sets its gain."""
-        ends = np.cumsum([path.taps for path in self.structure.paths], dtype=int)
-        return np.split(self.linear if linear is None else linear, ends)[:-1]
+        taps = [path.taps for path in self.structure.paths]
+        return _in_parts(self.linear if linear is None else linear, taps)[:-1]
 
     @cached_property
     def jacobians(self) -> list[Array]:
@@ -275,8 +280,8 @@ class ProcessFit:
     @cached_property
     def normal(self) -> Normal:
         pairs = list(zip(self.jacobians, self.parts, strict=True))
-        matrix = np.sum([rows @ rows.T for rows, _ in pairs], axis=0)
-        gradient = np.sum([rows @ part.innovations for rows, part in pairs], axis=0)
+        matrix = reduce(np.add, [rows @ rows.T for rows, _ in pairs])
+        gradient = reduce(np.add, [rows @ part.innovations for rows, part in pairs])
         unknowns = np.eye(len(gradient))
         fractional = np.array([path.fractional for path in self.structure.paths], bool)
         fixed = np.zeros(len(gradient), bool)
@@ -302,8 +307,8 @@ class ProcessFit:
     def structure_after(self, step: Array) -> Structure:
         structure = self.structure
         orders = [len(F) - 1 for F in structure.denominators]
-        ends = np.cumsum([len(self.linear), *orders, len(structure.paths)])
-        _, *by_denominator, by_delay, by_noise = np.split(step, ends)
+        sizes = [len(self.linear), *orders, len(structure.paths)]
+        _, *by_denominator, by_delay, by_noise = _in_parts(step, sizes)
         radius = _FASTEST_GROWTH if structure.unstable else self.task.radius
         denominators = [
             within(F + np.append(0.0, from_differences(change)), radius)

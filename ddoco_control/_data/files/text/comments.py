@@ -17,7 +17,8 @@ _LABEL = re.compile(r"[^\W\d][\w ]{0,30}?\s*[:=]\s*")
 _OF_NAMES = re.compile(r"(?i)\W*(?:\w+ )?(?:col(?:umn)?|field|name|head|format|variable|spalte)")
 _NAME_AND_UNIT = r"[^\s,;|]+(?: [(\[][^)\]]*[)\]])?"
 _NUMBERED = re.compile(
-    r"(?i)(?:^|[\s,;])(?:col(?:umn)?\.? ?|\$|\[|\()?(\d+)(?:[:=.)\]]|\s*[:=]|\s+-\s|(?<=^\d)\s)\s*(?=[^\W\d])"
+    r"(?i)(?:^|[\s,;])(?:col(?:umn)?\.? ?|\$|\[|\()?(\d+)"
+    r"(?:[:=.)\]]|\s*[:=]|\s+-\s|(?<=^\d)\s)\s*(?=[^\W\d])"
 )
 
 
