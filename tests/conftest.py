@@ -58,13 +58,13 @@ def _content(records):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _each_fit_and_tuning_is_made_once(kept):
+def _each_fit_and_tuning_is_made_once(made_once):
     """Many tests and pages start from one record, and each of these takes seconds."""
     identify, tune = _behavior.identify, choices.tune
 
     def identify_once(records, *stated):
         key = _digest(_content(records), stated)
-        return kept(key, lambda: identify(records, *stated)._replace(records=[]))._replace(
+        return made_once(key, lambda: identify(records, *stated)._replace(records=[]))._replace(
             records=records
         )
 
@@ -72,20 +72,12 @@ def _each_fit_and_tuning_is_made_once(kept):
         model = identified.model
         fit = model.plant, model.centre, model.scale, identified.statistics
         key = _digest(list(map(len, identified.records)), fit, options)
-        return kept(key, lambda: tune(identified, *options))
+        return made_once(key, lambda: tune(identified, *options))
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_behavior, "identify", identify_once)
         patch.setattr(choices, "tune", tune_once)
-        yield identify, tune
-
-
-@pytest.fixture
-def afresh(_each_fit_and_tuning_is_made_once, monkeypatch):
-    """For a test that compares two fits or tunings of one record, or looks inside one."""
-    identify, tune = _each_fit_and_tuning_is_made_once
-    monkeypatch.setattr(_behavior, "identify", identify)
-    monkeypatch.setattr(choices, "tune", tune)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -95,12 +87,12 @@ def heater_behavior():
 
 
 @pytest.fixture(scope="session")
-def kept(tmp_path_factory):
+def made_once(tmp_path_factory):
     """Return a function that makes a named result once for all of this run's workers."""
     base = tmp_path_factory.getbasetemp()
     folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
 
-    def made_once(name, make):
+    def result_of(name, make):
         path = folder / f"{name}.pickle"
         if not path.exists():
             own = path.with_suffix(f".{os.getpid()}.{threading.get_ident()}")
@@ -108,18 +100,18 @@ def kept(tmp_path_factory):
             own.replace(path)
         return pickle.loads(path.read_bytes())
 
-    return made_once
+    return result_of
 
 
 @pytest.fixture(scope="session")
-def shared(kept):
+def shared(made_once):
     """Return a decorator that keeps a function's results in that way."""
 
     def decorator(function):
         @functools.cache
         def once(*arguments):
             name = "-".join(map(str, [function.__name__, *arguments]))
-            return kept(name, lambda: function(*arguments))
+            return made_once(name, lambda: function(*arguments))
 
         return once
 

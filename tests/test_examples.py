@@ -1,7 +1,7 @@
 """The notebooks, the scripts, and the code in the README and the docs all run."""
 
 import contextlib
-import os
+import json
 import re
 import runpy
 import shlex
@@ -14,9 +14,11 @@ from pathlib import Path
 import matplotlib
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 
+import ddoco_control as dd
 from ddoco_control._cli import main
 from ddoco_control.plants import HEATER_LOG
 
@@ -42,19 +44,11 @@ def strictly():
         yield
 
 
-def run_script(path):
+def run_script(path, *arguments):
     with strictly(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", [path, *map(str, arguments)])
         patch.syspath_prepend(Path(path).parent)
         runpy.run_path(path, run_name="__main__")
-
-
-def python(*arguments):
-    environment = os.environ | {"PYTHONUTF8": "1", "MPLBACKEND": "Agg"}
-    done = subprocess.run(
-        [sys.executable, *arguments], capture_output=True, encoding="utf-8", env=environment
-    )
-    assert done.returncode == 0, done.stderr
-    return done
 
 
 @pytest.mark.parametrize(
@@ -68,12 +62,13 @@ def test_a_pages_code_runs_without_a_warning(page, capfd):
     assert not capfd.readouterr().err
 
 
-def test_the_readmes_loop_reaches_its_setpoint():
+def test_the_readmes_loop_reaches_its_setpoint(capfd):
     (code,) = blocks(PAGES[0], "python")
-    done = python("-c", code)
-    assert not done.stderr
-    last_line = done.stdout.splitlines()[-1]
-    assert list(map(float, last_line.split())) == pytest.approx([45, 35], abs=0.7)
+    with strictly():
+        exec(code, {"__name__": "__main__"})
+    printed, errors = capfd.readouterr()
+    assert not errors
+    assert list(map(float, printed.splitlines()[-1].split())) == pytest.approx([45, 35], abs=0.7)
 
 
 def test_every_picture_and_page_that_is_linked_is_there():
@@ -113,24 +108,47 @@ def test_a_lab_runs_in_jupyter(tmp_path, monkeypatch):
     assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
 
 
-@pytest.mark.parametrize("script", ["horizon_and_noise", "comparison"])
+# What the page says, with the place of each figure among the numbers that the script prints.
+QUOTED = {
+    "horizon_and_noise": [
+        "with μ = 10: {3} K in zone 2, {5} K in zone 5. With μ = 30: {10} K and {12} K",
+        "Peak input {2} with μ = 10, and {9} with μ = 30",
+        "| {1} against {8}.",
+        "{15} K off after the five idle minutes; {16} K RMS",
+        "changes the inputs by exactly {19},",
+    ],
+    "comparison": [
+        "in zone 2: {11} K, against Algorithm 1's {3} K",
+        "| {9} against {1}.",
+        "{15} K against {7} K, and {16} crossings of the optimum against {8}.",
+        "Peak in zone 2: {12} against {4}.",
+    ],
+}
+
+
+@pytest.mark.parametrize("script", QUOTED)
 def test_the_paper_page_quotes_what_its_scripts_print(script, tmp_path, capsys):
-    run_script(f"examples/paper/{script}.py")
-    printed = capsys.readouterr().out
+    run_script(f"examples/paper/{script}.py", tmp_path)
+    numbers = re.findall(r"\d+(?:\.\d+)?", capsys.readouterr().out)
     page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
-    figures = re.findall(r"\d+\.\d+|\d{4}", printed)
-    assert len(figures) >= 8 and [figure for figure in figures if figure not in page] == []
+    sentences = [sentence.format(*numbers) for sentence in QUOTED[script]]
+    assert [sentence for sentence in sentences if sentence not in page] == []
     assert list(tmp_path.glob("*.png"))
 
 
 @pytest.mark.parametrize("script", ["paper/regret_bound", "house"])
 def test_a_script_saves_its_plot(script, tmp_path):
     run_script(f"examples/{script}.py")
-    assert (tmp_path / f"{Path(script).name}.png").exists()
+    picture = plt.imread(tmp_path / f"{Path(script).name}.png")
+    assert np.ptp(picture[..., :3], axis=2).max() > 0.3  # a curve has colour, and bare axes none
 
 
-def test_the_heater_board_script(logs):
-    assert "offset" in python("examples/heater_board.py", logs / "tclab_random.txt").stdout
+def test_the_heater_board_script(logs, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", str(logs / "tclab_random.txt")])
+    with pytest.warns(dd.DesignWarning, match="record is short"):
+        runpy.run_path("examples/heater_board.py", run_name="__main__")
+    offsets = re.search(r"offset \(°C\): \[(.*)\]", capsys.readouterr().out)[1].split()
+    assert np.abs(np.array(offsets, float)).max() < 0.32  # one step of the board's sensor
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
@@ -145,7 +163,7 @@ def test_the_c_example_reaches_its_setpoint():
     )
 
 
-def test_the_benchmark_measures():
-    assert (
-        "5 zones with limits" in python("examples/benchmarks/measure.py", '["building", 5]').stdout
-    )
+def test_the_benchmark_measures(capsys):
+    run_script("examples/benchmarks/measure.py", '["building", 5]')
+    ((name, seconds),) = json.loads(capsys.readouterr().out).items()
+    assert "5 zones with limits" in name and seconds > 0

@@ -118,7 +118,8 @@ def _read_or_fit(
     straight = linearised(scaled, distortion, q)
     if varying and stated.order is None:
         search.candidates = [varying.linear]
-    model, statistics = fitted_model(search, straight, m, stated, bool(distortion.curves))
+    bent = bool(distortion.curves)
+    model, statistics = fitted_model(search, straight, m, stated, bent, varying is not None)
     if varying:
         centre = (model.centre - scaled.centre) / scaled.scale
         statistics = statistics._replace(variation=varying.about(centre))

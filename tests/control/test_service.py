@@ -7,6 +7,7 @@ import warnings
 import control
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 import ddoco_control as dd
 from examples.benchmarks import batch
@@ -261,4 +262,6 @@ def test_relearning_while_a_sensor_is_lost_keeps_the_fallback(heater_behavior):
 
 def test_most_slow_cycles_between_limits_are_reported():
     found = service_studies.slow_cycles(every=45)
-    assert found["cycles"] >= 8 and found["missed"] < 0.25
+    # Were one in ten missed, 19 of 20 such samples would miss no more than this.
+    most = binom.ppf(0.95, found["cycles"], 0.1)
+    assert found["cycles"] >= 8 and round(found["missed"] * found["cycles"]) <= most

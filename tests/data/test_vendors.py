@@ -158,5 +158,6 @@ def test_a_saved_record_reads_back_to_the_bit(tmp_path_factory, names, dt, lengt
     for back in copies:
         found = np.vstack([back.inputs, back.outputs, back.disturbances])
         assert np.array_equal(found, signals, equal_nan=True)
+        # A period is read to 12 digits, so that a clock in steps of 0.1 gives 0.1.
         assert back.dt == pytest.approx(dt, rel=1e-11) and (back.dt is True) == (dt is True)
         assert repr(back).partition("inputs")[2] == repr(record).partition("inputs")[2]

@@ -1,6 +1,7 @@
 """The README's controller on a Cortex-M4F: its size, and its loop under QEMU."""
 
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -81,7 +82,7 @@ def in_double(controller, tmp_path_factory):
 def test_it_fits_and_says_what_it_needs(controller, precision, tmp_path):
     need(ARM[0])
     found = footprint(controller, precision, tmp_path)
-    assert precision == "double" or (found["flash"] <= 96_000 and found["ram"] <= 32_000)
+    assert precision == "double" or (found["flash"] <= 27_000 and found["ram"] <= 8_000)
     for kind in ("flash", "ram"):
         assert found[f"stated {kind}"] == pytest.approx(found[kind], rel=0.1)
 
@@ -114,10 +115,11 @@ def test_the_arm_build_runs_the_same_loop(controller, in_double, tmp_path):
     assert not run[:, 0].any() and np.abs(run - in_double).max() / 1e6 < 0.1  # of 100 %
 
 
-def test_the_sketch_builds_as_cpp_and_holds_its_setpoints(tmp_path):
+def test_the_sketch_builds_as_cpp_and_holds_its_setpoints(tmp_path, monkeypatch):
     need("g++")
     shutil.copytree(C.parents[1] / "examples" / "arduino", tmp_path, dirs_exist_ok=True)
-    output(sys.executable, "generate.py", folder=tmp_path)
+    monkeypatch.setattr(sys, "argv", ["generate.py"])
+    runpy.run_path(str(tmp_path / "generate.py"))
     sources = ["-x", "c++", C / "arduino.cpp", "heaters/ddoco.c"]
     output("g++", "-std=c++11", "-Wall", "-Werror", "-Iheaters", *sources, folder=tmp_path)
     readings = np.loadtxt(output("./a.out", folder=tmp_path).splitlines())

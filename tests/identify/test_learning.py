@@ -144,10 +144,14 @@ def test_a_step_test_with_any_number_of_rows_before_it(before, noise):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_short_log_with_many_signals_is_regularised_and_not_refused(seed):
-    record = with_noise(dd.collect(random_plant(seed, 4, 5, 2, radius=0.7), 70, seed=seed), 0.1)
+    plant = random_plant(seed, 4, 5, 2, radius=0.7)
     with doubts_ignored():
-        found = dd.Behavior(record[:45])
-    assert np.all(found.fit(record[45:]) > 65)
+        found = dd.Behavior(with_noise(dd.collect(plant, 70, seed=seed), 0.1)[:45])
+    # On the true pulse response: a fit to 25 more samples could owe all to its initial state.
+    true, fitted = (
+        control.impulse_response(one, np.arange(20)).y for one in (plant, found.to_statespace())
+    )
+    assert np.linalg.norm(fitted - true) < 0.35 * np.linalg.norm(true)
 
 
 @pytest.mark.parametrize(

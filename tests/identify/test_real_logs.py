@@ -17,7 +17,9 @@ def test_the_two_heater_logs_are_called_short_and_nothing_else(logs, name, dt):
     with pytest.warns(dd.DesignWarning):
         behavior = dd.Behavior(record)
     gain, (note,) = behavior.manifold.gain, behavior.notes
-    assert record.dt == dt and np.all(behavior.fit() > 96) and np.all(np.diag(gain) > 0)
+    errors = (1 - behavior.fit() / 100) * record.outputs.std(axis=1)
+    assert np.all(errors < 0.32)  # °C: one step of the board's sensors
+    assert record.dt == dt and np.all(np.diag(gain) > 0)
     assert "record is short" in note and not behavior.outliers
     assert not any(behavior.input_curves + behavior.output_curves)
     assert np.all(gain > -2 * behavior.manifold.gain_std)  # no heater cools
@@ -26,7 +28,7 @@ def test_the_two_heater_logs_are_called_short_and_nothing_else(logs, name, dt):
 def test_the_order_of_the_short_log_does_not_hang_on_rounding(logs):
     record = dd.read_record(logs / "tclab_random.txt", inputs=[1, 2], outputs=[3, 4])
     with pytest.warns(dd.DesignWarning):
-        assert len({dd.Behavior(with_noise(record, 1e-9, seed)).order for seed in range(2)}) == 1
+        assert dd.Behavior(with_noise(record, 1e-9)).order == dd.Behavior(record).order
 
 
 def test_a_spare_state_does_not_make_the_board_unstable(logs):

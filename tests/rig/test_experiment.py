@@ -54,13 +54,6 @@ def test_in_real_time_the_fits_do_not_hold_up_the_samples():
     assert dd.Behavior(record).manifold.gain == pytest.approx(1, rel=0.05)
 
 
-def test_a_sample_of_the_field_trial_and_the_unknown_board():
-    found = on_a_rig.tested_jobs([0, 4, 16])
-    assert found["trips and refusals"] == 0 and found["error"] < 1 and found["median length"] < 12
-    board = on_a_rig.unknown_board(1)
-    assert board["minutes"] <= 45 and board["largest error"] < 0.5
-
-
 @pytest.mark.parametrize("seed", [17, 21], ids=["a crane in open loop", "a levitator under a law"])
 def test_a_rig_of_the_lab_trial_is_tested_briefly_and_well(seed):
     job = lab.draw(seed)

@@ -118,7 +118,9 @@ class Criterion(NamedTuple):
         """
         try:
             gain, added, shares = self._parts(plant, self.is_unsettled)
-            endless = [self._parts(plant, kind) for kind in (self._is_endless, self._creeps)]
+            poles = np.linalg.eigvals(plant.A)
+            kinds = [kind for kind in (self._is_endless, self._creeps) if kind(poles).any()]
+            endless = [self._parts(plant, kind) for kind in kinds]
         except np.linalg.LinAlgError:  # poles too close to the edge to be sorted
             return np.zeros(len(plant.C))
         size = np.sum(np.abs(gain) ** 2, axis=1) + 1e-200
@@ -128,10 +130,10 @@ class Criterion(NamedTuple):
         overturned |= any(own.any() and shown.max() < _FAINT for _, own, shown in endless)
         return overturned * (_UNSTABLE_PRICE - self.readings * math.log(_OVERTURNING_SHARE))
 
-    def _is_endless(self, pole: complex) -> Array:
+    def _is_endless(self, pole: Array | complex) -> Array:
         return self.is_unsettled(pole, 1.0)
 
-    def _creeps(self, pole: complex) -> Array:
+    def _creeps(self, pole: Array | complex) -> Array:
         """Such a mode may hide beside one that plainly grows."""
         return np.logical_and(abs(pole) > 1 + AT_ONE, abs(1 - pole) * self.samples < _SLOW)
 

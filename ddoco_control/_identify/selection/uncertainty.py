@@ -34,15 +34,16 @@ _FITTED_SHARE = 2 / 3  # of each piece, for the held-out fit
 
 
 def fitted_model(
-    search: Search, scaled: Scaled, m: int, stated: Stated, bent: bool
+    search: Search, scaled: Scaled, m: int, stated: Stated, bent: bool, varies: bool
 ) -> tuple[Model, FitStatistics]:
+    """Where the dynamics vary, a rival only mimics that with false modes, and does not count."""
     chosen = search.candidates[0]
     final = chosen if search.pieces is search.whole else chosen.on(search.whole)
     q = final.delay.shape[1]
     searched = sum(piece.length for piece in search.pieces)
     share = searched / sum(piece.length for piece in search.whole)
     gain_std, draws = final.uncertainty(DRAWS)
-    rivals = _rivals(search)
+    rivals = [] if varies else _rivals(search)
     if not chosen.plant.core.integrates:
         gain_std = np.sqrt(gain_std**2 + share * _variance_over(chosen, rivals, gain_std))
     freer = search.best_joint()
