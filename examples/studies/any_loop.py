@@ -12,7 +12,7 @@ from .helpers import doubts_ignored
 s = control.tf("s")
 
 
-def lab_loops(seeds=range(720, 840)):
+def lab_loops(seeds=range(1440, 1560)):
     """The lab trial. No default was chosen on these seeds."""
     rows = lab.trial(map(lab.draw, seeds), lab.stored())
     figures = lab.lab_figures(rows)

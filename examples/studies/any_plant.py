@@ -15,7 +15,7 @@ DAISY = (
 )
 
 
-def lab_fits(seeds=range(360, 480)):
+def lab_fits(seeds=range(1440, 1560)):
     """The response's error from the lab trial's logs. No default was chosen on these seeds."""
     errors, doubted = [], []
     for job in map(lab.draw, seeds):

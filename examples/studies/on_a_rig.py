@@ -125,12 +125,12 @@ def _tested_rigs(seeds, kinds):
     }
 
 
-def unstable_rigs(seeds=range(1200, 1320)):
+def unstable_rigs(seeds=range(1560, 1680)):
     """Under the trial's old controller. No default was chosen on these seeds, nor on the next."""
     return _tested_rigs(seeds, lab.UNSTABLE)
 
 
-def marginal_rigs(seeds=range(1200, 1320)):
+def marginal_rigs(seeds=range(1560, 1680)):
     """In open loop."""
     return _tested_rigs(seeds, lab.MARGINAL)
 

@@ -22,11 +22,11 @@ def linear_jobs():
 
 def fresh_linear_jobs():
     """No default was chosen on these seeds, nor on those of the next study."""
-    return jobs(range(400, 480, 2))
+    return jobs(range(600, 680, 2))
 
 
 def fresh_other_jobs():
-    return jobs(range(401, 480, 2))
+    return jobs(range(601, 680, 2))
 
 
 def other_jobs():

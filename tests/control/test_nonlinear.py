@@ -18,6 +18,7 @@ from ..export.test_c_code import Compiled
 from ..tools import need
 
 RATED = dd.Limits(inputs=(5, 90), rates=6)
+RELEASED_ERRORS = {"cone": 1.1886, "exchanger": 1.465}  # of one design for all points, in 4a1183e
 
 
 def design(behavior_of, name, **options):
@@ -134,7 +135,8 @@ def test_varying_dynamics_are_named_held_and_scheduled(behavior_of, name):
         margins = dd.check_margins(one, dd.QuadraticCost())
         assert margins.peak_sensitivity < peak and "worst point" in str(margins)
     (gentle, calm), (brisk, also_calm) = (errors_under(job, one) for one in (single, scheduled))
-    assert calm and also_calm and np.abs(brisk).mean() < 0.9 * np.abs(gentle).mean()
+    assert calm and also_calm
+    assert np.abs(brisk).mean() < min(np.abs(gentle).mean(), 0.9 * RELEASED_ERRORS[name])
     assert len(scheduled.controllers) == len(scheduled.points) >= 3 and "vary" not in str(scheduled)
 
 

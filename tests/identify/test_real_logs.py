@@ -18,7 +18,8 @@ def test_the_two_heater_logs_are_called_short_and_nothing_else(logs, name, dt):
         behavior = dd.Behavior(record)
     gain, (note,) = behavior.manifold.gain, behavior.notes
     errors = (1 - behavior.fit() / 100) * record.outputs.std(axis=1)
-    assert np.all(errors < 0.32)  # °C: one step of the board's sensors
+    sensor_step = 330 / 1024  # °C: ten bits over 3.3 V, at 10 mV a degree
+    assert np.all(errors < sensor_step) and np.all(behavior.fit() > 96)
     assert record.dt == dt and np.all(np.diag(gain) > 0)
     assert "record is short" in note and not behavior.outliers
     assert not any(behavior.input_curves + behavior.output_curves)

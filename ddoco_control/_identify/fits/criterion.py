@@ -135,7 +135,7 @@ class Criterion(NamedTuple):
 
     def _creeps(self, pole: Array | complex) -> Array:
         """Such a mode may hide beside one that plainly grows."""
-        return np.logical_and(abs(pole) > 1 + AT_ONE, abs(1 - pole) * self.samples < _SLOW)
+        return (np.abs(pole) > 1 + AT_ONE) & (np.abs(1 - pole) * self.samples < _SLOW)
 
     def _parts(
         self, plant: Dynamics, is_suspect: Callable[[complex], Array]

@@ -25,14 +25,15 @@ def from_roots(poles: Array) -> Array:
     return np.atleast_1d(np.poly(poles).real)
 
 
-def _pair_is_within(first: float, second: float, radius: float) -> bool:
+def _pair_is_within(polynomial: Array, radius: float) -> bool:
     """Jury's test, which spares most steps of a fit their eigenvalues."""
+    _, first, second = polynomial.tolist()
     return abs(second) < radius**2 and abs(first) * radius < radius**2 + second
 
 
 def within(polynomial: Array, radius: float) -> Array:
     """Pull a polynomial's roots back to the radius."""
-    if len(polynomial) == 3 and _pair_is_within(*polynomial[1:].tolist(), radius):
+    if len(polynomial) == 3 and _pair_is_within(polynomial, radius):
         return polynomial
     found = roots(polynomial)
     sizes = np.abs(found)

@@ -75,7 +75,7 @@ def _cells(line: str, width: int, wanted: Sequence[str]) -> list[str]:
 
 def _numbered_names(lines: Sequence[str], width: int) -> list[str]:
     """Return names like "column 2: pump", on one line or on several, if each column has one."""
-    found = {}
+    found: dict[int, str] = {}
     for line in lines:
         _, *parts = _NUMBERED.split(line)
         found |= dict(zip(map(int, parts[::2]), parts[1::2], strict=True))

@@ -35,7 +35,7 @@ def _entry(number: int, line: str) -> Entry:
     line = line[:5000]
     stamp = _STAMP.search(line)
     text = line[: stamp.start()] + " " + line[stamp.end() :] if stamp else line
-    values = {}
+    values: dict[str, str] = {}
     group = ""
     before = text
     for token in _TOKEN.finditer(text):
