@@ -73,7 +73,7 @@ typedef struct {
 
 typedef struct {
   int at_observers, at_innovations, at_baseline, at_based, at_smooth, at_errors, at_evidence;
-  int at_pending, at_change, at_target, at_free_target, at_outputs, at_fault;
+  int at_pending, at_change, at_target, at_free_target, at_standstills, at_swings, at_excursion, at_fault;
   Sparse innovate, observe;
   const real *centre, *scale;
   const real *sizes; /* `significant`, `least_change`; each `least_swing`; each `least_missed_move` */

@@ -6,8 +6,12 @@ enum { SIGNIFICANT, LEAST_CHANGE, LEAST_SWINGS };
 
 static int suspects_of(const Tables *t) { return t->m + (t->m > 1); }
 
-static Trend *trend_of(const Tables *t, real *w, int output) {
-  return (Trend *)(w + t->supervisor.at_outputs) + output;
+static Standstill *standstill_of(const Tables *t, real *w, int output) {
+  return (Standstill *)(w + t->supervisor.at_standstills) + output;
+}
+
+static Swings *swings_of(const Tables *t, real *w, int output) {
+  return (Swings *)(w + t->supervisor.at_swings) + output;
 }
 
 /* `together` is the share of all the inputs. */
@@ -21,33 +25,28 @@ static real faulty_error(const Tables *t, const real *w, int j) {
   return smaller(errors[1 + j], errors[1 + suspects_of(t) + j]);
 }
 
-static int has_answered(const Tables *t, const real *w, int j, const real *share) {
-  const Supervisor *v = &t->supervisor;
-  const real *error = w + v->at_smooth, *change = w + v->at_change;
-  const real wanted = dot(t->p, change, change), pushed = dot(t->p, share, share);
-  const real along = dot(t->p, error, share) + pushed;
-  const int followed = pushed > v->sizes[SIGNIFICANT] && along > ANSWERED * root(wanted * pushed);
-  const int had_time = w[v->at_pending + j] < (PENDING_TIME - PROOF_TIME) * t->times[DOMINANT_TIME];
-  const int untroubled = had_time && w[v->at_errors] < UNTROUBLED * wanted;
-  const real toward_change = dot(t->p, error, change) + dot(t->p, share, change);
-  return followed || untroubled || toward_change > ANSWERED * wanted;
+static int has_answered(const Tables *t, const real *w, const real *share, real wanted) {
+  const real *error = w + t->supervisor.at_smooth, *change = w + t->supervisor.at_change;
+  return dot(t->p, error, change) + dot(t->p, share, change) > ANSWERED * wanted;
 }
 
-static int judge_input(const Tables *t, real *w, int j, const real *share, int moving, int far_off) {
+static int likeliest_suspect(const Tables *t, const real *w) {
+  const int all = suspects_of(t) - 1;
+  int j = 0;
+  for (int other = 1; other < t->m; other++)
+    if (faulty_error(t, w, other) < faulty_error(t, w, j)) j = other;
+  return faulty_error(t, w, all) < EXPLAINS_BETTER * faulty_error(t, w, j) ? all : j;
+}
+
+static int judge_actuator(const Tables *t, real *w, int j, int moving, int far_off) {
   const Supervisor *v = &t->supervisor;
   const real *errors = w + v->at_errors, *error = w + v->at_smooth;
-  const real healthy = errors[0], turned = errors[1 + suspects_of(t) + j];
-  const real faulty = faulty_error(t, w, j), proof = PROOF_TIME * t->times[DOMINANT_TIME];
-  real *evidence = w + v->at_evidence + j, *pending = w + v->at_pending + j;
-  if (*pending > 0 && has_answered(t, w, j, share)) *pending = 0;
-  int explains = healthy > v->sizes[SIGNIFICANT] && faulty < EXPLAINS * healthy;
-  for (int one = 0; explains && j == t->m && one < j; one++)
-    explains = faulty < faulty_error(t, w, one);
-  if (j < t->m && faulty_error(t, w, suspects_of(t) - 1) < EXPLAINS_BETTER * faulty) explains = 0;
-  const int runs_away = explains && (far_off || (moving && dot(t->p, error, error) > healthy)) &&
-                        turned < EXPLAINS_CLEARLY * healthy;
-  const int reverses = turned < errors[1 + j];
-  if (!(explains && (*pending > 0 || runs_away))) {
+  const real healthy = errors[0], proof = PROOF_TIME * t->times[DOMINANT_TIME];
+  real *evidence = w + v->at_evidence;
+  const int reverses = errors[1 + suspects_of(t) + j] < errors[1 + j];
+  const int explains = healthy > larger(v->sizes[SIGNIFICANT], faulty_error(t, w, j) / EXPLAINS);
+  const int leaves = far_off || (moving && dot(t->p, error, error) > healthy);
+  if (!(explains && (w[v->at_pending + j] > 0 || (reverses && leaves)))) {
     *evidence = 0;
     return NO_FAULT;
   }
@@ -55,25 +54,34 @@ static int judge_input(const Tables *t, real *w, int j, const real *share, int m
   return *evidence < proof ? NO_FAULT : reverses ? REVERSED : DEAD;
 }
 
-static MeanSquares mean_squares(const Tables *t, const real *errors) {
-  const int suspects = suspects_of(t);
-  MeanSquares found = {errors[0], errors[suspects], 0, 0};
-  for (int j = 0; j < suspects; j++) {
-    found.share_of_all = (errors[1 + suspects + j] - 2 * errors[1 + j] + errors[0]) / 2;
-    if (j < t->m) found.sum_of_shares += found.share_of_all;
-  }
-  return found;
+static int judge_output(const Tables *t, real *w, int i, real reading, real share, Sides sides) {
+  const Supervisor *v = &t->supervisor;
+  const real *least = v->sizes + LEAST_SWINGS, time = t->times[DOMINANT_TIME];
+  const real innovation = w[v->at_innovations + i];
+  Standstill *still = standstill_of(t, w, i);
+  if (!isnan(reading)) take_reading(still, reading, innovation, w[v->at_errors], time);
+  add_to_sums(swings_of(t, w, i), w[v->at_smooth + i], share, sides);
+  if (take_innovation(swings_of(t, w, i), innovation, least[i], time)) return OSCILLATING;
+  return !isnan(reading) && is_frozen(still, least[t->p + i], time) ? FROZEN : NO_FAULT;
 }
 
-static int judge_output(const Tables *t, real *w, int i, real reading, Sides sides,
-                        const MeanSquares *errors) {
-  const real *least = t->supervisor.sizes + LEAST_SWINGS, time = t->times[DOMINANT_TIME];
-  const real innovation = w[t->supervisor.at_innovations + i];
-  Trend *trend = trend_of(t, w, i);
-  if (!isnan(reading)) take_reading(trend, reading, innovation, errors->healthy, time);
-  take_innovation(trend, innovation, sides, errors, least[i], time);
-  if (oscillates(trend, least[i])) return OSCILLATING;
-  return !isnan(reading) && is_frozen(trend, least[t->p + i], time) ? FROZEN : NO_FAULT;
+static int runs_away(const Tables *t, real *w, real apart, real wanted, Sides sides) {
+  const real *errors = w + t->supervisor.at_errors, longest = LOST_TIME * t->times[DOMINANT_TIME];
+  real *excursion = w + t->supervisor.at_excursion;
+  if (errors[0] <= LOST_ERROR * LOST_ERROR) {
+    excursion[0] = excursion[1] = 0;
+    return 0;
+  }
+  const int suspects = suspects_of(t), far_off = apart > FAR_OFF * FAR_OFF;
+  excursion[0] = smaller(excursion[0] + (real)far_off, longest);
+  const int lasts = excursion[0] >= longest;
+  excursion[1] = larger(lasts ? wanted : apart, excursion[1]);
+  for (int i = 0; i < t->p; i++)
+    if (is_building(swings_of(t, w, i))) return 0;
+  const real expected = (errors[2 * suspects] - 2 * errors[suspects] + errors[0]) / 2;
+  const int grown = apart > GROWTH * GROWTH * excursion[1];
+  const int beyond_inputs = (sides.high || sides.low) && errors[0] > BEYOND_INPUTS * expected;
+  return lasts && far_off && (grown || beyond_inputs);
 }
 
 static int has_cleared(const Tables *t, real *w, int far_off) {
@@ -87,9 +95,8 @@ static int has_cleared(const Tables *t, real *w, int far_off) {
     const real faulty = faulty_error(t, w, signal);
     return faulty > v->sizes[SIGNIFICANT] && faulty > CONTRADICTED * w[v->at_errors];
   }
-  const Trend *trend = trend_of(t, w, signal);
-  if (fault[0] == (real)FROZEN) return trend->repeats == 0;
-  const int was_quiet = fault[2] != 0, quiet = trend->age >= LONGEST_SWING * t->times[DOMINANT_TIME];
+  if (fault[0] == (real)FROZEN) return standstill_of(t, w, signal)->repeats == 0;
+  const int was_quiet = fault[2] != 0, quiet = is_quiet(swings_of(t, w, signal), t->times[DOMINANT_TIME]);
   fault[2] = (real)quiet;
   return t->falls_back ? was_quiet && !quiet : quiet;
 }
@@ -97,9 +104,10 @@ static int has_cleared(const Tables *t, real *w, int far_off) {
 static void start_afresh(const Tables *t, real *w) {
   const Supervisor *v = &t->supervisor;
   clear(3, w + v->at_fault);
-  clear(suspects_of(t), w + v->at_evidence);
+  clear(2, w + v->at_excursion);
+  w[v->at_evidence] = 0;
   for (int j = 0; j < suspects_of(t); j++) w[v->at_pending + j] = PENDING_TIME * t->times[DOMINANT_TIME];
-  for (int i = 0; i < t->p; i++) trend_of(t, w, i)->swings = 0;
+  for (int i = 0; i < t->p; i++) end_run(swings_of(t, w, i));
 }
 
 /* Run the observers on this sample, and filter the errors of the healthy and the faulty plants.
@@ -185,44 +193,42 @@ static Sides sides_of(const Tables *t, const real *s) {
   for (int j = 0; j < t->m; j++) {
     const real u = s[t->at_input + j], near = STILL * t->scale[j];
     const int side = (u >= s[t->at_high + j] - near) - (u <= s[t->at_low + j] + near);
-    sides.level += side;
-    sides.any |= side != 0;
+    sides.high |= side > 0;
+    sides.low |= side < 0;
   }
   return sides;
 }
 
 static void watch(const Tables *t, real *s, const real *measured, real *work) {
   const Supervisor *v = &t->supervisor;
-  real *w = s + t->at_watch, *fault = w + v->at_fault, *before = ARRAY(SPARE);
+  real *w = s + t->at_watch, *fault = w + v->at_fault, *before = ARRAY(SPARE), *together = ARRAY(TRIAL);
   const int changed = note_setpoint_change(t, s, work);
-  const real apart = squared_error(t, s, measured), *change = w + v->at_change;
-  const int arrived = apart < ARRIVED * dot(t->p, change, change), far_off = apart > FAR_OFF * FAR_OFF;
-  int kind = NO_FAULT, signal = 0;
+  const real apart = squared_error(t, s, measured), wanted = dot(t->p, w + v->at_change, w + v->at_change);
+  const int arrived = apart < ARRIVED * wanted, far_off = apart > FAR_OFF * FAR_OFF;
   copy(t->m, w, before);
-  observe(t, w, s + t->at_input, measured, ARRAY(TRIAL));
+  observe(t, w, s + t->at_input, measured, together);
+
+  int kind = NO_FAULT, signal = likeliest_suspect(t, w);
   for (int j = 0, any_moving = 0; j < suspects_of(t); j++) {
     const int moving = j < t->m ? magnitude(w[j] - before[j]) > STILL : any_moving;
     real *pending = w + v->at_pending + j;
     any_moving |= moving;
     *pending = changed && moving ? PENDING_TIME * t->times[DOMINANT_TIME] : larger(*pending - 1, 0);
-    if (arrived) *pending = 0;
-    const int found = judge_input(t, w, j, share_of(t, w, ARRAY(TRIAL), j), moving, far_off);
-    if (found > kind) kind = found, signal = j;
+    if (*pending > 0 && (arrived || has_answered(t, w, share_of(t, w, together, j), wanted))) *pending = 0;
+    if (j == signal) kind = judge_actuator(t, w, j, moving, far_off);
   }
   const Sides sides = sides_of(t, s);
-  const MeanSquares errors = mean_squares(t, w + v->at_errors);
   for (int i = 0; i < t->p; i++) {
-    const int found = judge_output(t, w, i, measured[i], sides, &errors);
+    const int found = judge_output(t, w, i, measured[i], together[i], sides);
     if (found > kind) kind = found, signal = i;
   }
-  if (fault[0] == 0) {
-    const int unexplained = errors.healthy > larger(LOST_ERROR * LOST_ERROR, BEYOND_INPUTS * errors.share_of_all);
-    fault[2] = unexplained ? fault[2] + (real)(far_off && sides.any) : 0;
-    if (fault[2] >= LOST_TIME * t->times[DOMINANT_TIME] || (far_off && s[t->at_divergence + 1] != 0))
-      kind = RUNS_AWAY, signal = 0;
-    if (kind) fault[0] = (real)kind, fault[1] = (real)signal, fault[2] = 0;
-  } else if (has_cleared(t, w, far_off)) {
-    start_afresh(t, w);
+  const int diverges = s[t->at_divergence + 1] != 0;
+  if (runs_away(t, w, apart, wanted, sides) || (far_off && diverges)) kind = RUNS_AWAY, signal = 0;
+
+  if (fault[0] != 0) {
+    if (has_cleared(t, w, far_off)) start_afresh(t, w);
+  } else if (kind) {
+    fault[0] = (real)kind, fault[1] = (real)signal, fault[2] = 0;
   }
 }
 

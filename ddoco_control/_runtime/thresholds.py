@@ -34,49 +34,45 @@ FRESH = 2.0  # they are kept within this factor
 MODEST = 3.0  # and within this one they are made for a Hessian
 PART_WAY = 0.6  # that lies this share of the way to the new one
 
-# Supervision of the actuators
+# Supervision
 STILL = 1e-4  # an input that moves less is still, and one that is nearer is on its limit
 SMOOTHING_TIME = 0.25  # of the innovations
 AVERAGING_TIME = 2.0  # of their squares
+FAR_OFF = 3.0  # an error that the record's moves do not come near
+GROWTH = 3.0  # of a swing or an excursion since its onset, in a loop that is lost
+
+# A faulty actuator
 PENDING_TIME = 8.0  # for which a setpoint change is owed an answer
+ANSWERED = 0.2  # the share of that change which shows an input to work
+ARRIVED = 0.1  # as does a squared error of this share of its square
+EXPLAINS = 0.2  # a fault's mean square error over the healthy plant's, for it to be believed
+CONTRADICTED = 0.7  # and for it to be dropped again
+EXPLAINS_BETTER = 0.5  # that of a fault in all inputs over that in one, for all to be blamed
 PROOF_TIME = 3.0  # for which a fault must explain the readings
 REVERSAL_HASTE = 1.5  # a reversed input does harm, so its evidence counts for more
-EXPLAINS = 0.2  # a fault's mean square error over the healthy plant's, for it to be believed
-EXPLAINS_CLEARLY = 0.05  # the same with no setpoint change
-EXPLAINS_BETTER = 0.5  # that of a fault in all inputs over that in one, for the one to be cleared
-CONTRADICTED = 0.7  # and for it to be dropped again
-ANSWERED = 0.2  # the share of a setpoint change that shows an input to work
-UNTROUBLED = 0.01  # as does a mean square error of this share of the change's square
-ARRIVED = 0.1  # and a reading within this share of it
 
-# Supervision of the whole loop
-FAR_OFF = 3.0  # an error that the record's moves do not come near
+# A frozen reading
+FROZEN_TIME = 2.0  # for which it must repeat
+INHERITED_DEVIATIONS = 2.0  # the observer may yet be this far behind a load
+
+# An oscillation
+ABOVE_ROUGHNESS = 12.0  # times the sensor's present variance, a squared innovation is no noise
+LONGEST_SWING = 6.0  # half a period
+UNEVEN = 0.35  # of a swing's length, against that a period earlier
+RUN_OF_SWINGS = 5
+ONSET_SWINGS = 2  # in which a cyclic load sets in
+SWING_MEMORY = 0.8  # the share of the sums that outlasts a swing
+TOLERATED = 0.2  # a gain that is 45 % off leaves this share of the inputs' mean square effect
+ON_EACH_LIMIT = 0.2  # the share of its time that a cycle between the limits spends on each
+FULL_ANSWER = 0.8  # of the mean square that the inputs should make
+LEAST_GAIN = 2.0  # over the recorded one, of an output that swings in phase with the input
+IN_PHASE = 0.95  # a squared correlation
+TELLING_SIZE = 2.5  # times the least swing; a small cyclic load near a limit can look like that
+
+# A runaway
 LOST_ERROR = 1.0  # of the prediction, as a root mean square
 LOST_TIME = 4.0  # for which the error must be far off
 BEYOND_INPUTS = 2.0  # its square over that of the inputs' effect, which a cancelled load makes 1
-
-# Supervision of each output
-FROZEN_TIME = 2.0  # for which a reading must repeat
-INHERITED_DEVIATIONS = 2.0  # the observer may yet be this far behind a load
-ROUGHNESS_TIME = 10.0  # over which the sensor's present noise is found
-ABOVE_ROUGHNESS = 12.0  # times that variance, a squared innovation is no noise
-LONGEST_SWING = 6.0  # half a period
-RUN_OF_SWINGS = 5
-ONSET_SWINGS = 2  # in which a cyclic load sets in
-TELLING_SWINGS = 3  # that must look like a limit cycle
-SUSTAINED = 0.9  # of the peak a period earlier
-UNEVEN = 0.35  # of a swing's length, against that a period earlier
-GROWTH = 3.0  # since the onset
-TOLERATED = 0.2  # a gain that is 45 % off leaves this share of the inputs' mean square effect
-LEAST_GAIN = 2.0  # over the recorded one, of an output that swings in phase with the input
-MOST_GAIN = 10.0  # a higher one is put down to an input that hardly moved
-IN_PHASE = 0.95  # a squared correlation
-TELLING_SIZE = 2.5  # times the least swing; a small cyclic load near a limit can look like that
-ON_LIMITS = 0.35  # the share of a swing that a cycle between the limits spends on them
-OUT_OF_PHASE = 0.6  # a correlation: the plant answers later than it did
-FULL_ANSWER = 0.8  # of the mean square that the inputs should make
-SLOW_ANSWER = 0.3  # the same in a swing that outlasts the averages, which then ripple
-SLOW_SWING = 1.6
 
 
 def macros() -> list[tuple[str, str]]:

@@ -1,109 +1,116 @@
 /* One output's recent course, as in `_control/supervision/trends.py`, which explains it. */
 
 typedef struct {
-  real last_reading, repeats, missed_move, inherited, innovation, slope, roughness, samples;
-  real sign, age, peak, limited, former_peak, earlier_peak, former_age, earlier_age;
-  real swings, first_peak, telling, highest, lowest;
-} Trend;
+  real last_reading, repeats, missed_move, inherited;
+} Standstill;
 
-/* The mean squares of the innovation, of the plant's answer, and of the inputs' shares. */
 typedef struct {
-  real healthy, answer, share_of_all, sum_of_shares;
-} MeanSquares;
+  real innovation, slope, roughness, age, sign, peak, former_peak, former_age, earlier_age;
+  real count, first_peak, samples, samples_high, samples_low, answered, along, expected;
+} Swings;
 
-/* The inputs on their high limit less those on their low, and whether any is on one. */
+/* Whether some input is on its high limit, and some on its low. */
 typedef struct {
-  int level, any;
+  int high, low;
 } Sides;
 
-static void take_reading(Trend *trend, real reading, real innovation, real healthy, real time) {
-  if (reading == trend->last_reading) {
-    trend->repeats = smaller(trend->repeats + 1, FROZEN_TIME * time);
-    trend->missed_move += innovation / time;
+static void take_reading(Standstill *still, real reading, real innovation, real mean_square, real time) {
+  if (reading == still->last_reading) {
+    still->repeats = smaller(still->repeats + 1, FROZEN_TIME * time);
+    still->missed_move += innovation / time;
   } else {
-    trend->last_reading = reading;
-    trend->repeats = trend->missed_move = 0;
-    trend->inherited = healthy;
+    still->last_reading = reading;
+    still->repeats = still->missed_move = 0;
+    still->inherited = mean_square;
   }
 }
 
-static int is_frozen(const Trend *trend, real least_move, real time) {
-  return trend->repeats >= FROZEN_TIME * time &&
-         magnitude(trend->missed_move) > least_move + INHERITED_DEVIATIONS * root(trend->inherited);
+static int is_frozen(const Standstill *still, real least_move, real time) {
+  return still->repeats >= FROZEN_TIME * time &&
+         magnitude(still->missed_move) > least_move + INHERITED_DEVIATIONS * root(still->inherited);
 }
 
-static void note_roughness(Trend *trend, real innovation, real time) {
-  const real slope = innovation - trend->innovation, bend = slope - trend->slope;
-  trend->samples = smaller(trend->samples + 1, ROUGHNESS_TIME * time);
-  trend->roughness += (bend * bend / 6 - trend->roughness) / trend->samples;
-  trend->innovation = innovation;
-  trend->slope = slope;
+static void add_to_sums(Swings *run, real error, real share, Sides sides) {
+  const real answer = error + share;
+  run->samples += 1;
+  run->samples_high += (real)sides.high;
+  run->samples_low += (real)sides.low;
+  run->answered += answer * answer;
+  run->along += answer * share;
+  run->expected += share * share;
 }
 
-static void forget_swings(Trend *trend) {
-  trend->sign = trend->peak = trend->limited = 0;
-  trend->former_peak = trend->earlier_peak = trend->former_age = trend->earlier_age = 0;
-  trend->swings = trend->first_peak = trend->telling = trend->highest = trend->lowest = 0;
+static void fade_sums(Swings *run, real kept) {
+  run->samples *= kept;
+  run->samples_high *= kept;
+  run->samples_low *= kept;
+  run->answered *= kept;
+  run->along *= kept;
+  run->expected *= kept;
 }
 
-static int is_regular(const Trend *trend, real time) {
-  const real age = trend->age, before = trend->earlier_age;
-  const int even = magnitude(age - before) <= UNEVEN * smaller(age, before) + 1;
-  const int sustained = age < LONGEST_SWING * time && trend->peak >= SUSTAINED * trend->earlier_peak;
-  return sustained && (even || trend->swings < ONSET_SWINGS);
+static int is_building(const Swings *run) { return ONSET_SWINGS < run->count && run->count < RUN_OF_SWINGS; }
+
+static int is_quiet(const Swings *run, real time) { return run->age >= LONGEST_SWING * time; }
+
+static void end_run(Swings *run) {
+  run->count = run->first_peak = 0;
+  fade_sums(run, 0);
 }
 
-static int looks_like_a_limit_cycle(const Trend *trend, const MeanSquares *errors,
-                                    real least_swing, real time) {
-  const real share = errors->share_of_all, answer = errors->answer;
-  const real along = (answer - errors->healthy + share) / 2;
-  const int high_gain = along > LEAST_GAIN * share && answer < MOST_GAIN * MOST_GAIN * share;
-  const int in_phase = along * along > IN_PHASE * answer * share;
-  const int large = trend->peak > TELLING_SIZE * least_swing;
-  const int to_and_fro = trend->highest - trend->lowest >= 2 && trend->limited > ON_LIMITS * trend->age;
-  const int late = along < OUT_OF_PHASE * root(answer * share);
-  const int slow = trend->age > SLOW_SWING * time;
-  const int answers = slow ? answer > SLOW_ANSWER * share : late && answer > FULL_ANSWER * share;
-  const int too_strong = high_gain && (to_and_fro || (in_phase && large));
-  return trend->limited != 0 && (too_strong || (to_and_fro && answers));
+static void note_roughness(Swings *run, real innovation, real time) {
+  const real slope = innovation - run->innovation, bend = slope - run->slope;
+  run->roughness += (bend * bend / 6 - run->roughness) / (AVERAGING_TIME * time);
+  run->innovation = innovation;
+  run->slope = slope;
 }
 
-static void end_swing(Trend *trend, const MeanSquares *errors, Sides sides, real least_swing,
-                      real time) {
-  if (is_regular(trend, time) && errors->healthy > TOLERATED * errors->sum_of_shares) {
-    trend->swings = smaller(trend->swings + 1, RUN_OF_SWINGS);
+static void count_swing(Swings *run, real time) {
+  const int even = magnitude(run->age - run->earlier_age) <= UNEVEN * smaller(run->age, run->earlier_age) + 1;
+  const int regular = !is_quiet(run, time) && (even || run->count < ONSET_SWINGS);
+  const real unexplained = run->answered - 2 * run->along + run->expected;
+  if (regular && unexplained > TOLERATED * run->expected) {
+    run->count = smaller(run->count + 1, RUN_OF_SWINGS);
   } else {
-    trend->swings = trend->first_peak = 0;
-    trend->highest = trend->lowest = (real)sides.level;
+    end_run(run);
   }
-  if (trend->swings <= ONSET_SWINGS)
-    trend->first_peak = larger(trend->first_peak, larger(trend->peak, trend->former_peak));
-  const int telling = trend->swings != 0 && looks_like_a_limit_cycle(trend, errors, least_swing, time);
-  trend->telling = telling ? smaller(trend->telling + 1, TELLING_SWINGS) : 0;
-  trend->earlier_peak = trend->former_peak;
-  trend->former_peak = trend->peak;
-  trend->earlier_age = trend->former_age;
-  trend->former_age = trend->age;
+  if (run->count <= ONSET_SWINGS) run->first_peak = larger(run->first_peak, larger(run->peak, run->former_peak));
 }
 
-static void take_innovation(Trend *trend, real innovation, Sides sides, const MeanSquares *errors,
-                            real least_swing, real time) {
-  note_roughness(trend, innovation, time);
-  trend->age = smaller(trend->age + 1, LONGEST_SWING * time);
-  trend->limited += (real)sides.any;
-  trend->highest = larger(trend->highest, (real)sides.level);
-  trend->lowest = smaller(trend->lowest, (real)sides.level);
-  const real least_square = larger(least_swing * least_swing, ABOVE_ROUGHNESS * trend->roughness);
-  if (innovation * innovation > least_square && innovation * trend->sign <= 0) {
-    end_swing(trend, errors, sides, least_swing, time);
-    trend->sign = innovation > 0 ? 1 : -1;
-    trend->age = trend->peak = trend->limited = 0;
-  }
-  if (trend->age >= LONGEST_SWING * time) forget_swings(trend);
-  trend->peak = larger(trend->peak, magnitude(innovation));
+static int is_unstable(const Swings *run, real least_swing) {
+  if (run->peak > GROWTH * larger(run->first_peak, least_swing)) return 1;
+  const int to_and_fro = smaller(run->samples_high, run->samples_low) > ON_EACH_LIMIT * run->samples;
+  if (to_and_fro && run->answered > FULL_ANSWER * run->expected) return 1;
+  const int limited = run->samples_high + run->samples_low > 0;
+  const int in_phase = run->along * run->along > IN_PHASE * run->answered * run->expected;
+  const int too_strong = in_phase && run->along > LEAST_GAIN * run->expected;
+  return limited && too_strong && run->peak > TELLING_SIZE * least_swing;
 }
 
-static int oscillates(const Trend *trend, real least_swing) {
-  const int grown = trend->former_peak > GROWTH * larger(trend->first_peak, least_swing);
-  return trend->swings >= RUN_OF_SWINGS && (grown || trend->telling >= TELLING_SWINGS);
+static void begin_swing(Swings *run, real sign) {
+  run->former_peak = run->peak;
+  run->earlier_age = run->former_age;
+  run->former_age = run->age;
+  run->age = run->peak = 0;
+  run->sign = sign;
+  fade_sums(run, SWING_MEMORY);
+}
+
+/* Follow the swing, and say whether its end shows an unstable loop. */
+static int take_innovation(Swings *run, real innovation, real least_swing, real time) {
+  int oscillates = 0;
+  note_roughness(run, innovation, time);
+  run->age = smaller(run->age + 1, LONGEST_SWING * time);
+  const real least_square = larger(least_swing * least_swing, ABOVE_ROUGHNESS * run->roughness);
+  if (innovation * innovation > least_square && innovation * run->sign <= 0) {
+    count_swing(run, time);
+    oscillates = run->count >= RUN_OF_SWINGS && is_unstable(run, least_swing);
+    begin_swing(run, innovation > 0 ? 1 : -1);
+  }
+  if (is_quiet(run, time)) {
+    end_run(run);
+    run->sign = run->peak = run->former_peak = run->former_age = run->earlier_age = 0;
+  }
+  run->peak = larger(run->peak, magnitude(innovation));
+  return oscillates;
 }

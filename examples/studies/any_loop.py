@@ -16,6 +16,7 @@ def lab_loops(seeds=range(1440, 1560)):
     """The lab trial. No default was chosen on these seeds."""
     rows = lab.trial(map(lab.draw, seeds), lab.stored())
     figures = lab.lab_figures(rows)
+    figures["alarms in loops that are not lost"] = sum(r["alarm"] for r in rows if r["ratio"] < 10)
     for kind in lab.KINDS:
         own = [row["ratio"] for row in rows if lab.KINDS[row["job"].seed % len(lab.KINDS)] is kind]
         figures[f"error: {kind.__name__}"] = np.exp(np.log(own).mean())

@@ -10,7 +10,7 @@ from .helpers import doubts_ignored
 
 def jobs(seeds):
     rows = field.trial(map(field.draw, seeds), field.stored())
-    figures = field.figures(rows)
+    figures = field.figures(rows) | {"alarms": sum(row["alarm"] for row in rows)}
     if travel := [row["travel"] for row in rows if row["job"].shape == "dead time"]:
         figures["travel, 90th percentile with dead time"] = np.percentile(travel, 90)
     return figures

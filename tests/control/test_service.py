@@ -105,6 +105,17 @@ def test_the_kernel_and_numpy_judge_swings_alike(limit, setpoint, gain, load, al
 
 
 @pytest.mark.parametrize("solver", [None, "casadi"])
+def test_a_plant_that_turns_unstable_is_reported_though_no_input_has_limits(solver):
+    controller = dd.DataDrivenOCOController(BEHAVIOR, solver=solver)
+    cost, u, y = dd.QuadraticCost(), controller.reset(0.0), 0.0
+    with pytest.warns(dd.DesignWarning, match="'temp' runs away"):
+        for _ in range(400):
+            y = 1.02 * y + 0.01  # nothing that the valve does can be felt beside it
+            u = controller.step(y + 1e-3 * u, cost)
+    assert controller.status == "mismatch"
+
+
+@pytest.mark.parametrize("solver", [None, "casadi"])
 def test_an_input_that_stays_on_its_limit_is_not_blamed(solver):
     # A load that saturates the input looks like a reversed one. Then a stray reading moves the
     # target, just as the setpoint changes to another that is out of reach.

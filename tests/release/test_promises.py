@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
+from examples.studies.service import Rig
 
-from . import scenarios, scenarios_4a1183e, scenarios_ca83e56
+from . import alarmed, scenarios, scenarios_4a1183e, scenarios_ca83e56
 
 HERE = Path(__file__).parent
 RELEASES = {"153afdf": scenarios, "ca83e56": scenarios_ca83e56, "4a1183e": scenarios_4a1183e}
@@ -65,6 +66,16 @@ def test_what_was_stored_opens_and_goes_on_alike(path):
     for one in (thing, stored_again):
         assert str(one)
         assert scenarios.use(one) == pytest.approx(expected, rel=1e-9, abs=1e-7)
+
+
+@pytest.mark.parametrize("name", alarmed.FAULTS)
+def test_a_saved_alarm_stays_until_its_cause_is_gone(name):
+    controller = dd.load_controller(HERE / "4a1183e" / "alarmed" / f"{name}.ddoco")
+    loop = Rig(alarmed.PROCESS, controller, 0)
+    loop.controller = controller  # with its running state
+    loop.reading = controller.history.outputs[0, -1]
+    assert set(loop.run(300, 1.0, **alarmed.FAULTS[name])) == {"mismatch"}
+    assert loop.run(400, 1.0)[-1] == "ok"
 
 
 def test_a_saved_record_reads_back_to_the_bit():

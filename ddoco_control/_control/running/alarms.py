@@ -67,8 +67,8 @@ def status_in_words(design: Design, vector: Array) -> str:
         )
     elif kind == Fault.RUNAWAY:
         cause = (
-            f"{quoted(outputs)} runs away from its target, with an input on its limit. Look for a "
-            "large upset or a failed sensor; if there is none, `relearn` the plant"
+            f"{quoted(outputs)} runs away from its target. Look for a large upset or a failed "
+            "sensor; if there is none, `relearn` the plant"
         )
     elif kind == Fault.FROZEN:
         cause = (

@@ -1,7 +1,10 @@
 """Whether the plant still answers as it was recorded. `_runtime/supervision.c` does the same."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
 from enum import IntEnum
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,9 +18,8 @@ from ..._runtime.thresholds import (
     CONTRADICTED,
     EXPLAINS,
     EXPLAINS_BETTER,
-    EXPLAINS_CLEARLY,
     FAR_OFF,
-    LONGEST_SWING,
+    GROWTH,
     LOST_ERROR,
     LOST_TIME,
     PENDING_TIME,
@@ -25,14 +27,14 @@ from ..._runtime.thresholds import (
     REVERSAL_HASTE,
     SMOOTHING_TIME,
     STILL,
-    UNTROUBLED,
 )
 from ..feedback.loop import LEAST_NOISE
 from ..state import Part, spans_of
 from .observers import observers_of
-from .trends import TREND_SIZE, MeanSquares, Trend
+from .trends import Standstill, Swings
 
 OK, SENSOR_LOST, MISMATCH = range(3)
+_Trend = TypeVar("_Trend", Standstill, Swings)
 
 # What counts for something: so many standard deviations of the record, and of the sensor's noise.
 _LEAST_SWING = 0.1
@@ -55,6 +57,27 @@ class Fault(IntEnum):
     RUNAWAY = 5
 
 
+class MeanSquares(NamedTuple):
+    """Of the innovation ν, and for each suspect of ν + r and ν + 2 r. The last is all inputs."""
+
+    healthy: float
+    dead: Array
+    turned: Array
+
+    @classmethod
+    def of(cls, errors: Array) -> "MeanSquares":
+        return cls(errors[0], *errors[1:].reshape(2, -1))
+
+    @property
+    def faulty(self) -> Array:
+        return np.minimum(self.dead, self.turned)
+
+    @property
+    def expected(self) -> float:
+        """The mean square of r, for all the inputs."""
+        return float(self.turned[-1] - 2 * self.dead[-1] + self.healthy) / 2
+
+
 class Watch(NamedTuple, Generic[Part]):
     """The parts of the supervisor's vector. The observers act on the first three."""
 
@@ -64,29 +87,23 @@ class Watch(NamedTuple, Generic[Part]):
     baseline: Part
     based: Part  # 1 for each signal that has been seen
     smooth: Part  # the innovations, filtered
-    errors: Part  # mean squares: of ν, and for each suspect of ν + r_j and of ν + 2 r_j
-    evidence: Part  # for how long each suspect has looked dead or reversed
+    errors: Part  # their `MeanSquares`
+    evidence: Part  # for how long an actuator has looked dead or reversed
     pending: Part  # for how much longer each suspect owes a setpoint change an answer
     change: Part  # that change
     target: Part  # filtered, as is the next
     free_target: Part  # what it would be with no limits
-    outputs: Part  # a `Trend` for each
-    fault: Part  # its kind, its signal, and if it has died down; or with none, the samples far off
+    standstills: Part  # for each output, as is the next
+    swings: Part
+    excursion: Part  # for how long the outputs are far off, and their squared error at its onset
+    fault: Part  # its kind, its signal, and whether an oscillation has died down
 
 
 class Supervisor:
-    """Holds the plant's answer against those of plants with a fault.
+    """Four tests on the innovations ν of an observer with loads; see docs/service.md.
 
-    An observer with loads turns the readings into innovations ν, and each input's share of the
-    prediction into r_j. If input j is dead then ν + r_j is mere noise, and if it is reversed then
-    ν + 2 r_j is. But a load that the loop cancels also looks like a dead input, and one twice as
-    large as the limit like a reversed one. So a fault counts only while a setpoint change is
-    unanswered, or while a reversed input is still running away or has taken the outputs far off.
-
-    Whatever the cause, a loop is lost if its outputs are far off and its limits cannot hold the
-    plant, or if ν is then far larger than all that the inputs on their limits should have done.
-
-    The suspects are each input and, since a supply can fail, all of them together.
+    They are for a faulty actuator, a frozen reading, an oscillation and a runaway. The first
+    suspects each input and, since a supply can fail, all of them together.
     """
 
     def __init__(self, identified: Identification, dominant_time: float, falls_back: bool) -> None:
@@ -115,12 +132,14 @@ class Supervisor:
             based=len(model.scale),
             smooth=len(self.observers.innovate),
             errors=1 + 2 * self.suspects,
-            evidence=self.suspects,
+            evidence=1,
             pending=self.suspects,
             change=model.p,
             target=model.p,
             free_target=model.p,
-            outputs=model.p * TREND_SIZE,
+            standstills=model.p * len(fields(Standstill)),
+            swings=model.p * len(fields(Swings)),
+            excursion=2,
             fault=3,
         )
         self.spans = Watch(*spans_of(sizes))
@@ -144,24 +163,23 @@ class Supervisor:
         moving = self._observe(vector, watch, scaled)
         shares = self._average_errors(watch)
         self._note_setpoint_change(watch, target, free_target, moving)
-        apart = np.sum((scaled[model.q :] - free_target) ** 2)
-        if apart < ARRIVED * (watch.change @ watch.change):
-            watch.pending[:] = 0.0
-        far_off = bool(apart > FAR_OFF**2)
+        apart = float(np.sum((scaled[model.q :] - free_target) ** 2))
+        self._note_answers(watch, shares, apart)
+        far_off = apart > FAR_OFF**2
 
-        faults = [
-            (self._judge_input(watch, j, shares[j], moving[j], far_off), j)
-            for j in range(len(shares))
-        ]
+        faults = [self._judge_actuators(watch, moving, far_off)]
         for i, reading in enumerate(signals[model.q :]):
-            faults.append((self._judge_output(watch, i, reading, sides), i))
-        if not watch.fault[0]:
-            faults.append((self._judge_loop(watch, far_off, sides, diverges), 0))
-            kind, signal = max(faults, key=lambda fault: fault[0])
-            if kind:
-                watch.fault[:] = kind, signal, 0.0
-        elif self._has_cleared(watch, far_off):
-            self._start_afresh(watch)
+            faults.append((self._judge_reading(watch, i, reading), i))
+            faults.append((self._judge_swings(watch, i, shares[-1, i], sides), i))
+        if self._runs_away(watch, apart, sides) or (far_off and diverges):
+            faults.append((Fault.RUNAWAY, 0))
+
+        kind, signal = max(faults, key=lambda fault: fault[0])
+        if watch.fault[0]:
+            if self._has_cleared(watch, far_off):
+                self._start_afresh(watch)
+        elif kind:
+            watch.fault[:] = kind, signal, 0.0
 
     def _observe(self, vector: Array, watch: Watch[Array], scaled: Array) -> Array:
         """Run the observers on one sample. Return whether each suspect has moved."""
@@ -205,88 +223,100 @@ class Supervisor:
         watch.target[:] += rate * move
         watch.free_target[:] += rate * free_move
 
-    def _has_answered(self, watch: Watch[Array], j: int, share: Array) -> bool:
-        """Say whether the outputs show that a suspect followed the pending setpoint change."""
-        answer = watch.smooth[: self.model.p] + share
+    def _note_answers(self, watch: Watch[Array], shares: Array, apart: float) -> None:
+        """Clear each suspect that has moved the outputs along the setpoint change."""
         wanted = watch.change @ watch.change
-        pushed = share @ share
-        followed = pushed > self.significant and answer @ share > ANSWERED * np.sqrt(
-            wanted * pushed
-        )
-        had_time = watch.pending[j] < (PENDING_TIME - PROOF_TIME) * self.dominant_time
-        untroubled = had_time and watch.errors[0] < UNTROUBLED * wanted
-        return bool(followed or untroubled or answer @ watch.change > ANSWERED * wanted)
+        answers = watch.smooth[: self.model.p] + shares
+        answered = answers @ watch.change > ANSWERED * wanted
+        watch.pending[answered | (apart < ARRIVED * wanted)] = 0.0
 
-    def _judge_input(
-        self, watch: Watch[Array], j: int, share: Array, moving: bool, far_off: bool
-    ) -> Fault:
-        if self._has_answered(watch, j, share):
-            watch.pending[j] = 0.0
-        healthy, dead, turned = MeanSquares.of(watch.errors)
-        faulty = np.minimum(dead, turned)
-        explains = healthy > self.significant and faulty[j] < EXPLAINS * healthy
-        if j == self.model.m:  # one input is blamed if that explains as much
-            explains = explains and faulty[j] < faulty[:j].min()
-        else:
-            explains = explains and not faulty[-1] < EXPLAINS_BETTER * faulty[j]
+    def _judge_actuators(
+        self, watch: Watch[Array], moving: Array, far_off: bool
+    ) -> tuple[Fault, int]:
+        """With r the share of a suspect, ν + r is noise if it is dead, and ν + 2 r if reversed.
+
+        But a load that the loop cancels also looks like a dead input, and one twice as large as
+        the limit like a reversed one. So a fault counts only while a setpoint change is
+        unanswered, or while a reversed input is taking the outputs away.
+        """
+        errors = MeanSquares.of(watch.errors)
+        j = int(errors.faulty[: self.model.m].argmin())
+        if errors.faulty[-1] < EXPLAINS_BETTER * errors.faulty[j]:
+            j = self.suspects - 1
+        reverses = errors.turned[j] < errors.dead[j]
+        explains = errors.healthy > max(self.significant, errors.faulty[j] / EXPLAINS)
         error = watch.smooth[: self.model.p]
-        leaves = far_off or (moving and error @ error > healthy)
-        runs_away = leaves and turned[j] < EXPLAINS_CLEARLY * healthy
-        reverses = turned[j] < dead[j]
-        if not (explains and (watch.pending[j] > 0 or runs_away)):
-            watch.evidence[j] = 0.0
-            return Fault.NONE
+        leaves = far_off or (moving[j] and error @ error > errors.healthy)
+        if not (explains and (watch.pending[j] > 0 or (reverses and leaves))):
+            watch.evidence[:] = 0.0
+            return Fault.NONE, j
         proof = PROOF_TIME * self.dominant_time
-        watch.evidence[j] = min(watch.evidence[j] + (REVERSAL_HASTE if reverses else 1), proof)
-        if watch.evidence[j] < proof:
+        watch.evidence[:] = min(watch.evidence[0] + (REVERSAL_HASTE if reverses else 1), proof)
+        if watch.evidence[0] < proof:
+            return Fault.NONE, j
+        return Fault.REVERSED if reverses else Fault.DEAD, j
+
+    def _judge_reading(self, watch: Watch[Array], i: int, reading: float) -> Fault:
+        if np.isnan(reading):
             return Fault.NONE
-        return Fault.REVERSED if reverses else Fault.DEAD
+        with self._row(Standstill, watch.standstills, i) as standstill:
+            standstill.take(reading, watch.innovations[i], watch.errors[0], self.dominant_time)
+            frozen = standstill.is_frozen(self.least_missed_move[i], self.dominant_time)
+        return Fault.FROZEN if frozen else Fault.NONE
 
-    def _judge_output(self, watch: Watch[Array], i: int, reading: float, sides: Array) -> Fault:
-        row = watch.outputs.reshape(-1, TREND_SIZE)[i]
-        trend = Trend(*row.tolist())
-        errors = MeanSquares.of(watch.errors)
-        innovation = watch.innovations[i]
-        if not np.isnan(reading):
-            trend.take_reading(reading, innovation, errors.healthy, self.dominant_time)
-        trend.take_innovation(innovation, sides, errors, self.least_swing[i], self.dominant_time)
-        row[:] = list(vars(trend).values())
-        if trend.oscillates(self.least_swing[i]):
-            return Fault.OSCILLATING
-        frozen = trend.is_frozen(self.least_missed_move[i], self.dominant_time)
-        return Fault.FROZEN if frozen and not np.isnan(reading) else Fault.NONE
+    def _judge_swings(self, watch: Watch[Array], i: int, share: float, sides: Array) -> Fault:
+        with self._row(Swings, watch.swings, i) as swings:
+            swings.add_to_sums(watch.smooth[i], share, sides)
+            oscillates = swings.take(watch.innovations[i], self.least_swing[i], self.dominant_time)
+        return Fault.OSCILLATING if oscillates else Fault.NONE
 
-    def _judge_loop(
-        self, watch: Watch[Array], far_off: bool, sides: Array, diverges: bool
-    ) -> Fault:
-        """It waits longer than the other tests, since they can name the cause."""
+    def _runs_away(self, watch: Watch[Array], apart: float, sides: Array) -> bool:
+        """The outputs are far off, against the prediction, and go on or are beyond the inputs.
+
+        It gives the other tests time, since they can name the cause.
+        """
         errors = MeanSquares.of(watch.errors)
-        unexplained = errors.healthy > max(LOST_ERROR**2, BEYOND_INPUTS * errors.shares[-1])
-        watch.fault[2] = (watch.fault[2] + (far_off and sides.any())) * unexplained
-        lost = watch.fault[2] >= LOST_TIME * self.dominant_time
-        return Fault.RUNAWAY if lost or (far_off and diverges) else Fault.NONE
+        if errors.healthy <= LOST_ERROR**2:
+            watch.excursion[:] = 0.0
+            return False
+        far_off = apart > FAR_OFF**2
+        watch.excursion[0] = min(watch.excursion[0] + far_off, LOST_TIME * self.dominant_time)
+        lasts = watch.excursion[0] >= LOST_TIME * self.dominant_time
+        # After the onset only a new setpoint excuses a larger error.
+        excused = watch.change @ watch.change if lasts else apart
+        watch.excursion[1] = np.fmax(watch.excursion[1], excused)
+        grown = apart > GROWTH**2 * watch.excursion[1]
+        beyond_inputs = sides.any() and errors.healthy > BEYOND_INPUTS * errors.expected
+        swinging = any(Swings(*row).is_building() for row in watch.swings.reshape(self.model.p, -1))
+        return bool(lasts and far_off and (grown or beyond_inputs) and not swinging)
 
     def _has_cleared(self, watch: Watch[Array], far_off: bool) -> bool:
         kind, signal, was_quiet = watch.fault.astype(int)
+        errors = MeanSquares.of(watch.errors)
         if kind == Fault.RUNAWAY:
-            return not far_off and watch.errors[0] < LOST_ERROR**2 / 4
+            return not far_off and errors.healthy < LOST_ERROR**2 / 4
         if kind in (Fault.DEAD, Fault.REVERSED):
-            healthy, dead, turned = MeanSquares.of(watch.errors)
-            faulty = min(dead[signal], turned[signal])
-            return bool(faulty > self.significant and faulty > CONTRADICTED * healthy)
-        trend = Trend(*watch.outputs.reshape(-1, TREND_SIZE)[signal])
+            return bool(
+                errors.faulty[signal] > max(self.significant, CONTRADICTED * errors.healthy)
+            )
         if kind == Fault.FROZEN:
-            return not trend.repeats
-        quiet = trend.age >= LONGEST_SWING * self.dominant_time
+            return not Standstill(*watch.standstills.reshape(self.model.p, -1)[signal]).repeats
+        quiet = Swings(*watch.swings.reshape(self.model.p, -1)[signal]).is_quiet(self.dominant_time)
         watch.fault[2] = quiet
         # Under the fallback any oscillation dies down, so only a later change can tell of a repair.
         return bool(was_quiet and not quiet if self.falls_back else quiet)
 
     def _start_afresh(self, watch: Watch[Array]) -> None:
-        watch.fault[:] = 0.0
-        watch.evidence[:] = 0.0
+        watch.fault[:] = watch.evidence[:] = watch.excursion[:] = 0.0
         watch.pending[:] = PENDING_TIME * self.dominant_time
-        for row in watch.outputs.reshape(-1, TREND_SIZE):
-            trend = Trend(*row)
-            trend.swings = 0.0
-            row[:] = list(vars(trend).values())
+        for i in range(self.model.p):
+            with self._row(Swings, watch.swings, i) as swings:
+                swings.end_run()
+
+    @contextmanager
+    def _row(self, kind: type[_Trend], part: Array, output: int) -> Iterator[_Trend]:
+        """Lend an output's row of the vector by its fields' names, and write it back."""
+        row = part.reshape(self.model.p, -1)[output]
+        trend = kind(*row.tolist())
+        yield trend
+        row[:] = list(vars(trend).values())

@@ -209,7 +209,7 @@ def _rebuild(header: dict[str, Any], groups: Groups) -> Snapshot:
         design = Design(identified, settings, gains)
         spans = design.equations.layout.spans
         if header["version"] < VERSION:
-            saved = version_3.state(saved)
+            saved = version_3.state(saved, design.supervisor)
         for name, span in zip(_STATE, spans, strict=True):
             check_shape(f"state/{name}", saved[name], (span.stop - span.start,), finite=False)
         state = State(np.concatenate([saved[part] for part in _STATE]), saved["hessian"])
