@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 
 import ddoco_control as dd
 from examples.benchmarks import lab
-from examples.studies import alarms, unit
+from examples.studies import alarms, process_units, unit
 from examples.studies.helpers import doubts_ignored, random_plant
 from tests.export.test_c_code import Compiled
 
@@ -146,6 +146,10 @@ def test_a_lost_loop_is_never_ok(seed):
         controller = dd.DataDrivenOCOController(record, limits=limits)
     delays = alarms.delays_of(job, controller)
     assert len(delays) >= 4 and max(delays.values()) < 2
+
+
+def test_a_reactor_is_held_on_its_unstable_branch_better_than_by_the_best_pi():
+    assert process_units.process_plants(["reactor"])["reactor"] < 1
 
 
 def test_a_sticking_servo_is_no_frozen_sensor():
