@@ -1,5 +1,6 @@
 """Names in comments, units that change their prefix, states as words, and groups of name=value."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -29,6 +30,12 @@ ON = U > 50
 )
 def test_names_in_a_comment_however_they_are_parted(tmp_path, head, delimiter):
     assert_is_the_log(read(tmp_path, lines(delimiter.join(["{t}", "{u}", "{y}"]), head)), 1.0)
+
+
+def test_names_in_a_comment_above_a_lost_reading(tmp_path):
+    text = lines("{y}\t{u}\t{t}", "# Columns: temp valve t\n").replace(f"{Y[0]}", "NaN", 1)
+    with pytest.warns(dd.DesignWarning, match="missing"):
+        assert np.array_equal(read(tmp_path, text).outputs[0], [np.nan, *Y[1:]], equal_nan=True)
 
 
 def test_a_commented_unit_counts_and_prose_names_nothing(tmp_path):
@@ -65,6 +72,20 @@ def test_a_unit_whose_prefix_changes(tmp_path, small, large, ratio, per_unit, sa
 def test_units_that_differ_in_more_than_a_prefix_are_refused(tmp_path, units):
     cells = [f"{u:g} {units[int(u > 50)]}" for u in U]
     with pytest.raises(ValueError, match="Column 'valve', row"):
+        read(tmp_path, csv(wide(valve=cells)))
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(["time", "valve", "temp"])))
+def test_blanks_before_units_are_no_delimiter(tmp_path, order):
+    cells = {"valve": [f"{u:g} W" for u in U], "temp": [f"{y} °C" for y in Y]}
+    frame = pd.DataFrame(cells | {"time": stamps(60 * K)})[list(order)]
+    assert_is_the_log(read(tmp_path, csv(frame)), 60.0)
+
+
+def test_among_values_with_units_the_bad_cell_is_named(tmp_path):
+    cells = [f"{u / 1000:g} kW" if u > 50 else f"{u:g} W" for u in U]
+    cells[30] = "about 40 W"
+    with pytest.raises(ValueError, match="row 32: 'about 40 W'"):
         read(tmp_path, csv(wide(valve=cells)))
 
 

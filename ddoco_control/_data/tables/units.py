@@ -7,7 +7,9 @@ import numpy as np
 
 from ..._checks import Array
 
-_UNIT = r"(?<=[\d.])\s*([%°µμΩA-Za-z][%°µμΩ²³A-Za-z/]*)$"
+UNIT = r"[%°µμΩA-Za-z][%°µμΩ²³A-Za-z/]*"
+_AFTER_A_NUMBER = re.compile(rf"(?<=[\d.])\s*({UNIT})$")
+_NO_NUMERAL = r"[^\d.,+\-eE' ’]"
 _PREFIXES = {
     "": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2,
     "h": 1e2, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9,
@@ -26,8 +28,10 @@ def without_units(text: Any) -> Bare:
     """Take off a unit that every cell has. Units that differ in more than a prefix stay on."""
     if not len(text) or not text.str.contains(r"[^\d.,]$").any():
         return Bare(text)
-    units = text.str.extract(_UNIT, expand=False).fillna("")
-    values = text.str.replace(_UNIT, "", regex=True).str.strip()
+    units = text.str.extract(_AFTER_A_NUMBER, expand=False).fillna("")
+    values = text.str.replace(_AFTER_A_NUMBER, "", regex=True).str.strip()
+    if values.str.contains(_NO_NUMERAL).any():
+        return Bare(values)  # so that the error names that cell, and not the first with a unit
     used = units[~values.str.fullmatch(r"0(?:[.,]0*)?") | (units != "")]  # zero may come bare
     spellings = list(used.unique())
     unit, factors = _common_unit(spellings)

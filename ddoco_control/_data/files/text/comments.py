@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from ...signals.layout import are_units
-from ...tables.cells import is_value
+from ...tables.cells import is_missing, is_value
 from ...tables.table import plain, spellings
 from ...time.column import is_time_heading
 from .delimiters import ALIGNED, filled_cells, find_delimiter, split
@@ -25,7 +25,7 @@ _NUMBERED = re.compile(
 def with_commented_headings(head: list[Line], wanted: Sequence[str]) -> list[Line]:
     """Drop the comments, but for names and units above the values if no headings stand there."""
     body = [(n, line) for n, line in head if not COMMENT.match(line)]
-    if not body or not is_value(body[0][1].strip(EMPTY)):
+    if not body or not _begins_with_a_reading(body[0][1]):
         return body
     above = [(n, COMMENT.sub("", line[:5000], 1)) for n, line in head if n < body[0][0]]
     above = [(n, line) for n, line in above if line.strip(EMPTY)]
@@ -40,6 +40,11 @@ def with_commented_headings(head: list[Line], wanted: Sequence[str]) -> list[Lin
         elif not is_value(line) and _may_be_headings(split(line, delimiter), width, wanted):
             headings.append((number, line))
     return headings + body
+
+
+def _begins_with_a_reading(line: str) -> bool:
+    first = re.split(r"[\s,;|]", line.strip(EMPTY), maxsplit=1)[0]
+    return is_value(first) or is_missing(first)
 
 
 def _joined(cells: Sequence[str], delimiter: str) -> str:

@@ -8,10 +8,12 @@ import numpy as np
 
 from ...tables.cells import is_number
 from ...tables.states import KNOWN
+from ...tables.units import UNIT
 from ...time.stamps import CLOCK, DATE
 
 ALIGNED = " "
 STAMP = rf"(?:{DATE}[ T])?{CLOCK}(?: ?[AaPp][Mm]\b)?(?: ?(?:[+-]\d\d:\d\d|Z\b|UTC\b))?"
+_UNIT_OF_A_VALUE = re.compile(rf"(?<=\d) {UNIT}(?=[,;|\t]|$)")  # its blank is no delimiter
 _ALIGNED_CELL = re.compile(rf'"[^"]*"|{STAMP}(?!\S)|\S+')
 
 
@@ -30,7 +32,7 @@ def filled_cells(row: Sequence[str]) -> int:
 
 def find_delimiter(lines: list[str]) -> str:
     """Return the delimiter that splits the later lines into the most plausible cells."""
-    lines = lines[len(lines) // 2 :]
+    lines = [_UNIT_OF_A_VALUE.sub("", line) for line in lines[len(lines) // 2 :]]
 
     def share(delimiter: str) -> float:
         rows = [split(line, delimiter) for line in lines]
