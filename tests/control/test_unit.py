@@ -99,6 +99,11 @@ def test_within_their_zones_the_inputs_stay_still():
     assert unit.quiet_zones()["travel"] < 0.05
 
 
+def test_an_office_is_kept_in_its_zone_as_well_as_by_its_thermostat():
+    found = unit.office()
+    assert found["outside"] <= 1 and found["energy"] <= 1.1
+
+
 def test_a_surge_tank_uses_its_range():
     rate, share = unit.surge_tank([20.0]).values()
     assert rate < 3 and 0.5 < share < 1

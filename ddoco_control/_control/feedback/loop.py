@@ -194,7 +194,7 @@ class Loop:
         """`plants` says for which of `model_errors` the peak is wanted."""
         p, m = self.plant.shape[1:]
         try:
-            Q, innovations, _, _, slowest = self.responses(knobs)
+            Q, innovations, _, L, slowest = self.responses(knobs)
         except np.linalg.LinAlgError:
             huge = np.full(m, 1e3)
             return Performance(np.full(p, FAILED), FAILED, np.full(len(plants), 1e3), huge, huge)
@@ -211,7 +211,10 @@ class Loop:
             offsets = self.loads.at_outputs[:, self.loads.offsets]
             passing = self._integral_errors(product(S - S[0].real, offsets)).sum(axis=1)
             errors += _OFFSET_SIZE * passing
-            offset_error = self._integral_errors(product(innovations, offsets)).sum() * beyond_grid
+            # The innovations would not do: the state's estimate can hide an offset for long.
+            found = L[-p:][self.loads.offsets] @ product(innovations, offsets) / (self._z - 1)
+            missed = np.eye(offsets.shape[1]) - found
+            offset_error = self._integral_errors(missed).sum() * beyond_grid
         errors = errors * beyond_grid + 1e-100
         return Performance(errors, offset_error, self._peaks(S, Q, plants), jitter + 1e-12, travel)
 
