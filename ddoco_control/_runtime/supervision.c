@@ -43,10 +43,12 @@ static int judge_actuator(const Tables *t, real *w, int j, int moving, int far_o
   const real *errors = w + v->at_errors, *error = w + v->at_smooth;
   const real healthy = errors[0], proof = PROOF_TIME * t->times[DOMINANT_TIME];
   real *evidence = w + v->at_evidence;
-  const int reverses = errors[1 + suspects_of(t) + j] < errors[1 + j];
+  const real turned = errors[1 + suspects_of(t) + j];
+  const int reverses = turned < errors[1 + j];
   const int explains = healthy > larger(v->sizes[SIGNIFICANT], faulty_error(t, w, j) / EXPLAINS);
   const int leaves = far_off || (moving && dot(t->p, error, error) > healthy);
-  if (!(explains && (w[v->at_pending + j] > 0 || (reverses && leaves)))) {
+  const int drives_off = leaves && turned < EXPLAINS_CLEARLY * healthy;
+  if (!(explains && (w[v->at_pending + j] > 0 || drives_off))) {
     *evidence = 0;
     return NO_FAULT;
   }

@@ -46,6 +46,7 @@ PENDING_TIME = 8.0  # for which a setpoint change is owed an answer
 ANSWERED = 0.2  # the share of that change which shows an input to work
 ARRIVED = 0.1  # as does a squared error of this share of its square
 EXPLAINS = 0.2  # a fault's mean square error over the healthy plant's, for it to be believed
+EXPLAINS_CLEARLY = 0.05  # the same with no setpoint change, since a load can look much alike
 CONTRADICTED = 0.7  # and for it to be dropped again
 EXPLAINS_BETTER = 0.5  # that of a fault in all inputs over that in one, for all to be blamed
 PROOF_TIME = 3.0  # for which a fault must explain the readings

@@ -49,8 +49,8 @@ def delays_of(job, controller):
     return delays
 
 
-def lost_loops(seeds=range(720, 768)):
-    """The share of lost loops with an alarm within two holds."""
+def lost_loops(seeds=range(1440, 1560)):
+    """The share of lost loops with an alarm within two holds, on seeds that set no threshold."""
     found = {}
     for job in map(lab.draw, seeds):
         record, limits = lab.record(job)
@@ -58,6 +58,7 @@ def lost_loops(seeds=range(720, 768)):
             controller = dd.DataDrivenOCOController(record, limits=limits)
         for name, delay in delays_of(job, controller).items():
             found.setdefault(name, []).append(np.isfinite(delay))
-    return {"all": np.concatenate(list(found.values())).mean()} | {
+    every = np.concatenate(list(found.values()))
+    return {"runs": len(every), "all": every.mean()} | {
         name: np.mean(caught) for name, caught in found.items()
     }

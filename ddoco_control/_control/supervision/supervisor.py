@@ -18,6 +18,7 @@ from ..._runtime.thresholds import (
     CONTRADICTED,
     EXPLAINS,
     EXPLAINS_BETTER,
+    EXPLAINS_CLEARLY,
     FAR_OFF,
     GROWTH,
     LOST_ERROR,
@@ -247,7 +248,8 @@ class Supervisor:
         explains = errors.healthy > max(self.significant, errors.faulty[j] / EXPLAINS)
         error = watch.smooth[: self.model.p]
         leaves = far_off or (moving[j] and error @ error > errors.healthy)
-        if not (explains and (watch.pending[j] > 0 or (reverses and leaves))):
+        drives_off = leaves and errors.turned[j] < EXPLAINS_CLEARLY * errors.healthy
+        if not (explains and (watch.pending[j] > 0 or drives_off)):
             watch.evidence[:] = 0.0
             return Fault.NONE, j
         proof = PROOF_TIME * self.dominant_time
