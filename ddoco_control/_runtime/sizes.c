@@ -75,7 +75,7 @@ static int supervisor_fits(const Kernel *k) {
       {v->at_based, signals}, {v->at_smooth, shares}, {v->at_errors, 1 + 2 * suspects},
       {v->at_evidence, 1}, {v->at_pending, suspects}, {v->at_change, p}, {v->at_target, p},
       {v->at_free_target, p}, {v->at_standstills, p * (int)(sizeof(Standstill) / sizeof(real))},
-      {v->at_swings, p * (int)(sizeof(Swings) / sizeof(real))}, {v->at_excursion, 2}, {v->at_fault, 3}};
+      {v->at_swings, p * (int)(sizeof(Swings) / sizeof(real))}, {v->at_excursion, 3}, {v->at_fault, 3}};
   return lie_within(sizeof parts / sizeof *parts, parts, t->at_low - t->at_watch) &&
          v->at_baseline <= t->span && has_reals(k, "supervisor.centre", signals) &&
          has_reals(k, "supervisor.scale", signals) && has_reals(k, "supervisor.sizes", 2 + 2 * p) &&

@@ -69,21 +69,20 @@ static int judge_output(const Tables *t, real *w, int i, real reading, real shar
 
 static int runs_away(const Tables *t, real *w, real apart, real wanted, Sides sides) {
   const real *errors = w + t->supervisor.at_errors, longest = LOST_TIME * t->times[DOMINANT_TIME];
-  real *excursion = w + t->supervisor.at_excursion;
+  real *time_far_off = w + t->supervisor.at_excursion, *time_beyond = time_far_off + 1, *onset = time_far_off + 2;
   if (errors[0] <= LOST_ERROR * LOST_ERROR) {
-    excursion[0] = excursion[1] = 0;
+    *time_far_off = *time_beyond = *onset = 0;
     return 0;
   }
   const int suspects = suspects_of(t), far_off = apart > FAR_OFF * FAR_OFF;
-  excursion[0] = smaller(excursion[0] + (real)far_off, longest);
-  const int lasts = excursion[0] >= longest;
-  excursion[1] = larger(lasts ? wanted : apart, excursion[1]);
+  const real expected = (errors[2 * suspects] - 2 * errors[suspects] + errors[0]) / 2;
+  const int unexplained = errors[0] > BEYOND_INPUTS * expected;
+  *time_far_off = smaller(*time_far_off + (real)far_off, longest);
+  *time_beyond = unexplained ? smaller(*time_beyond + (real)(far_off && (sides.high || sides.low)), longest) : 0;
+  *onset = larger(*time_far_off < longest ? apart : wanted, *onset);
   for (int i = 0; i < t->p; i++)
     if (is_building(swings_of(t, w, i))) return 0;
-  const real expected = (errors[2 * suspects] - 2 * errors[suspects] + errors[0]) / 2;
-  const int grown = apart > GROWTH * GROWTH * excursion[1];
-  const int beyond_inputs = (sides.high || sides.low) && errors[0] > BEYOND_INPUTS * expected;
-  return lasts && far_off && (grown || beyond_inputs);
+  return *time_beyond >= longest || apart > GROWTH * GROWTH * *onset;
 }
 
 static int has_cleared(const Tables *t, real *w, int far_off) {
@@ -106,7 +105,7 @@ static int has_cleared(const Tables *t, real *w, int far_off) {
 static void start_afresh(const Tables *t, real *w) {
   const Supervisor *v = &t->supervisor;
   clear(3, w + v->at_fault);
-  clear(2, w + v->at_excursion);
+  clear(3, w + v->at_excursion);
   w[v->at_evidence] = 0;
   for (int j = 0; j < suspects_of(t); j++) w[v->at_pending + j] = PENDING_TIME * t->times[DOMINANT_TIME];
   for (int i = 0; i < t->p; i++) end_run(swings_of(t, w, i));

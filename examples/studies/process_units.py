@@ -203,22 +203,26 @@ def best_pi(unit, peak):
     return [one.item() for one in errors_and_peaks(best[:, None])]
 
 
-def process_plants(names=tuple(UNITS)):
+def our_error(unit):
+    """Return the error of a design from the unit's log, and its bound on the peak."""
+    middle, room = np.array(unit.inputs), np.array(unit.room)
+    with doubts_ignored():
+        limits = dd.Limits((middle - room, middle + room))
+        controller = dd.DataDrivenOCOController(record_of(unit), limits=limits)
+        controller.reset(middle)
+
+        def law(readings, setpoints):
+            cost = dd.QuadraticCost(output_target=setpoints[:, 0])
+            return controller.step(readings[:, 0], cost)[:, None]
+
+        return tested(unit, law).item(), controller.peak_sensitivity
+
+
+def process_plants():
     """Our error over that of the best PI loops that keep the same peak sensitivity."""
     figures = {}
-    for name in names:
-        unit = UNITS[name]
-        middle, room = np.array(unit.inputs), np.array(unit.room)
-        limits = dd.Limits((middle - room, middle + room))
-        with doubts_ignored():
-            controller = dd.DataDrivenOCOController(record_of(unit), limits=limits)
-            controller.reset(middle)
-
-            def law(readings, setpoints, controller=controller):
-                cost = dd.QuadraticCost(output_target=setpoints[:, 0])
-                return controller.step(readings[:, 0], cost)[:, None]
-
-            error = tested(unit, law).item()
-        least, peak = best_pi(unit, controller.peak_sensitivity)
+    for name, unit in UNITS.items():
+        error, bound = our_error(unit)
+        least, peak = best_pi(unit, bound)
         figures |= {name: error / least, f"{name}: the PI's peak": peak}
     return figures

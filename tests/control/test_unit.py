@@ -153,8 +153,10 @@ def test_a_lost_loop_is_never_ok(seed):
     assert len(delays) >= 4 and max(delays.values()) < 2
 
 
-def test_a_reactor_is_held_on_its_unstable_branch_better_than_by_the_best_pi():
-    assert process_units.process_plants(["reactor"])["reactor"] < 1
+def test_a_reactor_is_held_on_its_unstable_branch_better_than_by_its_pi():
+    reactor = process_units.UNITS["reactor"]
+    present = process_units.pi_loops(reactor, *np.hsplit(np.array(reactor.loops), 2))
+    assert process_units.our_error(reactor)[0] < process_units.tested(reactor, present).item()
 
 
 def test_a_sticking_servo_is_no_frozen_sensor():

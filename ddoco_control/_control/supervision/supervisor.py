@@ -96,7 +96,7 @@ class Watch(NamedTuple, Generic[Part]):
     free_target: Part  # what it would be with no limits
     standstills: Part  # for each output, as is the next
     swings: Part
-    excursion: Part  # for how long the outputs are far off, and their squared error at its onset
+    excursion: Part  # its time far off, its time beyond the inputs, and its squared error at first
     fault: Part  # its kind, its signal, and whether an oscillation has died down
 
 
@@ -140,7 +140,7 @@ class Supervisor:
             free_target=model.p,
             standstills=model.p * len(fields(Standstill)),
             swings=model.p * len(fields(Swings)),
-            excursion=2,
+            excursion=3,
             fault=3,
         )
         self.spans = Watch(*spans_of(sizes))
@@ -282,15 +282,17 @@ class Supervisor:
             watch.excursion[:] = 0.0
             return False
         far_off = apart > FAR_OFF**2
-        watch.excursion[0] = min(watch.excursion[0] + far_off, LOST_TIME * self.dominant_time)
-        lasts = watch.excursion[0] >= LOST_TIME * self.dominant_time
+        longest = LOST_TIME * self.dominant_time
+        time_far_off, time_beyond, onset = watch.excursion
+        time_far_off = min(time_far_off + far_off, longest)
+        unexplained = errors.healthy > BEYOND_INPUTS * errors.expected
+        time_beyond = min(time_beyond + (far_off and sides.any()), longest) * unexplained
         # After the onset only a new setpoint excuses a larger error.
-        excused = watch.change @ watch.change if lasts else apart
-        watch.excursion[1] = np.fmax(watch.excursion[1], excused)
-        grown = apart > GROWTH**2 * watch.excursion[1]
-        beyond_inputs = sides.any() and errors.healthy > BEYOND_INPUTS * errors.expected
+        onset = np.fmax(onset, apart if time_far_off < longest else watch.change @ watch.change)
+        watch.excursion[:] = time_far_off, time_beyond, onset
+        lost = time_beyond >= longest or apart > GROWTH**2 * onset
         swinging = any(Swings(*row).is_building() for row in watch.swings.reshape(self.model.p, -1))
-        return bool(lasts and far_off and (grown or beyond_inputs) and not swinging)
+        return bool(lost and not swinging)
 
     def _has_cleared(self, watch: Watch[Array], far_off: bool) -> bool:
         kind, signal, was_quiet = watch.fault.astype(int)
