@@ -28,7 +28,7 @@ from ._control.running.live import LiveLoop, Sample, Snapshot, with_no_history
 from ._control.running.previews import planned_signals
 from ._control.running.runners import NOT_TAKEN
 from ._control.running.schedule import GainSchedule
-from ._control.running.spare import spare_mixes, warn_of_free_mix
+from ._control.running.spare import warn_of_free_mix, weights_fix_the_mix
 from ._costs.general import Cost, matched
 from ._costs.preview import Preview
 from ._data.record import Record, unstacked
@@ -287,8 +287,9 @@ class DataDrivenOCOController:
         preview : Preview, optional
             One like those to come, if the steps will have one. It may lengthen the horizon.
         """
-        self._prepare(matched(cost, self._record), preview)
-        self._judged = self._judged or not spare_mixes(self._design).size
+        cost = matched(cost, self._record)
+        self._prepare(cost, preview)
+        self._judged = self._judged or weights_fix_the_mix(self._design, cost)
 
     def _prepare(self, cost: Cost, preview: Preview | None) -> None:
         loop = self._loop.seeing(preview, cost)

@@ -115,6 +115,10 @@ def test_a_free_mix_is_warned_of_once_and_a_priced_one_never():
     with pytest.warns(dd.DesignWarning, match="mix of 'heat', 'cool'.*input_price") as caught:
         dd.closed_loop_response(plant, designed, dd.QuadraticCost(output_target=0.5), 20)
     assert len(caught) == 1
+    prepared = copy.copy(designed)
+    prepared.prepare(dd.QuadraticCost())
+    with pytest.warns(dd.DesignWarning, match="mix of"):
+        prepared.step(0.0, dd.QuadraticCost())
     run = dd.closed_loop_response(
         plant, designed, dd.QuadraticCost(output_target=0.5, input_price=0.01), 60
     )

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..._checks import Array, quoted, warn
-from ..._costs.general import Cost, expand
+from ..._costs.general import Cost, expand, fixed_hessian
 from ..design.design import Design
 
 _NEGLIGIBLE = 1e-6  # beside the largest of its kind
 
 
-def spare_mixes(design: Design) -> Array:
+def _spare_mixes(design: Design) -> Array:
     """Return them as columns of scaled inputs."""
     prediction = design.prediction
     m = prediction.m
@@ -20,19 +20,33 @@ def spare_mixes(design: Design) -> Array:
     return steady[:m] @ null_space(np.vstack([steady[:m][fixed], steady[m:]]), _NEGLIGIBLE)
 
 
+def _unweighted(design: Design, mixes: Array, hessian: Array) -> Array:
+    m = design.prediction.m
+    units = design.prediction.scale[:m]
+    curvature = hessian[:m, :m] * np.outer(units, units)
+    weights, directions = np.linalg.eigh(mixes.T @ curvature @ mixes)
+    return mixes @ directions[:, weights <= _NEGLIGIBLE**2 * np.abs(curvature).max()]
+
+
+def weights_fix_the_mix(design: Design, cost: Cost) -> bool:
+    """Say whether no mix is free under any cost with these weights."""
+    mixes = _spare_mixes(design)
+    if not mixes.size:
+        return True
+    hessian = fixed_hessian(cost, design.prediction.m, design.prediction.p)
+    return hessian is not None and not _unweighted(design, mixes, hessian).size
+
+
 def warn_of_free_mix(design: Design, cost: Cost, z: Array) -> None:
     """`z` is where the cost is judged, in the user's units."""
     prediction = design.prediction
     m = prediction.m
-    mixes = spare_mixes(design)
+    mixes = _spare_mixes(design)
     if not mixes.size:
         return
     gradient, hessian = expand(cost, z, m, prediction.scale)
-    units = prediction.scale[:m]
-    curvature = hessian[:m, :m] * np.outer(units, units)
-    weights, directions = np.linalg.eigh(mixes.T @ curvature @ mixes)
-    free = mixes @ directions[:, weights <= _NEGLIGIBLE**2 * np.abs(curvature).max()]
-    prices = gradient[:m] * units
+    free = _unweighted(design, mixes, hessian)
+    prices = gradient[:m] * prediction.scale[:m]
     if not free.size or np.abs(prices @ free).max() > _NEGLIGIBLE * np.abs(prices).max():
         return
     names = np.array(design.record.input_labels)[np.abs(free).max(axis=1) > _NEGLIGIBLE**0.5]
