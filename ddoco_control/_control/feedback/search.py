@@ -5,9 +5,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from ..._checks import Array
+from ..._solvers.slsqp import slsqp
 from .loop import OFFSET_TIME, Knobs, Loop
 
 _RANGES = {
@@ -117,17 +117,16 @@ class KnobSearch:
 
         # SLSQP may wander from a good point, where the peak changes its frequency.
         visited = [start]
-        result = minimize(
+        last = slsqp(
             objective,
             np.append(first, self._trial(start).excess),
-            method="SLSQP",
             bounds=[_RANGES[knob] for knob, _ in directions] + [(0, None)] * 2,
             constraints={"type": "ineq", "fun": room},
             callback=lambda point: visited.append(knobs_at(point)),
             options={"maxiter": steps, "ftol": tolerance, "eps": 1e-3},
         )
         others = [start] if self._goal.plain else visited
-        return min(knobs_at(result.x), *others, key=self.merit)
+        return min(knobs_at(last), *others, key=self.merit)
 
     def detuned(self, knobs: Knobs) -> Knobs:
         """Return the boldest gains of this shape that keep both bounds, if that is not too dear."""
