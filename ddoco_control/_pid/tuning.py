@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment, minimize
+from scipy.optimize import linear_sum_assignment
 
 from .._behavior import Behavior, first_record
 from .._checks import Array, warn
@@ -12,6 +12,7 @@ from .._control.design.options import tuning_bounds
 from .._control.feedback.tuning import jitter_aimed_at
 from .._control.limits import Limits, bounds_of
 from .._data.record import Record
+from .._solvers.slsqp import slsqp
 from .controller import PidController
 from .loops import UNSTABLE, Loops, PidSettings
 
@@ -244,13 +245,12 @@ class _PidSearch:
                 known[key] = error, shares
             return known[key]
 
-        result = minimize(
+        last = slsqp(
             lambda point: trial(point)[0] + _EXCESS_PRICE * point[-1],
             np.append(np.zeros(free * self._m), max(self._trial(start)[1].max(), 0.0)),
-            method="SLSQP",
             bounds=[(-_REACH, _REACH)] * (free * self._m) + [(0, None)],
             constraints={"type": "ineq", "fun": lambda point: point[-1] - trial(point)[1]},
             options={"maxiter": 40 if self._m == 1 else 15, "ftol": 1e-3, "eps": 1e-3},
         )
         visited = [np.append(np.frombuffer(key), 0.0) for key in known]
-        return settings_at(min([result.x, *visited], key=lambda point: _priced(*trial(point))))
+        return settings_at(min([last, *visited], key=lambda point: _priced(*trial(point))))
