@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
-from .._model.dynamics import observability, toeplitz
+from .._model.dynamics import Dynamics, observability, toeplitz
 from .feedback.estimator import Estimator, Shift
+from .grid import Grid
 from .prediction import PredictionModel
 from .state import StateLayout
 
@@ -33,15 +34,16 @@ class Equations:
         self,
         prediction: PredictionModel,
         estimator: Estimator,
-        horizon: int,
+        grid: Grid,
         moves: bool,
         smooths: bool,
         watch: int,
     ) -> None:
         self.prediction = prediction
         self.estimator = estimator
-        self.horizon = horizon
-        self.layout = StateLayout(prediction, len(estimator.F), horizon, moves or smooths, watch)
+        self.grid = grid
+        self.horizon = grid.horizon
+        self.layout = StateLayout(prediction, len(estimator.F), grid, moves or smooths, watch)
         self.parts = s = self.layout.split(np.eye(self.layout.linear))
         A, B, C, D = prediction.dynamics
         m = prediction.m
@@ -63,7 +65,7 @@ class Equations:
         self.unpriced = (estimator.steady - estimator.priced) @ s.estimate
         self.z_hat = self.target - self.unpriced
         self.previous_error = s.previous - (prediction.rest[1] @ resting)[: len(s.previous)]
-        self.plan_error = s.plan - np.tile(s.target, (horizon + 1, 1))
+        self.plan_error = s.plan - np.tile(s.target, (len(grid.nodes), 1))
         self.state_error = s.x - prediction.rest[0] @ resting
         self.first_reading = [self._placed(shift) for shift in estimator.first_reading]
         self.first_disturbance = self._placed(estimator.first_disturbance)
@@ -71,26 +73,18 @@ class Equations:
     def _placed(self, shift: Shift) -> Array:
         """Return the change of the vector for each unit cause."""
         s = self.parts
-        held = np.tile(shift.held, (self.horizon + 1, 1))
+        held = np.tile(shift.held, (len(self.grid.nodes), 1))
         moved = s.x.T @ shift.x + s.estimate.T @ shift.estimate
         return moved + s.target.T @ shift.held + s.plan.T @ held
 
-    def along_plan(self, rows: Array) -> Array:
+    def after_each_input(self, rows: Array) -> Array:
         """Return what these rows will give after each planned input, as (sample, row, state)."""
-        s = self.parts
-        A, B, _, _ = self.prediction.dynamics
-        m = self.prediction.m
-        q = self.prediction.disturbances
-        acting = np.vstack([s.plan[:m], s.disturbance + s.forecast[:q]])
-        shift = np.eye(self.layout.linear)
         spans = self.layout.spans
-        shift[spans.x] = A @ s.x + B @ acting
-        shift[spans.estimate] = self.estimator.coasting @ s.estimate
-        shift[spans.plan][:-m] = s.plan[m:]
-        shift[spans.forecast][: len(s.forecast) - q] = s.forecast[q:]
-        after = np.zeros((self.horizon + 1, *rows.shape))
-        for k in range(len(after)):
-            after[k] = rows = rows @ shift
+        A, B, _, _ = self.prediction.dynamics
+        of_x = rows[:, spans.x]
+        of_estimate = rows[:, spans.estimate] @ self.estimator.coasting
+        after = self._along_plan(of_x @ A, of_x @ B, of_estimate)
+        after[..., spans.disturbance] += rows[:, spans.disturbance]
         return after
 
     @cached_property
@@ -99,18 +93,26 @@ class Equations:
         prediction = self.prediction
         estimator = self.estimator
         s = self.parts
-        A, _, C, _ = prediction.dynamics
+        _, _, C, D = prediction.dynamics
+        planned = self._along_plan(C, D, estimator.present)
+        at_rest = prediction.rest[1] @ np.vstack([s.plan[-prediction.m :], s.disturbance])
+        return np.concatenate([planned, [at_rest + estimator.steady @ s.estimate]])
+
+    def _along_plan(self, C: Array, D: Array, of_estimate: Array) -> Array:
+        """Return C x + D (input, disturbance) + of_estimate η, at each planned sample."""
+        prediction = self.prediction
+        A, B, _, _ = prediction.dynamics
         m = prediction.m
         depth = self.horizon + 1
-        forced = toeplitz(prediction.dynamics, depth).reshape(depth, len(C), depth, -1)
         spans = self.layout.spans
+        forced = toeplitz(Dynamics(A, B, C, D), depth).reshape(depth, len(C), depth, B.shape[1])
+        of_inputs = forced[..., :m].reshape(depth, len(C), depth * m)
         planned = np.zeros((depth, len(C), self.layout.linear))
         planned[..., spans.x] = observability(A, C, depth)
-        planned[..., spans.estimate] = observability(estimator.coasting, estimator.present, depth)
-        planned[..., spans.plan] = forced[..., :m].reshape(depth, len(C), -1)
+        planned[..., spans.estimate] = observability(self.estimator.coasting, of_estimate, depth)
+        planned[..., spans.plan] = of_inputs @ self.grid.spread(m)
         planned[..., spans.disturbance] = forced[..., m:].sum(axis=2)
         planned[..., spans.forecast] = forced[..., m:].reshape(
             depth, len(C), depth * prediction.disturbances
         )
-        at_rest = prediction.rest[1] @ np.vstack([s.plan[-m:], s.disturbance])
-        return np.concatenate([planned, [at_rest + estimator.steady @ s.estimate]])
+        return planned

@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .._checks import Array
+from .grid import Grid
 from .prediction import PredictionModel
 
 Part = TypeVar("Part")
@@ -24,7 +25,7 @@ class AugmentedState(NamedTuple, Generic[Part]):
     disturbance: Part  # the latest or, after a preview, that at the end of the horizon
     forecast: Part  # a preview's disturbances at each planned sample, less that
     target: Part  # the w of zˢ
-    plan: Part  # û, which begins with the input applied now
+    plan: Part  # û at the grid's nodes, which begins with the input applied now
     noise: Part  # ê
     one: Part  # the constant 1, which makes offsets linear
     input: Part  # to apply now
@@ -60,7 +61,7 @@ class StateLayout:
     """Where each part lies in the state's vector."""
 
     def __init__(
-        self, prediction: PredictionModel, estimates: int, horizon: int, moves: bool, watch: int
+        self, prediction: PredictionModel, estimates: int, grid: Grid, moves: bool, watch: int
     ) -> None:
         m = prediction.m
         p = prediction.p
@@ -70,9 +71,9 @@ class StateLayout:
             estimate=estimates,
             previous=m * moves,
             disturbance=q,
-            forecast=q * (horizon + 1),
+            forecast=q * (grid.horizon + 1),
             target=m,
-            plan=m * (horizon + 1),
+            plan=m * len(grid.nodes),
             noise=p,
             one=1,
             input=m,

@@ -13,7 +13,7 @@ static void overrule(const Tables *t, real *s, const real *u) {
     const real difference = straight_move(t, i, s[t->at_input + i], u[i]);
     plan[0] += difference;
     if (magnitude(difference) > OVERRULED)
-      for (int k = 1; k < t->depth; k++) plan[k * t->m] = plan[0];
+      for (int k = 1; k < t->nodes; k++) plan[k * t->m] = plan[0];
     s[t->at_input + i] = u[i];
   }
 }
@@ -88,7 +88,7 @@ STAGE void take_readings(const Tables *t, real *s, const real *given, const Outl
   }
   multiply(t->advanced, &t->advance, s, found);
   copy(t->advanced, found, s);
-  for (int i = t->at_plan; i < t->at_plan + m * (t->depth - 1); i++) s[i] = s[i + m];
+  for (int i = t->at_plan; i < t->at_plan + m * (t->nodes - 1); i++) s[i] = s[i + m];
   if (t->q) forecast(t, s, measured, outlook);
 }
 

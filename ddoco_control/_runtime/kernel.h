@@ -85,6 +85,7 @@ enum { NO_FALLBACK, HOLD, FALL_BACK };
 /* All that a design fixes. The names are those of the Python classes. */
 typedef struct {
   int m, p, q, depth; /* inputs, outputs, measured disturbances, and samples in the plan */
+  int nodes;          /* the samples at which the plan is free */
   int size, span;     /* of the state, and of each array of the work space */
   int advanced, residuals, replans, projects, previews, multipliers, supervised, falls_back, modes;
   int backs_off, curved; /* the latter is the number of curves */
@@ -100,6 +101,7 @@ typedef struct {
   const real *origin, *scale, *disturbance_origin, *disturbance_scale;
   const real *basis, *projection, *margins, *times, *fallback, *reach, *backoff, *curves;
   const real *soft_targets; /* the target's QP in all but its hard form, which is among the Gains */
+  const int *node_samples; /* and then `depth` */
   const int *curve_of; /* for each signal of z: 0, or its curve's number, from 1 */
   const int *yielding; /* for each form of the target's QP: how many of the last rows give way */
   const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs and modes */

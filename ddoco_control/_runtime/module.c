@@ -76,7 +76,8 @@ typedef struct {
 #define SPARSE(name) TABLE(name.count), TABLE(name.blocks), TABLE(name.values)
 
 static const Field fields[] = {
-    TABLE(m), TABLE(p), TABLE(q), TABLE(depth), TABLE(size), TABLE(span), TABLE(advanced),
+    TABLE(m), TABLE(p), TABLE(q), TABLE(depth), TABLE(nodes), TABLE(node_samples),
+    TABLE(size), TABLE(span), TABLE(advanced),
     TABLE(residuals), TABLE(replans), TABLE(projects), TABLE(limited_inputs), TABLE(rated_inputs),
     TABLE(soft_signals), TABLE(at_disturbance), TABLE(at_target), TABLE(at_plan),
     TABLE(at_noise), TABLE(at_input), TABLE(at_readings), TABLE(at_unseen),

@@ -1,5 +1,18 @@
 /* The beta-step, and the input that it gives. */
 
+/* An output's limits from a node to the next, as far as the node's own allow. */
+static Range tightest(const Tables *t, const real *s, const Outlook *outlook, int i, int node) {
+  const Range own = limits_of(t, s, outlook, i, t->node_samples[node]);
+  Range range = own;
+  for (int k = t->node_samples[node] + 1; k < t->node_samples[node + 1]; k++) {
+    const Range later = limits_of(t, s, outlook, i, k);
+    range.low = larger(range.low, smaller(later.low, own.high));
+    range.high = smaller(range.high, later.high);
+  }
+  range.high = larger(range.high, range.low);
+  return range;
+}
+
 /* The bounds on the plan's inputs, their rates and its outputs and modes, less their values now. */
 static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
   const real *s = ARRAY(NEXT), *values = ARRAY(VALUES);
@@ -9,7 +22,7 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
   multiply(t->plan_qp.rows, &t->values, s, ARRAY(VALUES));
   if (t->plan_qp.direct) add(t->plan_qp.unknowns, 1, s + t->at_plan, ARRAY(VALUES));
   for (int group = 0, first = 0; group < 3; group++) {
-    const int count = counts[group], depth = t->depth - (group == 1);
+    const int count = counts[group], depth = t->nodes - (group == 1);
     for (int j = 0; j < count; j++) {
       const int i = *signal++, mode = i - t->m - t->p;
       const real unit = 1 / t->scale[i], rate = group < 2 ? straight_rate(t, s, i) * unit : UNBOUNDED;
@@ -22,13 +35,13 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
       const real most = group == 1 ? rate : (range.high - above) * unit;
       for (int k = 0, row = first + j; k < depth; k++, row += count) {
         /* Outside its limits, an input heads back at full rate. */
-        const real travel = group ? UNBOUNDED : (real)(k + 1) * (rate * (1 - RETURN_SLACK));
+        const real travel = group ? UNBOUNDED : (real)(t->node_samples[k] + 1) * (rate * (1 - RETURN_SLACK));
         low[row] = smaller(least, now + travel) - values[row];
         high[row] = larger(most, now - travel) - values[row];
       }
       const int varies = (outlook || t->backs_off) && group == 2 && mode < 0;
       for (int k = 0, row = first + j; varies && k < depth; k++, row += count) {
-        const Range later = limits_of(t, s, outlook, i, k);
+        const Range later = tightest(t, s, outlook, i, k);
         low[row] = (later.low - below) * unit - values[row];
         high[row] = (later.high - above) * unit - values[row];
       }
@@ -42,7 +55,7 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
 
 /* Note the limits that hold the plan back. Its first input is judged as it is applied. */
 static void note_active(const Tables *t, ActiveSet set, real *s) {
-  const int inputs = t->limited_inputs * t->depth, rates = inputs + t->rated_inputs * (t->depth - 1);
+  const int inputs = t->limited_inputs * t->nodes, rates = inputs + t->rated_inputs * (t->nodes - 1);
   const int *rated = t->plan_signals + t->limited_inputs, *soft = rated + t->rated_inputs;
   for (int j = 0; j < *set.count; j++) {
     const int row = row_of(set, j), side = set.row[j] > 0 ? SIDE_LOW : SIDE_HIGH;
@@ -56,12 +69,12 @@ static void note_active(const Tables *t, ActiveSet set, real *s) {
 
 /* Widen the soft rows' bounds to hold the shifted plan, which is in KEPT; or else to hold any. */
 static void widen(const Tables *t, int to_any, real *work) {
-  const int rows = t->plan_qp.rows, size = t->m * t->depth;
+  const int rows = t->plan_qp.rows, size = t->m * t->nodes;
   real *s = ARRAY(NEXT), *change = ARRAY(SHIFT);
   clear(t->at_input, change);
   for (int i = 0; i < size; i++) change[t->at_plan + i] = ARRAY(KEPT)[t->m + i] - s[t->at_plan + i];
   multiply(rows, &t->values, change, ARRAY(VALUES));
-  for (int row = rows - t->soft_signals * t->depth; row < rows; row++) {
+  for (int row = rows - t->soft_signals * t->nodes; row < rows; row++) {
     ARRAY(LOW)[row] = to_any ? -UNBOUNDED : smaller(ARRAY(LOW)[row], ARRAY(VALUES)[row]);
     ARRAY(HIGH)[row] = to_any ? UNBOUNDED : larger(ARRAY(HIGH)[row], ARRAY(VALUES)[row]);
   }
@@ -69,7 +82,7 @@ static void widen(const Tables *t, int to_any, real *work) {
 
 /* Move the target by MOVE, and take the beta-step. Returns 0, with nothing moved, if the QP fails. */
 static int steer(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
-  const int m = t->m, size = m * t->depth;
+  const int m = t->m, size = m * t->nodes;
   real *s = ARRAY(NEXT), *target = s + t->at_target, *plan = s + t->at_plan;
   if (t->plan_qp.rows) copy(m + size, target, ARRAY(KEPT));
   add(m, 1, ARRAY(MOVE), target);

@@ -246,17 +246,19 @@ STAGE void refactor(ActiveSet set, int n, int rows, const real *gram, real *spar
   }
 }
 
-/* Along a preview the active rows come one sample nearer at each step, and those of the last
- * sample stay too. Start from that guess. */
+/* Along a preview the active rows come one sample nearer at each step, but stay where the nodes
+ * are further apart. Those of the last node before that do both. Start from that guess. */
 static void move_on(const Tables *t, const real *gram, ActiveSet set, real *spare) {
-  const int inputs = t->limited_inputs * t->depth, rates = inputs + t->rated_inputs * (t->depth - 1);
+  const int inputs = t->limited_inputs * t->nodes, rates = inputs + t->rated_inputs * (t->nodes - 1);
   const int ends[] = {0, inputs, rates, t->plan_qp.rows};
   const int widths[] = {t->limited_inputs, t->rated_inputs, t->soft_signals};
   const int former = *set.count;
-  int n = 0, staying = 0;
+  int n = 0, staying = 0, near = 1;
+  while (near < t->nodes && t->node_samples[near] == near) near++;
   for (int j = 0; j < former; j++) {
-    const int was = row_of(set, j), group = (was >= inputs) + (was >= rates), row = was - widths[group];
-    if (was + widths[group] >= ends[group + 1]) spare[staying++] = (real)set.row[j];
+    const int was = row_of(set, j), group = (was >= inputs) + (was >= rates), far = ends[group + 1] - widths[group] * (t->nodes - near);
+    const int row = was < far ? was - widths[group] : was;
+    if (was < far && was + widths[group] >= far) spare[staying++] = (real)set.row[j];
     if (row < ends[group]) continue;
     set.row[n] = set.row[j] > 0 ? row + 1 : -row - 1;
     set.force[n++] = set.force[j];

@@ -33,7 +33,7 @@ static void coast(Loop loop, const real *measured, const real *applied) {
   if (applied) overrule(t, s, applied);
   copy(t->m, plan, s + t->at_target);
   for (int i = 0; i < t->m; i++)
-    for (int k = 1; k < t->depth; k++) plan[k * t->m + i] = s[t->at_target + i];
+    for (int k = 1; k < t->nodes; k++) plan[k * t->m + i] = s[t->at_target + i];
   take_readings(t, s, measured, 0, work);
   s[t->at_status] = has_lost_a_sensor(t, s, ARRAY(SHIFT)) ? STATUS_SENSOR_LOST : STATUS_OK;
   if (t->supervised && s[t->at_watch + t->supervisor.at_based] != 0)

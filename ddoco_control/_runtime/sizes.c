@@ -55,7 +55,7 @@ static int state_fits(const Tables *t) {
   const int m = t->m, p = t->p, q = t->q;
   const int parts[][2] = {
       {t->at_disturbance, q}, {t->at_forecast, q * t->depth}, {t->at_target, m},
-      {t->at_plan, m * t->depth}, {t->at_noise, p}, {t->at_input, m}, {t->at_readings, p + q},
+      {t->at_plan, m * t->nodes}, {t->at_noise, p}, {t->at_input, m}, {t->at_readings, p + q},
       {t->at_unseen, p + q}, {t->at_state_unknown, 1}, {t->at_drift, m + p}, {t->at_failures, 1},
       {t->at_bias, q}, {t->at_predicted, q + 1}, {t->at_excess, m + p}, {t->at_active, m + p},
       {t->at_status, 1}, {t->at_missing, p + q},
@@ -98,8 +98,8 @@ static int qps_fit(const Kernel *k) {
          has_indices(k, "yielding", t->yielding, target.forms, target.rows + 1) &&
          target.rows <= signals && has_reals(k, "margins", target.rows) && target.rows < t->span && 2 * t->m <= t->span &&
          plan.rows < t->span &&
-         plan.rows == limited * t->depth - t->rated_inputs && plan.residuals == t->residuals &&
-         target.unknowns == t->m && plan.unknowns == t->m * t->depth && !target.residuals &&
+         plan.rows == limited * t->nodes - t->rated_inputs && plan.residuals == t->residuals &&
+         target.unknowns == t->m && plan.unknowns == t->m * t->nodes && !target.residuals &&
          !target.direct && (!plan.direct || plan.rows >= plan.unknowns) &&
          target.capacity > 0 && target.capacity <= target.rows + 1 &&
          plan.capacity > 0 && plan.capacity <= plan.rows + 1 &&
@@ -163,7 +163,10 @@ static int buffers_fit(const Kernel *k) {
 static int tables_fit(const Kernel *k) {
   const Tables *t = &k->tables;
   return t->m > 0 && t->p > 0 && t->q >= 0 && t->m + t->p + t->q <= MOST_SIGNALS && t->depth > 0 &&
-         t->depth < 1000000 && (t->previews == 0 || t->previews == 1) && state_fits(t) &&
+         t->depth < 1000000 && t->nodes > 0 && t->nodes <= t->depth &&
+         has_indices(k, "node_samples", t->node_samples, t->nodes, t->depth) &&
+         has_indices(k, "node_samples", t->node_samples, t->nodes + 1, t->depth + 1) &&
+         (t->previews == 0 || t->previews == 1) && state_fits(t) &&
          qps_fit(k) && maps_fit(k) && curves_fit(k) && buffers_fit(k) && (!t->supervised || supervisor_fits(k));
 }
 
@@ -193,7 +196,7 @@ static int is_sound(Kernel *k, int parts) {
       (!(due & PLAN_GAINS) ||
        (has_reals(k, "fresh", 2 * signals * signals) &&
         gains_fit(k, "planner", k->planner, t->plan_qp,
-                  t->previews + (npy_intp)t->m * t->depth * t->residuals + t->plan_qp.forms * form_size(t->plan_qp))));
+                  t->previews + (npy_intp)t->m * t->nodes * t->residuals + t->plan_qp.forms * form_size(t->plan_qp))));
   if (sound) k->checked |= due;
   else PyErr_SetString(PyExc_ValueError, "The kernel's tables do not fit together. Design the controller again.");
   return sound;

@@ -50,7 +50,7 @@ def design_for(
         held = held_outputs(model, controlled)
         responses = SetpointResponses(identified, prediction, held, times, bool(region))
         bandwidths, horizon = _open_plan(identified, settings, responses)
-        settings = settings._replace(horizon=horizon)
+        settings = settings._replace(horizon=horizon, blocked_after=int(model.plant.lags.max()))
     elif options.horizon is None:
         horizon = default_horizon(
             identified,

@@ -21,6 +21,7 @@ from ..feedback.confidence import prediction_errors
 from ..feedback.kinds import Feedback, offset_feedback, stabilized_feedback, tuned_feedback
 from ..feedback.loads import load_model
 from ..feedback.tuning import PEAK_SENSITIVITY, Tuning
+from ..grid import Grid
 from ..limits import Bounds, Limits, holds_inputs
 from ..modes import UnstableModes, no_modes, unstable_modes
 from ..planning.bandwidth import Bandwidth
@@ -60,6 +61,7 @@ class Settings(NamedTuple):
     controlled: list[str] | None = None  # the outputs that have setpoints; None is all
     gradient_step: GradientStep | None = None  # the user's own
     longest_horizon: int | None = None  # to which a preview may lengthen the horizon
+    blocked_after: int | None = None  # the dead time after which the plan's nodes spread out
     ranks: Array | None = None  # of the output limits
     manual: Array | None = None  # each input's value, or NaN if it is automatic
     region: list[float] | None = None  # in a schedule: the signal's number, and this design's range
@@ -111,16 +113,17 @@ class Design:
             with suppress(np.linalg.LinAlgError):  # an unstable mode that no input moves
                 self.supervisor = Supervisor(identified, self.dominant_time, falls_back)
         self.smooths = gains.bandwidths is not None and is_surge_tank(identified, settings)
+        grid = Grid(settings.horizon, settings.blocked_after)
         self.equations = Equations(
             self.prediction,
             self.estimator,
-            settings.horizon,
+            grid,
             moves=settings.move_weight is not None,
             smooths=self.smooths,
             watch=self.supervisor.size if self.supervisor else 0,
         )
         tolerance = np.inf if gains.bandwidths else rank_tolerance(identified)
-        self.terminal = Terminal(self.prediction, settings.horizon, tolerance)
+        self.terminal = Terminal(self.prediction, grid, tolerance)
         self._objectives: dict[tuple[bool, ...], Objective] = {}
 
     @property

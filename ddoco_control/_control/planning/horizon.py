@@ -5,6 +5,7 @@ import numpy as np
 from ..._checks import Array
 from ..._identify.identification import Identification
 from ..._model.model import Model
+from ..grid import Grid
 from ..limits import Bounds
 from ..prediction import PredictionModel
 from .bandwidth import SetpointResponses
@@ -57,7 +58,7 @@ def default_horizon(
     limit = max(limit, shortest)
     peak = _BRISK_PEAK if brisk else _GENTLE_PEAK
     horizon = min(max(shortest, _SHORTEST), limit)
-    while horizon < limit and Terminal(prediction, delay + horizon, tolerance).peak > peak:
+    while horizon < limit and Terminal(prediction, Grid(delay + horizon), tolerance).peak > peak:
         horizon = min(round(1.25 * horizon + 0.5), limit)
     if smoothed:  # a move weight can do little to a plan that must end soon
         least = max(least, _SMOOTHED_TIMES * horizon, _SHORTEST_SMOOTHED)

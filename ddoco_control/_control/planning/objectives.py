@@ -31,7 +31,7 @@ class PlanTerms(NamedTuple):
 
 class Form(NamedTuple):
     gain: Matrix
-    hessian: Matrix  # with a mean diagonal of 1
+    hessian: Matrix  # with a mean diagonal of about 1
     coupling: Matrix
     unit: Matrix  # the cost that the objective counts as 1
 
@@ -89,6 +89,7 @@ class PlanCost:
         self._terminal = terminal
         self._terms = terms
         self._depth = depth
+        self._spread = equations.grid.spread(m)
         self.floored = terms.floor.under
         self.multipliers = terms.multipliers and not terms.previews
 
@@ -109,7 +110,7 @@ class PlanCost:
             acting = self._forecast[: -prediction.disturbances]
             self.end_state += reachability(A, disturbed.B, depth - 1) @ acting
             unforced += toeplitz(disturbed, depth) @ self._forecast
-        self._forced = toeplitz(prediction.planned, depth)
+        self._forced = toeplitz(prediction.planned, depth) @ self._spread
         self._samples = np.hstack([self._forced, unforced[:, : len(self.residual)]])
         self.required = terminal.of_end @ self.end_state
         if len(previous):
@@ -118,7 +119,7 @@ class PlanCost:
                 estimator = equations.estimator
                 later = observability(estimator.coasting, estimator.feedback, depth) @ estimate
             of_g = np.concatenate([previous[None], later])[..., : len(self.residual)]
-            inputs = np.pad(of_g, ((0, 0), (0, 0), (depth * m, 0)))
+            inputs = np.pad(of_g, ((0, 0), (0, 0), (self._forced.shape[1], 0)))
             inputs[1:] += self._samples.reshape(depth, len(C), -1)[:, :m]
             self._moves = np.diff(inputs, axis=0)
         if terms.bandwidth:
@@ -129,11 +130,12 @@ class PlanCost:
         """Along a preview, the Hessian may be one for each sample."""
         size = self._forced.shape[1]
         both = self._quadratic(floored, algebra)
-        unit = algebra.total(algebra.diag(both[:, :size])) / size
+        stands_for = self._spread.sum(axis=0)  # how many samples, for each node
+        unit = algebra.total(algebra.diag(both[:, :size]) / stands_for) / len(self._spread)
         plan_hessian = both[:, :size] / unit
         of_residual = both[:, size:] / unit
         m = self._prediction.m
-        held = np.tile(np.eye(m), (self._depth, 1))
+        held = self._spread.T @ np.tile(np.eye(m), (self._depth, 1))
         if self._terms.previews:
             of_forecast, of_gradients = self._along_preview(hessian, floored)
             of_residual[:, of_residual.shape[1] - len(self._forecast) :] += of_forecast / unit
@@ -156,11 +158,11 @@ class PlanCost:
         both = self._forced.T @ algebra.blockwise(floored, self._samples)
         last = floored[-1] if algebra is NUMPY and floored.ndim == 3 else floored
         if (weight := self._terms.moves) is not None:
-            weighed = (weight @ self._moves).reshape(size, -1)
-            both = both + self._moves.reshape(size, -1)[:, :size].T @ weighed
+            weighed = np.vstack(weight @ self._moves)
+            both = both + np.vstack(self._moves)[:, :size].T @ weighed
         if self._terms.smooths:  # the last input is the target's, and stands for the time after
             m = self._prediction.m
-            moves = self._depth * self._moves[:-1].reshape(size - m, -1)
+            moves = self._depth * np.vstack(self._moves[:-1])
             both = both + moves[:, :size].T @ algebra.blockwise(last[:m, :m], moves)
         if self._terms.bandwidth:
             both = both + self._damping_and_tail(last, algebra)
@@ -173,7 +175,7 @@ class PlanCost:
         z = self._samples.reshape(self._depth, len(C), -1)
         rates = self._damping[:, None] * np.diff(z, axis=0)
         unforced = A @ self.end_state[:, : len(self.residual)]
-        state = np.hstack([reachability(A, B, self._depth), unforced])
+        state = np.hstack([reachability(A, B, self._depth) @ self._spread, unforced])
         tail = tail_samples(self._prediction, bandwidth.settling, self._damping)
         tail = np.concatenate([tail[..., :mix], tail[..., mix:] @ state], axis=2)
         samples = np.concatenate([np.pad(rates, ((0, 0), (0, 0), (mix, 0))), tail])
@@ -203,7 +205,7 @@ class PlanCost:
             rates = self._damping**2 * np.diff(by_sample, axis=0)
             of_gradients[1:] += rates
             of_gradients[:-1] -= rates
-        return np.hstack(of_forecast), of_gradients.transpose(1, 2, 0).reshape(depth * m, -1)
+        return np.hstack(of_forecast), of_gradients.transpose(1, 2, 0).reshape(-1, signals * depth)
 
 
 Objective = SmallestCorrection | PlanCost

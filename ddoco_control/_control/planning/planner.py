@@ -36,7 +36,6 @@ class Planner:
         self.objective = objective
         self.problem = problem
         self._layout = equations.layout
-        self._depth = equations.horizon + 1
         self.residual = objective.residual
         self.required = objective.required
         self.width = self.required.shape[1]  # of g
@@ -72,7 +71,8 @@ class Planner:
         g = self.residual.dot(s)
         g = g if linear_term is None else np.append(g, linear_term)
         if self.objective.replans:
-            plan.reshape(self._depth, -1)[:] = s[spans.target]
+            target = s[spans.target]
+            plan.reshape(-1, len(target))[:] = target
         plan += gains.solve(g) if self._by_qp else gains.gain.dot(g)
         if self.problem is not None:
             values = self.problem.values.dot(s)

@@ -29,7 +29,7 @@ RETURN_SLACK = 1e-7  # of the rate, so that a return at full rate leaves the QP 
 
 
 class Limited(NamedTuple):
-    """The numbers of the signals that have a row at each planned sample, in the rows' order."""
+    """The numbers of the signals that have a row at each of the plan's nodes, in the rows' order."""
 
     inputs: Array
     rates: Array
@@ -61,12 +61,13 @@ class PlanProblem:
         previews: bool,
     ) -> None:
         prediction = equations.prediction
-        horizon = equations.horizon
+        grid = equations.grid
         m = prediction.m
         size = terminal.rows.shape[1]
         self._prediction = prediction
         self._terminal = terminal
-        self._depth = horizon + 1
+        self._grid = grid
+        self._depth = len(grid.nodes)
         self._modes = guarded
         self.limited = Limited(
             np.flatnonzero(bounds.finite[:m] | np.isfinite(bounds.rates)),
@@ -80,13 +81,15 @@ class PlanProblem:
         self.origin = np.append(prediction.origin, np.zeros(len(guarded.reach)))
         self.scale = np.append(prediction.scale, np.abs(guarded.reach) @ prediction.scale[:m])
         z = equations.forecast
-        of_modes = equations.along_plan(-guarded.growth)
-        z = np.concatenate([z, of_modes[np.r_[: self._depth, -1]]], axis=1) / self.scale[:, None]
+        of_modes = equations.after_each_input(-guarded.growth)
+        z = np.concatenate([z, of_modes[np.r_[: len(of_modes), -1]]], axis=1) / self.scale[:, None]
         z[..., equations.layout.spans.forecast] *= previews
+        at_rest = z[-1:]
+        z = grid.at_nodes(z[:-1])
         groups = (
-            z[:-1, self.limited.inputs],
-            np.diff(z[:-1, self.limited.rates], axis=0),
-            z[np.r_[:horizon, -1]][:, self.limited.soft],
+            z[:, self.limited.inputs],
+            np.diff(z[:, self.limited.rates], axis=0) / np.diff(grid.nodes)[:, None, None],
+            np.concatenate([z[:-1], at_rest])[:, self.limited.soft],
         )
         self.values = np.vstack([group.reshape(-1, z.shape[2]) for group in groups])
         self.rows = self.values[:, equations.layout.spans.plan]
@@ -142,15 +145,16 @@ class PlanProblem:
         excess += np.clip(excess, -room, room)
         widened = bounds.low + np.minimum(excess, 0), bounds.high + np.maximum(excess, 0)
         # A preview's limits have a row for each sample.
-        each = np.zeros((self._depth, 1))
+        each = np.zeros((self._grid.horizon + 1, 1))
         low, high = (
             (np.hstack([bound + each, push + each]) - origin) / scale
             for bound, push in zip(widened, pushes, strict=True)
         )
+        low, high = self._grid.tightest(low, high)
         now = (previous - origin[:m]) / scale[:m]
         rate = bounds.rates / scale[:m]
         # Outside its limits, an input heads back at full rate.
-        travel = np.outer(np.arange(1, self._depth + 1), rate * (1 - RETURN_SLACK))
+        travel = np.outer(self._grid.nodes + 1, rate * (1 - RETURN_SLACK))
         low[:, :m] = np.minimum(low[:, :m], now + travel)
         high[:, :m] = np.maximum(high[:, :m], now - travel)
         low[0, :m] = np.maximum(low[0, :m], now - rate)

@@ -7,6 +7,7 @@ import numpy as np
 from ..._checks import Array
 from ..._identify.identification import Identification
 from ..._model.dynamics import reachability
+from ..grid import Grid
 from ..prediction import NEGLIGIBLE, PredictionModel
 
 HUGE_PEAK = 25.0
@@ -21,14 +22,16 @@ class Terminal:
     chased, since its input would be huge and the fit cannot vouch for it; it decays by itself.
     """
 
-    def __init__(self, prediction: PredictionModel, horizon: int, tolerance: float) -> None:
+    def __init__(self, prediction: PredictionModel, grid: Grid, tolerance: float) -> None:
         A, B, _, _ = prediction.planned
         m = prediction.m
-        self.reach = prediction.energy @ reachability(A, B, horizon)
+        horizon = grid.horizon
+        nodes = len(grid.nodes)
+        self.reach = prediction.energy @ reachability(A, B, horizon) @ grid.spread(m)[:-m, :-m]
         self.power = np.linalg.matrix_power(A, horizon)
         left, sizes, right = np.linalg.svd(self.reach, full_matrices=False)
         count = int((sizes > max(tolerance, NEGLIGIBLE) * sizes[:1]).sum())
-        self.rows = np.zeros((count + m, m * (horizon + 1)))
+        self.rows = np.zeros((count + m, m * nodes))
         self.rows[:count, :-m] = right[:count]
         self.rows[count:, -m:] = np.eye(m)
         unmixed = np.vstack([-(left[:, :count] / sizes[:count]).T, np.zeros((m, prediction.n))])
@@ -37,7 +40,7 @@ class Terminal:
         )  # for each unit of the state that the plan ends in
         self.of_state = self.of_end @ self.power
         # The residual that opens when the target of a plant at rest moves by one unit.
-        held = np.tile(np.eye(m), (horizon + 1, 1))
+        held = np.tile(np.eye(m), (nodes, 1))
         self.of_move = self.rows @ held - self.of_state @ prediction.rest[0][:, :m]
 
     @cached_property

@@ -45,7 +45,7 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost, linearised: bool
     gain = planner.gains(planner.hessian_for(state.hessian, there.hessian)).gain
     change = gain[:, : len(planner.residual)] @ planner.residual @ s  # the rest answers a limit
     if planner.objective.replans:
-        s[spans.plan] = np.tile(s[spans.target], (equations.horizon + 1, 1))
+        s[spans.plan] = np.tile(s[spans.target], (len(equations.grid.nodes), 1))
     s[spans.plan] += change
 
     # Which states count is judged on scaled signals, and on the paths that reach an input.

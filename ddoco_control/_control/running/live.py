@@ -91,7 +91,8 @@ class LiveLoop:
         if horizon == settings.horizon:
             return self
         longer = Design(design.identified, settings._replace(horizon=horizon), design.gains)
-        state = State(lengthened(self.parts, horizon), self.running.hessian)
+        vector = lengthened(self.parts, design.equations.grid, longer.equations.grid)
+        state = State(vector, self.running.hessian)
         return LiveLoop(Snapshot(longer, state, self.running.history.samples()))
 
     def prepare(self, cost: Cost, preview: Preview | None) -> None:

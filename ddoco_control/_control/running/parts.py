@@ -176,7 +176,7 @@ def _previewed(s: Parts, cost: Cost, outlook: Outlook | None) -> tuple[Cost, Bou
     if outlook is None:
         return cost, Bounds(s.low, s.high, s.rates)
     m = len(s.rates)
-    low, high = (np.tile(bound, (len(s.plan) // m, 1)) for bound in (s.low, s.high))
+    low, high = (np.tile(bound, (outlook.low.shape[1], 1)) for bound in (s.low, s.high))
     low[:, m:] = outlook.low.T
     high[:, m:] = outlook.high.T
     last = outlook.cost

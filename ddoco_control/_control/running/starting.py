@@ -13,6 +13,7 @@ from ..._identify.screening.records import check_alike
 from ..._model.dynamics import best_states, observability, states_of
 from ..design.design import Design
 from ..feedback.kalman import filtered
+from ..grid import Grid
 from ..limits import Bounds
 from ..planning.weights import Coefficients
 from ..state import Parts, State
@@ -181,11 +182,11 @@ def taking_over(design: Design, past: Record | None, former: Design, running: Pa
     return State(vector, np.zeros((len(design.prediction.scale),) * 2))
 
 
-def lengthened(s: Parts, horizon: int) -> Array:
+def lengthened(s: Parts, grid: Grid, longer: Grid) -> Array:
     """Return the vector for a longer horizon, over which the plan's last input is held."""
-    m = len(s.target)
-    more = horizon + 1 - len(s.plan) // m
-    plan = np.append(s.plan, np.tile(s.plan[-m:], more))
+    samples = grid.hats @ s.plan.reshape(len(grid.nodes), -1)
+    plan = samples[longer.nodes.clip(max=grid.horizon)].ravel()
+    more = longer.horizon - grid.horizon
     forecast = np.append(s.forecast, np.zeros(more * len(s.disturbance)))
     return np.concatenate(s._replace(plan=plan, forecast=forecast))
 

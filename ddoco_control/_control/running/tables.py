@@ -11,6 +11,7 @@ from ..planning.planner import PlanGains
 from ..supervision.supervisor import Supervisor
 from .algorithm import Algorithm
 
+_ROUNDING = 1e-12
 _UNNAMED = ("x", "estimate", "previous", "one")  # parts of the state that only the matrices touch
 
 
@@ -24,7 +25,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     planner = algorithm.planner
     problem = algorithm.planner.problem
     m = prediction.m
-    depth = equations.horizon + 1
+    nodes = equations.grid.nodes
     residuals = planner.width
     design = algorithm.design
     fallback = algorithm.design.settings.fallback
@@ -34,12 +35,14 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     values = problem.values.copy() if problem else np.zeros((0, 0))
     direct = _direct(algorithm)
     if direct:  # the kernel adds the plan itself, with no product
-        values[: m * depth, layout.spans.plan] = 0.0
+        values[: m * len(nodes), layout.spans.plan] = 0.0
     fields: Fields = {
         "m": m,
         "p": prediction.p,
         "q": prediction.disturbances,
-        "depth": depth,
+        "depth": equations.horizon + 1,
+        "nodes": len(nodes),
+        "node_samples": flat(np.append(nodes, equations.horizon + 1), np.intc),
         "size": layout.size,
         "span": max(
             layout.spans.input.start,
@@ -82,7 +85,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     fields |= _curves(prediction.curves)
     fields |= packing.shape("target_qp", limits.shapes if limits else [], m, 0, False)
     shapes = problem.shapes if problem else []
-    fields |= packing.shape("plan_qp", shapes, m * depth, residuals, direct)
+    fields |= packing.shape("plan_qp", shapes, m * len(nodes), residuals, direct)
     matrices = {
         "output": equations.output,
         "expected_noise": equations.expected_noise,
@@ -149,4 +152,6 @@ def _direct(algorithm: Algorithm) -> bool:
     if problem is None:
         return False
     size = problem.rows.shape[1]
-    return np.array_equal(problem.rows[:size], np.eye(size))
+    return len(problem.rows) >= size and np.allclose(
+        problem.rows[:size], np.eye(size), 0, _ROUNDING
+    )

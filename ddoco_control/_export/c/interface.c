@@ -165,7 +165,7 @@ static void rest_under(const Local *local, const real *input, int state_unknown,
   for (int i = 0; i < INPUTS; i++) { /* only a rate limit excuses a first input outside its limits */
     const int rated = !state_unknown && !isinf(v[t->at_rates + i]);
     v[t->at_input + i] = rated ? input[i] : clipped(input[i], v[t->at_low + i], v[t->at_high + i]);
-    for (int k = 0; k < t->depth; k++)
+    for (int k = 0; k < t->nodes; k++)
       v[t->at_plan + k * INPUTS + i] += straight_move(t, i, input[i], v[t->at_input + i]);
   }
 }

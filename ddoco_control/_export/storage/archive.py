@@ -31,6 +31,7 @@ _MOST_BYTES = 4_000_000_000  # twice the largest record
 _PLAIN_SETTINGS = (
     "order", "horizon", "step_size", "solver", "feedback", "replan", "peak_sensitivity", "jitter",
     "sensor_timeout", "chosen", "confidence", "controlled", "longest_horizon", "region",
+    "blocked_after",
 )  # fmt: skip
 # These are written out, so that renaming a field in the code cannot change the format.
 _STATE = (

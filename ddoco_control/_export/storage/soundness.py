@@ -63,6 +63,7 @@ def _check_settings(identified: Identification, settings: Settings) -> None:
     horizons = settings.horizon, settings.longest_horizon or 1
     if max(whole_number(one, "horizon") for one in horizons) > MAX_HANKEL_ROWS:
         raise ValueError("its horizon is absurdly long")
+    whole_number(settings.blocked_after or 0, "blocked_after", 0)
     number(settings.feedback, "feedback", most=1.0, zero_allowed=True)
     confidence_of(Limits(confidence=settings.confidence))
     ranks_of(Limits(ranks=settings.ranks), identified.records[0].output_labels)
