@@ -158,9 +158,10 @@ def heating(_folder):
     sys.path.append(str(HERE.parent))
     import house
 
-    design, cost = house.design(), dd.QuadraticCost(output_weight=0, input_price=0.1)
+    stated, cost = house.design(), dd.QuadraticCost(output_weight=0, input_price=0.1)
+    left_open = dd.DataDrivenOCOController(stated.behavior, limits=stated.limits)
 
-    def previewing():
+    def previewing(design):
         controller = design.__copy__()
         controller.reset(3.3)
         controller.prepare(cost, dd.Preview(input_price=house.PRICES[: house.DAY]))
@@ -183,22 +184,14 @@ def heating(_folder):
             spent.append(time.perf_counter() - start)
         return [*spent, house.bill(np.array(heat))]
 
-    us, peer = np.min(
-        [[run(previewing()), run(peers.HouseOnDaqp(house).step)] for _ in range(5)], axis=0
-    )
-    mine, theirs = us[:-1].mean(), peer[:-1].mean()
-    table(
-        ["The house", "Our step", "On DAQP", "Speed over its", "Bill over its"],
-        [
-            [
-                "horizon 96",
-                seconds(mine),
-                seconds(theirs),
-                f"{theirs / mine:.2f}",
-                f"{us[-1] / peer[-1]:.3f}",
-            ]
-        ],
-    )
+    rows = []
+    for name, design in {"horizon 96": stated, "horizon left open": left_open}.items():
+        turns = [[run(previewing(design)), run(peers.HouseOnDaqp(house).step)] for _ in range(5)]
+        us, peer = np.min(turns, axis=0)
+        mine, theirs = us[:-1].mean(), peer[:-1].mean()
+        ratios = f"{theirs / mine:.2f}", f"{us[-1] / peer[-1]:.3f}"
+        rows.append([name, seconds(mine), seconds(theirs), *ratios])
+    table(["The house", "Our step", "On DAQP", "Speed over its", "Bill over its"], rows)
 
 
 def designs(_folder):

@@ -117,6 +117,13 @@ def test_a_far_target_does_not_topple_a_pendulum_with_a_weak_motor(rig, tmp_path
     assert apart < job.input_span * (0.03 if way == "single" else 1e-4)
 
 
+def test_a_pendulums_long_plan_fits_a_small_board(rig, tmp_path):
+    job, controller = rig(PENDULUM)
+    code = controller.generate_c(tmp_path, cost_at(job, 0.0), precision="single")
+    assert controller.horizon > 100
+    assert code.flash < 256_000 and code.ram < 32_000  # an Arduino Uno R4's
+
+
 @pytest.fixture(scope="module")
 def motor(shared):
     @shared

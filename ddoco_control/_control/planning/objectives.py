@@ -157,12 +157,12 @@ class PlanCost:
         size = self._forced.shape[1]
         both = self._forced.T @ algebra.blockwise(floored, self._samples)
         last = floored[-1] if algebra is NUMPY and floored.ndim == 3 else floored
+        m = self._prediction.m
         if (weight := self._terms.moves) is not None:
-            weighed = np.vstack(weight @ self._moves)
-            both = both + np.vstack(self._moves)[:, :size].T @ weighed
+            weighed = (weight @ self._moves).reshape(self._depth * m, -1)
+            both = both + self._moves.reshape(self._depth * m, -1)[:, :size].T @ weighed
         if self._terms.smooths:  # the last input is the target's, and stands for the time after
-            m = self._prediction.m
-            moves = self._depth * np.vstack(self._moves[:-1])
+            moves = self._depth * self._moves[:-1].reshape((self._depth - 1) * m, -1)
             both = both + moves[:, :size].T @ algebra.blockwise(last[:m, :m], moves)
         if self._terms.bandwidth:
             both = both + self._damping_and_tail(last, algebra)

@@ -29,7 +29,7 @@ RETURN_SLACK = 1e-7  # of the rate, so that a return at full rate leaves the QP 
 
 
 class Limited(NamedTuple):
-    """The numbers of the signals that have a row at each of the plan's nodes, in the rows' order."""
+    """The numbers of the signals that have a row at each node, in the rows' order."""
 
     inputs: Array
     rates: Array
