@@ -116,12 +116,18 @@ static real allowed(const Tables *t, const real *s, int i, real before, real wan
   return clipped(clipped(wanted, s[t->at_low + i], s[t->at_high + i]), before - rate, before + rate);
 }
 
+/* An input that the solver cannot tell from a limit is that limit, so that a shut valve gets 0. */
+static real onto_limit(const Tables *t, const real *s, int i, real u) {
+  const real low = s[t->at_low + i], high = s[t->at_high + i], near = TOLERANCE * t->scale[i];
+  return magnitude(u - low) <= near ? low : magnitude(u - high) <= near ? high : u;
+}
+
 /* Take the plan's first input, the fallback, or a step on the way back from it. */
 static void apply(const Tables *t, real *s, real *wanted) {
   const int falls_back = t->falls_back && s[t->at_status] != STATUS_OK;
   real *ramp = s + t->at_ramp;
   for (int i = 0; i < t->m; i++) {
-    wanted[i] = in_user_units(t, i, wanted[i]);
+    wanted[i] = onto_limit(t, s, i, in_user_units(t, i, wanted[i]));
     const real before = s[t->at_input + i], u = allowed(t, s, i, before, wanted[i]);
     s[t->at_input + i] = u;
     if (u != wanted[i]) s[t->at_plan + i] += straight_move(t, i, wanted[i], u);

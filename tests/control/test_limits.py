@@ -50,6 +50,17 @@ def test_input_and_rate_limits_hold_whatever_comes(seed, replan, wildness):
         assert np.all((-1 <= u) & (u <= 2) & (np.abs(u - before) <= 0.3 + 1e-12))
 
 
+@pytest.mark.parametrize("solver", ["compiled", "casadi"])
+def test_a_saturated_input_equals_its_limit(solver):
+    low, high = -0.3, 0.7
+    limits = dd.Limits(inputs=(low, high))
+    controller = dd.DataDrivenOCOController(BEHAVIOR, limits=limits, replan=True, solver=solver)
+    inputs = run(PLANT, controller, jumping_costs(0, 2, 6))[0]
+    for limit in (low, high):
+        saturated = inputs[np.abs(inputs - limit) < 1e-11]
+        assert len(saturated) > 5 and (saturated == limit).all()
+
+
 @either_rule
 def test_limits_never_reached_and_the_choice_of_solver_change_nothing(replan):
     costs, wide = jumping_costs(0, 2, 3), dd.Limits((-1e3, 1e3), 1e3, (-1e3, np.inf))

@@ -57,8 +57,7 @@ def test_instances_close_their_own_loops_as_python_does_and_reset(exported, tmp_
                 twin.step(y, dd.QuadraticCost(output_target=r))
                 x[:] = board.A @ x + board.B @ u
         assert 21 + board.C @ states[0] == pytest.approx([45, 35], abs=0.05)
-        # The plan is in scaled units, and the way back from them rounds.
-        assert 100 - 4 * np.spacing(100.0) <= twins[1].input[0] <= 100
+        assert twins[1].input[0] == 100
         for unit in units:
             unit.reset()
 

@@ -8,7 +8,7 @@ from ..._checks import RUNAWAY, Array
 from ..._costs.general import Cost
 from ..._costs.preview import Outlook
 from ..._runtime.thresholds import ABSURD, OVERRULED, STILL
-from ..._solvers.qp import SolverFailure
+from ..._solvers.qp import TOLERANCE, SolverFailure
 from .. import algorithm_1
 from ..design.design import Design
 from ..limits import Bounds, Side
@@ -151,12 +151,20 @@ class Algorithm:
         if s.divergence[0] in (0, longest):
             s.divergence[1] = s.divergence[0] > 0
 
+    def _onto_limits(self, s: Parts, u: Array) -> Array:
+        """An input that the solver cannot tell from a limit is that limit: a shut valve gets 0."""
+        m = len(u)
+        near = TOLERANCE * self.prediction.scale[:m]
+        for limit in (s.high[:m], s.low[:m]):
+            u = np.where(np.abs(u - limit) <= near, limit, u)
+        return u
+
     def _apply(self, s: Parts, wanted: Array) -> None:
         """Take the plan's first input. It is finite and within its limits, come what may."""
         before = s.input.copy()
         fallback = self.design.settings.fallback
         check_usable(wanted)
-        wanted = self.curves.in_user_units(wanted)
+        wanted = self._onto_limits(s, self.curves.in_user_units(wanted))
         low, high = Bounds(s.low, s.high, s.rates).after(before)
         s.input[:] = np.minimum(np.maximum(wanted, low), high)
         s.plan[: len(wanted)] += self._straight_move(wanted, s.input)
