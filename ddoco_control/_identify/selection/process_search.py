@@ -96,7 +96,6 @@ class ProcessSearch:
         for part in self.fit.parts:
             gaps = part.piece.gaps[0]
             y = gaps.bridged(part.piece.outputs)
-            y = gaps.bridged(part.piece.outputs)
             readings = np.pad(y, ((0, 0), (_TESTED_LAGS, 0)), "edge")
             signals = np.vstack([part.piece.late(0, _TESTED_LAGS - 1), readings[:, :-1]])
             late = sliding_window_view(signals, part.piece.length, axis=1)
