@@ -188,6 +188,22 @@ def test_a_fit_that_explains_little_and_a_gain_of_zero_are_never_silent():
             dd.Behavior(dd.Record(u, y))
 
 
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_one_sine_on_each_input_is_doubted_and_three_give_the_gains(noise):
+    plant, k = dd.plants.quadruple_tank(), np.arange(300)
+
+    def record(frequencies):
+        u = np.sin(np.multiply.outer(frequencies, k)).sum(axis=1)
+        y = control.forced_response(plant, U=u).outputs
+        return dd.Record(u, y + noise * np.random.default_rng(0).normal(size=y.shape))
+
+    with doubts_ignored():
+        doubts = " ".join(dd.Behavior(record([[0.1], [0.37]])).notes)
+    assert "'u[0]' is one sine" in doubts and "'u[1]' is one sine" in doubts
+    found = dd.Behavior(record([[0.1, 0.23, 0.6], [0.06, 0.37, 0.8]]))
+    assert not found.notes and relative_error(found.manifold.gain, gain_of(plant)) < 0.01
+
+
 def test_weather_that_is_one_sine_spoils_no_gain():
     record, weather = lag_record(), np.round(10 * np.sin(np.arange(600) / 15), 1)
     y = record.outputs + lfilter([0, 0.02], [1, -0.9], weather)

@@ -36,8 +36,8 @@ def check_excitation(tasks: Sequence[Task], steps: Array, record: Record) -> lis
         if (spread > _OPEN).any():
             spread = np.minimum(spread, _spread(task, steps))
     notes = []
-    for j in np.flatnonzero(spread > _OPEN).tolist():
-        if together := _moving_together(pieces, j):
+    for j, is_open in enumerate(spread > _OPEN):
+        if is_open and (together := _moving_together(pieces, j)):
             remedy = f"record again with `excitation({m}, 400)`, which moves each input on its own"
             remedy = remedy if min(together) < m else "log a span in which they differ"
             raise ValueError(
@@ -46,13 +46,16 @@ def check_excitation(tasks: Sequence[Task], steps: Array, record: Record) -> lis
             )
         period = _period_of_sine(pieces, j)
         if period and j < m:
-            raise ValueError(
+            doubt = (
                 f"Input {labels[j]!r} is one sine, with a period of {duration(period, record)}, so "
-                "it is "
-                "not persistently exciting: it shows the plant at one frequency, and not its gain. "
-                "Record again with steps, or with `excitation`."
+                "it is not persistently exciting: it shows the plant at one frequency, and not its "
+                "gain. Record again with steps, or with `excitation`."
             )
-        if period:
+            if is_open:
+                raise ValueError(doubt)
+            # The log's first transient fixes a single lag, but several larger models fit it alike.
+            notes.append(doubt)
+        elif period and is_open:
             notes.append(
                 f"Disturbance {labels[j]!r} is one smooth wave in this record, so its effect is "
                 "known at that pace only. Log a span in which it varies more, or leave it out of "
