@@ -1,4 +1,4 @@
-"""Controllers that were saved with an alarm raised. With release 4a1183e on the path:
+"""Controllers that were saved with an alarm raised. With a release on the path:
 
 python -m tests.release.alarmed FOLDER
 """

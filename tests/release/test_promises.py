@@ -12,15 +12,20 @@ import pytest
 import ddoco_control as dd
 from examples.studies.service import Rig
 
-from . import alarmed, scenarios, scenarios_4a1183e, scenarios_ca83e56
+from . import alarmed, scenarios, scenarios_4a5aae0, scenarios_4a1183e, scenarios_ca83e56
 
 HERE = Path(__file__).parent
-RELEASES = {"153afdf": scenarios, "ca83e56": scenarios_ca83e56, "4a1183e": scenarios_4a1183e}
+RELEASES = {
+    "153afdf": scenarios,
+    "ca83e56": scenarios_ca83e56,
+    "4a1183e": scenarios_4a1183e,
+    "4a5aae0": scenarios_4a5aae0,
+}
 EXPECTED = {release: dict(np.load(HERE / release / "expected.npz")) for release in RELEASES}
 RUNS = [(release, seed) for release, module in RELEASES.items() for seed in range(module.RUNS)]
 # The tuning is a search, which amplifies rounding: on another processor the second release misses
 # its own inputs by 1.5e-5.
-TOLERANCES = {"153afdf": 1e-6, "ca83e56": 1e-4, "4a1183e": 1e-4}
+TOLERANCES = {"153afdf": 1e-6, "ca83e56": 1e-4, "4a1183e": 1e-4, "4a5aae0": 1e-4}
 STORED = sorted(
     path
     for name in RELEASES
@@ -68,9 +73,10 @@ def test_what_was_stored_opens_and_goes_on_alike(path):
         assert scenarios.use(one) == pytest.approx(expected, rel=1e-9, abs=1e-7)
 
 
+@pytest.mark.parametrize("release", ["4a1183e", "4a5aae0"])
 @pytest.mark.parametrize("name", alarmed.FAULTS)
-def test_a_saved_alarm_stays_until_its_cause_is_gone(name):
-    controller = dd.load_controller(HERE / "4a1183e" / "alarmed" / f"{name}.ddoco")
+def test_a_saved_alarm_stays_until_its_cause_is_gone(name, release):
+    controller = dd.load_controller(HERE / release / "alarmed" / f"{name}.ddoco")
     loop = Rig(alarmed.PROCESS, controller, 0)
     loop.controller = controller  # with its running state
     loop.reading = controller.history.outputs[0, -1]
@@ -78,10 +84,11 @@ def test_a_saved_alarm_stays_until_its_cause_is_gone(name):
     assert loop.run(400, 1.0)[-1] == "ok"
 
 
-def test_a_saved_record_reads_back_to_the_bit():
+@pytest.mark.parametrize("release", ["4a1183e", "4a5aae0"])
+def test_a_saved_record_reads_back_to_the_bit(release):
     signals = {"inputs": ["u[0]", "u[1]"], "disturbances": "d[0]", "outputs": ["y[0]", "y[1]"]}
-    record = dd.read_record(HERE / "4a1183e" / "record.csv", **signals)
-    assert np.array_equal(scenarios.use(record), EXPECTED["4a1183e"]["record"])
+    record = dd.read_record(HERE / release / "record.csv", **signals)
+    assert np.array_equal(scenarios.use(record), EXPECTED[release]["record"])
 
 
 def test_a_pickle_opens_before_the_package_is_imported():
