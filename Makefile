@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNEL := setup.py ddoco_control/_runtime/thresholds.py $(wildcard ddoco_control/_runtime/*.[ch])
+KERNEL := setup.py $(addprefix ddoco_control/,_base/constants.py _step/state.py _step/thresholds.py) \
+	$(wildcard ddoco_control/_numerics/*.[ch] ddoco_control/_step/kernel/*.[ch])
 # The matrices are small, so BLAS threads only slow things.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint docs figures installs oldest studies bench
+.PHONY: demo test fits lint docs figures installs oldest studies bench
 
 demo: .venv/run
 	$(BIN)/ddoco demo
@@ -13,6 +14,11 @@ demo: .venv/run
 
 test: .venv/test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+# The fits from which the tests of control start.
+fits: .venv/test
+	rm -f tests/fits/*.gz
+	STORE_FITS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -39,14 +45,14 @@ oldest:
 	.venv-oldest/bin/python -m pytest -n auto --maxprocesses 4
 
 studies: .venv/test
-	$(BIN)/python -m examples.studies
+	$(BIN)/python -m studies
 
 # The peers get an environment of their own. do-dpc's pins exclude this Python, but it runs on it.
 bench:
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python -m pip install -q -e . daqp cvxpy
 	.venv-bench/bin/python -m pip install -q --no-deps --ignore-requires-python do-dpc==1.0.0
-	.venv-bench/bin/python examples/benchmarks/run.py
+	.venv-bench/bin/python -m benchmarks.run
 
 .venv/run: setup.cfg $(KERNEL)
 	$(PYTHON) -m venv .venv

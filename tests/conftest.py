@@ -1,7 +1,5 @@
 import functools
 import gc
-import hashlib
-import io
 import os
 import pickle
 import threading
@@ -11,11 +9,10 @@ import pytest
 from hypothesis import settings
 
 import ddoco_control as dd
-from ddoco_control import _behavior
-from ddoco_control._control.design import choices
-from examples.studies.helpers import LOGS, doubts_ignored, with_noise
-from examples.studies.nonlinear import record_of
-from examples.studies.nonlinear_plants import JOBS
+from studies.nonlinear import record_of
+from studies.nonlinear_plants import JOBS
+from tests.support.fits import stored_fit
+from tests.support.helpers import LOGS, doubts_ignored, with_noise
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -43,47 +40,10 @@ def _close_figures():
     plt.close("all")
 
 
-def _digest(*things):
-    file = io.BytesIO()
-    pickler = pickle.Pickler(file)
-    pickler.fast = True  # so that equal things give equal bytes, whether or not they are shared
-    pickler.dump(things)
-    return hashlib.sha256(file.getvalue()).hexdigest()
-
-
-def _content(records):
-    frames = [record.to_pandas() for record in records]
-    tables = [(list(frame), frame.to_numpy().tobytes()) for frame in frames]
-    return tables, [(one.dt, one.time_unit, one.inputs.shape, one.outputs.shape) for one in records]
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _each_fit_and_tuning_is_made_once(made_once):
-    """Many tests and pages start from one record, and each of these takes seconds."""
-    identify, tune = _behavior.identify, choices.tune
-
-    def identify_once(records, *stated):
-        key = _digest(_content(records), stated)
-        return made_once(key, lambda: identify(records, *stated)._replace(records=[]))._replace(
-            records=records
-        )
-
-    def tune_once(identified, *options):
-        model = identified.model
-        fit = model.plant, model.centre, model.scale, identified.statistics
-        key = _digest(list(map(len, identified.records)), fit, options)
-        return made_once(key, lambda: tune(identified, *options))
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_behavior, "identify", identify_once)
-        patch.setattr(choices, "tune", tune_once)
-        yield
-
-
 @pytest.fixture(scope="session")
 def heater_behavior():
     log = dd.plants.HEATER_LOG
-    return dd.Behavior(dd.read_record(log, inputs=["Q1", "Q2"], outputs=["T1", "T2"]))
+    return stored_fit(dd.read_record(log, inputs=["Q1", "Q2"], outputs=["T1", "T2"]))
 
 
 @pytest.fixture(scope="session")
@@ -137,6 +97,6 @@ def fitted(shared):
     @shared
     def learned(name, level):
         record = dd.collect(getattr(dd.plants, name)(), 1000, hold=10 if level else 1, seed=0)
-        return dd.Behavior(with_noise(record, level))
+        return stored_fit(with_noise(record, level))
 
     return learned

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import ddoco_control as dd
-from ddoco_control._cli import main
-from examples.studies.helpers import random_plant, with_noise
+from ddoco_control._cli.commands import main
+from tests.support.helpers import random_plant, with_noise
 
 DESIGN = ["design", "log.csv", "--inputs", "a", "b", "--outputs", "y", "--disturbances", "load"]
 

@@ -1,7 +1,6 @@
 """The notebooks, the scripts, and the code in the README and the docs all run."""
 
 import contextlib
-import json
 import re
 import runpy
 import shlex
@@ -19,7 +18,8 @@ import pytest
 from nbclient import NotebookClient
 
 import ddoco_control as dd
-from ddoco_control._cli import main
+from benchmarks import measure
+from ddoco_control._cli.commands import main
 from ddoco_control.plants import HEATER_LOG
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -163,7 +163,6 @@ def test_the_c_example_reaches_its_setpoint():
     )
 
 
-def test_the_benchmark_measures(capsys):
-    run_script("examples/benchmarks/measure.py", '["building", 5]')
-    ((name, seconds),) = json.loads(capsys.readouterr().out).items()
+def test_the_benchmark_measures():
+    ((name, seconds),) = measure.building(5).items()
     assert "5 zones with limits" in name and seconds > 0

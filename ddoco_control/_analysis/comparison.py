@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_discrete_lyapunov
 
-from .._checks import Array
+from .._base.checks import Array
+from .._base.plotting import axis_label, finish, literal, time_label
+from .._base.text import shown
 from .._costs.general import Cost
 from .._model.dynamics import Dynamics, observability
-from .._plotting import axis_label, finish, literal, time_label
-from .._report import shown
 from .loop import closed_loop
 from .margins import Margins, least_margins, margins_of
 from .rivals import Bench, bench_for, check_controllers, linear_rival, setpoint_steps

@@ -5,16 +5,16 @@ from typing import Any, Protocol, runtime_checkable
 import control
 import numpy as np
 
-from .._behavior import Behavior
-from .._checks import Array
-from .._control.running.algorithm import Algorithm
-from .._control.running.linear import linear_form
-from .._control.running.live import Snapshot
-from .._control.running.schedule import GainSchedule
+from .._base.checks import Array
+from .._behavior.behavior import Behavior
 from .._costs.general import Cost, matched
-from .._identify.identification import Identification
+from .._data.systems import check_signals, sampled
+from .._design.design import Design
 from .._model.dynamics import Dynamics, minimal
-from .._systems import check_signals, sampled
+from .._model.identification import Identification
+from .._runner.snapshot import Snapshot
+from .._step.linear import linear_form
+from .._step.state import State
 
 
 @runtime_checkable
@@ -26,9 +26,6 @@ class Designed(Protocol):
 
     @property
     def snapshot(self) -> Snapshot: ...
-
-    @property
-    def bank(self) -> GainSchedule: ...
 
 
 def linear_plant(plant: Any, dt: float | bool) -> control.StateSpace:
@@ -48,11 +45,11 @@ def true_dynamics(identified: Identification, plant: Any) -> Dynamics:
     return identified.model.scaled_dynamics(Dynamics(*control.ssdata(plant)))
 
 
-def feedback_of(snapshot: Snapshot, cost: Cost, linearised: bool) -> Dynamics:
+def feedback_of(design: Design, state: State, cost: Cost, linearised: bool) -> Dynamics:
     """Return the controller from the outputs to the inputs."""
-    design, state, _ = snapshot
+    design.check_step_is_ours("linearised")
     model = design.identified.model
-    system = linear_form(Algorithm(design), state, matched(cost, design.record), linearised)
+    system = linear_form(design.algorithm(), state, matched(cost, design.record), linearised)
     ours = Dynamics(system.A, system.B[:, : model.p], system.C, system.D[:, : model.p])
     return minimal(ours.in_units(1 / model.scale[model.q :], 1 / model.scale[: model.m]))
 
@@ -63,20 +60,14 @@ def closed_loop(plant: Dynamics, controller: Dynamics) -> Dynamics:
     The controller's first inputs are the readings, and it carries its own sign.
     """
     A, B, C, D = plant
-    F, G, H, J = controller
-    m = len(H)
+    m = len(controller.C)
     p = len(C)
-    x, own, load, rest = np.split(
-        np.eye(len(A) + len(F) + m + G.shape[1] - p), np.cumsum([len(A), len(F), m])
-    )
-    B = B[:, :m]
-    D = D[:, :m]
-    free = J[:, :p] @ (C @ x + D @ load) + H @ own + J[:, p:] @ rest
-    u = np.linalg.solve(np.eye(m) - J[:, :p] @ D, free)
-    y = C @ x + D @ (u + load)
-    moved = np.vstack([A @ x + B @ (u + load), F @ own + G @ np.vstack([y, rest])])
-    order = len(moved)
-    return Dynamics(*np.hsplit(moved, [order]), *np.hsplit(np.vstack([y, u]), [order]))
+    # From (load, u) to (y, u, y). The controller closes the last of each.
+    load, u = np.split(np.eye(2 * m), 2)
+    through = D[:, :m] @ (load + u)
+    outputs = np.vstack([C, np.zeros((m, len(A))), C]), np.vstack([through, u, through])
+    opened = control.ss(A, B[:, :m] @ (load + u), *outputs, True)
+    return Dynamics(*control.ssdata(opened.lft(control.ss(*controller, True), m, p)))
 
 
 def closed_poles(plant: Dynamics, feedback: Dynamics) -> Array:

@@ -6,15 +6,14 @@ from typing import Any
 import control
 import numpy as np
 
-from .. import _report
-from .._checks import Array
-from .._control.feedback.frequencies import inverse, norms
-from .._control.running.live import Snapshot
-from .._control.running.schedule import GainSchedule
+from .._base.checks import Array
+from .._base.plotting import finish, literal, panels
+from .._base.text import Row, as_html, as_text, named, shown
 from .._costs.general import Cost
 from .._data.record import labels_of
+from .._design.tuning.frequencies import inverse, norms
 from .._model.dynamics import AT_ONE, Dynamics, response
-from .._plotting import finish, literal, panels
+from .._runner.snapshot import Snapshot
 from .loop import Designed, closed_poles, feedback_of, true_dynamics
 
 
@@ -43,7 +42,7 @@ class Margins:
     phase_margin: Array
     loops: list[Any] = field(compare=False)
     _sensitivity: Array = field(compare=False)
-    _rows: tuple[_report.Row, ...]
+    _rows: tuple[Row, ...]
 
     def plot(self, *, ax: Any = None, label: str | None = None) -> control.ControlPlot:
         """Plot each open loop's Bode diagram, and the sensitivity below it.
@@ -75,7 +74,7 @@ class Margins:
         return finish(axes, lines, (slice(2), slice(2, 3)))
 
     @property
-    def rows(self) -> tuple[_report.Row, ...]:
+    def rows(self) -> tuple[Row, ...]:
         """For the package's own use: it may change in any release.
 
         :meta private:
@@ -91,10 +90,10 @@ class Margins:
         return f"Margins: the loop is {'stable' if self.stable else 'NOT STABLE'}"
 
     def __repr__(self) -> str:
-        return _report.as_text(self._title(), self._rows)
+        return as_text(self._title(), self._rows)
 
     def _repr_html_(self) -> str:
-        return _report.as_html(self._title(), self._rows)
+        return as_html(self._title(), self._rows)
 
 
 def least_margins(margins: Margins) -> tuple[float, float]:
@@ -139,12 +138,13 @@ def check_margins(controller: Designed, cost: Cost, plant: Any = None) -> Margin
             "The arguments are (controller, cost, plant): the first must be a "
             "DataDrivenOCOController. For any other, use `compare`."
         )
-    bank = controller.bank
-    record = bank.identified.records[0]
+    snapshot = controller.snapshot
+    record = snapshot.identified.records[0]
     found = {}
-    for place, snapshot, theirs in _points(bank, plant):
-        model = snapshot.design.identified.model
-        ours = feedback_of(snapshot, cost, linearised=plant is None or len(bank.snapshots) > 1)
+    linearised = plant is None or len(snapshot.designs) > 1
+    for place, k, theirs in _points(snapshot, plant):
+        model = snapshot.designs[k].identified.model
+        ours = feedback_of(snapshot.designs[k], snapshot.states[k], cost, linearised)
         units = (model.scale[: model.m], model.scale[model.q :])
         found[place] = margins_of(theirs, ours, record.input_labels, record.dt, units)
     place, worst = max(found.items(), key=lambda pair: pair[1].peak_sensitivity)
@@ -155,29 +155,29 @@ def check_margins(controller: Designed, cost: Cost, plant: Any = None) -> Margin
     return replace(worst, _rows=(*rows, *worst.rows))
 
 
-def _points(bank: GainSchedule, plant: Any) -> list[tuple[str, Snapshot, Dynamics]]:
+def _points(snapshot: Snapshot, plant: Any) -> list[tuple[str, int, Dynamics]]:
     """Return each point's name, the design that acts there, and the plant on its signals."""
-    identified = bank.identified
+    identified = snapshot.identified
     variation = identified.statistics.variation
-    snapshots = bank.snapshots
-    if variation is None or (plant is not None and len(snapshots) == 1):
-        own = snapshots[0].design.identified
-        return [
-            ("", snapshots[0], own.model.dynamics if plant is None else true_dynamics(own, plant))
-        ]
+    designs = snapshot.designs
+    if variation is None or (plant is not None and len(designs) == 1):
+        own = designs[0].identified
+        return [("", 0, own.model.dynamics if plant is None else true_dynamics(own, plant))]
     label = labels_of(identified.records[0])[variation.signal]
     values = [one.model(identified.model).centre[variation.signal] for one in variation.plants]
-    names = [_report.shown(f"{label} = {value:.4g}") for value in values]
+    names = [shown(f"{label} = {value:.4g}") for value in values]
     plants = [one.plant.expanded() for one in variation.plants]
     if plant is not None:
-        given = plant if isinstance(plant, list | tuple) else [plant] * len(snapshots)
-        if len(given) != len(snapshots):
+        given = plant if isinstance(plant, list | tuple) else [plant] * len(designs)
+        if len(given) != len(designs):
             raise ValueError(
                 f"There are {len(given)} plants for {len(names)} points. Give one each."
             )
-        pairs = zip(snapshots, given, strict=True)
-        plants = [true_dynamics(snapshot.design.identified, one) for snapshot, one in pairs]
-    return list(zip(names, snapshots * (len(names) // len(snapshots)), plants, strict=True))
+        pairs = zip(designs, given, strict=True)
+        plants = [true_dynamics(design.identified, one) for design, one in pairs]
+    return list(
+        zip(names, [*range(len(designs))] * (len(names) // len(designs)), plants, strict=True)
+    )
 
 
 def margins_of(
@@ -223,8 +223,8 @@ def margins_of(
     at_inputs = peak(False)[1] if several else at_outputs
     rows = [
         ("peak sensitivity", f"{at_outputs:.3g} at the outputs, {at_inputs:.3g} at the inputs"),
-        ("gain margin", _report.named(labels, gains, "{:.3g}")),
-        ("phase margin", _report.named(labels, phases, "{:.3g}°")),
+        ("gain margin", named(labels, gains, "{:.3g}")),
+        ("phase margin", named(labels, phases, "{:.3g}°")),
     ]
     if several:  # a peak then depends on the signals' units, and the tuning must not
         scaled = (

@@ -7,14 +7,14 @@ import control
 import numpy as np
 from scipy.linalg import subspace_angles
 
-from .. import _report
-from .._behavior import Behavior
-from .._checks import Array
-from .._control.prediction import PredictionModel
+from .._base.checks import Array
+from .._base.text import Row, as_html, as_text
+from .._behavior.behavior import Behavior
 from .._costs.quadratic import QuadraticCost
-from .._data.experiment import excitation
+from .._data.collecting import excitation
 from .._model.delays import Delayed
 from .._model.dynamics import Dynamics, controllability_index, minimal, states_of
+from .._model.prediction import PredictionModel
 from .._model.steady import steady_states
 from .loop import Designed, closed_poles, feedback_of, true_dynamics
 
@@ -51,7 +51,7 @@ class ModelCheck:
     tolerance: float
     minimal_order: int
     controllability_index: int
-    _rows: tuple[_report.Row, ...]
+    _rows: tuple[Row, ...]
 
     def _title(self) -> str:
         return f"Check against the model: {'passed' if self.passed else 'FAILED'}"
@@ -60,10 +60,10 @@ class ModelCheck:
         return self.passed
 
     def __repr__(self) -> str:
-        return _report.as_text(self._title(), self._rows)
+        return as_text(self._title(), self._rows)
 
     def _repr_html_(self) -> str:
-        return _report.as_html(self._title(), self._rows)
+        return as_html(self._title(), self._rows)
 
 
 def check_against_model(controller: Any, plant: Any) -> ModelCheck:
@@ -142,7 +142,8 @@ def check_against_model(controller: Any, plant: Any) -> ModelCheck:
     under = " under the stabilizer" if stabilizer else ""
     if design and design.gains.prestabilizing is not None:
         weights = QuadraticCost(output_weight=model.scale[q:] ** -2.0)
-        radius = np.abs(closed_poles(true, feedback_of(controller.snapshot, weights, False))).max()
+        ours = feedback_of(design, controller.snapshot.state, weights, False)
+        radius = np.abs(closed_poles(true, ours)).max()
         under = " in closed loop"
     checks.append(("stability", radius < 1 - 1e-10, f"largest pole magnitude {radius:.6g}{under}"))
     least = minimal(true)

@@ -6,15 +6,16 @@ from typing import Any
 import control
 import numpy as np
 
-from .. import _report
-from .._checks import Array
-from .._control.design.design import Design
-from .._control.planning.weights import Weights
+from .._base.checks import Array
+from .._base.plotting import finish, literal, panels, time_label
+from .._base.text import as_text
 from .._costs.general import expand
-from .._identify.exact.hankel import compress, flat, windows
+from .._data.hankel import compress, flat, windows
+from .._data.systems import sampled
+from .._design.design import Design
+from .._design.options import TABLE
+from .._design.plan.weights import Weights
 from .._model.dynamics import Dynamics, free_run, minimal, observability, spectral_radius
-from .._plotting import finish, literal, panels, time_label
-from .._systems import sampled
 from .loop import Designed, true_dynamics
 from .model_check import check_against_model
 from .response import ClosedLoopResponse
@@ -80,7 +81,7 @@ class RegretBound:
     def __repr__(self) -> str:
         rows = [(f.name, f"{getattr(self, f.name):.4g}") for f in fields(self)[:-1]]
         loose = f", {self.bound / self.regret:.2g} times the regret" if self.regret > 0 else ""
-        return _report.as_text(f"Theorem 2: the bound is {self.bound:.3g}{loose}", rows)
+        return as_text(f"Theorem 2: the bound is {self.bound:.3g}{loose}", rows)
 
 
 def regret_bound(response: ClosedLoopResponse, controller: Any, plant: Any) -> RegretBound:
@@ -174,22 +175,19 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
         _refuse(f"it uses {' and '.join(used)}, which the paper does not have", "Run without")
     if settings.step_size is None:
         _refuse("the step is scaled by the cost's Hessian", "Give a `step_size`, the paper's γ")
-    theirs, state, _ = ran.snapshot
-    same = zip(
-        settings._replace(solver=None, chosen=()),
-        theirs.settings._replace(solver=None, chosen=()),
-        strict=True,
-    )
+    theirs = ran.snapshot.design
+    compared = TABLE.keys() - {"solver", "chosen", "limits"}
+    same = [(getattr(settings, name), getattr(theirs.settings, name)) for name in compared]
     # A record that was simulated again on another machine differs in its last digits.
     ours = record.outputs
     other = theirs.record.outputs
     alike = ours.shape == other.shape and np.allclose(
         ours, other, rtol=0, atol=1e-12 * np.nanmax(abs(ours)), equal_nan=True
     )
-    if not (alike and all(np.array_equal(*pair) for pair in same)):
+    if theirs.settings.bounds or not (alike and all(np.array_equal(*pair) for pair in same)):
         _refuse("another controller made it", "Pass the one that was run")
     errors = np.vstack([theirs.equations.plan_error, theirs.equations.state_error])
-    if np.abs(errors @ state.vector[: errors.shape[1]]).max() > 1e-9:
+    if np.abs(errors @ ran.snapshot.state.linear).max() > 1e-9:
         _refuse("the controller did not start at rest", "Call `reset()` before the run")
     if not check_against_model(controller, plant).passed:
         _refuse("the plant is not the recorded one", "See `check_against_model`")
@@ -237,7 +235,9 @@ def _cost_constants(
 def _hankel_norms(design: Design) -> tuple[float, float, float]:
     """Return ‖Q̃‖, ‖U^{n+1:n+μ+1}‖ and ‖Y^{n+μ+1} H_α†‖, with each rank counted."""
     prediction = design.prediction
-    n, mu, _, weights, *_ = design.settings
+    n = design.settings.order
+    mu = design.settings.horizon
+    weights = design.settings.weights
     m = prediction.m
     signals = prediction.m + prediction.p
     depth = 2 * n + mu + 1

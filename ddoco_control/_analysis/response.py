@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
-from .._checks import Array
+from .._base.checks import Array
+from .._base.plotting import axis_label, finish, literal, panels, time_label
 from .._costs.general import Cost
-from .._plotting import axis_label, finish, literal, panels, time_label
 
 
 class Origin(NamedTuple):

@@ -7,14 +7,14 @@ import control
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from .._behavior import Behavior
-from .._checks import Array, quoted
-from .._control.feedback.loop import LEAST_NOISE
-from .._control.limits import Limits
+from .._base.checks import Array, quoted
+from .._behavior.behavior import Behavior
 from .._costs.general import Cost
 from .._costs.quadratic import QuadraticCost
+from .._data.systems import check_finite, check_period, is_continuous
+from .._design.defaults import LEAST_NOISE
+from .._design.limits import Limits
 from .._model.dynamics import Dynamics
-from .._systems import check_finite, check_period, is_continuous
 from .loop import linear_plant
 
 _FINENESS = 0.05  # radians of the fastest pole in a sample, where the whole loop is continuous

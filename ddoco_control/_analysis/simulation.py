@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._behavior import Behavior
-from .._checks import Array, are_unnamed, in_order, per_signal, real_array, warn, whole_number
-from .._control.limits import bounds_of, ranks_of
+from .._base.checks import Array, are_unnamed, in_order, per_signal, real_array, warn, whole_number
+from .._base.progress import progress
+from .._behavior.behavior import Behavior
 from .._costs.general import Cost, check_is_cost, matched, value_at
 from .._costs.preview import Preview
 from .._data.record import Record
-from .._progress import progress
-from .._solvers.qp import SolverFailure
-from .._systems import check_same_period, check_signals, equations, sampled, state_at_rest
+from .._data.systems import check_same_period, check_signals, equations, sampled, state_at_rest
+from .._design.limits import bounds_of, ranks_of
+from .._numerics.qp import SolverFailure
+from .loop import Designed
 from .response import ClosedLoopResponse, Origin
 from .true_optimum import TrueOptimum
 
@@ -178,8 +179,8 @@ def _first_state(given: Any, plant: Any, inputs: Array, order: int) -> Array:
 
 def _farthest(controller: Any) -> int:
     """Return the horizon to which a preview can take a controller."""
-    snapshots = controller.bank.snapshots if hasattr(controller, "bank") else []
-    longest = (one.design.settings.longest_horizon or 0 for one in snapshots)
+    designs = controller.snapshot.designs if isinstance(controller, Designed) else []
+    longest = (one.settings.longest_horizon or 0 for one in designs)
     return max(controller.horizon, min(longest, default=0))
 
 

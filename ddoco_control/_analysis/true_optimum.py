@@ -4,14 +4,15 @@ from typing import Any
 
 import control
 import numpy as np
+from scipy.optimize import approx_fprime
 
-from .._checks import Array
-from .._control.limits import Bounds
-from .._control.planning.target import TargetOptimiser
+from .._base.checks import Array
 from .._costs.general import Cost
+from .._data.systems import is_continuous
 from .._model.dynamics import Dynamics
 from .._model.steady import steady_states
-from .._systems import is_continuous
+from .._step.bounds import Bounds
+from .._step.target.optimiser import TargetOptimiser
 
 
 class TrueOptimum:
@@ -102,12 +103,10 @@ class TrueOptimum:
         n = len(x)
         point = np.append(x, u)
         steps = 1e-6 * np.append(1 + np.abs(x), self._scale[: self._m])
-        ends = [
-            [
-                self._equations(time, at[:n], np.append(at[n:], load))
-                for at in (point + step, point - step)
-            ]
-            for step in np.diag(steps)
-        ]
-        slopes = np.array([up - down for up, down in ends]).T / (2 * steps)
+
+        def equations(at: Array) -> Array:
+            return self._equations(time, at[:n], np.append(at[n:], load))
+
+        # `control.linearize` takes one step for all signals, and only forward.
+        slopes = np.mean([approx_fprime(point, equations, h) for h in (steps, -steps)], axis=0)
         return Dynamics(slopes[:n, :n] + np.eye(n), slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])

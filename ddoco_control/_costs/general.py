@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, real_array
+from .._base.checks import Array, real_array
 from .._data.record import Record
 from .quadratic import QuadraticCost, retargeted
 from .symbolic import CasadiCost

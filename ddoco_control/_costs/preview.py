@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import RUNAWAY, Array, frozen, in_order, labelled, real_array
+from .._base.checks import RUNAWAY, Array, frozen, in_order, labelled, real_array
 from .._data.record import Record
-from .._runtime.extension import finite_series
+from .._numerics.extension import finite_series
 from .general import Cost, check_is_cost, matched
-from .quadratic import QuadraticCost
+from .quadratic import QuadraticCost, with_linear
 from .symbolic import CasadiCost
 
 _TERMS = ("output_target", "input_target", "input_price")
@@ -165,29 +165,35 @@ def _stacked(series: Any, labels: Sequence[str], name: str, default: float | Non
 class Outlook(NamedTuple):
     """A preview over just the plan's samples, beside the present cost."""
 
-    cost: Cost  # at the last of them
+    cost: Cost  # at the last of them, but for `linear`
     linear: Array | None  # a quadratic cost's linear term, (z, time)
     costs: Sequence[Cost] | None  # or else each sample's cost
     disturbances: Array | None
     low: Array  # the limits on the outputs
     high: Array
 
+    @property
+    def last_cost(self) -> Cost:
+        """The cost at the end of the horizon."""
+        if self.linear is None:
+            return self.cost
+        return with_linear(self.cost, len(self.linear) - len(self.low), self.linear[:, -1])
+
 
 class Reader:
-    """Checks previews against a controller's signals, and lays them over its horizon."""
+    """Checks one preview against a controller's signals, and lays it over the horizon."""
 
     def __init__(self, m: int, p: int, disturbances: int, depth: int) -> None:
         self._m = m
         self._p = p
         self._q = disturbances
         self._depth = depth
-        self.cut: str | None = None  # what the latest preview lost that mattered
+        self.cut: str | None = None  # a series that still changes after the horizon
 
     def outlook(
         self, preview: Preview, cost: Cost, present: Array, low: Array, high: Array
     ) -> Outlook | None:
         """Return None if all stays as it is. `present` is the measured disturbances now."""
-        self.cut = None
         now = (low[:, None], high[:, None])
         linear, costs = self._costs(preview, cost)
         forecast = preview.disturbances

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import Array, SeriesEntries, frozen, in_order, labelled, quoted
-from .._runtime.extension import finite_copy
+from .._base.checks import Array, SeriesEntries, frozen, in_order, labelled, quoted
+from .._numerics.extension import finite_copy
 from .terms import finite, flat
 
 

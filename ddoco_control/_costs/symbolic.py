@@ -7,9 +7,9 @@ import casadi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, frozen, real_array
-from .._runtime.extension import finite_copy
-from .._solvers.buffers import Buffered
+from .._base.checks import Array, frozen, real_array
+from .._numerics.buffers import Buffered
+from .._numerics.extension import finite_copy
 from .terms import finite, flat
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, frozen, labelled, real_array
-from .._runtime.extension import finite_copy
+from .._base.checks import Array, frozen, labelled, real_array
+from .._numerics.extension import finite_copy
 
 
 def flat(values: ArrayLike) -> Array:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._checks import Array, check_size, frozen, number, quoted, real_array, warn
-from .._files import path_of, write_atomically
-from .._plotting import axis_label, finish, literal, panels, time_label
+from .._base.checks import Array, check_size, frozen, number, quoted, real_array, warn
+from .._base.files import path_of, write_atomically
+from .._base.plotting import axis_label, finish, literal, panels, time_label
 from .signals.frames import signals_of
 from .signals.layout import with_units_row_lifted
 from .tables.table import Columns, Request, Table

@@ -5,7 +5,7 @@ import io
 import math
 from collections.abc import Iterable, Sequence
 
-from .._report import shown
+from .._base.text import shown
 from .tables.table import FORMULA_SIGNS, plain
 from .time.column import SECONDS_PER
 

@@ -4,22 +4,21 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._checks import Array
+from .._base.checks import Array
+from .._data.experiments import ShortRecordError, pieces_of
+from .._data.hankel import check_rows
 from .._data.record import Record
+from .._model.identification import FitStatistics, Identification
 from .._model.model import Model
 from .distortion.friction import friction_doubts, without_friction
 from .distortion.undoing import Undone, as_logged, linearised, undone, with_distortion
-from .exact.hankel import check_rows
 from .exact.model import exact_model
 from .exact.realisation import find_exact, shows_noise
 from .fits.pieces import Piece
-from .identification import FitStatistics, Identification
 from .screening.feedback import FeedbackEvidence, find_feedback
 from .screening.readings import Scaled, UsableSpans
-from .screening.records import ShortRecordError, pieces_of
 from .screening.rounding import dequantised
 from .selection.candidates import residuals
-from .selection.contradiction import contradictions
 from .selection.excitation import check_excitation
 from .selection.search import Search
 from .selection.state_search import MAX_UNKNOWNS, unknowns
@@ -30,6 +29,9 @@ from .verdict import missing_values, verdict
 
 _FEWEST_NOISY = 25  # readings of each output
 _MOST_REFITS = 2  # a fit can show bad readings, and is then made again without them
+_DECISIVE = 20.0  # in the score
+# No plant is quite of the model's kind, so a freer fit always gains a little at every reading.
+_FOR_EACH_READING = 0.05
 
 
 def identify(
@@ -182,3 +184,22 @@ def _check_size(pieces: Sequence[Array], order: int | None, q: int, p: int) -> N
         raise _too_short(samples, q)
     if order and samples * p < (needed := 2 * unknowns(order, q, p)):
         raise ShortRecordError(samples, -(-needed // p), f"to fit order {order}")
+
+
+def contradictions(search: Search, stated: Stated) -> list[str]:
+    """Search again without the statements. Name those that a much likelier fit does not keep to."""
+    if stated.gains is None and stated.unstable is None and stated.integrating is None:
+        return []
+    free = search.told(stated._replace(gains=None, unstable=None, integrating=None))
+    free.run()
+    rival = free.candidates[0]
+    readings = search.tasks[0].criterion.readings
+    if search.candidates[0].score - rival.score < _DECISIVE + _FOR_EACH_READING * readings:
+        return []
+    broken = stated.broken_by(rival.plant.only(rival.delay.shape[1]), rival.delay)
+    return [
+        f"The record contradicts `{name}`: a fit without it predicts the readings far better. "
+        "The fit keeps to it all the same, so check it, with its signs and units, or leave it out."
+        for name in broken
+        if name in ("gains", "unstable", "integrating")
+    ]

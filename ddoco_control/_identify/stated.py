@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, in_order, quoted, real_array, sample
+from .._base.checks import Array, in_order, quoted, real_array, sample
 from .._data.record import Record
 from .._model.delays import Delayed
 from .._model.dynamics import integrators

@@ -1,37 +1,16 @@
-"""The figures by which an engineer knows a fitted plant: its gains and its time constant."""
+"""The figures by which an engineer knows a fitted plant."""
 
 import numpy as np
 
-from .._checks import Array
+from .._base.checks import Array
 from .._data.record import duration, labels_of
 from .._model.delays import Delayed
 from .._model.dynamics import integrators
+from .._model.identification import FitStatistics, Identification
 from .._model.model import Model
-from .identification import FitStatistics, Identification
+from .._model.times import time_constant
 
 _SLOW = 1e-9  # radians a sample
-
-
-def time_constant(plant: Delayed) -> float:
-    """Return the slowest time constant that shows in a step response, in samples."""
-    dynamics = plant.without_dead_time().expanded()
-    A, _, C, _ = dynamics
-    if dynamics.radius >= 1 or dynamics.integrates:
-        return np.inf
-    left, gain = dynamics.rest()
-    size = np.maximum(np.abs(gain).max(axis=1), np.abs(C @ left).max(axis=1)) + 1e-300
-    slowest = 0.0
-    step = 0
-    # After three time constants a step response is within e⁻³ of its end.
-    for later in np.unique(np.geomspace(1, 1e7, 240).astype(int)):
-        left = np.linalg.matrix_power(A, int(later - step)) @ left
-        step = later
-        remaining = (np.abs(C @ left).max(axis=1) / size).max()
-        if remaining > np.exp(-3):
-            slowest = later / 3
-        elif remaining < 1e-9:
-            break
-    return slowest
 
 
 def slow_gains(plant: Delayed, counts: Array | None = None) -> Array:

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._checks import Array, quoted
+from .._base.checks import Array, quoted
 from .._data.record import Record, duration, labels_of, stacked
+from .._model.identification import FitStatistics, Identification
 from .._model.model import Model
+from .._model.times import pole_times, time_constant
 from .fits.criterion import SETTLING
-from .identification import FitStatistics, Identification
 from .screening.feedback import FeedbackEvidence
-from .screening.wrapping import wraps
-from .summary import gains, response_spread, time_constant, variation_in_words
+from .screening.loggers import wraps
+from .summary import gains, response_spread, variation_in_words
 
-OPEN_SIGN = "not distinguishable from zero"  # the tuning does not say this again
 VARIES = "The dynamics vary with"  # a schedule does not say this
 
 BARS = 2.0  # standard deviations, within which the truth lies 19 times in 20
@@ -179,8 +179,8 @@ def doubts(records: Sequence[Record], model: Model, statistics: FitStatistics) -
 
 def _slowest_lag(model: Model) -> float:
     """Return the slowest time constant beside the integrators."""
-    distances = np.abs(1 - np.linalg.eigvals(model.plant.core.A))
-    return float(1 / distances[distances > _INTEGRATES].min(initial=1.0))
+    times = pole_times(np.linalg.eigvals(model.plant.core.A))
+    return float(times[times < 1 / _INTEGRATES].max(initial=1.0))
 
 
 def _open_gains(labels: list[str], model: Model, statistics: FitStatistics) -> list[str]:

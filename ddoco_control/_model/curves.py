@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array
+from .._base.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from .._checks import Array
+from .._base.checks import Array
 from .dynamics import Dynamics, response, states_of
 
 

@@ -8,7 +8,7 @@ import slycot
 from scipy.linalg import schur, solve_sylvester
 from scipy.signal import lfilter
 
-from .._checks import Array
+from .._base.checks import Array
 
 AT_ONE = 1e-8  # a pole this near the unit circle lies on it, up to rounding
 # An initial state is judged on this many numbers at most, which bounds the memory.

@@ -1,15 +1,18 @@
-"""A plant's dynamics together with its units and its operating point."""
+"""A plant's dynamics with its units and its operating point, and how they vary with a signal."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._base.checks import Array
 from .curves import STRAIGHT, Curves
 from .delays import Delayed
 from .dynamics import Dynamics, integrators, observability
 from .steady import SteadyStates, steady_states
+
+MOST_POINTS = 5  # at which a plant is linearised
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,3 +111,23 @@ class Model:
     def scaled_dynamics(self, dynamics: Dynamics) -> Dynamics:
         """Return another plant's dynamics on this model's scaled signals."""
         return dynamics.in_units(1 / self.scale[: self.q], 1 / self.scale[self.q :])
+
+
+class LocalPlant(NamedTuple):
+    """On the scaled signals of the model that is fitted to the whole record."""
+
+    point: Array  # a steady state, (inputs, disturbances, outputs)
+    plant: Delayed
+    draws: list[Delayed]  # within its uncertainty, and a little way to either side
+
+    def model(self, whole: Model) -> Model:
+        """Return the plant about its own point, where its curves are then tangent."""
+        centre = whole.curves.in_user_units(whole.centre + whole.scale * self.point)
+        each = [curve and curve.tangent_at(centre[i]) for i, curve in enumerate(whole.curves.each)]
+        scale = whole.scale / whole.curves.slopes(centre)
+        return Model(self.plant, centre, scale, whole.m, Curves(each))
+
+
+class Variation(NamedTuple):
+    signal: int  # among (inputs, disturbances, outputs)
+    plants: list[LocalPlant]  # as that signal rises through its logged range

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from .. import _report
-from .._checks import Array, in_order, measurement, number, per_signal, sample, start_input
-from .._control.limits import Bounds, Limits, bounds_of
-from .._control.running.algorithm import check_usable
+from .._base.checks import Array, in_order, measurement, number, per_signal, sample, start_input
+from .._base.text import Row, as_html, as_text, shown
 from .._costs.general import Cost
 from .._costs.quadratic import QuadraticCost
-from .._systems import system_names, timebase
+from .._data.systems import system_names, timebase
+from .._design.limits import Limits, as_limits, bounds_of
+from .._step.actuation import check_usable
+from .._step.bounds import Bounds
 
 _FILTER_SHARE = 0.1  # of the derivative time, by default
 _TRACKING_SHARE = 0.5  # of the integral time, in which the integral follows a limited input
@@ -118,7 +119,7 @@ class PidController:
     @property
     def limits(self) -> Limits | None:
         """The limits in force, with a value for each signal."""
-        return self._limited.as_limits() if self._limited else None
+        return as_limits(self._limited) if self._limited else None
 
     @property
     def input(self) -> Array:
@@ -223,15 +224,15 @@ class PidController:
         return control.ss(A, B, C, 0, dt, name=name, inputs=names[m:], outputs=names[:m])
 
     def __repr__(self) -> str:
-        return _report.as_text("PidController", pid_rows(self))
+        return as_text("PidController", pid_rows(self))
 
     def _repr_html_(self) -> str:
-        return _report.as_html("PidController", pid_rows(self))
+        return as_html("PidController", pid_rows(self))
 
 
-def pid_rows(pid: PidController) -> list[_report.Row]:
+def pid_rows(pid: PidController) -> list[Row]:
     """Return each loop's settings in the standard and the parallel form."""
-    stated = _report.shown(pid.time_unit or "s")
+    stated = shown(pid.time_unit or "s")
     unit, each = ("samples", "sample") if pid.dt is True else (stated, stated)
     settings = np.array([np.atleast_1d(getattr(pid, name)) for name in _SETTINGS])
     rows = []
@@ -244,7 +245,7 @@ def pid_rows(pid: PidController) -> list[_report.Row]:
             f"parallel: Kp = {K:.4g}, Ki = {Ki:.4g} per {each}, Kd = {Kd:.4g} {unit}",
             f"derivative filter {Tf:.3g} {unit}; setpoint weight {weight:.2g}",
         ]
-        rows.append((_report.shown(f"{y} to {u}"), "\n".join(lines)))
+        rows.append((shown(f"{y} to {u}"), "\n".join(lines)))
     bounds = bounds_of(pid.limits, pid.input_labels, pid.output_labels)
     limits = bounds.describe(pid.input_labels + pid.output_labels) if bounds else "none"
     period = "not given" if pid.dt is True else f"{pid.dt:g} {unit}"

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from .._control.feedback.frequencies import grid, inverse, peaks, time_weights
-from .._control.feedback.loop import LEEWAY_AT_ENDS, drawn_errors, sensor_noise
-from .._identify.identification import Identification
+from .._base.checks import Array
+from .._design.tuning.frequencies import grid, inverse, peaks, time_weights
+from .._design.tuning.plants import UncertainPlants, noise_to_tune_for
 from .._model.dynamics import AT_ONE
+from .._model.identification import Identification
 from .._model.model import Model
 
 UNSTABLE = 1e3  # the peak that stands for a loop that is not stable
@@ -51,19 +51,11 @@ class Loops:
         self.z = np.exp(1j * self.frequencies)
         self._times = time_weights(self.frequencies)
         self._widths = np.trapezoid(np.eye(len(self.frequencies)), self.frequencies) / np.pi
-        self.noise = sensor_noise(identified)
+        self.noise = noise_to_tune_for(identified)
         fit = model.plant.response(self.frequencies)[..., : model.m]
-        plants = list(fit + drawn_errors(identified, self.frequencies, fit)[0])
-        self.leeway = np.ones(len(plants))
-        variation = identified.statistics.variation
-        local = (
-            [one.plant.response(self.frequencies) for one in variation.plants] if variation else []
-        )
-        for along in ([plant[..., : model.m] for plant in local], _along_curves(model, fit)):
-            plants += along
-            ends = np.isin(np.arange(len(along)), [0, len(along) - 1])
-            self.leeway = np.append(self.leeway, np.where(ends, LEEWAY_AT_ENDS, 1.0))
-        self.plants = np.array(plants)
+        plants = UncertainPlants.of(identified, self.frequencies, fit)
+        errors, self.leeway, _ = plants.with_range(_along_curves(model, fit), fit)
+        self.plants = fit + errors
         poles = np.linalg.eigvals(model.plant.core.A)
         at_one = np.abs(poles - 1) < np.sqrt(AT_ONE) / 100
         # By Nyquist's criterion: the turn of det(I + L), from zero frequency to the highest.

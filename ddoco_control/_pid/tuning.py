@@ -6,18 +6,17 @@ from itertools import product
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._behavior import Behavior, first_record
-from .._checks import Array, warn
-from .._control.design.options import tuning_bounds
-from .._control.feedback.tuning import jitter_aimed_at
-from .._control.limits import Limits, bounds_of
+from .._base.checks import Array, number, warn
+from .._behavior.behavior import Behavior, first_record
 from .._data.record import Record
-from .._solvers.slsqp import slsqp
+from .._design.limits import Limits, bounds_of
+from .._design.options import checked_peak
+from .._design.tuning.gains import JITTER, PEAK_SENSITIVITY, jitter_aimed_at
+from .._design.tuning.search import PEAK_PRICE, BoundedSearch, Outcome, peak_share
 from .controller import PidController
 from .loops import UNSTABLE, Loops, PidSettings
 
 _GOOD_PAIRING = (0.5, 5.0)  # of a relative gain; beyond, the loops fight each other
-_EXCESS_PRICE = 8.0  # on the logarithm of what exceeds a bound, where the bounds cannot be met
 _CROSSOVERS = 40  # that are tried, over all frequencies
 _INTEGRAL_TIMES = (0.3, 1.0, 2.5, 6.0)  # over the crossover's frequency, as are the next
 _DERIVATIVE_TIMES = (0.03, 0.3)
@@ -85,7 +84,8 @@ def tune_pid(
     >>> round(float(pid.gain), 1), round(float(pid.integral_time))
     (-0.5, 8)
     """
-    peak, jitter = tuning_bounds(peak_sensitivity, jitter)
+    peak = PEAK_SENSITIVITY if peak_sensitivity is None else checked_peak(peak_sensitivity)
+    jitter = JITTER if jitter is None else number(jitter, "jitter")
     first = first_record(record)
     if len(first.inputs) != len(first.outputs):
         raise ValueError(
@@ -150,11 +150,6 @@ def _poor_pairing(loops: Loops, record: Record) -> str:
     )
 
 
-def _priced(error: float, shares: Array) -> float:
-    """Return the error with the price of the largest excess over a bound. All are logarithms."""
-    return error + _EXCESS_PRICE * max(shares.max(), 0.0)
-
-
 class _PidSearch:
     def __init__(self, loops: Loops, peak: float, jitter: float, derivative: bool) -> None:
         self._loops = loops
@@ -162,27 +157,34 @@ class _PidSearch:
         self._jitter = jitter
         self._derivative = derivative
         self._m = loops.plants.shape[2]
+        self._of_load = self._search(0.0)
 
     def _shares(self, peaks: Array, jitter: Array) -> tuple[Array, Array]:
         """Return the logarithm of the share of each bound that is used."""
-        of_peak = np.maximum(peaks - 1, 1e-3) / (self._peak - 1)
-        return np.log(of_peak), np.log(jitter / self._jitter)
+        return np.log(peak_share(peaks, self._peak)), np.log(jitter / self._jitter)
 
-    def _trial(self, settings: PidSettings) -> tuple[float, Array]:
-        error, peaks, jitter = self._loops.achieved(settings)
-        return np.log(error), np.concatenate(self._shares(peaks, jitter))
+    def _search(self, setpoint_share: float) -> BoundedSearch[PidSettings]:
+        """Return a search in which the error after a setpoint step has this weight."""
 
-    def _merit(self, settings: PidSettings) -> float:
-        return _priced(*self._trial(settings))
+        def outcome(settings: PidSettings) -> Outcome:
+            error, peaks, jitter = self._loops.achieved(settings)
+            objective = np.log(error)
+            if setpoint_share:
+                errors = self._loops.setpoint_errors(settings, _WEIGHTS)
+                objective += setpoint_share * np.log(errors.min(axis=0).sum())
+            return Outcome(objective, np.concatenate(self._shares(peaks, jitter)))
+
+        one_slack = np.zeros(len(self._loops.plants) + self._m, int)
+        return BoundedSearch(outcome, one_slack, np.array([PEAK_PRICE]))
 
     def best(self) -> PidSettings:
         alone = PidSettings(*np.transpose([self._scanned(loop) for loop in range(self._m)]))
         start = self._detuned(alone)
-        if self._m > 1 and self._trial(start)[1].max() > 0:
+        if self._m > 1 and not self._of_load.keeps_bounds(start):
             # Under a negative relative gain, one loop must act against its own sign.
             turned = (alone.gain * np.where(own, -0.1, 1.0) for own in np.eye(self._m))
             others = [self._detuned(alone._replace(gain=gain)) for gain in turned]
-            start = min([start, *others], key=self._merit)
+            start = min([start, *others], key=self._of_load.merit)
         if self._m > _MOST_SEARCHED:
             return start
         # The least load error is a flat minimum, along which the setpoint's error varies much.
@@ -190,7 +192,7 @@ class _PidSearch:
         for weight in _SETPOINT_SHARES:
             start = self._detuned(self._improved(start, weight))
             found.append(start)
-        merits = np.array([self._merit(one) for one in found])
+        merits = np.array([self._of_load.merit(one) for one in found])
         return found[int(np.argmax(merits <= merits.min() + _AS_GOOD))]
 
     def _scanned(self, loop: int) -> Array:
@@ -208,7 +210,7 @@ class _PidSearch:
         trials = np.hstack(rows)
         errors, peaks, jitter = loops.alone(loop, PidSettings(*trials))
         excess = np.maximum(np.maximum(*self._shares(peaks, jitter + 1e-100)), 0)
-        return trials[:, np.argmin(np.log(errors + 1e-100) + _EXCESS_PRICE * excess)]
+        return trials[:, np.argmin(np.log(errors + 1e-100) + PEAK_PRICE * excess)]
 
     def _detuned(self, settings: PidSettings) -> PidSettings:
         """Lower the gains, and slow an integrator's loop with them, until the bounds hold."""
@@ -220,37 +222,19 @@ class _PidSearch:
                     gain=settings.gain * share, integral_time=settings.integral_time / slower
                 )
             )
-            if self._trial(trials[-1])[1].max() <= 0:
+            if self._of_load.keeps_bounds(trials[-1]):
                 return trials[-1]
-        return min(trials, key=self._merit)
+        return min(trials, key=self._of_load.merit)
 
     def _improved(self, start: PidSettings, setpoint_share: float) -> PidSettings:
-        """Search in the settings' logarithms. A slack, at a price, takes up any excess."""
-        free = 4 if self._derivative else 2
-        known: dict[bytes, tuple[float, Array]] = {}
+        """Search in the settings' logarithms."""
+        free = self._m * (4 if self._derivative else 2)
 
         def settings_at(point: Array) -> PidSettings:
-            factors = np.ones((4, self._m))
-            factors[:free] = np.exp(point[:-1]).reshape(free, self._m)
-            return PidSettings(*(factors * start))
+            factors = np.append(np.exp(point), np.ones(4 * self._m - free))
+            return PidSettings(*(factors.reshape(4, self._m) * start))
 
-        def trial(point: Array) -> tuple[float, Array]:
-            key = point[:-1].tobytes()
-            if key not in known:
-                settings = settings_at(point)
-                error, shares = self._trial(settings)
-                if setpoint_share:
-                    errors = self._loops.setpoint_errors(settings, _WEIGHTS)
-                    error += setpoint_share * np.log(errors.min(axis=0).sum())
-                known[key] = error, shares
-            return known[key]
-
-        last = slsqp(
-            lambda point: trial(point)[0] + _EXCESS_PRICE * point[-1],
-            np.append(np.zeros(free * self._m), max(self._trial(start)[1].max(), 0.0)),
-            bounds=[(-_REACH, _REACH)] * (free * self._m) + [(0, None)],
-            constraints={"type": "ineq", "fun": lambda point: point[-1] - trial(point)[1]},
-            options={"maxiter": 40 if self._m == 1 else 15, "ftol": 1e-3, "eps": 1e-3},
-        )
-        visited = [np.append(np.frombuffer(key), 0.0) for key in known]
-        return settings_at(min([last, *visited], key=lambda point: _priced(*trial(point))))
+        search = self._search(setpoint_share)
+        steps = 40 if self._m == 1 else 15
+        last = search.path(settings_at, [0.0] * free, [(-_REACH, _REACH)] * free, 1e-3, steps)[0]
+        return min(last, *(settings for settings, _ in search.tried.values()), key=search.merit)

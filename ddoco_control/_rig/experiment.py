@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import MAX_SAMPLES, Array, quoted, whole_number
-from .._control.limits import Bounds
+from .._base.checks import MAX_SAMPLES, Array, quoted, whole_number
 from .._data.record import Record, unstacked
+from .._step.bounds import Bounds
 from .clock import Timer
 from .knowledge import is_enough
 from .running import MOST_LOST

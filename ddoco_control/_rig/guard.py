@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array
-from .._control.limits import Bounds
-from .._control.supervision.observers import load_observer
+from .._base.checks import Array
+from .._design.supervision import load_observer
 from .._model.dynamics import observability
+from .._step.bounds import Bounds
 from .knowledge import QuickFit
 
 _FREE_ROOM = 3.0  # times a move's effect: the room of an output that has no limit

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._base.checks import Array
 from .._data.record import Record
 from .._identify.fits.pieces import Piece
 from .._identify.fits.transfer import ProcessFit
@@ -12,9 +12,10 @@ from .._identify.pipeline import identify
 from .._identify.selection.candidates import Candidate, free_run
 from .._identify.selection.search import Search
 from .._identify.stated import NOTHING
-from .._identify.summary import response_spread, time_constant
+from .._identify.summary import response_spread
 from .._identify.verdict import doubts
 from .._model.model import Model
+from .._model.times import time_constant
 
 _CLEAR = 6.0  # standard deviations: the best of many dead times may reach 4 by chance
 _DRAWS = 16

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._checks import MAX_SAMPLES, Array
+from .._base.checks import MAX_SAMPLES, Array
+from .._base.files import WriteError
 from .._data.record import Record, labels_of, unstacked
 from .._data.writing import heading_line, sample_line
-from .._files import WriteError
 
 
 class LogExistsError(ValueError, FileExistsError):

@@ -10,8 +10,8 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from .._checks import Array
-from .._report import named
+from .._base.checks import Array
+from .._base.text import named
 from .experiment import FEWEST_SAMPLES, REFIT, Experiment
 from .guard import Guard
 from .knowledge import QuickFit, quick_fit

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import (
+from .._base.checks import (
     RUNAWAY,
     Array,
     in_order,
@@ -22,10 +22,11 @@ from .._checks import (
     start_input,
     warn,
 )
-from .._control.limits import Bounds, Limits, bounds_of
+from .._base.progress import StatusLine
 from .._costs.general import Cost
 from .._data.record import Record
-from .._progress import StatusLine
+from .._design.limits import Limits, bounds_of
+from .._step.bounds import Bounds
 from .clock import Timer, UsersClock
 from .experiment import BlindError, Experiment
 from .interrupts import Interrupts

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, are_unnamed, quoted, sample, warn, whole_number
+from .._base.checks import Array, are_unnamed, quoted, sample, warn, whole_number
 from .._costs.general import Cost, check_is_cost, matched
 from .._data.record import Record
-from .._systems import check_same_period
+from .._data.systems import check_same_period
 
 MOST_LOST = 30  # readings in a row
 
@@ -67,8 +67,8 @@ class Run:
         self.first_input()
         own = self._wanted if np.array_equal(u, self._wanted + added) else u - added
         wanted = self.next_input(own, disturbances, y)
-        for loop in getattr(self._controller, "loops", ()):
-            loop.note_test(u)
+        if runner := getattr(self._controller, "loop", None):
+            runner.note_test(u)
         return wanted
 
     def _tell_if_blind(self, y: Array) -> None:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, sample
+from .._base.checks import Array, sample
+from .._base.text import named
 from .._identify.fits.noise import sensor_noise
-from .._report import named
 from .experiment import Experiment
 from .running import Run
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ddoco_control._thermal_day import HOURS, OUTDOORS, ThermalDay
+from ddoco_control._cli.thermal_day import HOURS, OUTDOORS, ThermalDay
 
 __all__ = ["HOURS", "ThermalDay", "panels", "plot_zones", "save", "zone_errors"]
 

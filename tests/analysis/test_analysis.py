@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from ddoco_control import _progress
-from examples.studies import core as studies
-from examples.studies.helpers import (
+from ddoco_control._base import progress as _progress
+from studies import core as studies
+from tests.support.helpers import (
     best_input,
     gain_of,
     jumping_costs,
@@ -19,7 +19,7 @@ from examples.studies.helpers import (
     with_load,
     with_noise,
 )
-from examples.studies.printed_algorithm import PrintedAlgorithm
+from tests.support.printed_algorithm import PrintedAlgorithm
 
 PLANT = random_plant(0, 4, 2, 2, radius=0.85, feedthrough=True)
 RECORD = dd.collect(PLANT, 200, seed=0)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies.helpers import doubts_ignored, random_plant, with_load, with_noise
-
-from ..release.scenarios import curved_cost
+from tests.release.scenarios import curved_cost
+from tests.support.fits import stored_fit
+from tests.support.helpers import doubts_ignored, random_plant, with_load, with_noise
 
 LAG = control.ss(control.tf(1, [10, 7, 1]).sample(1.0), inputs="u[0]", outputs="y[0]")
 PAIR = random_plant(0, 4, 2, 2, radius=0.85)
@@ -25,7 +25,7 @@ OPTIONS = {
 @functools.cache
 def learned(plant, noisy):
     record = dd.collect(plant, 400, hold=2 if noisy else 1, seed=0)
-    return dd.Behavior(with_noise(record, 0.02, offsets=(0, 0.3)) if noisy else record)
+    return stored_fit(with_noise(record, 0.02, offsets=(0, 0.3)) if noisy else record)
 
 
 def design(plant, name):

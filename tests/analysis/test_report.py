@@ -6,9 +6,9 @@ import pytest
 from selenium import webdriver
 
 import ddoco_control as dd
-from examples.studies.helpers import doubts_ignored
-
-from ..tools import need
+from tests.support.fits import stored_fit
+from tests.support.helpers import doubts_ignored
+from tests.support.tools import need
 
 HOSTILE = ["<script>document.title='x'</script>", '"><img src=//a onerror=b>$\\x$']
 
@@ -34,7 +34,7 @@ def test_the_page_needs_nothing_fits_a_phone_and_keeps_names_as_text(
     log = heater_behavior.records[0]
     record = dd.Record(log.inputs, log.outputs, log.dt, output_labels=HOSTILE)
     path = tmp_path / "report.html"
-    dd.DataDrivenOCOController(record, limits=dd.Limits((0, 100))).save_report(path)
+    dd.DataDrivenOCOController(stored_fit(record), limits=dd.Limits((0, 100))).save_report(path)
     phone = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": True}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
     browser.get_log("performance")

@@ -5,9 +5,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "kernel.h"
+#include "real.h"
 
 #include "algebra.c"
+#include "kernel.h"
 #include "qp.c"
 
 static real *reals(int count) { return malloc(sizeof(real) * (size_t)count); }

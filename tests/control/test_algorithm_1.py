@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from ddoco_control._control import algorithm_1
-from examples.studies.helpers import random_plant, with_noise
+from ddoco_control._step import algorithm_1
+from tests.support.helpers import random_plant, with_noise
 
 PLANT = random_plant(0, 3, 2, 2, radius=0.8)
 RECORD = dd.collect(PLANT, 150, seed=0)
@@ -56,11 +56,11 @@ def test_a_part_that_gives_nan_is_refused_and_changes_nothing():
 
 
 def test_an_edit_of_the_file_shows_in_numpy(monkeypatch):
-    def half_way(parts, y, cost):
-        alpha = parts.alpha_step(parts.estimate_noise(y))
-        z_hat = parts.predict_steady_state(alpha)
-        beta = parts.beta_step(alpha, (z_hat + parts.gradient_step(z_hat, cost)) / 2)
-        return alpha + beta, parts.first_input(alpha + beta)
+    def half_way(estimator, descent, planner, state, sample, bounds):
+        alpha = estimator.alpha_step(state, estimator.estimate_noise(state, sample.y))
+        z_hat = estimator.predict_steady_state(alpha)
+        z_s = descent.gradient_step(alpha, z_hat, sample.cost, bounds)
+        return planner.beta_step(alpha, z_s._replace(z=(z_hat + z_s.z) / 2), sample, bounds), z_hat
 
     halved = inputs_of(step_size=0.05, solver="numpy")
     monkeypatch.setattr(algorithm_1, "step", half_way)

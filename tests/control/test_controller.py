@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies import core as studies
-from examples.studies.helpers import (
+from studies import core as studies
+from tests.support.fits import stored_fit
+from tests.support.helpers import (
     doubts_ignored,
     gain_of,
     jumping_costs,
@@ -18,7 +19,7 @@ from examples.studies.helpers import (
     with_load,
     with_noise,
 )
-from examples.studies.printed_algorithm import PrintedAlgorithm
+from tests.support.printed_algorithm import PrintedAlgorithm
 
 PLANT = random_plant(0, 4, 2, 2, radius=0.85)
 RECORD = dd.collect(PLANT, 200, seed=0)
@@ -229,7 +230,7 @@ def test_a_lost_reading_is_lost_on_its_own_channel_only():
 
 
 def test_nonlinear_plants_settle_with_no_offset_after_their_gain_changes():
-    assert max(studies.nonlinear_plants().values()) < 1e-5
+    assert max(studies.nonlinear_plants(stored_fit).values()) < 1e-5
 
 
 @pytest.mark.filterwarnings("ignore:The cost leaves the mix")
@@ -282,7 +283,9 @@ def test_the_first_reading_initialises_the_estimator(feedback):
     warm = 50 + dd.excitation(2, 900, low=-30, high=30, hold=15, seed=0)
     outputs = control.forced_response(plant, 3.0 * np.arange(900), warm).outputs
     controller = dd.DataDrivenOCOController(
-        with_noise(dd.Record(warm, outputs + 21, 3.0)[300:], 0.01), order=4, feedback=feedback
+        stored_fit(with_noise(dd.Record(warm, outputs + 21, 3.0)[300:], 0.01)),
+        order=4,
+        feedback=feedback,
     )
     assert controller.input == pytest.approx(warm[:, 300:].mean(axis=1))
     _, rise = run(

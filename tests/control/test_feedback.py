@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ddoco_control as dd
-from examples.benchmarks import batch
-from examples.studies import core as studies
-from examples.studies import feedback as feedback_studies
-from examples.studies.helpers import (
+from benchmarks import batch
+from studies import core as studies
+from studies import feedback as feedback_studies
+from tests.support.fits import stored_fit
+from tests.support.helpers import (
     any_plant,
     best_input,
     doubts_ignored,
@@ -27,7 +28,7 @@ TANK = control.ss(control.tf(0.05, [1, -1, 0, 0], 1.0))
 
 
 def test_loads_are_rejected_better_than_by_the_best_pid():
-    found = feedback_studies.against_pid(every=18)
+    found = feedback_studies.against_pid(every=18, fit=stored_fit)
     assert (
         found["refused or unstable"] == 0
         and found["load: mean"] <= 1
@@ -37,7 +38,7 @@ def test_loads_are_rejected_better_than_by_the_best_pid():
 
 
 def test_a_load_that_saturates_the_input_is_met_about_as_well_as_by_a_pid_with_anti_windup():
-    found = feedback_studies.saturation(every=66)
+    found = feedback_studies.saturation(every=66, fit=stored_fit)
     assert found["mean"] < 1.1 and found["worst"] < 1.3
 
 
@@ -47,7 +48,9 @@ def test_a_fraction_of_a_sample_of_dead_time_costs_a_plant_with_a_zero_little():
     for fraction in (0.0, 0.7):
         plant = control.ss(lead_and_lags * control.tf([1 - fraction, fraction], [1, 0, 0, 0], 1.0))
         record = dd.collect(plant, 1000, hold=20, noise=0.003, seed=0)
-        controller = dd.DataDrivenOCOController(record, limits=dd.Limits(inputs=(-20, 20)))
+        controller = dd.DataDrivenOCOController(
+            stored_fit(record), limits=dd.Limits(inputs=(-20, 20))
+        )
         for load, target in ((0.0, 1.0), (1.0, 0.0)):
             cost, x, u = dd.QuadraticCost(output_target=target), np.zeros(plant.nstates), [0.0]
             controller.reset(0.0)
@@ -61,13 +64,13 @@ def test_a_fraction_of_a_sample_of_dead_time_costs_a_plant_with_a_zero_little():
 
 
 def test_a_poor_log_gives_a_cautious_loop():
-    found = feedback_studies.from_poor_logs(every=45)
+    found = feedback_studies.from_poor_logs(every=45, fit=stored_fit)
     assert found["refused or unstable"] == 0 and found["within 2"] >= 0.95
     process, times = batch.sampled("P2 T=2"), []
     for samples, drift in ((1000, 0.0), (200, 1.0)):
         with doubts_ignored():
             log = batch.log(process, np.random.default_rng(0), samples, drift=drift)[:2]
-            times.append(1 / dd.DataDrivenOCOController(dd.Record(*log)).feedback)
+            times.append(1 / dd.DataDrivenOCOController(stored_fit(dd.Record(*log))).feedback)
     assert times[1] > times[0]
 
 
@@ -162,7 +165,7 @@ def test_a_plant_that_is_not_stable_needs_only_its_limits(name, noise):
     plant, limits = studies.UNSTABLE[name], dd.Limits((-1, 1), 0.3)
     with doubts_ignored():
         controller = dd.DataDrivenOCOController(
-            dd.collect(plant, 150, noise=noise, seed=0), limits=limits
+            stored_fit(dd.collect(plant, 150, noise=noise, seed=0)), limits=limits
         )
     cost = dd.QuadraticCost(output_target=8)
     response = dd.closed_loop_response(
@@ -177,7 +180,7 @@ def test_a_plant_that_is_not_stable_needs_only_its_limits(name, noise):
 @pytest.mark.parametrize("plant", [LAG, TANK], ids=["lag", "tank"])
 def test_the_start_is_bumpless_under_a_load(plant, start):
     controller = dd.DataDrivenOCOController(
-        with_noise(dd.collect(plant, 800, hold=6, seed=0), 0.01)
+        stored_fit(with_noise(dd.collect(plant, 800, hold=6, seed=0), 0.01))
     )
     if start == "rest":
         controller.reset(0.7)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import ddoco_control as dd
-from examples.studies.helpers import random_plant
+from tests.support.helpers import random_plant
 
 
 def in_reverse(kind, labels, values):

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddoco_control as dd
-from examples.studies.helpers import any_plant, doubts_ignored, gain_of, jumping_costs, run
-from examples.studies.printed_algorithm import PrintedAlgorithm, hankel, lemma_1_matrix
+from tests.support.helpers import any_plant, doubts_ignored, gain_of, jumping_costs, run
+from tests.support.printed_algorithm import PrintedAlgorithm, hankel, lemma_1_matrix
 
 seeds = st.integers(0, 10**6)
 

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddoco_control as dd
-from ddoco_control._solvers import qp
-from examples.studies import core as studies
-from examples.studies import loops
-from examples.studies.helpers import (
+from ddoco_control._numerics import qp
+from studies import core as studies
+from studies import loops
+from tests.support.helpers import (
     any_plant,
     best_input,
     doubts_ignored,

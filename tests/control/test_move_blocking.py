@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddoco_control as dd
-from ddoco_control._control.design import design
-from ddoco_control._control.grid import Grid
+from ddoco_control._design import design
+from ddoco_control._step.grid import Grid
 from examples import house
 
 GRIDS = st.builds(Grid, st.integers(1, 260), st.integers(0, 60))

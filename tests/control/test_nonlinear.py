@@ -10,12 +10,11 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import ddoco_control as dd
-from examples.studies.helpers import doubts_ignored
-from examples.studies.nonlinear import LIMITS, errors_under, record_of
-from examples.studies.nonlinear_plants import JOBS, equal_percentage
-
-from ..export.test_c_code import Compiled
-from ..tools import need
+from studies.nonlinear import LIMITS, errors_under, record_of
+from studies.nonlinear_plants import JOBS, equal_percentage
+from tests.export.test_c_code import Compiled
+from tests.support.helpers import doubts_ignored
+from tests.support.tools import need
 
 RATED = dd.Limits(inputs=(5, 90), rates=6)
 RELEASED_ERRORS = {"cone": 1.1886, "exchanger": 1.465}  # of one design for all points, in 4a1183e

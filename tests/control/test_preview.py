@@ -8,8 +8,8 @@ import pytest
 import ddoco_control as dd
 from ddoco_control._costs.preview import Reader
 from examples import house
-from examples.studies import service as service_studies
-from examples.studies.helpers import gain_of, random_plant, with_load, with_noise
+from studies import service as service_studies
+from tests.support.helpers import gain_of, random_plant, with_load, with_noise
 
 PLANT = random_plant(1, 3, 3, 2, radius=0.7)
 EXACT = dd.Behavior(with_load(dd.collect(PLANT, 400, seed=0)))

@@ -10,11 +10,11 @@ import pytest
 from scipy.stats import binom
 
 import ddoco_control as dd
-from examples.benchmarks import batch
-from examples.studies import feedback as feedback_studies
-from examples.studies import service as service_studies
-from examples.studies.helpers import doubts_ignored, random_plant, run
-from examples.studies.service import Rig
+from benchmarks import batch
+from studies import feedback as feedback_studies
+from studies import service as service_studies
+from studies.service import Rig
+from tests.support.helpers import doubts_ignored, random_plant, run
 
 PROCESS = batch.sampled("P2 T=2")
 _U, _Y, _ = batch.log(PROCESS, np.random.default_rng(0))

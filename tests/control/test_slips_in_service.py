@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ddoco_control as dd
-from examples.studies.helpers import doubts_ignored, random_plant
+from tests.support.helpers import doubts_ignored, random_plant
 
 LAG = control.ss(0.9, 0.1, 1, 0, 2.0, inputs="valve", outputs="T")
 LOG = dd.collect(LAG, 300, hold=8, noise=0.01, seed=0)

@@ -9,10 +9,11 @@ import pytest
 from scipy.optimize import linprog
 
 import ddoco_control as dd
-from examples.benchmarks import lab
-from examples.studies import alarms, process_units, unit
-from examples.studies.helpers import doubts_ignored, random_plant
+from benchmarks import lab
+from studies import alarms, process_units, unit
 from tests.export.test_c_code import Compiled
+from tests.support.fits import stored_fit
+from tests.support.helpers import doubts_ignored, random_plant
 
 CONFLICT = {"pressure": (None, 1.0), "level": (1.2, None)}
 
@@ -152,7 +153,7 @@ def test_manual_keeps_its_limits_is_saved_and_comes_back_with_no_bump():
 def test_a_lost_loop_is_never_ok(seed):
     record, limits = lab.record(job := lab.draw(seed))
     with doubts_ignored():
-        controller = dd.DataDrivenOCOController(record, limits=limits)
+        controller = dd.DataDrivenOCOController(stored_fit(record), limits=limits)
     delays = alarms.delays_of(job, controller)
     assert len(delays) >= 4 and max(delays.values()) < 2
 
@@ -160,7 +161,10 @@ def test_a_lost_loop_is_never_ok(seed):
 def test_a_reactor_is_held_on_its_unstable_branch_better_than_by_its_pi():
     reactor = process_units.UNITS["reactor"]
     present = process_units.pi_loops(reactor, *np.hsplit(np.array(reactor.loops), 2))
-    assert process_units.our_error(reactor)[0] < process_units.tested(reactor, present).item()
+    assert (
+        process_units.our_error(reactor, stored_fit)[0]
+        < process_units.tested(reactor, present).item()
+    )
 
 
 def test_a_sticking_servo_is_no_frozen_sensor():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies.helpers import best_input, gain_of, random_plant, run
+from tests.support.helpers import best_input, gain_of, random_plant, run
 
 PLANT = random_plant(5, 3, 2, 2)
 BEHAVIOR = dd.Behavior(dd.collect(PLANT, 200, seed=0))

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import ddoco_control as dd
-from examples.studies.helpers import doubts_ignored
+from tests.support.helpers import doubts_ignored
 
 CASES = Path(__file__).parents[1] / "cases"
 LISTED = [json.loads((CASES / name).read_text()) for name in ("cases.json", "vendors.json")]
@@ -523,7 +523,8 @@ _EDITS = st.tuples(
 )
 
 
-def check_damaged(folder, name, edits, resample=None):
+def read_damaged(folder, name, edits, resample=None):
+    """Return the record, or None after a refusal of ours."""
     data, arguments = VALID[name]
     for at, cut, piece in edits:
         at %= len(data) + 1
@@ -532,7 +533,7 @@ def check_damaged(folder, name, edits, resample=None):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            assert len(dd.read_record(folder / name, **arguments, resample=resample))
+            record = dd.read_record(folder / name, **arguments, resample=resample)
     except ValueError as error:
         trace = error.__traceback__
         while trace.tb_next:
@@ -540,6 +541,9 @@ def check_damaged(folder, name, edits, resample=None):
         # Ours is raised in the package, and is whole sentences.
         if "ddoco_control" not in trace.tb_frame.f_code.co_filename or str(error)[-1] != ".":
             raise
+        return None
+    assert len(record)
+    return record
 
 
 @settings(max_examples=200)
@@ -549,4 +553,9 @@ def check_damaged(folder, name, edits, resample=None):
     st.sampled_from([None, None, 20.0]),
 )
 def test_any_damage_gives_a_record_or_an_error_of_ours(tmp_path_factory, name, edits, resample):
-    check_damaged(tmp_path_factory.getbasetemp(), name, edits, resample)
+    read_damaged(tmp_path_factory.getbasetemp(), name, edits, resample)
+
+
+@pytest.mark.parametrize("name", sorted(VALID))
+def test_the_same_files_are_taken_while_they_are_whole(tmp_path, name):
+    assert read_damaged(tmp_path, name, []) is not None

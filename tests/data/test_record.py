@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies.helpers import random_plant
-from examples.studies.printed_algorithm import hankel
+from tests.support.helpers import random_plant
+from tests.support.printed_algorithm import hankel
 
 U, Y = np.random.default_rng(0).normal(size=(2, 2, 50))
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddoco_control as dd
-from examples.studies.helpers import doubts_ignored
+from tests.support.helpers import doubts_ignored
 
 from .test_loggers import K, U, Y, assert_is_the_log, csv, lines, read, stamps, wide
 

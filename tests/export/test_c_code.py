@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies.helpers import doubts_ignored, random_plant, run, with_load, with_noise
+from tests.support.helpers import doubts_ignored, random_plant, run, with_load, with_noise
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 

@@ -14,10 +14,10 @@ from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 
 import ddoco_control as dd
+from ddoco_control._behavior.behavior import behavior_of
 from ddoco_control._export.fmu import archive
-from examples.studies.simulators import instance
-
-from ..tools import need
+from studies.simulators import instance
+from tests.support.tools import need
 
 COST = dd.QuadraticCost(output_target=[45, 35])
 NAMES = ['a<b>&"c"', "Zone 2.PV\t°C"]
@@ -28,7 +28,7 @@ def exported(heater_behavior, tmp_path_factory):
     need("cc")
     log = heater_behavior.records[0]
     record = dd.Record(log.inputs, log.outputs, log.dt, output_labels=NAMES)
-    renamed = dd.Behavior(heater_behavior.identification._replace(records=[record]))
+    renamed = behavior_of(heater_behavior.identification._replace(records=[record]))
     controller = dd.DataDrivenOCOController(renamed, limits=dd.Limits((0, 100), rates=30))
     return controller, controller.generate_fmu(tmp_path_factory.mktemp("fmu") / "2 a.fmu", COST)
 

@@ -11,9 +11,8 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies.helpers import SANITIZED
-
-from ..tools import need
+from tests.support.helpers import SANITIZED
+from tests.support.tools import need
 
 C = Path(__file__).parents[1] / "c"
 ARM = "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -mfpu=fpv4-sp-d16 -mfloat-abi=hard -Os".split()

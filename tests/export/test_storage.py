@@ -12,10 +12,9 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies import core as studies
-from examples.studies.helpers import doubts_ignored, random_plant, with_load, with_noise
-
-from ..release.scenarios import drive
+from studies import core as studies
+from tests.release.scenarios import drive
+from tests.support.helpers import doubts_ignored, random_plant, with_load, with_noise
 
 # The readings are made up, so the supervisor may rightly speak.
 pytestmark = pytest.mark.filterwarnings("ignore:The (status|limits)")
@@ -102,7 +101,7 @@ def test_a_sweep_runs_in_other_processes():
 def test_the_file_is_plain_arrays_and_json(tmp_path):
     dd.DataDrivenOCOController(RECORD).save(tmp_path / "saved")
     with np.load(tmp_path / "saved", allow_pickle=False) as archive:
-        assert json.loads(archive["header.json"])["version"] == 4
+        assert json.loads(archive["header.json"])["version"] == 5
         assert all(archive[name].dtype == float for name in archive.files if name != "header.json")
 
 
@@ -123,9 +122,9 @@ def test_a_cut_damaged_foreign_or_newer_file_is_refused(tmp_path):
     refused(path.read_bytes(), "not a saved controller")
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(
-            "header.json", json.dumps({"format": "ddoco-control controller", "version": 5})
+            "header.json", json.dumps({"format": "ddoco-control controller", "version": 6})
         )
-    refused(path.read_bytes(), "version 5, from a newer release")
+    refused(path.read_bytes(), "version 6, from a newer release")
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

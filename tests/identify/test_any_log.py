@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import ddoco_control as dd
-from examples.studies.helpers import doubts_ignored
+from tests.support.helpers import doubts_ignored
 
 INPUTS = {
     "white": lambda random, n: random.normal(size=n),
@@ -35,7 +35,8 @@ def any_log(seed, inputs, outputs, samples, kinds):
     return dd.Record(u * 10.0 ** random.integers(-3, 4), y + random.choice([0, 300]))
 
 
-def check(record):
+def is_taken(record):
+    """Say whether the log gives a controller. A refusal must be one of ours."""
     try:
         with doubts_ignored():
             controller = dd.DataDrivenOCOController(record, limits=dd.Limits((-1e6, 1e6)))
@@ -45,6 +46,8 @@ def check(record):
         raised = traceback.extract_tb(error.__traceback__)[-1]
         assert "ddoco_control" in Path(raised.filename).parts and raised.line.startswith("raise")
         assert not isinstance(error, np.linalg.LinAlgError)
+        return False
+    return True
 
 
 @settings(max_examples=12)
@@ -56,4 +59,15 @@ def check(record):
     st.lists(st.sampled_from(sorted(INPUTS)), min_size=1, max_size=3),
 )
 def test_no_error_from_a_librarys_insides_reaches_the_user(seed, inputs, outputs, samples, kinds):
-    check(any_log(seed, inputs, outputs, samples, kinds))
+    is_taken(any_log(seed, inputs, outputs, samples, kinds))
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 2**32), st.sampled_from(["white", "held"]))
+def test_a_log_that_shows_its_plant_is_taken(seed, kind):
+    random = np.random.default_rng(seed)
+    u = INPUTS[kind](random, 400)
+    taps = np.r_[np.zeros(random.integers(1, 6)), random.choice([-2.0, 0.5])]
+    y = lfilter(taps, [1, -random.choice([0.0, 0.5, 0.9, -0.7])], u)
+    y += random.choice([0, 1e-6, 0.02]) * random.normal(size=len(y))
+    assert is_taken(dd.Record(u * 10.0 ** random.integers(-3, 4), y + random.choice([0, 300])))

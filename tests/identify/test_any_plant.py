@@ -8,10 +8,10 @@ import pytest
 from scipy.signal import lfilter
 
 import ddoco_control as dd
-from ddoco_control._identify.screening.held import repeats
-from examples.benchmarks import batch, lab
-from examples.studies import any_plant
-from examples.studies.helpers import doubts_ignored
+from benchmarks import batch, lab
+from ddoco_control._identify.screening.loggers import repeats
+from studies import any_plant
+from tests.support.helpers import doubts_ignored
 
 CASES = Path(__file__).parents[1] / "cases"
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies import core as studies
-from examples.studies.helpers import (
+from studies import core as studies
+from tests.support.helpers import (
     doubts_ignored,
     gain_of,
     random_plant,

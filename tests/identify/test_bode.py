@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies.helpers import with_noise
+from tests.support.helpers import with_noise
 
 
 def band_of(axis, omega):

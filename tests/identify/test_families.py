@@ -20,8 +20,8 @@ from ddoco_control._identify.fits.subspace import Subspace
 from ddoco_control._identify.fits.transfer import ProcessFit, Task
 from ddoco_control._identify.stated import NOTHING
 from ddoco_control._model.dynamics import Dynamics, response, split
-from ddoco_control._solvers.normal import Normal, refine
-from examples.studies.helpers import any_plant, random_plant
+from ddoco_control._numerics.normal import Normal, refine
+from tests.support.helpers import any_plant, random_plant
 
 FREQUENCIES = np.geomspace(0.02, 1.0, 8)
 SEEDS = st.integers(0, 10_000)

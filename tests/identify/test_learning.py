@@ -10,14 +10,8 @@ import pytest
 from scipy.signal import lfilter
 
 import ddoco_control as dd
-from examples.studies import learning as learning_studies
-from examples.studies.helpers import (
-    doubts_ignored,
-    gain_of,
-    random_plant,
-    relative_error,
-    with_noise,
-)
+from studies import learning as learning_studies
+from tests.support.helpers import doubts_ignored, gain_of, random_plant, relative_error, with_noise
 
 CASES = Path(__file__).parents[1] / "cases"
 MISLEADING = [c for c in json.loads((CASES / "cases.json").read_text()) if c["expect"] != "read"]

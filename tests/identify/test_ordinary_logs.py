@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies import awkward_logs, learning, loops, trial
-from examples.studies.helpers import doubts_ignored
+from studies import awkward_logs, learning, loops, trial
+from tests.support.helpers import doubts_ignored
 
 CASES = Path(__file__).parents[1] / "cases"
 ORDINARY = json.loads((CASES / "ordinary.json").read_text())

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from ddoco_control._cli import main
-from examples.studies import core as studies
-from examples.studies.helpers import with_noise
+from ddoco_control._cli.commands import main
+from studies import core as studies
+from tests.support.helpers import with_noise
 
 
 @pytest.mark.parametrize("name, dt", [("tclab_random.txt", 3.0), ("tclab_steps.txt", 1.0)])

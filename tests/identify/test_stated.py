@@ -6,8 +6,8 @@ import pytest
 from scipy.signal import lfilter
 
 import ddoco_control as dd
-from examples.benchmarks import lab
-from examples.studies.helpers import doubts_ignored, random_plant, with_noise
+from benchmarks import lab
+from tests.support.helpers import doubts_ignored, random_plant, with_noise
 
 INPUTS = np.repeat(np.random.default_rng(0).normal(size=(2, 20)), 15, axis=1)
 HEATED = lfilter([0, 0.09], [1, -0.9], INPUTS[0])

@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddoco_control as dd
-from examples.benchmarks import batch
-from examples.studies import rivals
-from examples.studies.feedback import BEST_PID, figures
+from benchmarks import batch
+from studies import rivals
+from studies.feedback import BEST_PID, figures
+from tests.support.fits import stored_fit
 
 LAG = control.tf(2, [30, 11, 1]).sample(0.5)
 
@@ -78,7 +79,7 @@ def test_bad_settings(options, message):
 @pytest.mark.parametrize("name", list(batch.processes())[3::26])
 def test_the_tuning_is_near_the_best_pid_for_the_true_plant(name):
     process = batch.sampled(name)
-    pid = dd.tune_pid(dd.Record(*batch.log(process, np.random.default_rng(1))[:2]))
+    pid = dd.tune_pid(stored_fit(dd.Record(*batch.log(process, np.random.default_rng(1))[:2])))
     load, peak, noise, _ = figures(process, pid)
     assert peak < 1.65 and noise < 1.15 * float(BEST_PID[name]["allowed_noise_gain"])
     assert load < 1.25 * float(BEST_PID[name]["pid_load_iae"])

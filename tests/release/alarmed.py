@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 import ddoco_control as dd
-from examples.benchmarks import batch
-from examples.studies.helpers import doubts_ignored
-from examples.studies.service import Rig
+from benchmarks import batch
+from studies.service import Rig
+from tests.support.helpers import doubts_ignored
 
 PROCESS = batch.sampled("P2 T=2")
 FAULTS = {"dead": {"gain": 0.0}, "frozen": {"frozen": True}, "oscillating": {"gain": 5.0}}

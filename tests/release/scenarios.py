@@ -20,8 +20,8 @@ import control
 import numpy as np
 
 import ddoco_control as dd
-from ddoco_control import _cli
-from examples.studies.helpers import random_plant, with_load, with_noise
+from ddoco_control._cli import commands as _cli
+from tests.support.helpers import random_plant, with_load, with_noise
 
 RUNS, STEPS = 96, 50
 

@@ -11,9 +11,9 @@ import control
 import numpy as np
 
 import ddoco_control as dd
-from examples.studies.helpers import random_plant
-from examples.studies.nonlinear import record_of
-from examples.studies.nonlinear_plants import JOBS
+from studies.nonlinear import record_of
+from studies.nonlinear_plants import JOBS
+from tests.support.helpers import random_plant
 
 from . import scenarios, scenarios_ca83e56
 

@@ -11,7 +11,7 @@ import control
 import numpy as np
 
 import ddoco_control as dd
-from examples.studies.helpers import random_plant, with_load, with_noise
+from tests.support.helpers import random_plant, with_load, with_noise
 
 from . import scenarios
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.studies.service import Rig
+from studies.service import Rig
 
 from . import alarmed, scenarios, scenarios_4a5aae0, scenarios_4a1183e, scenarios_ca83e56
 

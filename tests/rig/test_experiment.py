@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from examples.benchmarks import lab
-from examples.studies import on_a_rig
-from examples.studies.helpers import doubts_ignored, relative_error
+from benchmarks import lab
+from studies import on_a_rig
+from tests.support.helpers import doubts_ignored, relative_error
 
 from .test_rig import COST, Bench, pid
 

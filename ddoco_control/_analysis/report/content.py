@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..._behavior import Behavior, describe
-from ..._checks import Array, DesignWarning, quoted
-from ..._control.limits import Limits
+from ..._base.checks import Array, DesignWarning, quoted
+from ..._base.plotting import finish
+from ..._base.text import Row, named
+from ..._behavior.behavior import Behavior, describe
+from ..._behavior.bode import draw_bode
+from ..._behavior.plot import draw_curves, draw_fit, draw_steps
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
-from ..._identify.bode import draw_bode
-from ..._identify.plot import draw_curves, draw_fit, draw_steps
+from ..._design.limits import Limits
 from ..._pid.controller import PidController, pid_rows
 from ..._pid.tuning import tune_pid
-from ..._plotting import finish
-from ..._report import Row, named
 from ..comparison import Comparison, compare
 from ..margins import Margins, check_margins, least_margins
 from . import page

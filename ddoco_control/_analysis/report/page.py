@@ -7,7 +7,7 @@ from html import escape
 
 from matplotlib.figure import Figure
 
-from ..._report import Row, shown
+from ..._base.text import Row, shown
 
 _DPI = 96
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

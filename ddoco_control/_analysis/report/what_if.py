@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._behavior import Behavior
-from ..._checks import Array
-from ..._control.limits import Limits
+from ..._base.checks import Array
+from ..._behavior.behavior import Behavior
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
+from ..._design.limits import Limits
 from ..loop import Designed
 from ..response import ClosedLoopResponse
 from ..simulation import closed_loop_response

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..._checks import MAX_FILE_BYTES
+from ..._base.checks import MAX_FILE_BYTES
 
 
 class MissingExtraError(ValueError, ImportError):

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ..._checks import MissingFileError
+from ..._base.checks import MissingFileError
 from ..record import Record, record_of
 from ..tables.table import Columns, Request
 from .binary.matlab import read_matlab

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..tables import cells
 from ..tables.table import Table, plain, without_unit
 

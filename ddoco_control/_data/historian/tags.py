@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from ..._checks import quoted
+from ..._base.checks import quoted
 from ..tables import cells
 from ..tables.table import Request, Table, plain, without_unit
 from ..time.stamps import kind_of

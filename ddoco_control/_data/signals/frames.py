@@ -1,11 +1,14 @@
-"""From a table to evenly sampled signals, with every gap kept open."""
+"""From a table to evenly sampled signals, and the columns that this needs."""
 
 from typing import Any
 
 import numpy as np
 
-from ..._checks import Array, warn
+from ..._base.checks import Array, warn
+from ..historian.quality import quality_columns
+from ..historian.tags import own_clocks, tag_column, value_column
 from ..tables.table import Request, Table
+from ..time.column import rising_columns, time_columns
 from .readings import Readings, readings_of
 from .timeline import in_time_order, on_grid
 
@@ -55,3 +58,16 @@ def _report_skipped_lines(rows: Array) -> None:
             f"{rows[skips.argmax() + 1]}. With no time column, a gap there cannot be seen: if "
             "samples were lost, split the log."
         )
+
+
+def needed_columns(table: Table, request: Request) -> set[int]:
+    if (tags := tag_column(table, request)) is not None:
+        times = time_columns(table, request, {tags})
+        chosen = [value_column(table, {tags, *times})]
+        return {tags, *chosen, *times[:3], *quality_columns(table, chosen)}
+    chosen = [at for group in request.groups for at, _ in table.find(group)]
+    times = time_columns(table, request, set(chosen))
+    own = own_clocks(table, chosen, times) or []
+    if not times and request.time is not False:
+        times = rising_columns(table, set(chosen))
+    return {*chosen, *own, *times[:3], *quality_columns(table, chosen or [0])}

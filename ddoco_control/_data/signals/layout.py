@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..._checks import warn
+from ..._base.checks import warn
 from ..tables.cells import is_lost, is_missing, is_number, is_value
-from ..tables.states import KNOWN
 from ..tables.table import Table, plain, spellings
+from ..tables.words import KNOWN
 from ..time.column import SECONDS_PER
 
 HEAD_ROWS = 300

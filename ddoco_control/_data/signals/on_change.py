@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..time.period import nominal
 from .readings import Readings
 

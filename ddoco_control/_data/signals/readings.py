@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._checks import Array, check_size, warn
+from ..._base.checks import Array, check_size, warn
 from ..historian.quality import flagged, quality_columns
 from ..historian.tags import find_tags, own_clocks, tag_column, value_column
 from ..tables import cells

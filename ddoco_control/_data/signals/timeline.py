@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._checks import MAX_SAMPLES, Array, check_size, quoted, warn
+from ..._base.checks import MAX_SAMPLES, Array, check_size, quoted, warn
 from ..tables.table import Request
 from ..time.column import SECONDS_PER, Clock
 from ..time.period import RESAMPLE, coarse_sampling, sampling

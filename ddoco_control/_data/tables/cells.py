@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._checks import Array, quoted, warn
-from .states import KNOWN, state_values
-from .units import without_units
+from ..._base.checks import Array, quoted, warn
+from .words import KNOWN, state_values, without_units
 
 STRAY = "\ufffd"  # stands for bytes that are noise
 _BLANKS = {"", "-", "--", "---", "na", "n/a", "nan", "<na>", "nat", "null", "none", "–", "—"}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._checks import Array, check_size, number, quoted
+from ..._base.checks import Array, check_size, number, quoted
 from . import cells
 
 Columns = str | int | Sequence[str | int]

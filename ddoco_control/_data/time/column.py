@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._checks import Array, quoted, warn
+from ..._base.checks import Array, quoted, warn
 from ..tables import cells
 from ..tables.table import Request, Table, plain
 from .digits import seconds_in_digits

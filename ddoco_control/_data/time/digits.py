@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._checks import Array
+from ..._base.checks import Array
 
 # By the number of digits: the fields, and whether a count of seconds could look the same.
 _FORMATS = {

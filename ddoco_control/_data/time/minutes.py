@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import warn
+from ..._base.checks import warn
 from ..tables.cells import present
 
 _SAYS_MINUTES = re.compile(r"(?i)(?<![:a-z])(?:mm?|min\w*) ?: ?s")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._checks import Array, warn
+from ..._base.checks import Array, warn
 
 _TICKS = (1.0, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6)
 RESAMPLE = "Pass `resample=` with a period in seconds to lay the log on one"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._checks import Array, check_size
+from ..._base.checks import Array, check_size
 
 
 def resampled(times: Array, values: Array, is_output: Array, dt: float, gaps: Array) -> Array:

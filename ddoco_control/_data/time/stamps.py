@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..tables.cells import STRAY, is_missing, present
 
 DATE = r"\d{1,4}[./-](?:\d{1,2}|[A-Za-z]{3})[./-]\d{2,4}"

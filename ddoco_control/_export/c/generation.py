@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from ..._control.running.schedule import GainSchedule
+from ..._base import constants as shared
+from ..._base.files import write_atomically
 from ..._costs.general import (
     Cost,
     gradient_per_parameter,
@@ -19,9 +20,11 @@ from ..._costs.general import (
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost
 from ..._data.record import Record
-from ..._files import write_atomically
-from ..._runtime import packing, thresholds
-from ..._runtime.packing import Fields
+from ..._runner.snapshot import Snapshot
+from ..._step.kernel import packing
+from ..._step.kernel.packing import Fields
+from ..._step.state import state_macros
+from ..._step.thresholds import macros
 from . import symbolic
 from .local import LocalCode
 from .text import Constants, inert, without_clashes, wrapper
@@ -46,8 +49,8 @@ _STATIC_WORK = """\
 """
 _GLOBAL_FUNCTION = re.compile(r"^(?=(?:const )?(?:void|int|casadi_\w+|char)\*? \w+\()", re.M)
 _KERNEL = (
-    "kernel.h", "algebra.c", "curves.c", "qp.c", "trends.c", "supervision.c", "estimate.c",
-    "metric.c", "target.c", "newton.c", "plan.c", "step.c", "schedule.c",
+    "curves.c", "qp.c", "trends.c", "supervision.c", "estimate.c", "metric.c",
+    "target.c", "newton.c", "plan.c", "step.c", "schedule.c",
 )  # fmt: skip
 _QUIET = """#if defined(__GNUC__)
 #pragma GCC diagnostic ignored "-Wunused-parameter"
@@ -73,9 +76,9 @@ class GeneratedCode(tuple[Path, Path]):
 
 
 def generate(
-    bank: GainSchedule, cost: Cost, folder: Path, name: str, precision: str, preview: bool
+    snapshot: Snapshot, cost: Cost, folder: Path, name: str, precision: str, preview: bool
 ) -> GeneratedCode:
-    sources = sources_of(bank, cost, name, precision, preview)
+    sources = sources_of(snapshot, cost, name, precision, preview)
     code = GeneratedCode((folder / f"{name}.h", folder / f"{name}.c"))
     code.flash = sources.flash
     code.ram = sources.ram
@@ -91,17 +94,17 @@ class Sources(NamedTuple):
     ram: int
 
 
-def sources_of(bank: GainSchedule, cost: Cost, name: str, precision: str, preview: bool) -> Sources:
-    _check(cost, name, precision, preview, bank)
+def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, preview: bool) -> Sources:
+    _check(cost, name, precision, preview, snapshot)
     single = precision == "single"
     width, real = (4, "float") if single else (8, "double")
-    constants = Constants(single, _source("_runtime", "kernel.h"))
+    constants = Constants(single, _source("_numerics", "real.h") + _kernel_header())
     designs = [
         LocalCode(constants, design, state, cost, f"_{k}")
-        for k, (design, state, _) in enumerate(bank.snapshots)
+        for k, (design, state) in enumerate(zip(snapshot.designs, snapshot.states, strict=True))
     ]
-    sizes = _sizes(designs, cost, bank)
-    constants.array("points", bank.schedule.points if bank.schedule else np.zeros(1))
+    sizes = _sizes(designs, cost, snapshot)
+    constants.array("points", snapshot.schedule.points)
     if type(cost) is QuadraticCost:
         _add_quadratic(constants, cost, sizes["INPUTS"], sizes["OUTPUTS"])
         sizes["PREVIEW_WORK_SIZE"] = designs[0].add_preview(cost) if preview else 0
@@ -124,8 +127,10 @@ def sources_of(bank: GainSchedule, cost: Cost, name: str, precision: str, previe
     initialisers = ",\n  ".join(design.initialiser for design in designs)
     parts = [
         _QUIET + "#define SINGLE_PRECISION\n" * single,
-        *(f"#define {key} {value}" for key, value in thresholds.macros()),
-        *(_source("_runtime", file) for file in _KERNEL),
+        *(f"#define {key} {value}" for key, value in macros(vars(shared))),
+        *(_source("_numerics", file) for file in ("real.h", "algebra.c")),
+        _kernel_header(),
+        *(_source("_step/kernel", file) for file in _KERNEL),
         _definitions(sizes, work),
         *constants.texts,
         *_casadi_code(functions, real),
@@ -136,7 +141,7 @@ def sources_of(bank: GainSchedule, cost: Cost, name: str, precision: str, previe
     public = _source(_HERE, "interface.h") + _source(_HERE, "preview.h")
     body = Template(without_clashes("\n".join(parts), public, names)).substitute(names)
     values = {
-        "signals": _signals(bank.identified.records[0]),
+        "signals": _signals(snapshot.identified.records[0]),
         "precision": "" if single else _NEEDS_DOUBLE,
         "inputs": sizes["INPUTS"],
         "outputs": sizes["OUTPUTS"],
@@ -167,7 +172,7 @@ def _casadi_code(functions: dict[str, casadi.Function], real: str) -> list[str]:
     return [_source(_HERE, "factor.c"), code, *wrappers]
 
 
-def _check(cost: Cost, name: str, precision: str, preview: bool, bank: GainSchedule) -> None:
+def _check(cost: Cost, name: str, precision: str, preview: bool, snapshot: Snapshot) -> None:
     if (
         not isinstance(name, str)
         or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name)
@@ -179,10 +184,10 @@ def _check(cost: Cost, name: str, precision: str, preview: bool, bank: GainSched
         )
     if type(cost) not in (QuadraticCost, CasadiCost):
         raise ValueError("C code cannot call a Python cost. Give a QuadraticCost or a CasadiCost.")
-    bank.snapshots[0].design.check_step_is_ours("exported")
+    snapshot.designs[0].check_step_is_ours("exported")
     if precision not in _CODE_BYTES:
         raise ValueError(f"`precision` must be 'double' or 'single', not {precision!r}.")
-    if preview and bank.schedule:
+    if preview and snapshot.schedule.reading is not None:
         raise ValueError("In C a schedule takes no preview. Leave `preview` out.")
     if preview and type(cost) is not QuadraticCost:
         raise ValueError(
@@ -203,6 +208,11 @@ def _source(folder: str, file: str) -> str:
     return (resources.files("ddoco_control") / folder / file).read_text("ascii")
 
 
+def _kernel_header() -> str:
+    offsets = dict(state_macros())["STATE_OFFSETS"]
+    return _source("_step/kernel", "kernel.h").replace("STATE_OFFSETS", offsets)
+
+
 def _add_quadratic(constants: Constants, cost: QuadraticCost, m: int, p: int) -> None:
     hessian, linear = cost.form(m, p)
     constants.structure("Sparse", "cost_hessian", packing.sparse("", hessian))
@@ -210,7 +220,7 @@ def _add_quadratic(constants: Constants, cost: QuadraticCost, m: int, p: int) ->
     constants.array("cost_per_parameter", gradient_per_parameter(cost, np.zeros(m + p), m))
 
 
-def _sizes(designs: list[LocalCode], cost: Cost, bank: GainSchedule) -> Fields:
+def _sizes(designs: list[LocalCode], cost: Cost, snapshot: Snapshot) -> Fields:
     tables = designs[0].tables
     return {
         "INPUTS": tables["m"],
@@ -220,7 +230,7 @@ def _sizes(designs: list[LocalCode], cost: Cost, bank: GainSchedule) -> Fields:
         "SIGNALS": tables["m"] + tables["p"],
         "PARAMETERS": parametrised(cost, tables["p"])[0],
         "DESIGNS": len(designs),
-        "SCHEDULED_BY": bank.schedule.reading if bank.schedule else 0,
+        "SCHEDULED_BY": snapshot.schedule.reading or 0,
         "WORK_SIZE": max(design.work_size for design in designs),
         "KEPT_SIZE": max(design.tables["size"] for design in designs) * (len(designs) > 1),
         "PREVIEW_WORK_SIZE": 0,

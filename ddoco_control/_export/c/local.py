@@ -5,16 +5,16 @@ from contextlib import suppress
 import casadi
 import numpy as np
 
-from ..._control.design.design import Design
-from ..._control.running.algorithm import Algorithm
-from ..._control.running.starting import at_rest
-from ..._control.running.tables import planner_matrices, tables_of, target_matrices
-from ..._control.state import State
+from ..._base.checks import Array
 from ..._costs.general import Cost, fixed_hessian
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost
-from ..._runtime import packing
-from ..._runtime.packing import Fields
+from ..._design.design import Design
+from ..._runner.starting import at_rest
+from ..._step.kernel import packing
+from ..._step.kernel.packing import Fields
+from ..._step.kernel.tables import planner_matrices, tables_of, target_matrices
+from ..._step.state import State
 from . import symbolic
 from .text import Constants
 
@@ -31,18 +31,18 @@ class LocalCode:
         self._design = design
         self._state = state
         self._suffix = suffix
-        self._algorithm = Algorithm(design)
+        self._algorithm = design.algorithm()
         self.tables = tables_of(self._algorithm)
         self.planner_gains: casadi.Function | None = None  # where they vary with the cost
         if type(cost) is CasadiCost and not cost.compiled.fixed_hessian:
             self.planner_gains = symbolic.planner_gains(self._algorithm, f"kernel_gains{suffix}")
         constants.structure("Tables", f"tables{suffix}", self.tables)
-        start = _inside(design, state) if constants.single else state
+        start = _inside(state) if constants.single else state
         constants.array(f"start_vector{suffix}", start.vector)
         self._add_gains(cost)
         self._add_rest()
 
-        makes_gains = type(cost) is not QuadraticCost or bool(self._algorithm.curves)
+        makes_gains = type(cost) is not QuadraticCost or bool(design.prediction.curves)
         self.work_size = packing.work_size(self.tables, makes_gains)
         self.planner_size = self.planner_gains.numel_out(0) if self.planner_gains else 0
         self.members: Members = {"vector": ("real", self.tables["size"])}
@@ -71,10 +71,11 @@ class LocalCode:
         algorithm = self._algorithm
         planner = algorithm.planner
         former = self._state.hessian
-        hessian = fixed_hessian(cost, algorithm.prediction.m, algorithm.prediction.p)
-        fixed = type(cost) is QuadraticCost and not algorithm.curves
+        prediction = self._design.prediction
+        hessian = fixed_hessian(cost, prediction.m, prediction.p)
+        fixed = type(cost) is QuadraticCost and not prediction.curves
         of_target = np.zeros(0)
-        if fixed or algorithm.optimiser.step_size is not None:
+        if fixed or algorithm.descent.optimiser.step_size is not None:
             of_target = target_matrices(algorithm, 0 * former if hessian is None else hessian)
         of_planner = former
         if self.planner_gains is None:
@@ -85,12 +86,12 @@ class LocalCode:
 
     def _add_rest(self) -> None:
         """Add the start at rest, which is affine in the linearised input."""
-        free = self._design.in_service(bounds=None, manual=None)
+        free = self._design.in_service(limits=None, manual=None)
         prediction = free.prediction
         m = prediction.m
         origin = prediction.origin[:m]
         scale = prediction.scale[:m]
-        vector = at_rest(free, origin).vector[: free.equations.layout.spans.low.start]
+        vector = at_rest(free, origin).vector[: free.layout.spans.low.start]
         columns = np.zeros((len(vector), m))
         may_rest = np.zeros(m, np.intc)
         for j, move in enumerate(np.diag(scale)):
@@ -105,10 +106,12 @@ class LocalCode:
 
     def add_preview(self, cost: QuadraticCost) -> int:
         """Add the tables of the step along a preview, and return the size of its work space."""
-        algorithm = Algorithm(self._design, previews=True)
+        algorithm = self._design.for_preview().algorithm()
         planner = algorithm.planner
-        m = algorithm.prediction.m
-        hessian = planner.hessian_for(self._state.hessian, cost.form(m, algorithm.prediction.p)[0])
+        m = self._design.prediction.m
+        hessian = planner.hessian_for(
+            self._state.hessian, cost.form(m, self._design.prediction.p)[0]
+        )
         tables = tables_of(algorithm)
         constants = self._constants
         constants.structure("Tables", "preview_tables", tables)
@@ -119,20 +122,17 @@ class LocalCode:
         return packing.work_size(tables, bool(tables["curved"]))
 
 
-def _inside(design: Design, state: State) -> State:
+def _inside(state: State) -> State:
     """Round the limits to floats inward, so that no input passes the stated ones."""
-    s = design.equations.layout.split(vector := state.vector.copy())
-    for limits, inward in ((s.low, np.inf), (s.high, -np.inf), (s.rates, -np.inf)):
-        near = np.where(np.abs(limits) > 1e30, np.copysign(np.inf, limits), limits).astype(
-            np.float32
-        )
-        outside = near < limits if inward > 0 else near > limits
-        limits[:] = np.where(
-            outside & np.isfinite(near), np.nextafter(near, np.float32(inward)), near
-        )
+    low = _rounded(state.low, np.inf)
+    high = _rounded(state.high, -np.inf)
     # An input held by hand has no float between its limits, so it takes the nearest.
-    crossed = s.low > s.high
-    s.low[crossed] = s.high[crossed] = state.vector[design.equations.layout.spans.low][
-        crossed
-    ].astype(np.float32)
-    return state._replace(vector=vector)
+    crossed = low > high
+    low[crossed] = high[crossed] = state.low[crossed].astype(np.float32)
+    return state._replace(low=low, high=high, rates=_rounded(state.rates, -np.inf))
+
+
+def _rounded(limits: Array, inward: float) -> Array:
+    near = np.where(np.abs(limits) > 1e30, np.copysign(np.inf, limits), limits).astype(np.float32)
+    outside = near < limits if inward > 0 else near > limits
+    return np.where(outside & np.isfinite(near), np.nextafter(near, np.float32(inward)), near)

@@ -4,11 +4,11 @@ from typing import Any
 
 import casadi
 
-from ..._control.planning.planner import PlanGains
-from ..._control.running.algorithm import Algorithm
-from ..._control.running.tables import planner_matrices
 from ..._costs.symbolic import CompiledCost
-from ..._solvers.algebra import Algebra
+from ..._numerics.algebra import Algebra
+from ..._step.algorithm import Algorithm
+from ..._step.kernel.tables import planner_matrices
+from ..._step.plan.planner import PlanGains
 
 
 def _c_routine(name: str, matrix: Any) -> Any:
@@ -61,9 +61,9 @@ def cost_functions(cost: CompiledCost) -> dict[str, casadi.Function]:
 
 def planner_gains(algorithm: Algorithm, name: str) -> casadi.Function | None:
     """Return the planner's gains as a function of the Hessian, if they depend on it."""
-    if not algorithm.planner.objective.replans:
+    if algorithm.planner.objective.fixed:
         return None
-    signals = len(algorithm.prediction.scale)
+    signals = len(algorithm.equations.prediction.scale)
     hessian = casadi.MX.sym("hessian", signals, signals)
     gains = PlanGains(algorithm.planner, hessian, CASADI)
     packed = CASADI.stack(hessian, gains.sizes, planner_matrices(algorithm, gains))

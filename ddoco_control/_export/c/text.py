@@ -7,8 +7,8 @@ from string import Template
 import casadi
 import numpy as np
 
-from ..._checks import Array
-from ..._runtime.packing import Fields
+from ..._base.checks import Array
+from ..._step.kernel.packing import Fields
 
 
 class Constants:

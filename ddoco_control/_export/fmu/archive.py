@@ -18,14 +18,14 @@ from string import Template
 
 import numpy as np
 
-from ..._checks import Array
-from ..._control.running.schedule import GainSchedule
+from ..._base.checks import Array
+from ..._base.files import write_atomically
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost
+from ..._data.systems import PERIOD_TOLERANCE
 from ..._data.time.column import in_time_unit
-from ..._files import write_atomically
-from ..._systems import PERIOD_TOLERANCE
+from ..._runner.snapshot import Snapshot
 from ..block_diagram import signal_names
 from ..c.generation import sources_of
 from .description import Variables, description
@@ -35,10 +35,10 @@ _ENTRY = "unit.c"
 _PLATFORMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
 
 
-def write_fmu(bank: GainSchedule, cost: Cost, path: Path) -> Path:
-    code = sources_of(bank, cost, _CONTROLLER, "double", False)
-    variables = _variables(bank, cost)
-    record = bank.identified.records[0]
+def write_fmu(snapshot: Snapshot, cost: Cost, path: Path) -> Path:
+    code = sources_of(snapshot, cost, _CONTROLLER, "double", False)
+    variables = _variables(snapshot, cost)
+    record = snapshot.identified.records[0]
     dt = float(in_time_unit(record.dt, record.time_unit, "s"))  # FMI's time is in seconds
     identifier = re.sub(r"^(?=\d|$)|\W", "_", path.stem, flags=re.ASCII)
     digest = hashlib.sha256((code.source + repr(variables)).encode()).digest()
@@ -74,13 +74,12 @@ def _folders(system: str) -> list[str]:
     return [plain, "aarch64-" + ("windows" if system == "win" else system)]
 
 
-def _variables(bank: GainSchedule, cost: Cost) -> Variables:
+def _variables(snapshot: Snapshot, cost: Cost) -> Variables:
     """The readings start at the operating point, and the rest as the controller stands."""
-    model = bank.identified.model
-    design, state, _ = bank.snapshots[0]
+    model = snapshot.identified.model
     parameters = _parameters(cost, model.p)
-    names = signal_names(design.record, len(parameters))
-    u = design.equations.layout.split(state.vector).input
+    names = signal_names(snapshot.identified.records[0], len(parameters))
+    u = snapshot.states[0].input
     starts = np.r_[model.centre[model.q :], model.centre[model.m : model.q], parameters, u]
     return Variables(names["inputs"] + names["outputs"], starts, len(names["inputs"]))
 

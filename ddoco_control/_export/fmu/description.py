@@ -3,8 +3,8 @@
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from ..._checks import Array
-from ..._report import shown
+from ..._base.checks import Array
+from ..._base.text import shown
 
 
 class Variables(NamedTuple):

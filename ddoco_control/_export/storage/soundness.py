@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from ..._checks import MAX_HANKEL_ROWS, RUNAWAY, Array, number, whole_number
-from ..._control.design.design import Design, FeedbackGains, Settings
-from ..._control.limits import Bounds, Limits, Side, bounds_of, confidence_of, ranks_of
-from ..._control.running.alarms import STATUSES
-from ..._control.running.history import LENGTH
-from ..._control.running.schedule import GainSchedule, Schedule
-from ..._control.state import State
-from ..._control.supervision.supervisor import Fault
-from ..._identify.identification import Identification
-from ..._identify.variation.search import MOST_POINTS
+from ..._base.checks import MAX_HANKEL_ROWS, RUNAWAY, Array, number
+from ..._design.design import Design, FeedbackGains
+from ..._design.options import Settings
+from ..._model.identification import Identification
+from ..._model.model import MOST_POINTS
+from ..._runner.snapshot import Snapshot
+from ..._runner.starting import blank
+from ..._step.bounds import Side
+from ..._step.state import Role, State, names_of
+from ..._step.stepper import HISTORY_LENGTH
+from ..._step.supervision.faults import Fault
+from ..._step.supervision.supervisor import STATUSES
 
 
 def check_shape(name: str, array: Array, shape: tuple[int, ...], *, finite: bool = True) -> None:
@@ -25,7 +27,11 @@ def check_shape(name: str, array: Array, shape: tuple[int, ...], *, finite: bool
 
 def check_design(identified: Identification, settings: Settings, gains: FeedbackGains) -> None:
     _check_model(identified)
-    _check_settings(identified, settings)
+    needed = settings.horizon, settings.feedback, settings.replan, settings.chosen
+    if any(value is None for value in needed):
+        raise ValueError("a setting is missing")
+    if max(settings.horizon, settings.longest_horizon or 1) > MAX_HANKEL_ROWS:
+        raise ValueError("its horizon is absurdly long")
     model = identified.model
     states = len(model.dynamics.A)
     if gains.prestabilizing is not None:
@@ -57,77 +63,41 @@ def _check_model(identified: Identification) -> None:
         raise ValueError("its model's scales or dead times are out of range")
 
 
-def _check_settings(identified: Identification, settings: Settings) -> None:
-    m = identified.model.m
-    whole_number(settings.order, "order", 0)
-    horizons = settings.horizon, settings.longest_horizon or 1
-    if max(whole_number(one, "horizon") for one in horizons) > MAX_HANKEL_ROWS:
-        raise ValueError("its horizon is absurdly long")
-    whole_number(settings.blocked_after or 0, "blocked_after", 0)
-    number(settings.feedback, "feedback", most=1.0, zero_allowed=True)
-    confidence_of(Limits(confidence=settings.confidence))
-    ranks_of(Limits(ranks=settings.ranks), identified.records[0].output_labels)
-    if settings.manual is not None:
-        check_shape("manual inputs", np.where(np.isnan(settings.manual), 0, settings.manual), (m,))
-    if settings.step_size is not None:
-        number(settings.step_size, "step_size")
-    if settings.sensor_timeout is not None:
-        whole_number(settings.sensor_timeout, "sensor_timeout")
-    if isinstance(settings.fallback, np.ndarray):
-        check_shape("fallback", settings.fallback, (m,))
-    if settings.move_weight is not None:
-        check_shape("move weight", settings.move_weight, (m, m))
-    for matrix in settings.stabilizer or ():
-        check_shape("stabilizer", matrix, matrix.shape)
-    if not set(settings.controlled or ()) <= set(identified.records[0].output_labels):
-        raise ValueError("its controlled outputs are not among its record's")
-    if settings.bounds:
-        _check_bounds(identified, settings.bounds)
-
-
-def _check_bounds(identified: Identification, bounds: Bounds) -> None:
-    model = identified.model
-    record = identified.records[0]
-    sizes = (model.m + model.p, model.m + model.p, model.m)
-    for limits, size in zip(bounds, sizes, strict=True):
-        check_shape("limits", limits, (size,), finite=False)
-    bounds_of(bounds.as_limits(), record.input_labels, record.output_labels)
-
-
-def check_state(design: Design, state: State, history: Array) -> None:
-    layout = design.equations.layout
-    prediction = design.prediction
-    signals = len(prediction.scale)
-    s = layout.split(state.vector)
-    check_shape("state", state.vector[: layout.spans.low.start], (layout.spans.low.start,))
-    check_shape("Hessian", state.hessian, (signals, signals))
-    row = len(design.identified.model.scale)
-    check_shape("history", history, (min(len(history), LENGTH), row), finite=False)
-    stated = design.bounds or Bounds.none(prediction.m, prediction.p)
-    if not all(map(np.allclose, stated, (s.low, s.high, s.rates))):
-        raise ValueError("its state has other limits than its design")
+def sound_state(design: Design, parts: dict[str, Array]) -> State:
+    """Return the state with the saved parts. One that is newer than the file starts afresh."""
+    state = blank(design)
+    for name, part in parts.items():
+        own = getattr(state, name)
+        is_limit = name in names_of(Role.LIMIT)
+        check_shape(f"state's {name}", part, own.shape, finite=not is_limit)
+        if is_limit and not np.allclose(own, part):
+            raise ValueError("its state has other limits than its design")
+    state = state._replace(**parts)
+    sides = range(2 * Side.RATE)
     if (
-        s.one[0] != 1
-        or not set(s.active) <= set(range(2 * Side.RATE))
-        or s.status[0] not in range(len(STATUSES))
+        state.one[0] != 1
+        or set(state.active) - set(sides)
+        or state.status[0] not in range(len(STATUSES))
     ):
         raise ValueError("its state is out of range")
-    if design.supervisor:
-        kind, signal, _ = s.watch[design.supervisor.spans.fault]
-        of_input = kind in (Fault.DEAD, Fault.REVERSED)
-        count = design.supervisor.suspects if of_input else prediction.p
+    if design.detector:
+        kind, signal, _ = state.fault
+        count = len(state.pending if kind in (Fault.DEAD, Fault.REVERSED) else state.noise)
         if kind not in list(Fault) or (kind and signal not in range(count)):
-            raise ValueError("its supervisor's state is out of range")
+            raise ValueError("its fault detector's state is out of range")
+    return state
 
 
-def check_schedule(bank: GainSchedule, schedule: Schedule) -> None:
-    _check_model(bank.identified)
-    check_shape("schedule", schedule.points, (len(bank.snapshots),))
-    record = bank.identified.records[0]
-    readings = range(len(record.outputs) + len(record.disturbances))
-    rises = len(schedule.points) and (np.diff(schedule.points) > 0).all()
-    if not rises or type(schedule.reading) is not int or schedule.reading not in readings:
+def check_controller(snapshot: Snapshot) -> None:
+    identified, (reading, points), designs, _, history = snapshot
+    _check_model(identified)
+    model = identified.model
+    rows = min(len(history), HISTORY_LENGTH)
+    check_shape("history", history, (rows, len(model.scale)), finite=False)
+    check_shape("schedule", points, (len(designs),))
+    readings = range(len(model.scale) - model.m)
+    known = type(reading) is int and reading in readings or reading is None and len(designs) == 1
+    if not (known and len(points) and (np.diff(points) > 0).all()):
         raise ValueError("its schedule is out of range")
-    kinds = {(one.design.solver, str(one.design.bounds)) for one in bank.snapshots}
-    if len(kinds) > 1 or len(bank.snapshots) > MOST_POINTS:
+    if len({(one.solver, str(one.bounds)) for one in designs}) > 1 or len(designs) > MOST_POINTS:
         raise ValueError("its designs do not belong together")

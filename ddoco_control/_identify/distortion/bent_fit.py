@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._checks import Array
+from ..._base.checks import Array
+from ..._base.constants import KNOTS
 from ..._model.curves import Curve, Curves
-from ..._runtime.thresholds import KNOTS
-from ..._solvers.normal import Normal, solve_definite
+from ..._numerics.normal import Normal, solve_definite
 from ..fits.criterion import LEAST_VARIANCE
 from ..fits.pieces import Piece
 from ..fits.structure import Structure

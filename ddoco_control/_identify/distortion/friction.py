@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter, savgol_coeffs
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.dynamics import integrators
 from ..fits.pieces import Piece
 from ..fits.polynomials import rings

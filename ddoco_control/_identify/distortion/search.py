@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
+from ..._base.constants import KNOTS
 from ..._model.curves import Curve, Curves
-from ..._runtime.thresholds import KNOTS
-from ..._solvers.normal import refine, solve_definite
+from ..._model.lost_motion import KINDS, LostMotion, positions
+from ..._numerics.normal import refine, solve_definite
 from ..fits.noise import WHITE, first_order
 from ..fits.pieces import Piece
 from ..fits.transfer import ProcessFit
 from .bent_fit import BentFit, Start
-from .lost_motion import KINDS, LostMotion, positions
 from .slips import likeliest_slips
 
 # In the score. It is far above the 6 of odds of 20 to 1, since no real plant is quite of the

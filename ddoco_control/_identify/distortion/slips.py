@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..._checks import Array
+from ..._base.checks import Array
+from ..._model.lost_motion import positions
 from ..fits.transfer import ProcessFit
-from .lost_motion import positions
 
 # How many slips cross the command's range. From one to the next, the last shifts by a quarter.
 _SLIPS = np.arange(6.5, 50, 0.25)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.curves import STRAIGHT, Curve, Curves
+from ..._model.identification import FitStatistics
 from ..._model.model import Model
 from ..fits.noise import mean_square
 from ..fits.pieces import Piece
-from ..identification import FitStatistics
 from ..screening.readings import Scaled
 from ..selection.candidates import residuals
 from ..selection.search import ONLY_NOISE, Search

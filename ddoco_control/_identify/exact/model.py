@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.delays import Delayed
 from ..._model.dynamics import dead_times
+from ..._model.identification import FitStatistics
 from ..._model.model import Model
-from ..identification import FitStatistics
 from ..stated import Stated
 from ..summary import slow_gains
 from .realisation import Exact

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import MAX_HANKEL_ROWS, Array
+from ..._base.checks import MAX_HANKEL_ROWS, Array
+from ..._data.hankel import compress, flat, has_full_rank, window_count, windows
 from ..._data.record import Record, labels_of, stacked
 from ..._model.dynamics import Dynamics, free_run, observability
-from .hankel import compress, flat, has_full_rank, window_count, windows
 
 _ROUNDING = 3e-13  # singular values below this, for each column, are floating-point noise
 _AMPLIFIED_ROUNDING = 1e-9  # and so are those below this, after a steep drop

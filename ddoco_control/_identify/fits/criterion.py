@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.dynamics import AT_ONE, Dynamics, response, split
+from ..._model.times import pole_times
 from .noise import Noise
 from .pieces import Piece
 
@@ -94,7 +95,7 @@ class Criterion(NamedTuple):
 
         Such a mode can follow any trend, while a test is mostly run until the plant has settled.
         """
-        time_constants = 1 / np.maximum(np.abs(1 - np.abs(poles)), 1e-12)
+        time_constants = pole_times(np.abs(poles))
         price = 2 * float(np.log1p((SETTLING * time_constants / self.samples) ** 2).sum())
         return price + _UNSTABLE_PRICE * bool(np.abs(poles).max(initial=0.0) > 1)
 

@@ -4,13 +4,14 @@ The kernel is the tuned-correlated one, and its three numbers maximise the margi
 the record itself sets how much is learned, however few its samples are beside its signals.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
+import slycot
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.delays import Delayed
 from ..._model.dynamics import Dynamics, spectral_radius
 from .criterion import LEAST_VARIANCE, Criterion
@@ -163,24 +164,22 @@ def _most_likely(spectra: list[_Spectrum], cross: Array, y: Array) -> _Posterior
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _gramian_root(A: Array, B: Array) -> Array:
-    values, vectors = np.linalg.eigh(solve_discrete_lyapunov(A, B @ B.T, "bilinear"))
-    return vectors * np.sqrt(np.maximum(values, 0.0))
-
-
 def _truncated(dynamics: Dynamics, order: int | None) -> Dynamics:
     """Return stable dynamics with `order` balanced states, or with those that matter."""
     A, B, C, D = dynamics
-    reach = _gramian_root(A, B)
-    sight = _gramian_root(A.T, C.T)
-    left, sizes, right = np.linalg.svd(sight.T @ reach)
-    matter = (sizes > _TRUNCATION * min(sizes[0], 1.0)).sum()
-    kept = min(order or int(np.clip(matter, 1, _LARGEST_ORDER)), len(A))
-    weights = 1 / np.sqrt(sizes[:kept] + 1e-14 * sizes[0] + 1e-200)
-    into = (left[:, :kept] * weights).T @ sight.T
-    out = reach @ right[:kept].T * weights
-    small = Dynamics(into @ A @ out, into @ B, C @ out, D)
+    sizes = len(A), B.shape[1], len(C)
+    # `control.balred` would balance a discrete system as a continuous one.
+    strengths = slycot.ab09ad("D", "B", "N", *sizes, A.copy(), B.copy(), C.copy())[-1]
+    matter = (strengths > _TRUNCATION * min(strengths[0], 1.0)).sum()
+    wanted = min(order or int(np.clip(matter, 1, _LARGEST_ORDER)), len(A))
+    with warnings.catch_warnings():  # that the minimal order is lower
+        warnings.simplefilter("ignore", slycot.exceptions.SlycotResultWarning)
+        kept, A, B, C, _ = slycot.ab09ad(
+            "D", "B", "N", *sizes, A.copy(), B.copy(), C.copy(), wanted
+        )
+    spare = (0, wanted - kept)
+    small = Dynamics(np.pad(A, spare), np.pad(B, (spare, (0, 0))), np.pad(C, ((0, 0), spare)), D)
     # The steady-state gain is kept, by the least change of B that does so.
-    reached = small.C @ np.linalg.inv(np.eye(kept) - small.A)
+    reached = small.C @ np.linalg.inv(np.eye(wanted) - small.A)
     change = np.linalg.lstsq(reached, dynamics.rest()[1] - small.rest()[1], rcond=1e-2)[0]
     return small._replace(B=small.B + change)

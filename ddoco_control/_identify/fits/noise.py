@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..._checks import Array
-from ..._solvers.filters import lfilter
+from ..._base.checks import Array
+from ..._numerics.extension import lfilter
 from .pieces import Gaps
 from .polynomials import FLOOR
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 
 _MOST_SEARCHED_PIECES = 12
 

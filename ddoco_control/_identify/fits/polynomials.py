@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._checks import Array
-from ..._solvers.filters import lfilter
+from ..._base.checks import Array
+from ..._numerics.extension import lfilter
 
 _RINGING = 2.0  # a mode's frequency over its rate of decay
 FLOOR = 1e-100  # added to what a filter takes, to keep its tail out of the slow denormals

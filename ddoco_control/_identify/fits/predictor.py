@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.dynamics import observability
-from ..._solvers.filters import lfilter
-from ..._solvers.normal import solve_definite
-from ..._solvers.riccati import lq_cost
+from ..._numerics.extension import lfilter
+from ..._numerics.normal import solve_definite
+from ..._numerics.riccati import lq_cost
 
 _FLOOR = 1e-100  # keeps a decaying state out of the slow denormals
 _REWEIGHTINGS = 3

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from ..._checks import Array
-from ..._solvers.filters import lfilter
-from ..._solvers.normal import solve_definite
+from ..._base.checks import Array
+from ..._numerics.extension import lfilter
+from ..._numerics.normal import solve_definite
 from .criterion import dead_time_price
 from .noise import Noise
 from .pieces import Piece

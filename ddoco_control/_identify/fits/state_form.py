@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.dynamics import Dynamics
 from .noise import Noise, polynomials_of
 from .predictor import NoisyPlant

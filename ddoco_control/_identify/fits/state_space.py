@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.delays import Delayed
 from ..._model.dynamics import Dynamics, free_run
-from ..._solvers.normal import FIXED, Normal, solve_definite
+from ..._numerics.normal import FIXED, Normal, solve_definite
 from .criterion import LEAST_VARIANCE, RULED_OUT, Criterion, notch_price
 from .pieces import Piece, after_dead_time
 from .predictor import NoisyPlant, Predictor, Run

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.delays import Delayed
 from ..._model.dynamics import Dynamics
 from .noise import Noise

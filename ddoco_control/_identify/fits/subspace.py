@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
+from ..._data.hankel import flat, windows
 from ..._model.dynamics import Dynamics
-from ..._solvers.normal import solve_definite
-from ..exact.hankel import flat, windows
+from ..._numerics.normal import solve_definite
 from .criterion import LEAST_VARIANCE
 from .pieces import Piece
 

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.delays import Delayed
-from ..._solvers.filters import lfilter
-from ..._solvers.normal import Normal, solve_definite
+from ..._numerics.extension import lfilter
+from ..._numerics.normal import Normal, solve_definite
 from .criterion import RULED_OUT, Criterion, notch_price
 from .pieces import Piece, after_dead_time
 from .polynomials import FLOOR, Denominator, differences, from_differences, within

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
-from ..._checks import Array
+from ..._base.checks import Array
+from ..._data.hankel import windows
 from ..._data.record import Record
-from ..exact.hankel import windows
 from ..fits.criterion import Criterion
 from ..fits.pieces import Gaps
 from .rounding import of_inputs

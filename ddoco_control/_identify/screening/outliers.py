@@ -1,11 +1,10 @@
 """Bad readings: a logger's codes, dropouts and spikes. Rounding and lasting steps are not."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..fits import scan
 from ..fits.noise import WHITE
 from ..fits.pieces import Gaps, Piece
@@ -19,15 +18,6 @@ _LEAST_SPIKE = 0.15  # of the output's standard deviation: a smaller one does a 
 _JUDGED_SAMPLES = 4_000  # about the first suspect
 _CODE_DISTANCE = 5.0  # times the range of the other values: a logger's code lies further off
 _BENEFIT_OF_DOUBT = 2.0  # an input's levels are real unless they double what a rough fit leaves
-
-
-class Outlier(NamedTuple):
-    """A value that was left out. `output` is its signal's label, and `row` counts from 0."""
-
-    output: str
-    row: int
-    value: float
-    experiment: int
 
 
 def runs(marks: Array) -> Iterator[slice]:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
+from ..._data.experiments import known_spans
 from ..._data.record import Record, labels_of, stacked
+from ..._model.identification import Outlier
 from . import outliers
-from .held import repeats
-from .records import known_spans, mean_and_std
+from .loggers import repeats
 from .rounding import resolution
 
 _FEWEST_IN_A_PIECE = 4  # fewer readings are used up by their own initial state
@@ -40,7 +41,7 @@ class UsableSpans:
         self._record = records[0]
         self._q = len(self._record.inputs) + len(self._record.disturbances)
         self._pinned = pinned
-        self._found: list[outliers.Outlier] = []
+        self._found: list[Outlier] = []
         self._pieces: list[Array] = []
         self._places: list[_Place] = []
         for experiment, signals in enumerate(map(stacked, records)):
@@ -84,16 +85,14 @@ class UsableSpans:
         labels = labels_of(self._record)
         for i, t in np.argwhere(bad).tolist():
             row = int(place.first_row + t)
-            self._found.append(
-                outliers.Outlier(labels[i], row, float(signals[i, t]), place.experiment)
-            )
+            self._found.append(Outlier(labels[i], row, float(signals[i, t]), place.experiment))
 
     @property
     def samples(self) -> int:
         return sum(piece.shape[1] for piece in self._pieces)
 
     @property
-    def outliers(self) -> list[outliers.Outlier]:
+    def outliers(self) -> list[Outlier]:
         return sorted(self._found, key=lambda one: (one.experiment, one.row))
 
     def leave_out_spikes(self, scaled: Scaled, residuals: Sequence[Array]) -> bool:
@@ -118,3 +117,34 @@ class UsableSpans:
         pieces = [(piece - centre[:, None]) / scale[:, None] for piece in self._pieces]
         steps = np.array([resolution(row) for row in whole])
         return Scaled(pieces, mean, centre, scale, steps / scale)
+
+
+def mean_and_std(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]:
+    """Return each signal's mean and standard deviation, refusing those that cannot be learned."""
+    m = len(record.inputs)
+    q = len(record.inputs) + len(record.disturbances)
+    labels = labels_of(record)
+    signals = np.hstack(pieces)
+    mean, std = np.zeros((2, len(signals)))
+    for index, row in enumerate(signals):
+        row = row[np.isfinite(row)]
+        if not len(row) or row.max() - row.min() <= 1e-13 * abs(row[0]):
+            kind = "Input" if index < m else "Disturbance" if index < q else "Output"
+            fault = (
+                "its effect cannot be learned" if index < q else "it shows no effect of the inputs"
+            )
+            remedy = (
+                f"record again with `excitation({m}, 400)`; for a step test, give `operating_point`"
+                if index < m
+                else "log a span in which it varies"
+                if index < q
+                else "check its sensor"
+            )
+            raise ValueError(
+                f"{kind} {labels[index]!r} never changes in this record, so {fault}. Leave it out "
+                f"of `{kind.lower()}s`, or {remedy}."
+            )
+        mean[index] = row.mean()
+        size = np.abs(row).max()
+        std[index] = size * (row / size).std()
+    return mean, std

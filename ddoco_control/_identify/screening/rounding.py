@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 
 _SAMPLED = 20_000
 

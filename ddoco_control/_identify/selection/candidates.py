@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.delays import Delayed, one_above_another
 from ..._model.dynamics import Dynamics, best_states
-from ..._solvers.normal import refine
+from ..._numerics.normal import refine
 from ..fits.criterion import Criterion
 from ..fits.kernel import KernelFit
 from ..fits.pieces import Piece, after_dead_time, in_parts

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._checks import Array
-from ..._solvers.normal import refine
+from ..._base.checks import Array
+from ..._numerics.normal import refine
 from ..fits import scan
 from ..fits.noise import WHITE, Noise, first_order
 from ..fits.pieces import Piece

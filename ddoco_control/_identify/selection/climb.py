@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, Self, TypeVar
 
-from ..._solvers.normal import Improvable, refine
+from ..._numerics.normal import Improvable, refine
 
 HOPELESS = 30.0  # a trial that scores this much worse after a few steps is not refined further
 _LEAST_GAIN = 0.5

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ..._checks import Array, quoted
+from ..._base.checks import Array, quoted
 from ..._data.record import Record, duration, labels_of
 from ..fits import scan
 from ..fits.noise import WHITE

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.stats import chi2
 
-from ..._checks import Array
-from ..._solvers.normal import refine, solve_definite
+from ..._base.checks import Array
+from ..._numerics.normal import refine, solve_definite
 from ..fits import scan
 from ..fits.noise import DRIFTING, WHITE
 from ..fits.polynomials import from_roots, rings, within

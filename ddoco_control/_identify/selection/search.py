@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._checks import Array
-from ..._progress import progress
+from ..._base.checks import Array
+from ..._base.progress import progress
+from ..._model.times import time_constant
 from ..fits import scan
 from ..fits.criterion import SETTLING, Criterion
 from ..fits.noise import WHITE, mean_square, sensor_noise
@@ -16,7 +17,6 @@ from ..fits.state_form import StateForm
 from ..fits.state_space import Problem, StateSpaceFit
 from ..fits.transfer import ProcessFit, Task
 from ..stated import Stated
-from ..summary import time_constant
 from .candidates import Candidate, Joint, PerOutput, Regularised, residuals
 from .climb import HOPELESS, best
 from .process_search import ProcessSearch

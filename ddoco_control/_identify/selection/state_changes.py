@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import block_diag, schur
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.dynamics import Dynamics
 from ..fits.noise import WHITE, first_order
 from ..fits.pieces import Gaps

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.dynamics import Dynamics
 from ..fits.noise import WHITE
 from ..fits.state_form import Integrators, StateForm, Upsets

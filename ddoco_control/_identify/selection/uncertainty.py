@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.delays import Delayed
 from ..._model.dynamics import fit_percent
+from ..._model.identification import FitStatistics
 from ..._model.model import Model
 from ..._model.steady import steady_states
 from ..fits.noise import mean_square, sensor_noise
 from ..fits.pieces import Gaps, Piece, in_parts
-from ..identification import FitStatistics
 from ..screening.readings import Scaled
 from ..stated import Stated
 from .candidates import Candidate, PerOutput, Regularised, free_run, residuals

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.signal import butter, get_window, tf2ss
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.delays import Delayed
 from ..._model.dynamics import Dynamics
 from ..fits.pieces import Gaps, Piece

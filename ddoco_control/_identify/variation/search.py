@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._checks import Array
+from ..._base.checks import Array
+from ..._base.progress import progress
 from ..._model.delays import Delayed, one_above_another
-from ..._model.variation import LocalPlant, Variation
-from ..._progress import progress
-from ..._solvers.normal import refine
+from ..._model.model import MOST_POINTS, LocalPlant, Variation
+from ..._model.times import time_constant
+from ..._numerics.normal import refine
 from ..distortion.search import DECISIVE
 from ..fits.criterion import SETTLING, Criterion
 from ..fits.noise import WHITE, first_order
@@ -19,10 +20,8 @@ from ..fits.transfer import ProcessFit
 from ..selection.candidates import Candidate, PerOutput
 from ..selection.process_search import ProcessSearch
 from ..selection.search import Search
-from ..summary import time_constant
 from .varying_fit import DEGREE, Setting, VaryingFit, VaryingModel
 
-MOST_POINTS = 5
 _UNEXPLAINED = 1.5  # times the sensor's variance: a fit that leaves less has missed nothing
 _LEAST_PROMISE = 0.15  # of a free run's error, by Rao's test, for a search to be worth its time
 _MOST_LEFT = 0.6  # of that error, for the variation to be kept

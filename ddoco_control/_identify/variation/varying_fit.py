@@ -13,9 +13,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import lapack
 
-from ..._checks import Array
+from ..._base.checks import Array
 from ..._model.delays import Delayed
-from ..._solvers.normal import Normal, solve_definite
+from ..._numerics.normal import Normal, solve_definite
 from ..fits.criterion import LEAST_VARIANCE
 from ..fits.noise import Noise
 from ..fits.pieces import Piece

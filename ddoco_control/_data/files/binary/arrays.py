@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...._checks import MAX_SAMPLES, Array, check_size, quoted
+from ...._base.checks import MAX_SAMPLES, Array, check_size, quoted
 from ...tables.table import Request, Table, plain
 
 _CLOCKS = ("time", "t", "tout")

@@ -1,21 +1,20 @@
-"""MAT-files up to version 7, one variable at a time, so that none spoils the others."""
+"""MAT-files, and among them the results of Dymola and OpenModelica."""
 
 import io
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 
-from ...._checks import MAX_FILE_BYTES
+from ...._base.checks import MAX_FILE_BYTES
 from ...tables.table import Request, Table
 from ..guards import as_damage
 from .arrays import OBJECT, TOO_LONG, Unread, array_table, is_too_long
-from .dymola import trajectories
 from .matlab_hdf5 import load_hdf5
 
 # Element types and array classes, from MathWorks' "MAT-File Format".
@@ -132,3 +131,24 @@ def _checked(body: memoryview, order: str) -> bytes:
     ]
     whole = b"".join(pieces + [_checked(part, order) for _, part in parts[own:]])
     return struct.pack(order + "II", _MATRIX, len(whole)) + whole
+
+
+def trajectories(content: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the variables that vary in time, by name; nothing if this is no result file."""
+    if not {"Aclass", "name", "dataInfo", "data_2"} <= content.keys():
+        return {}
+    names = np.atleast_1d(content["name"])
+    places = content["dataInfo"]
+    data = content["data_2"]
+    if "binTrans" in "".join(np.atleast_1d(content["Aclass"])):  # names run down the columns
+        rows = [row.ljust(places.shape[1]) for row in names]
+        names = np.array(["".join(name) for name in zip(*rows, strict=True)])
+        places = places.T
+    else:
+        data = data.T
+    # Aliases share a row, and a negative row number stands for the negated values.
+    return {
+        str(name).split("\0")[0].strip(): data[row - 1] if row > 0 else -data[-row - 1]
+        for name, (matrix, row) in zip(names, places[:, :2].astype(int), strict=True)
+        if matrix != 1
+    }

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._checks import MAX_FILE_BYTES
+from ...._base.checks import MAX_FILE_BYTES
 from ..guards import as_damage, library
 from .arrays import OBJECT, TOO_LONG, Unread, is_too_long
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...._checks import check_size
-from ...signals.selection import needed_columns
+from ...._base.checks import check_size
+from ...signals.frames import needed_columns
 from ...tables.table import Request, Table
 from ..guards import as_damage, check_bytes, library
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ...._checks import quoted, warn
+from ...._base.checks import quoted, warn
 from ...historian.tags import tag_column
 from ...signals.layout import HEAD_ROWS, find_layout, footer_rows
 from ...tables.table import Request, Table

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...tables.cells import is_number
-from ...tables.states import KNOWN
-from ...tables.units import UNIT
+from ...tables.words import KNOWN, UNIT
 from ...time.stamps import CLOCK, DATE
 
 ALIGNED = " "

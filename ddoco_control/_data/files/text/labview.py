@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from datetime import datetime
 
-from ...._checks import warn
+from ...._base.checks import warn
 from .lines import Line
 
 

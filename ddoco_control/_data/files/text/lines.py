@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...._checks import MAX_SAMPLES, check_size, warn
+from ...._base.checks import MAX_SAMPLES, check_size, warn
 from ...signals.layout import HEAD_ROWS
 from ...tables.cells import STRAY
 

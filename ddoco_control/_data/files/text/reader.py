@@ -11,20 +11,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...._checks import warn
+from ...._base.checks import warn
+from ...signals.frames import needed_columns
 from ...signals.layout import HEAD_ROWS, Layout, find_layout, footer_rows
-from ...signals.selection import needed_columns
 from ...tables.cells import STRAY
 from ...tables.table import Request, Table
 from ...time.column import SECONDS_PER
-from .channels import channels_of
 from .comments import COMMENT, with_commented_headings
 from .delimiters import ALIGNED, filled_cells, find_delimiter, headings, split
-from .groups import LOOKED_AT, in_groups, name_by_groups
+from .labelled import LOOKED_AT, as_plain_table, name_by_groups
 from .labview import as_table_lines, is_labview
 from .lines import Line, ends_a_line, lines_of
-from .scope import stated_period
-from .serial import is_capture, without_serial_dress
+from .scope import channels_of, stated_period
 
 _BLOCK_CELLS = 500_000
 _FOOTER_ROWS = 20
@@ -90,12 +88,10 @@ def read_text(path: Path, request: Request) -> Table:
 
 def _as_table(lines: Iterator[Line], request: Request) -> Iterator[Line]:
     start = list(islice(lines, LOOKED_AT))
-    head = start[:HEAD_ROWS]
     lines = chain(start, lines)
-    if is_labview(head):
+    if is_labview(start[:HEAD_ROWS]):
         return as_table_lines(lines)
-    grouped = in_groups(start, lines, request.names, is_capture(head))
-    return grouped or without_serial_dress(head, lines)
+    return as_plain_table(start, lines, request.names)
 
 
 def _blocks(lines: Iterator[Line], shape: Shape, complete: bool) -> Iterator[list[Line]]:

@@ -1,0 +1,1 @@
+"""What every folder needs: checks, text, plots and safe writes."""

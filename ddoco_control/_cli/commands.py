@@ -1,0 +1,335 @@
+"""The `ddoco` command: a thin layer over the library."""
+
+import argparse
+import io
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import __version__
+from .._analysis.response import ClosedLoopResponse
+from .._analysis.simulation import closed_loop_response
+from .._api.controller import DataDrivenOCOController
+from .._api.scheduled import ScheduledController
+from .._api.stabilizer import design_stabilizer
+from .._base.checks import Array, DesignWarning, per_signal, real_array
+from .._base.files import write_atomically
+from .._base.text import as_text, named
+from .._behavior.behavior import Behavior
+from .._behavior.plot import panel_count
+from .._costs.quadratic import QuadraticCost
+from .._data.files.reading import read_record
+from .._data.record import Record
+from .._design.limits import Limits
+from .._design.options import SOLVERS
+from .._design.plan.weights import Weights
+from .thermal_day import HOURS, OUTDOORS, ThermalDay
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # so -inf and -1e3 are values
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="ddoco", description="From a recorded experiment to a controller.")
+    parser.add_argument("--version", action="version", version=f"ddoco-control {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,design}")
+
+    demo = commands.add_parser("demo", help="run the paper's thermal day")
+    demo.add_argument(
+        "--plot",
+        type=Path,
+        default=Path("thermal_day.png"),
+        metavar="FILE",
+        help="default: %(default)s",
+    )
+    demo.set_defaults(run=_demo)
+
+    design = commands.add_parser(
+        "design", help="design a controller from a log, and print its report"
+    )
+    add = design.add_argument
+    add("log", help="a text, .xlsx, .lvm, .mat, .npz or .parquet file")
+    columns: dict[str, Any] = {"nargs": "+", "type": _column, "metavar": "COLUMN"}
+    add("--inputs", required=True, help="by name, or by position from 0", **columns)
+    add("--outputs", required=True, **columns)
+    add("--disturbances", default=[], help="inputs that are measured but cannot be set", **columns)
+    add("--time", type=_column, metavar="COLUMN", help="the time column, if it is not evident")
+    add("--dt", type=float, help="the sampling period in seconds")
+    add("--resample", type=float, metavar="SECONDS", help="lay the log on this period")
+    numbers: dict[str, Any] = {"nargs": "+", "type": float, "metavar": "VALUE"}
+    pairs: dict[str, Any] = numbers | {
+        "metavar": "BOUND",
+        "help": "LOW HIGH for all, or a pair for each",
+    }
+    add("--order", type=int)
+    add(
+        "--delay",
+        help="in samples: for all inputs, each input, or each output and input",
+        **numbers,
+    )
+    add(
+        "--integrating", nargs="+", type=int, choices=(0, 1, 2), help="for all outputs, or for each"
+    )
+    add(
+        "--operating-point",
+        help="a steady state: inputs, outputs, then any disturbances",
+        **numbers,
+    )
+    add("--no-curves", action="store_true", help="keep the fit linear")
+    add(
+        "--schedule-by", metavar="LABEL", help="an output or a disturbance that the dynamics follow"
+    )
+    add("--horizon", type=int)
+    add("--step-size", type=float)
+    add(
+        "--weights",
+        nargs=3,
+        type=float,
+        metavar=("BETA", "INPUTS", "OUTPUTS"),
+        help="the paper's Q",
+    )
+    add("--solver", choices=SOLVERS)
+    add("--controlled", nargs="*", metavar="LABEL", help="the outputs that have setpoints")
+    add("--peak-sensitivity", type=float, help="default: 1.6, or more if the plant needs it")
+    add("--jitter", type=float, help="default: 0.1")
+    add("--feedback", type=float, help="a plain filter, in place of those two")
+    add("--stabilizer", action="store_true", help="design one, as in the paper's remark")
+    add(
+        "--replan",
+        action=argparse.BooleanOptionalAction,
+        help="re-optimise the whole plan at each step",
+    )
+    add("--move-weight", **numbers)
+    add("--fallback", nargs="+", metavar="VALUE", help="an input, or 'hold'")
+    add("--sensor-timeout", type=int, metavar="SAMPLES")
+    add("--input-limits", **pairs)
+    add("--output-limits", **pairs)
+    add("--confidence", type=float, help="the share of samples for which those are to hold")
+    add("--ranks", help="of the output limits; 1 matters most", **numbers)
+    add("--rate-limits", help="the largest change per step", **numbers)
+    add("--target", nargs="+", type=float, metavar="VALUE", help="run a what-if to these outputs")
+    add("--plot", type=Path, metavar="FILE", help="save the what-if, or else the fit")
+    add("--save", type=Path, metavar="FILE", help="save the controller, for load_controller")
+    add(
+        "--c-code",
+        type=Path,
+        metavar="FOLDER",
+        help="write ddoco.h and ddoco.c, which track a setpoint",
+    )
+    add("--precision", choices=("double", "single"), default="double", help="of the C code")
+    add("--fmu", type=Path, metavar="FILE", help="write an FMU, which tracks a setpoint")
+    add("--report", type=Path, metavar="FILE", help="write an HTML page for a reviewer")
+    design.set_defaults(run=_design)
+    return parser
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a console's code page may lack a name's letters
+    try:
+        options = _parser().parse_args(arguments)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DesignWarning)
+            shown = options.run(options)
+    except (ValueError, OSError) as error:
+        print("ddoco: error:", " ".join(str(error).split()), file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    for message in dict.fromkeys(
+        str(warning.message) for warning in caught if warning.category is DesignWarning
+    ):
+        if message not in shown:
+            print("ddoco: warning:", message, file=sys.stderr)
+    return 0
+
+
+def _demo(options: argparse.Namespace) -> list[str]:
+    figure, axes = _figure(9, options.plot)
+    day = ThermalDay()
+    print(
+        "The paper's thermal day: five zones, three noisy sensors, one failing from 10:00 to 14:00."
+    )
+    for horizon in (10, 30):
+        response = day.run(day.controller(horizon))
+        print(
+            f"  horizon {horizon}: cost {response.costs.sum():.0f}, regret "
+            f"{response.regret[-1]:.1f}"
+        )
+        response.plot(ax=axes[1:], label=f"horizon {horizon}", time_unit="h")
+    axes[0].plot(HOURS, day.prices, "k", lw=1)
+    axes[0].set_ylabel("Energy price")
+    axes[0].grid(True, alpha=0.3)
+    (failing,) = axes[3].plot(
+        response.t, response.measured_outputs[2], color="0.75", lw=0.4, zorder=0
+    )
+    axes[3].legend(
+        [failing],
+        ["its sensor, which\nfails from 10 to 14 h"],
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        fontsize="small",
+        frameon=False,
+    )
+    for index, axis in enumerate(axes[1:]):
+        axis.set_ylabel(f"{axis.get_ylabel()} ({'K' if index < 3 else 'heat flow'})")
+    figure.suptitle(f"The thermal day. Temperatures are above the outdoor {OUTDOORS:g} °C.")
+    _save(figure, options.plot)
+    return []
+
+
+def _design(options: argparse.Namespace) -> list[str]:
+    """Return the warnings that the report has already shown."""
+    record = read_record(
+        options.log, inputs=options.inputs, outputs=options.outputs,
+        disturbances=options.disturbances, time=options.time, dt=options.dt,
+        resample=options.resample,
+    )  # fmt: skip
+    for path in (options.plot, options.save, options.fmu, options.report):
+        if path and path.exists() and path.samefile(Path(options.log).expanduser()):
+            raise ValueError(f"{str(path)!r} is the log itself. Choose another file to write.")
+    m = len(record.inputs)
+    p = len(record.outputs)
+    target = options.target
+    if target:
+        target = per_signal(
+            target[0] if len(target) == 1 else target, record.output_labels, "--target"
+        )
+    cost = QuadraticCost(output_target=0.0 if target is None else target)
+    _check_format(options.plot)
+    controller = _controller(record, options)
+    panels = panel_count(controller.behavior.identification) if target is None else p + m
+    figure, axes = _figure(panels, options.plot, shared=target is not None)
+    print(controller)
+    unit = record.time_unit
+    if target is not None:
+        response = _what_if(controller, cost)
+        rows = [
+            ("final outputs", named(record.output_labels, response.y[:, -1])),
+            ("final inputs", named(record.input_labels, response.u[:, -1])),
+            ("least inputs", named(record.input_labels, response.u.min(axis=1))),
+            ("largest inputs", named(record.input_labels, response.u.max(axis=1))),
+        ]
+        title = "What-if on the plant that the log implies, not a measurement"
+        print(as_text(f"{title} ({len(response.t)} steps from the operating point)", rows))
+        if options.plot:
+            response.plot(ax=axes, label="what-if", time_unit=unit)
+            figure.suptitle(title)
+    elif options.plot:
+        controller.behavior.plot(ax=axes, time_unit=unit)
+    if options.plot:
+        _save(figure, options.plot)
+    if options.save:
+        controller.save(options.save)
+        print(f"Saved the controller to {options.save}")
+    if options.c_code:
+        print("Wrote", controller.generate_c(options.c_code, cost, precision=options.precision))
+    if options.fmu:
+        resting = QuadraticCost(output_target=controller.manifold.operating_point.outputs)
+        print("Wrote", controller.generate_fmu(options.fmu, resting if target is None else cost))
+    if options.report:
+        controller.save_report(options.report, None if target is None else cost)
+        print(f"Saved the report to {options.report}")
+    return controller.behavior.notes
+
+
+def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOController:
+    m = len(record.inputs)
+    p = len(record.outputs)
+    point = options.operating_point
+    delay = _one_or_each(options.delay)
+    fallback = _one_or_each(options.fallback)
+    if np.size(delay) > m + len(record.disturbances) and np.size(delay) % p == 0:
+        delay = np.reshape(delay, (p, -1))
+    stated = {"delay": delay, "integrating": _one_or_each(options.integrating)}
+    stated["operating_point"] = point and [
+        point[:m],
+        point[m : m + p],
+        *filter(None, [point[m + p :]]),
+    ]
+    stated["curves"] = False if options.no_curves or options.stabilizer else None
+    source: Record | Behavior = record
+    if any(value is not None for value in stated.values()):
+        source = Behavior(record, order=options.order, **stated)
+    limits = Limits(
+        _pairs(options.input_limits, m, "input"),
+        _one_or_each(options.rate_limits),
+        _pairs(options.output_limits, p, "output"),
+        options.confidence,
+        _one_or_each(options.ranks),
+    )
+    plain = "order horizon step_size solver feedback replan peak_sensitivity jitter sensor_timeout"
+    kind: Any = DataDrivenOCOController
+    if options.schedule_by:
+        kind = partial(ScheduledController, by=options.schedule_by)
+    return kind(
+        source,
+        limits=limits,
+        controlled=options.controlled,
+        weights=options.weights and Weights(*options.weights),
+        stabilizer=design_stabilizer(source) if options.stabilizer else None,
+        move_weight=_one_or_each(options.move_weight),
+        fallback=fallback if fallback in (None, "hold") else real_array(fallback, "--fallback"),
+        **{name: getattr(options, name) for name in plain.split()},
+    )
+
+
+def _one_or_each(values: list[Any] | None) -> Any:
+    return values[0] if values and len(values) == 1 else values
+
+
+def _pairs(bounds: list[float] | None, count: int, kind: str) -> tuple[Array, Array] | None:
+    if bounds is None:
+        return None
+    if len(bounds) not in (2, 2 * count):
+        raise ValueError(
+            f"--{kind}-limits has {len(bounds)} values. Give LOW HIGH for all {kind}s, or such a "
+            f"pair for each of the {count}."
+        )
+    low, high = np.broadcast_to(np.reshape(bounds, (-1, 2)), (count, 2)).T
+    return low, high
+
+
+def _what_if(controller: DataDrivenOCOController, cost: QuadraticCost) -> ClosedLoopResponse:
+    steps = 3 * controller.horizon + 50 + 10 * round(1 / (controller.feedback or 1))
+    return closed_loop_response(controller.behavior, controller, cost, steps)
+
+
+def _figure(panels: int, path: Path | None, shared: bool = True) -> tuple[Figure, Any]:
+    """Make a figure without pyplot, so that no display is needed."""
+    _check_format(path)
+    figure = Figure(figsize=(9.0, 1.0 + 1.4 * panels), layout="constrained")
+    return figure, figure.subplots(panels, sharex=shared) if path else None
+
+
+def _check_format(path: Path | None) -> None:
+    formats = Figure().canvas.get_supported_filetypes()
+    if path and path.suffix[1:].lower() not in {"", *formats}:
+        raise ValueError(
+            f"A plot cannot be saved as {path.suffix}. End its name in .png, .svg or .pdf."
+        )
+
+
+def _save(figure: Figure, path: Path) -> None:
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix[1:].lower() or "png", dpi=110)
+    write_atomically({path: image.getvalue()})
+    print(f"Saved the plot to {path}")

@@ -1,1 +1,0 @@
-"""The step of the controller: estimate, target and plan."""

@@ -1,1 +1,0 @@
-"""From the options to a design."""

@@ -1,1 +1,0 @@
-"""What is made of the readings, and the search for its gains."""

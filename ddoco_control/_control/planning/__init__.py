@@ -1,1 +1,0 @@
-"""The target, and the plan that leads to it."""

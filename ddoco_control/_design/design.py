@@ -1,0 +1,308 @@
+"""A fit under some settings, and the parts of the step that follow from them."""
+
+import copy
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._base.checks import Array
+from .._data.experiments import pieces_of
+from .._model.dynamics import observability
+from .._model.identification import Identification
+from .._step.actuation import Actuation
+from .._step.algorithm import Algorithm
+from .._step.bounds import Bounds, UnstableModes
+from .._step.estimator import Estimator
+from .._step.grid import Grid
+from .._step.kernel.stepper import kernel_is_built
+from .._step.plan.planner import Planner
+from .._step.plan.problem import PlanProblem
+from .._step.state import State
+from .._step.supervision.supervisor import Supervisor
+from .._step.target.descent import Descent
+from .._step.target.optimiser import MARGIN, TargetOptimiser
+from .combinations import check_may_be_limited
+from .defaults import defaults_for
+from .equations import after_each_input, equations_for, layout_for, planned_signals
+from .feedback.confidence import prediction_errors
+from .feedback.kinds import Feedback, offset_feedback, stabilized_feedback, tuned_feedback
+from .feedback.loads import load_model
+from .feedback.stabilizing import no_modes, unstable_modes
+from .limits import as_limits, holds_inputs
+from .options import Settings
+from .plan.bandwidth import Bandwidth
+from .plan.floors import floor_for
+from .plan.objectives import PlanCost, PlanTerms, SmallestCorrection
+from .plan.rows import REPLANNED_TERMINAL_WEIGHT, TERMINAL_WEIGHT, plan_problem
+from .plan.terminal import Terminal, rank_tolerance
+from .plan.weights import correction_norm
+from .supervision import fault_detector
+from .tuning.gains import PEAK_SENSITIVITY, Tuning
+
+_SHORTEST_TIMEOUT = 10  # samples
+_SURGE_MARGIN = 0.1  # of a level's range, at the end of the horizon
+_UNSTABLE_MARGIN = 0.1  # of an input's range, kept in hand to hold an unstable plant at its target
+
+
+class FeedbackGains(NamedTuple):
+    """What takes a search to find, and is therefore saved."""
+
+    tuning: Tuning | None = None
+    prestabilizing: Array | None = None
+    bandwidths: tuple[Bandwidth, Bandwidth] | None = None  # with no input limits, and with them
+
+
+def is_surge_tank(identified: Identification, settings: Settings) -> bool:
+    """With no setpoint, a level's range is there to be used, so that the inputs move slowly."""
+    core = identified.model.plant.core
+    return settings.controlled == [] and core.integrates and not core.grows
+
+
+def _feedback(identified: Identification, settings: Settings, gains: FeedbackGains) -> Feedback:
+    if gains.tuning:
+        return tuned_feedback(identified, gains.tuning, gains.prestabilizing)
+    if settings.stabilizer:
+        return stabilized_feedback(identified, settings.feedback, settings.stabilizer)
+    return offset_feedback(identified, settings.feedback)
+
+
+class Design:
+    """It never changes, so copies of a controller share it."""
+
+    def __init__(
+        self, identified: Identification, settings: Settings, gains: FeedbackGains
+    ) -> None:
+        self.identified = identified
+        self.settings = settings
+        self.gains = gains
+        self.record = identified.records[0]
+        self.defaults = defaults_for(identified)
+        self.feedback = feedback = _feedback(identified, settings, gains)
+        self.prediction = feedback.prediction
+        self.dominant_time = feedback.dominant_time
+        self.sensor_timeout = settings.sensor_timeout or max(
+            round(self.dominant_time), _SHORTEST_TIMEOUT
+        )
+        falls_back = settings.fallback is not None
+        self.detector = None
+        if feedback.reads or falls_back:
+            with suppress(np.linalg.LinAlgError):  # an unstable mode that no input moves
+                self.detector = fault_detector(identified, self.dominant_time, falls_back)
+
+        # A surge tank's plan weighs the moves of the whole input, with the feedback's share.
+        surges = gains.bandwidths is not None and is_surge_tank(identified, settings)
+        self._surge_margin = _SURGE_MARGIN * surges
+        self._smoothing = np.zeros((settings.horizon + 1, self.prediction.m, 0))
+        if surges:
+            coasting, gain = feedback.error_filter.coasting, feedback.error_filter.feedback
+            self._smoothing = observability(coasting, gain, settings.horizon + 1)
+        previous = self.prediction.m * (surges or settings.move_weight is not None)
+
+        grid = Grid(settings.horizon, settings.blocked_after)
+        self.layout = layout_for(feedback, grid, previous, self.detector)
+        self.equations = equations_for(feedback, grid, self.layout, self._smoothing[0])
+        tolerance = np.inf if gains.bandwidths else rank_tolerance(identified)
+        self.terminal = Terminal(self.prediction, grid, tolerance)
+        self._previewed = 0  # the samples of a preview that the plan takes
+        self._objectives: dict[tuple[int, ...], PlanCost] = {}
+
+    def in_service(self, **changes: Any) -> "Design":
+        """Return it with other `limits` or `manual`, and the same gains."""
+        other = copy.copy(self)
+        other.settings = replace(self.settings, **changes)
+        return other
+
+    def for_preview(self, limited: Array | None = None) -> "Design":
+        """Return it for the steps along a preview, which may limit the outputs that are marked."""
+        settings = self.settings
+        limits = settings.limits
+        if limited is not None and limited.any():  # any finite limit gives a signal its rows
+            low, high, rates = self._stated_bounds
+            marked = np.append(np.zeros(len(rates), bool), limited)
+            bounds = Bounds(np.where(marked, 0.0, low), high, rates)
+            check_may_be_limited(bounds, settings.solver, settings.stabilizer)
+            limits = as_limits(bounds, settings.confidence, settings.ranks)
+        other = self.in_service(limits=limits)
+        other._previewed = settings.horizon + 1  # noqa: SLF001
+        return other
+
+    @property
+    def needs_higher_peak(self) -> bool:
+        """Whether the default bound was raised, since the plant allows no peak as low."""
+        bound = self.settings.peak_sensitivity or 0.0
+        return "peak_sensitivity" in self.settings.chosen and bound > PEAK_SENSITIVITY
+
+    def check_step_is_ours(self, purpose: str) -> None:
+        if self.settings.gradient_step is not None:
+            raise ValueError(
+                f"A `gradient_step` of your own runs only in Python, so it cannot be {purpose}. "
+                "Design without it."
+            )
+
+    @property
+    def _stated_bounds(self) -> Bounds:
+        return self.settings.bounds or Bounds.none(self.prediction.m, self.prediction.p)
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """Those in force, in which an input in manual has equal limits."""
+        manual = self.settings.manual
+        return self.settings.bounds if manual is None else self._stated_bounds.holding(manual)
+
+    def with_bounds(self, state: State) -> State:
+        return state._replace(**(self.bounds or self._stated_bounds)._asdict())
+
+    @property
+    def in_manual(self) -> Array:
+        manual = self.settings.manual
+        return np.zeros(self.prediction.m, bool) if manual is None else ~np.isnan(manual)
+
+    @property
+    def pattern(self) -> tuple[Any, ...]:
+        """All of the limits that the step's tables depend on. Their values are in the state."""
+        settings = self.settings
+        faster = self.bandwidth is not None and holds_inputs(settings.bounds)
+        rows = self.bounds and self.bounds.pattern
+        return rows, self.tightening.tobytes(), str(settings.ranks), faster
+
+    @property
+    def solver(self) -> str:
+        """The one that runs. The closed form is the same in the kernel, and faster."""
+        in_numpy = self.settings.solver in ("casadi", "numpy") or self.settings.gradient_step
+        if in_numpy or not kernel_is_built():
+            return "casadi" if self.bounds or self.settings.solver == "casadi" else "pinv"
+        return "compiled"
+
+    @property
+    def grows(self) -> bool:
+        return self.feedback.holds_plant and self.identified.model.dynamics.grows
+
+    def algorithm(self) -> Algorithm:
+        """Return new parts of the step. Each running loop needs its own, for their solvers."""
+        prediction = self.prediction
+        settings = self.settings
+        objective = self._objective()
+        input_margin = _UNSTABLE_MARGIN if self.grows else MARGIN
+        margins = np.repeat([input_margin, MARGIN], [prediction.m, prediction.p])
+        optimiser = TargetOptimiser(
+            prediction.basis, prediction.scale, settings.step_size, self.bounds, margins,
+            prediction.curves, settings.ranks,
+        )  # fmt: skip
+        labels = self.record.input_labels + self.record.output_labels
+        lag = self.equations.load_filter_lag
+        time = self.dominant_time
+        return Algorithm(
+            self.equations,
+            Estimator(self.equations),
+            Descent(optimiser, lag, labels, objective.multipliers, settings.gradient_step),
+            Planner(self.equations, objective, self._problem(objective), self.solver),
+            Supervisor(prediction, self.sensor_timeout, time, self.modes, self.detector),
+            Actuation(prediction, settings.fallback, time),
+            self.tightening if self.tightening.any() else None,
+        )
+
+    def _objective(self) -> SmallestCorrection | PlanCost:
+        """Return what the plan minimises, under the present limits."""
+        if not (self._previewed or self.settings.replan):
+            return self._smallest_correction
+        prediction = self.prediction
+        bounds = self.bounds
+        corrected = self.feedback.estimates_state
+        limited = bounds is not None and bool(bounds.finite[: prediction.m].any())
+        # The paper's settings, and a numeric `feedback`, head for the target come what may.
+        held_back = limited and corrected and not self.feedback.holds_plant
+        multipliers = prediction.m * (held_back and not self._previewed)
+        key = self._previewed, multipliers, holds_inputs(self.settings.bounds)
+        if key not in self._objectives:
+            floor = floor_for(prediction, self.bandwidth, self.defaults.least_weight, corrected)
+            moves = self.settings.move_weight, self._smoothing
+            terms = PlanTerms(floor, *moves, self.bandwidth, self._previewed, multipliers)
+            self._objectives[key] = PlanCost(self.equations, self.terminal, terms)
+        return self._objectives[key]
+
+    def _problem(self, objective: SmallestCorrection | PlanCost) -> PlanProblem | None:
+        if not (bounds := self.bounds):
+            return None
+        # An unstable plant that does not end near rest may be lost.
+        weight = TERMINAL_WEIGHT
+        if not (objective.fixed or self.grows):
+            weight = 0.0 if self.bandwidth else REPLANNED_TERMINAL_WEIGHT
+        # Unless an estimator moves the state at every step, the first try has no slack. If its plan
+        # also ends at rest, so does the shifted one, and the recorded plant keeps every limit.
+        hard: list[Array | None] = []
+        if not self.feedback.estimates_state:
+            hard = [None if objective.previewed else self.terminal.resting]
+        modes = self.modes if self.bandwidth and self.grows else no_modes(self.equations)
+        growth = after_each_input(self.equations, self.feedback.error_filter, modes.growth)
+        return plan_problem(
+            self.equations, self.planned_signals, self.terminal, objective, bounds,
+            self.settings.ranks, (modes, growth), weight, hard,
+        )  # fmt: skip
+
+    @cached_property
+    def planned_signals(self) -> Array:
+        return planned_signals(self.equations, self.feedback.error_filter)
+
+    @property
+    def bandwidth(self) -> Bandwidth | None:
+        """That under the present limits; None if the plan must end at rest."""
+        if self.gains.bandwidths is None:
+            return None
+        free, limited = self.gains.bandwidths
+        return limited if holds_inputs(self.settings.bounds) else free
+
+    @cached_property
+    def _smallest_correction(self) -> SmallestCorrection:
+        settings = self.settings
+        norm = None
+        if settings.weights is not None:
+            corrected = self.feedback.holds_plant or self.feedback.estimates_state
+            norm = correction_norm(
+                settings.weights,
+                self.prediction,
+                self.terminal,
+                self.pieces(),
+                settings.order,
+                must_excite=self.defaults.on_hankel and not corrected,
+            )
+        return SmallestCorrection(self.equations, self.terminal, norm)
+
+    @property
+    def tightening(self) -> Array:
+        """How far each planned sample keeps back from each output's limits, (sample, output)."""
+        horizon = self.settings.horizon
+        tightening = np.zeros((horizon + 1, self.prediction.p))
+        if self.settings.confidence is not None:
+            tightening += ndtri(self.settings.confidence) * self._prediction_errors
+        if self._surge_margin:  # it grows along the horizon, so that noise needs no sudden move
+            m = self.prediction.m
+            ranges = (self._stated_bounds.high - self._stated_bounds.low)[m:]
+            ranges = np.where(np.isfinite(ranges), ranges, self.prediction.scale[m:])
+            growth = np.sqrt(np.linspace(0, 1, horizon + 1))
+            tightening += np.outer(growth, self._surge_margin * ranges)
+        return tightening
+
+    @cached_property
+    def _prediction_errors(self) -> Array:
+        return prediction_errors(
+            self.identified, self.feedback, self.settings.horizon, self.settings.region
+        )
+
+    @cached_property
+    def modes(self) -> UnstableModes:
+        if self.gains.tuning is None or self.gains.prestabilizing is None:
+            return no_modes(self.equations)
+        model = self.identified.model
+        loads = load_model(model, self.gains.tuning.offset_free)
+        return unstable_modes(model, loads, self.equations)
+
+    def pieces(self) -> list[Array]:
+        """Return the record as scaled deviations from the operating point."""
+        return [
+            self.identified.model.scaled(piece)
+            for piece in pieces_of(self.identified.cleaned_records())
+        ]

@@ -1,0 +1,1 @@
+"""What is made of the readings: the three kinds of feedback."""

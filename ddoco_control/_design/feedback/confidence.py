@@ -1,0 +1,84 @@
+"""How far the outputs stray from their prediction, under noise and loads like the record's."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._base.checks import Array
+from ..._data.experiments import known_spans, pieces_of
+from ..._model.dynamics import free_run, states_of
+from ..._model.identification import Identification
+from .kinds import Feedback
+
+_LATEST = 20_000  # samples of each piece
+_SHORTEST_SPELL = 30  # samples
+_SETTLING = 3  # time constants, after which a prediction has forgotten its start
+_LEAST_TRUE_SHARE = 0.05  # of a variance: the sensor's part of it is not known better than that
+
+
+def prediction_errors(
+    identified: Identification, feedback: Feedback, horizon: int, region: Sequence[float] | None
+) -> Array:
+    """Return the true outputs' standard deviation about each planned sample, (sample, output).
+
+    What the fit leaves of the record is played into the loop, as its loads and noise. The last
+    sample stands for all time after the plan, since the target keeps back by as much. One design
+    of a schedule is judged only on the spells in its `region`, since elsewhere it does not run.
+    """
+    model = identified.model
+    error_filter = feedback.error_filter
+    steps = [*range(horizon), horizon + round(_SETTLING * feedback.dominant_time)]
+    predictors = [error_filter.present[model.m :]]
+    for gap in np.diff(steps):
+        predictors.append(predictors[-1] @ np.linalg.matrix_power(error_filter.coasting, gap))
+    squares = np.zeros((len(steps), model.p))
+    counts = np.zeros((len(steps), 1))
+    for piece in _spells(pieces_of(identified.cleaned_records()), region):
+        readings, estimates = _played(identified, feedback, model.scaled(piece)[:, -_LATEST:])
+        length = readings.shape[1]
+        for k, (step, predictor) in enumerate(zip(steps, predictors, strict=True)):
+            ahead = min(step, length // 2)
+            errors = readings[:, ahead:] - predictor @ estimates[:, : length - ahead]
+            squares[k] += np.sum(errors**2, axis=1)
+            counts[k] += errors.shape[1]
+    variance = squares / counts
+    of_sensor = (identified.statistics.sensor_noise * model.scale[model.q :]) ** 2
+    true = np.maximum(variance - of_sensor, _LEAST_TRUE_SHARE * variance)
+    return np.sqrt(np.maximum.accumulate(true))
+
+
+def _spells(pieces: list[Array], region: Sequence[float] | None) -> list[Array]:
+    if region is None:
+        return pieces
+    signal, low, high = region
+    spells = []
+    for piece in pieces:
+        values = piece[int(signal)]
+        outside = np.where((values < low) | (values > high), np.nan, 0.0)
+        spells += [piece[:, span] for span in known_spans(outside[None])]
+    return [one for one in spells if one.shape[1] >= _SHORTEST_SPELL] or pieces
+
+
+def _played(identified: Identification, feedback: Feedback, signals: Array) -> tuple[Array, Array]:
+    """Return the readings and the estimates of the loop under a piece's residuals."""
+    model = identified.model
+    error_filter = feedback.error_filter
+    scale = model.scale[model.q :, None]
+    residuals = signals[model.q :] - free_run(model.dynamics, signals)
+    time = np.arange(signals.shape[1])
+    for row in residuals:
+        seen = np.isfinite(row)
+        row[:] = np.interp(time, time[seen], row[seen]) if seen.any() else 0.0
+    loads = scale * (residuals - residuals[:, :10].mean(axis=1, keepdims=True))
+
+    A, B, C, D = model.dynamics
+    inputs = error_filter.feedback / model.scale[: model.m, None]
+    outputs = scale * np.hstack([C, D[:, : model.m] @ inputs])
+    corrections = np.vstack([np.zeros((len(A), model.p)), error_filter.G])
+    loop = np.block(
+        [[A, B[:, : model.m] @ inputs], [np.zeros((len(error_filter.F), len(A))), error_filter.F]]
+    )
+    states = states_of(loop + corrections @ outputs, corrections, loads, np.zeros(len(loop)))[
+        :, :-1
+    ]
+    return outputs @ states + loads, states[len(A) :]

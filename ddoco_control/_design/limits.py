@@ -1,0 +1,238 @@
+"""Limits on inputs, their rates, and outputs."""
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import linprog
+
+from .._base.checks import Array, in_order, labelled, per_signal, quoted, sample, warn
+from .._data.record import Record
+from .._model.curves import Curves
+from .._step.bounds import Bounds
+
+Ranges = tuple[ArrayLike, ArrayLike] | Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """Limits in your own units. A number stands for all signals, and a bound may be infinite.
+
+    Parameters
+    ----------
+    inputs : (low, high) or dict, optional
+        Hard limits on the inputs. A dict gives (low, high) by label, and leaves the others free.
+    rates : float, array_like or dict, optional
+        A hard limit on each input's change from one step to the next.
+    outputs : (low, high) or dict, optional
+        Limits that hold on the recorded plant, and give way when a disturbance forces them to.
+    confidence : float, optional
+        The share of samples for which each output limit is to hold, under noise and loads like the
+        record's: from 0.5 to below 1. The plan keeps back by as much as that takes. By default the
+        prediction itself is limited.
+    ranks : dict or array_like, optional
+        Which output limits matter most, where they cannot all hold. Rank 1 holds as well as it
+        could alone, and the later ones give way. An output with no rank comes last.
+
+    See Also
+    --------
+    DataDrivenOCOController.set_limits : Changes them in a running loop.
+
+    Examples
+    --------
+    >>> limits = dd.Limits(inputs=(0, 100), rates=10)
+    >>> record = dd.collect(dd.plants.heater_board(), 400, amplitude=30, seed=0)
+    >>> controller = dd.DataDrivenOCOController(record, limits=limits, replan=True)
+    >>> controller.step([0, 0], dd.QuadraticCost(output_target=30)).round(3).tolist()
+    [10.0, 10.0]
+    """
+
+    inputs: Ranges | None = None
+    rates: ArrayLike | Mapping[str, float] | None = None
+    outputs: Ranges | None = None
+    confidence: float | None = None
+    ranks: ArrayLike | Mapping[str, float] | None = None
+
+
+def as_limits(
+    bounds: Bounds, confidence: float | None = None, ranks: ArrayLike | None = None
+) -> Limits:
+    """Return new limits that have a value for each signal."""
+    m = len(bounds.rates)
+    low, high, rates = map(np.copy, bounds)
+    ranks = None if ranks is None else np.array(ranks)
+    return Limits((low[:m], high[:m]), rates, (low[m:], high[m:]), confidence, ranks)
+
+
+def bounds_of(
+    limits: Limits | None, inputs: Sequence[str], outputs: Sequence[str]
+) -> Bounds | None:
+    """Check limits against the signals; None if they limit nothing."""
+    if limits is None:
+        return None
+    if not isinstance(limits, Limits):
+        raise ValueError(f"`limits` must be like Limits(inputs=(0, 100)), not {limits!r}.")
+    low, high = np.hstack(
+        [_range(limits.inputs, inputs, "input"), _range(limits.outputs, outputs, "output")]
+    )
+    rates = per_signal(
+        np.inf if limits.rates is None else limits.rates, inputs, "limits.rates", np.inf
+    )
+    for label, rate in zip(inputs, rates, strict=True):
+        if not rate > 0:
+            raise ValueError(
+                f"The rate limit of input {label!r} is {rate:g}, so it could never move. Give the "
+                "largest change per step as a positive number."
+            )
+    return _unless_infinite(Bounds(low, high, rates))
+
+
+def limits_of(limits: Any, record: Record) -> Limits | None:
+    """Return them checked, with a value for each signal; None if they say nothing."""
+    bounds = bounds_of(limits, record.input_labels, record.output_labels)
+    confidence = _confidence_of(limits)
+    ranks = ranks_of(limits, record.output_labels)
+    if bounds is None and confidence is None and ranks is None:
+        return None
+    bounds = bounds or Bounds.none(len(record.inputs), len(record.outputs))
+    return as_limits(bounds, confidence, ranks)
+
+
+def bounds_in(limits: Any) -> Bounds | None:
+    """Return the bounds of a result of `limits_of`."""
+    low, high = np.concatenate([limits.inputs, limits.outputs], axis=1)
+    return _unless_infinite(Bounds(low, high, limits.rates))
+
+
+def _unless_infinite(bounds: Bounds) -> Bounds | None:
+    return bounds if bounds.finite.any() or np.isfinite(bounds.rates).any() else None
+
+
+def _confidence_of(limits: Limits | None) -> float | None:
+    confidence = None if limits is None else limits.confidence
+    if confidence is None:
+        return None
+    if not (isinstance(confidence, numbers.Real) and 0.5 <= float(confidence) < 1):
+        raise ValueError(
+            f"`confidence` is a share of the samples, from 0.5 to below 1, not {confidence!r}. Use "
+            "0.99 for 99 %."
+        )
+    return float(confidence)
+
+
+def ranks_of(limits: Limits | None, outputs: Sequence[str]) -> Array | None:
+    """Return each output's rank, which is infinite if it has none."""
+    if limits is None or limits.ranks is None:
+        return None
+    ranks = per_signal(limits.ranks, outputs, "limits.ranks", np.inf)
+    for label, rank in zip(outputs, ranks, strict=True):
+        if not (rank >= 1 and rank == np.round(rank)):
+            raise ValueError(
+                f"The rank of output {label!r} is {rank:g}. Give a whole number, from 1 for the "
+                "limit that matters most."
+            )
+    return ranks
+
+
+def manual_of(values: Any, inputs: Sequence[str]) -> Array | None:
+    """Return each input's value in manual, which is NaN if it is automatic."""
+    if values is None:
+        return None
+    named = labelled(values)
+    if named is None:
+        raise ValueError(
+            f"`set_manual` takes values by label, as in {{{inputs[0]!r}: 0.0}}, or None."
+        )
+    manual = per_signal(values, inputs, "set_manual", np.nan)
+    sample(manual[np.isin(inputs, list(named))], [one for one in inputs if one in named], "values")
+    return None if np.isnan(manual).all() else manual
+
+
+def holds_inputs(bounds: Bounds | None) -> bool:
+    """Say whether every input has both its limits."""
+    m = len(bounds.rates) if bounds else 0
+    return bounds is not None and bool(np.isfinite((bounds.high - bounds.low)[:m]).all())
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list | np.ndarray) and np.shape(np.array(value, object)) == (
+        2,
+    )
+
+
+def _low_and_high(given: Any, labels: Sequence[str], name: str) -> tuple[Any, Any]:
+    """Return the two sides of (low, high), of a pair for each label, or of a list of pairs."""
+    by_label = labelled(given) is not None
+    parts = in_order(given, labels, name, (None, None))
+    parts = list(parts) if isinstance(parts, Iterable) and not isinstance(parts, str) else []
+    pair_for_each = len(parts) == len(labels) and all(map(_is_pair, parts))
+    if pair_for_each and (by_label or len(parts) != 2):
+        lows = [-np.inf if low is None else low for low, _ in parts]
+        return lows, [np.inf if high is None else high for _, high in parts]
+    if by_label or len(parts) != 2:
+        raise ValueError(
+            f"`{name}` must be a pair (low, high), each a number or one value for each of "
+            f"{list(labels)}; or a dict of such pairs by label. It is {given!r}."
+        )
+    # The documented form is a tuple of two lists or arrays.
+    written_as_pairs = isinstance(given, list) or isinstance(parts[0], tuple)
+    if pair_for_each and written_as_pairs and all(None in one or one[0] < one[1] for one in parts):
+        by_name = dict(zip(labels, map(tuple, parts), strict=True))
+        warn(
+            f"`{name}` is read as (low, high): the lows are {list(parts[0])} and the highs "
+            f"{list(parts[1])}. For a pair for each signal, write {by_name}."
+        )
+    return parts[0], parts[1]
+
+
+def _range(given: Any, labels: Sequence[str], kind: str) -> Array:
+    name = f"limits.{kind}s"
+    low, high = (None, None) if given is None else _low_and_high(given, labels, name)
+    lows = per_signal(-np.inf if low is None else low, labels, name, -np.inf)
+    highs = per_signal(np.inf if high is None else high, labels, name, np.inf)
+    for label, least, most in zip(labels, lows, highs, strict=True):
+        if not (least <= most and least < np.inf and most > -np.inf):
+            raise ValueError(
+                f"The limits of {kind} {label!r} contradict each other: no value lies from "
+                f"{least:g} to {most:g}. Give them as (low, high), with an infinity for no bound."
+            )
+    return np.array([lows, highs])
+
+
+def check_reach(
+    bounds: Bounds | None,
+    curves: Curves,
+    point: Array,
+    basis: Array,
+    scale: Array,
+    labels: Sequence[str],
+) -> None:
+    """Refuse limits that leave no steady state z = point + basis @ w, naming the outputs."""
+    m = basis.shape[1]
+    p = len(labels) - basis.shape[1]
+    outputs = labels[basis.shape[1] :]
+    integrates = np.linalg.matrix_rank(basis[:m] / scale[:m, None], 1e-9) < m
+    if bounds is None or not (bounds.finite[m:].any() or (integrates and bounds.finite.any())):
+        return
+    bounds = bounds.linearised(curves)
+    basis = basis / scale[:, None]
+    yielding = np.eye(m + p)[:, m:]
+    rows = np.block([[basis, -yielding], [-basis, -yielding]])
+    room = np.append(bounds.high - point, point - bounds.low) / np.tile(scale, 2)
+    finite = np.isfinite(room)
+    free: Any = [(None, None)] * m + [(0, None)] * p
+    least = linprog(np.r_[np.zeros(m), np.ones(p)], rows[finite], room[finite], bounds=free)
+    if integrates and not least.success:
+        raise ValueError(
+            f"The limits of {quoted(labels[:m])} cannot hold the plant: it integrates, and rests "
+            f"only under inputs near {point[:m].round(4).tolist()}. Widen the limits."
+        )
+    excess = least.x[m:] if least.success else bounds.finite[m:]
+    if names := [name for name, over in zip(outputs, excess, strict=True) if over > 1e-7]:
+        raise ValueError(
+            f"The limits leave no steady state: output {quoted(names)} cannot rest within its "
+            "limits while the other signals keep theirs. Widen the limits, or give them `ranks`."
+        )

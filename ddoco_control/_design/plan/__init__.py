@@ -1,0 +1,1 @@
+"""What the plan minimises, its limits' rows, and its horizon."""

@@ -1,0 +1,87 @@
+"""The horizon, where the user leaves it open."""
+
+import numpy as np
+
+from ..._base.checks import Array
+from ..._model.identification import Identification
+from ..._model.model import Model
+from ..._model.prediction import PredictionModel
+from ..._step.bounds import Bounds
+from ..._step.grid import Grid
+from .bandwidth import SetpointResponses
+from .terminal import Terminal, rank_tolerance
+
+_GENTLE_PEAK = 2.0  # of the input, for a unit move of the target
+_BRISK_PEAK = 4.0  # the same for a replanned loop with feedback, whose first move is as large
+_SHORTEST = 5
+_LONGEST = 200
+_LARGEST_PLAN = 600
+_SMOOTHED_TIMES = 3
+_SHORTEST_SMOOTHED = 25
+_LONGEST_BRAKING = 100
+_PLAN_TIMES = 2.5  # after as many, a plan has left its limits and the terminal cost is true
+_BRAKING_TIMES = 4.0  # a plan that sees less of its braking overshoots
+_SHORTEST_OPEN = 10
+
+
+def open_horizon(
+    model: Model, responses: SetpointResponses, plan_time: float, bounds: Bounds | None
+) -> int:
+    """Return the horizon of a plan that has a terminal cost: it need only see its limits."""
+    braking = responses.braking_time(_reach(model, bounds).min())
+    wanted = round(
+        max(_PLAN_TIMES * plan_time, _BRAKING_TIMES * braking, _stroke_time(model, bounds))
+    )
+    return min(int(model.plant.lags.max()) + max(wanted, _SHORTEST_OPEN), longest_horizon(model))
+
+
+def longest_horizon(model: Model) -> int:
+    """Return the longest that keeps a step quick."""
+    affordable = min(_LONGEST, _LARGEST_PLAN // (2 * model.m))
+    return int(model.plant.lags.max()) + max(affordable, _SHORTEST_OPEN)
+
+
+def default_horizon(
+    identified: Identification,
+    prediction: PredictionModel,
+    longest: int | None,
+    *,
+    brisk: bool,
+    smoothed: bool,
+    least: int,
+) -> int:
+    """Return the shortest horizon, on a coarse grid, that moves the plant without large inputs."""
+    delay = int(identified.model.plant.lags.max())
+    tolerance = rank_tolerance(identified)
+    shortest = max(prediction.controllability_index - delay, 1)
+    limit = min(_LONGEST, max(_LARGEST_PLAN // prediction.m, 30), longest or _LONGEST)
+    limit = max(limit, shortest)
+    peak = _BRISK_PEAK if brisk else _GENTLE_PEAK
+    horizon = min(max(shortest, _SHORTEST), limit)
+    while horizon < limit and Terminal(prediction, Grid(delay + horizon), tolerance).peak > peak:
+        horizon = min(round(1.25 * horizon + 0.5), limit)
+    if smoothed:  # a move weight can do little to a plan that must end soon
+        least = max(least, _SMOOTHED_TIMES * horizon, _SHORTEST_SMOOTHED)
+    return delay + max(horizon, min(least, limit))
+
+
+def braking_horizon(model: Model, bounds: Bounds | None) -> int:
+    """Return half the samples that the slowest input takes to come back from its limit.
+
+    An integrator goes on moving for all of them, so a plan that sees much less overshoots. Any
+    other plant needs none, or cannot bear so long a plan.
+    """
+    return _stroke_time(model, bounds) if model.integrates and not model.dynamics.grows else 0
+
+
+def _stroke_time(model: Model, bounds: Bounds | None) -> int:
+    if bounds is None:
+        return 0
+    reach = _reach(model, bounds) * model.scale[: model.m]
+    return round(min((reach / bounds.rates).max() / 2, _LONGEST_BRAKING))
+
+
+def _reach(model: Model, bounds: Bounds | None) -> Array:
+    """Return half of each input's range, scaled: within its limits, or else in the record."""
+    ranges = (bounds.high - bounds.low)[: model.m] if bounds else np.full(model.m, np.inf)
+    return np.where(np.isfinite(ranges) & (ranges > 0), ranges / model.scale[: model.m] / 2, 2.0)

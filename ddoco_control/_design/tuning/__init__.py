@@ -1,0 +1,1 @@
+"""The searches for the gains of our feedback and of a PID."""

@@ -1,0 +1,213 @@
+"""The one holder of a running loop: for a plain controller, a schedule, and their previews."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import Array, warn
+from .._costs.general import Cost
+from .._costs.preview import Outlook, Preview, Reader, matched_preview, samples_of
+from .._data.record import Record, unstacked
+from .._design.design import Design
+from .._step.equations import Sample
+from .._step.kernel.stepper import KernelStepper, quick_schedule
+from .._step.schedule import blended, worst_status
+from .._step.state import Role, State, cleared, names_of
+from .._step.stepper import STATUS_CHANGED, History, Stepper, not_taken
+from .snapshot import Snapshot, leading, shares_of
+from .starting import lengthened
+
+_TIME_CONSTANTS = 3  # a plan that lasts as many loses nothing by what lies beyond it
+
+
+class Runner:
+    """Each design has one vector, which its steppers change in place. `states` are views of those.
+
+    A change of the tables gives a new runner, so one that fails leaves this as it was.
+    """
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.identified, self.schedule, self.designs, states, rows = snapshot
+        self._history = History(rows)
+        self._vectors = [state.vector for state in states]
+        parts = zip(self.designs, self._vectors, states, strict=True)
+        self.states = [one.layout.split(vector, state.hessian) for one, vector, state in parts]
+        self._plain = [self._stepper(k, design) for k, design in enumerate(self.designs)]
+        self._ahead: dict[int, tuple[Array, Stepper]] = {}  # with the outputs that have rows
+        self._may_cut = list(map(_sees_enough, self.designs))  # a preview, with no warning
+        self.quick_step = quick_schedule(self._plain, self.schedule)
+        self.quick_step_ahead: Callable[..., Any] = not_taken
+
+    @property
+    def snapshot(self) -> Snapshot:
+        parts = zip(self.designs, self._vectors, self.states, strict=True)
+        states = [one.layout.split(vector.copy(), state.hessian) for one, vector, state in parts]
+        return Snapshot(
+            self.identified, self.schedule, self.designs, states, self._history.samples()
+        )
+
+    @property
+    def leading(self) -> tuple[Design, State]:
+        k = leading(self.schedule, self.designs, self.states)
+        return self.designs[k], self.states[k]
+
+    @property
+    def history(self) -> Record | None:
+        samples = self._history.samples()
+        return unstacked(samples.T, self.designs[0].record) if len(samples) else None
+
+    def step(self, sample: Sample, preview: Preview | None) -> int:
+        """Return the step's bits. One that is refused changes nothing."""
+        measured = sample.measured
+        p = len(sample.y)
+        acted = self.states[0].input if sample.applied is None else sample.applied
+        row = np.concatenate([acted, measured[p:], sample.y])
+        _, status = worst_status(self.states)
+        if len(self.designs) == 1:
+            bits = self._step_one(0, sample, preview)
+        else:
+            bits = self._step_all(sample, preview)
+        self._history.append(row)
+        return bits & ~STATUS_CHANGED | STATUS_CHANGED * (worst_status(self.states)[1] != status)
+
+    def _step_all(self, sample: Sample, preview: Preview | None) -> int:
+        shares = shares_of(self.schedule, self.designs, self.states, sample.measured)
+        algorithms = [stepper.algorithm for stepper in self._plain]
+        before = self.snapshot.states
+        bits = 0
+        try:
+            for k, share in enumerate(shares):
+                if share:
+                    bits |= self._step_one(k, sample, preview)
+                else:
+                    self._vectors[k][:] = algorithms[k].coast(self.states[k], sample).vector
+        except BaseException:
+            self._adopt(before)
+            raise
+        after = blended(algorithms, self.states, shares)
+        for vector, state in zip(self._vectors, after, strict=True):
+            vector[:] = state.vector
+        return bits
+
+    def _step_one(self, k: int, sample: Sample, preview: Preview | None) -> int:
+        stepper, outlook = self._stepper_for(k, preview, sample.cost, sample.disturbance)
+        former = self.states[k].hessian
+        bits, hessian = stepper.step(Sample(*sample[:4], outlook), former)
+        if hessian is not former:  # the other stepper's gains were for that
+            self.states[k] = self.states[k]._replace(hessian=hessian)
+            for other in {*self._steppers(k)} - {stepper}:
+                other.forget()
+        return bits
+
+    def prepare(self, cost: Cost, preview: Preview | None) -> None:
+        for k, state in enumerate(self.states):
+            self._stepper_for(k, preview, cost, None)[0].prepare(cost, state.hessian)
+
+    def restart(self, states: list[State]) -> None:
+        self._adopt(states)
+        self._history.marks[:] = 0
+
+    def note_test(self, acted: Array) -> None:
+        """A test's signal was added to the last input. To the detector it would be a fault."""
+        self._history.ring[self._history.marks[0] - 1, : len(acted)] = acted
+        for vector, state in zip(self._vectors, self.states, strict=True):
+            vector[:] = cleared(state, *names_of(Role.DETECTOR)).vector
+
+    def with_limits(self, designs: list[Design]) -> "Runner":
+        """Adopt changed limits or manual inputs. Return this runner, or one with new tables."""
+        states = []
+        for former, design, state in zip(self.designs, designs, self.states, strict=True):
+            # A plant that grows needs all its feedback at once.
+            if (former.in_manual & ~design.in_manual).any() and not design.grows:
+                state = state._replace(ramp=np.array([design.dominant_time]))
+            states.append(design.with_bounds(state))
+        if [one.pattern for one in designs] != [one.pattern for one in self.designs]:
+            return Runner(self.snapshot._replace(designs=designs, states=states))
+        for vector, state in zip(self._vectors, states, strict=True):
+            vector[:] = state.vector
+        self.designs = designs
+        return self
+
+    def extended_for_preview(self, preview: Preview | None, cost: Cost) -> "Runner":
+        """Return this runner, or one whose open horizons have grown to the preview's end."""
+        if preview is None:
+            return self
+        designs = list(self.designs)
+        states = list(self.states)
+        for k, design in enumerate(self.designs):
+            settings = design.settings
+            horizon = min(samples_of(preview) - 1, settings.longest_horizon or 0)
+            if horizon > settings.horizon and self._read(k, preview, cost, None)[1]:
+                longer = replace(settings, horizon=horizon)
+                designs[k] = Design(design.identified, longer, design.gains)
+                states[k] = lengthened(states[k], design.equations.grid, designs[k].equations.grid)
+        if designs == self.designs:
+            return self
+        return Runner(self.snapshot._replace(designs=designs, states=states))
+
+    def _read(
+        self, k: int, preview: Preview, cost: Cost, disturbance: Array | None
+    ) -> tuple[Outlook | None, str | None]:
+        """Return the preview over a design's horizon, and the name of a series that this cuts."""
+        design = self.designs[k]
+        state = self.states[k]
+        m = design.prediction.m
+        p = design.prediction.p
+        present = state.readings[p:]
+        if disturbance is not None:
+            present = np.where(np.isnan(disturbance), present, disturbance)
+        reader = Reader(m, p, len(present), design.settings.horizon + 1)
+        matched = matched_preview(preview, design.record)
+        return reader.outlook(matched, cost, present, state.low[m:], state.high[m:]), reader.cut
+
+    def _stepper_for(
+        self, k: int, preview: Preview | None, cost: Cost, disturbance: Array | None
+    ) -> tuple[Stepper, Outlook | None]:
+        """Along a preview, the QP has rows for every output that a preview has limited."""
+        if preview is None:
+            return self._plain[k], None
+        design = self.designs[k]
+        outlook, cut = self._read(k, preview, cost, disturbance)
+        if cut and not self._may_cut[k]:
+            self._may_cut[k] = True
+            warn(
+                f"The preview's `{cut}` still changes after the horizon of "
+                f"{design.settings.horizon} samples, and is cut there. A longer `horizon` would "
+                "see it."
+            )
+        if outlook is None:
+            return self._plain[k], None
+        limited: Any = (np.isfinite(outlook.low) | np.isfinite(outlook.high)).any(axis=1)
+        with_rows, stepper = self._ahead.get(k, (limited, None))
+        if stepper is None or (limited & ~with_rows).any():
+            stepper = self._stepper(k, design.for_preview(limited | with_rows))
+            self._ahead[k] = limited | with_rows, stepper
+        if len(self.designs) == 1:
+            at_longest = design.settings.horizon >= (design.settings.longest_horizon or 0)
+            may_cut = self._may_cut[k] and at_longest
+            self.quick_step_ahead = partial(stepper.quick_step_ahead, may_cut)
+        return stepper, outlook
+
+    def _stepper(self, k: int, design: Design) -> Stepper:
+        if design.solver == "compiled":
+            return KernelStepper(design.algorithm(), self._vectors[k], self._history)
+        return Stepper(design.algorithm(), self._vectors[k])
+
+    def _steppers(self, k: int) -> list[Stepper]:
+        return [self._plain[k], *self._ahead.get(k, ())[1:]]  # type: ignore[list-item]
+
+    def _adopt(self, states: list[State]) -> None:
+        for k, state in enumerate(states):
+            self._vectors[k][:] = state.vector
+            self.states[k] = self.states[k]._replace(hessian=state.hessian)
+            for stepper in self._steppers(k):
+                stepper.forget()
+
+
+def _sees_enough(design: Design) -> bool:
+    settings = design.settings
+    long_enough = settings.horizon >= _TIME_CONSTANTS * design.dominant_time
+    return settings.longest_horizon is not None and long_enough

@@ -1,0 +1,81 @@
+"""From the plan to the input that is applied. It is finite and within its limits, come what may."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.checks import RUNAWAY, Array
+from .._model.prediction import PredictionModel
+from .._numerics.qp import TOLERANCE
+from .bounds import Bounds, Side
+from .state import State
+from .supervision.supervisor import OK
+from .thresholds import OVERRULED, STILL
+
+DIVERGED = (
+    "The loop has diverged: the next input would not be a usable number. Use a smaller "
+    "`step_size` or `feedback`, and check the cost and the readings."
+)
+
+
+class Actuation(NamedTuple):
+    prediction: PredictionModel
+    fallback: Array | str | None  # the input while the status is not "ok", or "hold"
+    transfer_time: float  # samples, in which the input then eases back to the plan
+
+    def applying(self, state: State, wanted: Array) -> State:
+        """Return the state with the input that follows its last. `wanted` is linearised."""
+        check_usable(wanted)
+        before = state.input
+        wanted = self._onto_limits(state, self.prediction.curves.in_user_units(wanted))
+        low, high = Bounds(state.low, state.high, state.rates).after(before)
+        u = np.minimum(np.maximum(wanted, low), high)
+        plan = state.plan.copy()
+        plan[: len(u)] += self._scaled_move(wanted, u)
+        state = state._replace(input=u, plan=plan)
+        if self.fallback is not None and state.status[0] != OK:
+            safe = before if isinstance(self.fallback, str) else self.fallback
+            state = state._replace(ramp=np.array([self.transfer_time]))
+            return self.overruled(state, np.clip(safe, low, high))
+        if state.ramp[0] > 0:
+            eased = np.clip(before + (u - before) / state.ramp[0], low, high)
+            return self.overruled(state._replace(ramp=state.ramp - 1), eased)
+        return state
+
+    def overruled(self, state: State, u: Array) -> State:
+        """Put another input in the plan's place.
+
+        Where it is clearly another, the plan restarts from holding it, so that nothing winds up.
+        """
+        plan = state.plan.reshape(-1, len(u)).copy()
+        difference = self._scaled_move(state.input, u)
+        plan[0] += difference
+        plan[1:] = np.where(np.abs(difference) > OVERRULED, plan[0], plan[1:])
+        return state._replace(plan=plan.ravel(), input=u)
+
+    def with_active_inputs(self, state: State, before: Array) -> State:
+        m = len(before)
+        near = STILL * self.prediction.scale[:m]
+        sides = Side.LOW * (state.input <= state.low[:m] + near)
+        sides += Side.HIGH * (state.input >= state.high[:m] - near)
+        sides += Side.RATE * (np.abs(state.input - before) >= state.rates * (1 - STILL))
+        active = np.append(state.active[:m].astype(int) | sides, state.active[m:])
+        return state._replace(active=active)
+
+    def _scaled_move(self, before: Array, after: Array) -> Array:
+        linearised = self.prediction.curves.linearised
+        return (linearised(after) - linearised(before)) / self.prediction.scale[: len(before)]
+
+    def _onto_limits(self, state: State, u: Array) -> Array:
+        """An input that the solver cannot tell from a limit is that limit: a shut valve gets 0."""
+        m = len(u)
+        near = TOLERANCE * self.prediction.scale[:m]
+        for limit in (state.high[:m], state.low[:m]):
+            u = np.where(np.abs(u - limit) <= near, limit, u)
+        return u
+
+
+def check_usable(u: Array) -> None:
+    if not math.hypot(*u.tolist()) < RUNAWAY:
+        raise ValueError(DIVERGED)

@@ -1,0 +1,67 @@
+"""One step in NumPy, from state to state: Algorithm 1, and what we add around it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.checks import Array
+from .._costs.preview import Outlook
+from .._numerics.qp import SolverFailure
+from . import algorithm_1
+from .actuation import Actuation, check_usable
+from .bounds import Bounds, bounds_ahead
+from .equations import Equations, Sample
+from .estimator import Estimator
+from .plan.planner import Planner
+from .state import State, cleared
+from .supervision.supervisor import Supervisor
+from .target.descent import Descent
+
+
+class Algorithm(NamedTuple):
+    """The parts of a step. It changes no argument. `kernel/step.c` takes the same steps in C."""
+
+    equations: Equations
+    estimator: Estimator
+    descent: Descent
+    planner: Planner
+    supervisor: Supervisor
+    actuation: Actuation
+    tightening: Array | None  # of each output's limits at each planned sample
+
+    def step(self, state: State, sample: Sample) -> State:
+        state, sample = self._as_it_acted(state, sample)
+        bounds = self.bounds_ahead(state, sample.outlook)
+        if sample.outlook is not None:
+            sample = sample._replace(cost=sample.outlook.last_cost)
+        try:
+            after, z_hat = algorithm_1.step(
+                self.estimator, self.descent, self.planner, state, sample, bounds
+            )
+        except SolverFailure:  # no target was found, so the shifted plan is followed
+            after = self.estimator.advanced(state, sample)._replace(failures=state.failures + 1)
+            z_hat = self.estimator.predict_steady_state(after)
+        after = self.supervisor.judged(after, sample.measured, z_hat, state.unlimited_target)
+        wanted = self.equations.input.dot(after.linear)
+        after = self.actuation.applying(cleared(after, "drift"), wanted)
+        limited = self.planner.problem is not None
+        return self.actuation.with_active_inputs(after, state.input) if limited else after
+
+    def coast(self, state: State, sample: Sample) -> State:
+        """Return the next state of a design that is not in use: it only keeps its estimates."""
+        state, sample = self._as_it_acted(state, sample._replace(outlook=None))
+        held = state.plan[: len(state.target)]
+        state = state._replace(target=held, plan=np.tile(held, len(self.equations.grid.nodes)))
+        alpha = self.supervisor.off_duty(self.estimator.advanced(state, sample), sample.measured)
+        wanted = self.equations.input.dot(alpha.linear)
+        check_usable(wanted)
+        u = self.equations.prediction.curves.in_user_units(wanted)
+        return cleared(alpha, "ramp", "drift", "excess", "active")._replace(input=u)
+
+    def bounds_ahead(self, state: State, outlook: Outlook | None) -> Bounds:
+        return bounds_ahead(state, outlook, self.equations.prediction.curves, self.tightening)
+
+    def _as_it_acted(self, state: State, sample: Sample) -> tuple[State, Sample]:
+        if sample.applied is not None:
+            state = self.actuation.overruled(state, sample.applied)
+        return state, self.estimator.screened(state, sample)

@@ -1,0 +1,85 @@
+/* The kernel's types. The thresholds are macros from thresholds.py, and the state's from state.py. */
+
+#define LARGEST_ERROR ((real)1e-2) /* of a QP's answer, in standard deviations of the record */
+#define UNBOUNDED ((real)INFINITY)
+
+/* What a step reports, as bits. */
+enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2, STEP_STATUS_CHANGED = 4, STEP_CANNOT_HOLD = 8 };
+
+/* How a signal's limits hold it back, as bits. */
+enum { SIDE_LOW = 1, SIDE_HIGH = 2, SIDE_RATE = 4 };
+
+/* The sizes of a QP under limits. Its `forms` are hard, and then soft. */
+typedef struct {
+  int forms, rows, unknowns, residuals;
+  int capacity; /* of its active set */
+  int direct;   /* whether the first rows are the unknowns themselves */
+} Shape;
+
+typedef struct {
+  Sparse innovate, observe;
+  const real *centre, *scale;
+  const real *sizes; /* `significant`, `least_change`; each `least_swing`; each `least_missed_move` */
+} FaultDetector;
+
+enum { DOMINANT_TIME, TIMEOUT };
+enum { NO_FALLBACK, HOLD, FALL_BACK };
+
+/* All that a design fixes. The names are those of the Python classes. */
+typedef struct {
+  int m, p, q, depth; /* inputs, outputs, measured disturbances, and samples in the plan */
+  int nodes;          /* the samples at which the plan is free */
+  int size, span;     /* of the state, and of each array of the work space */
+  int advanced, residuals;    /* the rows of `advance`, and the length of the planner's g */
+  int previewed, multipliers; /* the entries at the end of g that a preview or the target fills */
+  int holds_target;           /* whether the base plan is the target's input, and not the shifted one */
+  int projects, supervised, falls_back, modes;
+  int tightens, curved; /* the latter is the number of curves */
+  int limited_inputs, rated_inputs, soft_signals;
+  int STATE_OFFSETS; /* where each part of the state begins: `at_plan`, and so on */
+  FaultDetector detector;
+  Shape target_qp, plan_qp;
+  Sparse output, expected_noise, advance, z_hat, load_filter_lag, input, residual, values, growth;
+  Sparse first_at_rest, first_anywhere, first_disturbance;
+  const real *origin, *scale, *disturbance_origin, *disturbance_scale;
+  const real *basis, *projection, *margins, *times, *fallback, *reach, *tightening, *curves;
+  const real *soft_targets; /* the target's QP in all but its hard form, which is among the Gains */
+  const int *node_samples; /* and then `depth` */
+  const int *curve_of; /* for each signal of z: 0, or its curve's number, from 1 */
+  const int *yielding; /* for each form of the target's QP: how many of the last rows give way */
+  const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs and modes */
+} Tables;
+
+/* What depends on the cost's Hessian, and the active sets that a QP starts from. */
+typedef struct {
+  const real *matrices; /* the closed form's gain, each form of the QP, and the planner's unit */
+  int *active;          /* for each form, a count and `capacity` signed rows */
+  real *factors;        /* for each form, `capacity` multipliers and a triangle */
+  int is_new;           /* whether they are OWN_GAINS, whose forms are made only when needed */
+} Gains;
+
+/* A cost whose gradient is hessian z + linear. */
+typedef struct {
+  const Sparse *hessian;
+  const real *linear;
+} Quadratic;
+
+/* A preview over the plan's samples, each series (signal, time) and stored by rows. */
+typedef struct {
+  const real *linear;       /* the cost's linear term */
+  const real *disturbances; /* NaN first, if there is no forecast */
+  const real *low, *high;   /* the limits on the outputs */
+} Outlook;
+
+/* The arrays of the work space. Each is `span` long, but for the last, which holds a state. */
+enum { Z_HAT, MOVE, KEPT, RESIDUAL, LOW, HIGH, LOWER, UPPER, SHIFT, VALUES, TRIAL, SPARE, NEXT };
+#define ARRAY(name) (work + (name) * t->span)
+
+/* What follows NEXT is used only where the target's gains are made in the step. */
+#define EXPANSION_SIZE (1 + (t->m + t->p) * (1 + t->m + t->p)) /* a value, a gradient and a Hessian */
+#define EXPANSION (ARRAY(NEXT) + t->size)
+#define STRAIGHT (EXPANSION + EXPANSION_SIZE)
+#define PRODUCTS (STRAIGHT + EXPANSION_SIZE) /* spare, and twice as long */
+#define PLACES ((Place *)(PRODUCTS + 2 * EXPANSION_SIZE))
+#define WHITENING (PRODUCTS + 2 * EXPANSION_SIZE + 4 * (t->m + t->p))
+#define OWN_GAINS (WHITENING + t->m * t->m)

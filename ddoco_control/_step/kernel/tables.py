@@ -1,0 +1,159 @@
+"""The step's matrices under the names that the kernel reads, for Python and for generated C."""
+
+import numpy as np
+
+from ..._base.checks import Array
+from ..._model.curves import Curves
+from ..._numerics.algebra import NUMPY, Matrix
+from ..algorithm import Algorithm
+from ..plan.planner import PlanGains
+from ..state import PARTS
+from ..supervision.detector import FaultDetector
+from . import packing
+from .packing import Fields, flat, sparse
+
+_ROUNDING = 1e-12
+
+
+def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
+    """Return the fields of kernel.h's `Tables`."""
+    equations = algorithm.equations
+    prediction = equations.prediction
+    layout = equations.layout
+    optimiser = algorithm.descent.optimiser
+    limits = optimiser.limits
+    planner = algorithm.planner
+    objective = planner.objective
+    problem = planner.problem
+    supervisor = algorithm.supervisor
+    detector = supervisor.detector
+    m = prediction.m
+    nodes = equations.grid.nodes
+    depth = equations.grid.horizon + 1
+    residuals = planner.width
+    fallback = algorithm.actuation.fallback
+    growth, reach, _ = supervisor.modes
+    groups = problem.limited if problem else [np.zeros(0, int)] * 3
+    tightening = algorithm.tightening
+    values = problem.values.copy() if problem else np.zeros((0, 0))
+    direct = _direct(algorithm)
+    if direct:  # the kernel adds the plan itself, with no product
+        values[: m * len(nodes), layout.spans.plan] = 0.0
+    fields: Fields = {
+        "m": m,
+        "p": prediction.p,
+        "q": prediction.disturbances,
+        "depth": depth,
+        "nodes": len(nodes),
+        "node_samples": flat(np.append(nodes, depth), np.intc),
+        "size": layout.size,
+        "span": max(
+            layout.spans.input.start,
+            residuals,
+            len(values) + 1,
+            detector.advance.shape[1] if detector else 0,
+        ),
+        "advanced": len(equations.advance),
+        "residuals": residuals,
+        "holds_target": int(not objective.base[:, layout.spans.plan].any()),
+        "projects": int(optimiser.step_size is not None),
+        "previewed": objective.previewed,
+        "multipliers": objective.multipliers,
+        "supervised": int(detector is not None),
+        "falls_back": 0 if fallback is None else 1 if isinstance(fallback, str) else 2,
+        "fallback": flat(fallback if isinstance(fallback, np.ndarray) else []),
+        "times": flat([supervisor.time, supervisor.sensor_timeout]),
+        "modes": len(growth),
+        "reach": flat(reach),
+        "limited_inputs": len(groups[0]),
+        "rated_inputs": len(groups[1]),
+        "soft_signals": len(groups[2]),
+        "origin": flat((problem or prediction).origin),
+        "scale": flat((problem or prediction).scale),
+        "disturbance_origin": flat(prediction.disturbance_origin),
+        "disturbance_scale": flat(prediction.disturbance_scale),
+        "basis": flat(optimiser.basis),
+        "projection": flat([] if optimiser.step_size is None else optimiser.projection),
+        "tightens": int(tightening is not None),
+        "tightening": flat([] if tightening is None else tightening),
+        "yielding": flat(limits.yielding if limits else [], np.intc),
+        "soft_targets": packing.gains(
+            np.zeros(0), limits.soft if limits else [], np.zeros((m, 0)), False, NUMPY
+        ),
+        "margins": flat(limits.margins if limits else []),
+        "target_signals": flat(limits.limited if limits else [], np.intc),
+        "plan_signals": flat(np.concatenate(groups), np.intc),
+    }
+    fields |= {f"at_{name}": getattr(layout.spans, name).start for name in PARTS}
+    fields |= _curves(prediction.curves)
+    fields |= packing.shape("target_qp", limits.shapes if limits else [], m, 0, False)
+    shapes = problem.shapes if problem else []
+    fields |= packing.shape("plan_qp", shapes, m * len(nodes), residuals, direct)
+    matrices = {
+        "output": equations.output,
+        "expected_noise": equations.expected_noise,
+        "advance": equations.advance,
+        "z_hat": equations.z_hat,
+        "load_filter_lag": equations.load_filter_lag,
+        "growth": growth,
+        "input": equations.input,
+        "residual": planner.residual,
+        "values": values,
+        "first_at_rest": equations.first_reading[0],
+        "first_anywhere": equations.first_reading[1],
+        "first_disturbance": equations.first_disturbance,
+    }
+    for name, matrix in matrices.items():
+        fields |= sparse(name, matrix, for_speed and not name.startswith("first"))
+    return fields | (_detector(detector, for_speed) if detector else {})
+
+
+def _curves(curves: Curves) -> Fields:
+    bent = [curve is not None for curve in curves.each]
+    return {
+        "curved": len(curves.bent),
+        "curve_of": flat(np.cumsum(bent) * bent, np.intc),
+        "curves": np.ravel([(one.knots, one.values, one.slopes) for _, one in curves.bent]),
+    }
+
+
+def _detector(detector: FaultDetector, for_speed: bool) -> Fields:
+    fields = sparse("innovate", detector.innovate, for_speed)
+    fields |= sparse("observe", detector.advance, for_speed)
+    fields |= {"centre": flat(detector.model.centre), "scale": flat(detector.model.scale)}
+    fields["sizes"] = np.r_[
+        detector.significant,
+        detector.least_change,
+        detector.least_swing,
+        detector.least_missed_move,
+    ]
+    return {f"detector.{name}": value for name, value in fields.items()}
+
+
+def target_matrices(algorithm: Algorithm, hessian: Array) -> Array:
+    """With limits, the inverse of the whitening stands beside the gain."""
+    optimiser = algorithm.descent.optimiser
+    metric = optimiser.metric(hessian)
+    gain = metric.gain
+    qps = []
+    if optimiser.limits and metric.whitening is not None:
+        qps = [optimiser.limits.hard(metric.whitening)]
+        gain = np.hstack([gain, np.linalg.inv(metric.whitening)])
+    return packing.gains(gain, qps, np.zeros((len(gain), 0)), False, NUMPY)
+
+
+def planner_matrices(algorithm: Algorithm, gains: PlanGains) -> Matrix:
+    gradient = gains.gradient if gains.qps else None
+    matrices = packing.gains(gains.gain, gains.qps, gradient, _direct(algorithm), gains.algebra)
+    return gains.algebra.stack(matrices, gains.unit)
+
+
+def _direct(algorithm: Algorithm) -> bool:
+    """Say whether the QP's first rows are the plan itself, so that their values give it."""
+    problem = algorithm.planner.problem
+    if problem is None:
+        return False
+    size = problem.rows.shape[1]
+    return len(problem.rows) >= size and np.allclose(
+        problem.rows[:size], np.eye(size), 0, _ROUNDING
+    )

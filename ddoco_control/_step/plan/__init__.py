@@ -1,0 +1,1 @@
+"""The β-step: the plan that leads to the target."""

@@ -1,0 +1,244 @@
+"""The β-step: steer the plan to the new target, in closed form or through CasADi's QP."""
+
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..._base.checks import Array
+from ..._costs.general import Cost, expand
+from ..._costs.preview import Outlook
+from ..._numerics.algebra import NUMPY, Algebra, Matrix, square_root
+from ..._numerics.limited import LimitedProblem, Qp, feasible
+from ..._numerics.qp import Nearest, SolverFailure, Solvers, whiten
+from ..bounds import Bounds
+from ..equations import Equations, Sample
+from ..state import State
+from ..target.descent import Target
+from ..target.linearising import planned_changes
+from ..thresholds import FARTHEST, FRESH, MODEST, PART_WAY
+from .problem import PlanProblem
+
+_REMEMBERED_GAINS = 8
+
+
+class Form(NamedTuple):
+    """Minimise ½ cᵀ hessian c + cᵀ coupling g over a change c of the plan. So c = gain @ g."""
+
+    gain: Matrix
+    hessian: Matrix  # with a mean diagonal of about 1
+    coupling: Matrix
+    unit: Matrix  # the cost that the objective counts as 1
+
+
+class Objective(Protocol):
+    """What the β-step minimises, subject to ends @ c = required @ g."""
+
+    base: Array  # the plan that is changed, on the state's linear parts
+    residual: Array  # the start of g, on those too
+    required: Array
+    ends: Array
+    multipliers: int  # these two count the entries that end g
+    previewed: int
+    fixed: Form | None  # the form, if no cost changes it
+
+    def floored(self, hessian: Matrix, algebra: Algebra = NUMPY) -> Matrix: ...
+
+    def form(self, hessian: Matrix, floored: Matrix, algebra: Algebra = NUMPY) -> Form: ...
+
+
+class Planner:
+    """plan = base + gain @ g, where g = `residual` @ state; then a QP, if that breaks a limit."""
+
+    def __init__(
+        self, equations: Equations, objective: Objective, problem: PlanProblem | None, solver: str
+    ) -> None:
+        prediction = equations.prediction
+        self.objective = objective
+        self.problem = problem
+        self._equations = equations
+        self.residual = problem.residual if problem else objective.residual
+        self.width = len(self.residual) + objective.multipliers + objective.previewed  # of g
+        scaled_basis = prediction.basis / prediction.scale[:, None]
+        self.move_per_change = np.linalg.pinv(scaled_basis) / prediction.scale  # of z
+        self._by_qp = solver == "casadi" and problem is None
+        shapes = problem.shapes if problem else [objective.ends.shape]
+        self.solvers = Solvers(shapes if solver == "casadi" else [])
+        self._gains: dict[bytes, PlanGains] = {}
+        self._fresh_enough: tuple[bytes, Array | None] = b"", None
+
+    def beta_step(self, alpha: State, target: Target, sample: Sample, bounds: Bounds) -> State:
+        """Return α + β: the state with this target, and the plan that leads there.
+
+        If the QP fails, β is zero and the failure is counted.
+        """
+        alpha = alpha._replace(excess=target.excess, active=target.active)
+        try:
+            return self._steered(alpha, target, sample, bounds)
+        except SolverFailure:
+            return alpha._replace(failures=alpha.failures + 1)
+
+    def _steered(self, alpha: State, target: Target, sample: Sample, bounds: Bounds) -> State:
+        change = target.z - self._equations.z_hat.dot(alpha.linear)
+        state = alpha._replace(
+            target=alpha.target + self.move_per_change.dot(change),
+            unlimited_target=target.unlimited[: len(alpha.unlimited_target)],
+            hessian=self.hessian_for(alpha.hessian, target.hessian),
+        )
+        gains = self.gains(state.hessian)
+        linear_term = target.multipliers
+        if sample.outlook is not None:
+            gains, linear_term = self._along_preview(target.z, gains, sample.cost, sample.outlook)
+        linear = state.linear
+        g = np.append(self.residual.dot(linear), linear_term)
+        correction = gains.solve(g) if self._by_qp else gains.gain.dot(g)
+        state = state._replace(plan=self.objective.base.dot(linear) + correction)
+        if self.problem is None:
+            return state
+        values = self.problem.values.dot(state.linear)
+        before = self._equations.prediction.curves.linearised(state.input)
+        low, high = self.problem.range_after(before, bounds, state.excess)
+        if feasible(low - values, high - values):
+            return state
+        found = gains.limited.change(gains.gradient.dot(g), low - values, high - values)
+        active = self.problem.with_active(state.active, found)
+        return state._replace(plan=state.plan + found.point, active=active)
+
+    def _along_preview(
+        self, z_s: Array, gains: "PlanGains", cost: Cost, outlook: Outlook
+    ) -> tuple["PlanGains", Array]:
+        """Return the gains, and the gradients that end g. `cost` is that of the last sample."""
+        prediction = self._equations.prediction
+        curves = prediction.curves
+        m = prediction.m
+        scale = prediction.scale
+        z = curves.in_user_units(z_s)
+        last, latest = expand(cost, z, m, scale)
+        if outlook.linear is not None:
+            changes = outlook.linear - outlook.linear[:, -1:]
+        else:
+            expansions = [expand(one, z, m, scale) for one in outlook.costs or ()]
+            gradients, hessians = map(np.array, zip(*expansions, strict=True))
+            changes = (gradients - last).T
+            gains = gains if (hessians == latest).all() else PlanGains(self, hessians)
+        changes = planned_changes(curves, m, z, last, latest, changes)
+        along = last / curves.slopes(z) @ prediction.basis
+        # Prices alone would ask for moves without end, so the floor under the weights rises.
+        steepest = max(np.abs(changes[:m] * scale[:m, None]).max(), np.abs(along).max())
+        return gains, np.append(changes, along) / max(gains.unit, steepest / FARTHEST)
+
+    def hessian_for(self, former: Array, latest: Array) -> Array:
+        """Keep the former Hessian of the cost until the latest is half or double it.
+
+        Stale gains cost a little optimality in a transient, and never the steady state. A modest
+        change is met part of the way, so that a weight that jitters soon needs no new gains.
+        """
+        if self.objective.fixed:
+            return former
+        key = latest.tobytes()
+        seen, served = self._fresh_enough
+        if served is former and seen == key:
+            return former
+        if served is not former and not former.any() and latest.any():  # the first step
+            self._fresh_enough = key, (former := latest.copy())
+            return former
+        gains = self.gains(former)
+        if _within(latest, *gains.fresh):
+            self._fresh_enough = key, former
+            return former
+        if _within(latest, *gains.band(MODEST)):
+            return former + PART_WAY * (latest - former)
+        return latest.copy()
+
+    def gains(self, hessian: Array) -> "PlanGains":
+        key = hessian.tobytes()
+        if key not in self._gains:
+            if len(self._gains) >= _REMEMBERED_GAINS:
+                del self._gains[next(iter(self._gains))]
+            self._gains[key] = PlanGains(self, hessian)
+        return self._gains[key]
+
+
+def _within(hessian: Array, middle: Array, reach: Array) -> bool:
+    return not (abs(hessian - middle) > reach).any()
+
+
+class PlanGains:
+    """All in the β-step that depends on the cost's Hessian, which may be a CasADi symbol."""
+
+    def __init__(self, planner: Planner, hessian: Matrix, algebra: Algebra = NUMPY) -> None:
+        self._planner = planner
+        self.hessian = hessian
+        self.algebra = algebra
+        objective = planner.objective
+        self._floored = objective.floored(hessian, algebra)
+        try:
+            form = objective.form(hessian, self._floored, algebra)
+        except SolverFailure:  # the cost is not convex here
+            roots = np.reshape(
+                [square_root(one) for one in hessian.reshape(-1, *hessian.shape[-2:])],
+                hessian.shape,
+            )
+            convex = roots.swapaxes(-1, -2) @ roots
+            self._floored = objective.floored(convex)
+            form = objective.form(convex, self._floored)
+        self.gain = self._widened(form.gain)
+        self.unit = form.unit
+        self._quadratic = form.hessian, self._widened(form.coupling)
+
+    def _widened(self, matrix: Matrix) -> Matrix:
+        """Add zeros for the entries of g that only the QP reads."""
+        more = self._planner.width - matrix.shape[1]
+        return self.algebra.beside(matrix, np.zeros((matrix.shape[0], more))) if more else matrix
+
+    @cached_property
+    def sizes(self) -> Matrix:
+        """The size against which a change in each entry of the Hessian is judged."""
+        roots = self.algebra.maximum(self.algebra.diag(self._floored), 0.0) ** 0.5
+        return self.algebra.outer(roots, roots)
+
+    def band(self, factor: float) -> tuple[Array, Array]:
+        """Return the middle and the reach of the Hessians within a factor of this one."""
+        return (factor + 1 / factor) / 2 * self.hessian, (factor - 1 / factor) / 2 * self.sizes
+
+    @cached_property
+    def fresh(self) -> tuple[Array, Array]:
+        return self.band(FRESH)
+
+    @cached_property
+    def qps(self) -> list[Qp]:
+        problem = self._planner.problem
+        return problem.qps(self._quadratic[0], self.algebra) if problem else []
+
+    @cached_property
+    def gradient(self) -> Matrix:
+        """The gradient of the QP's objective at the closed-form plan, for each unit of g."""
+        hessian, coupling = self._quadratic
+        problem = self._planner.problem
+        assert problem is not None
+        end = problem.end @ self.gain + problem.end_residual
+        return hessian @ self.gain + coupling + problem.end.T @ end
+
+    @cached_property
+    def limited(self) -> LimitedProblem:
+        return LimitedProblem(self.qps, self._planner.solvers)
+
+    @cached_property
+    def _equality_problem(self) -> tuple[Array, Array, Nearest]:
+        # The terminal rows are constant on the feasible set, and make the Hessian definite.
+        rows = self._planner.objective.ends
+        basis = whiten(self._quadratic[0] + rows.T @ rows)
+        conditions, mixing = np.linalg.qr((rows @ basis).T)
+        return basis, np.linalg.inv(mixing.T), self._planner.solvers.nearest(conditions.T)
+
+    def solve(self, g: Array) -> Array:
+        """Return the change of the plan from the QP with the terminal condition alone."""
+        basis, unmix, problem = self._equality_problem
+        unconstrained = -basis @ (basis.T @ (self._quadratic[1] @ g))
+        objective = self._planner.objective
+        wanted = unmix @ (objective.required @ g - objective.ends @ unconstrained)
+        size = np.abs(wanted).max() or 1.0  # the solver's tolerance is absolute
+        found = problem.solve(wanted / size, wanted / size, reuse=False)
+        if found is None:
+            raise SolverFailure("the QP for the correction has no answer")
+        return unconstrained + size * (basis @ found.point)

@@ -1,0 +1,1 @@
+"""The gradient step on the target, within the limits."""
