@@ -22,6 +22,7 @@ from ._behavior.manifold import SteadyState, SteadyStateManifold
 from ._costs.preview import Preview
 from ._costs.quadratic import QuadraticCost
 from ._costs.symbolic import CasadiCost
+from ._costs.tariff import Tariff
 from ._data.collecting import collect, excitation
 from ._data.files.reading import read_record
 from ._data.record import Record
@@ -53,6 +54,7 @@ __all__ = [
     "ScheduledController",
     "SteadyState",
     "SteadyStateManifold",
+    "Tariff",
     "Trip",
     "Weights",
     "check_against_model",

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from .._base.checks import Array
 from .._base.plotting import axis_label, finish, literal, panels, time_label
 from .._costs.general import Cost
+from .._design.limits import LimitTable
 
 
 class Origin(NamedTuple):
@@ -53,6 +54,8 @@ class ClosedLoopResponse(control.TimeResponseData):
     regret: Array
     solver_failures: int
     time_unit: str | None = None
+    # Each sum's name, values, optimal values and limits: plain, since pickles hold them.
+    _sums: tuple[tuple[str, Array, Array, Array], ...] = ()
 
     @property
     def origin(self) -> Origin:
@@ -68,6 +71,19 @@ class ClosedLoopResponse(control.TimeResponseData):
     def origin(self, origin: Origin) -> None:
         # Released pickles hold these attributes, so their names stay.
         self._controller, self._cost_functions, self._dt, self._previewed = origin
+
+    def note_sums(self, table: LimitTable, loads: Array) -> None:
+        """For the package's own use: it may change in any release.
+
+        :meta private:
+        """
+        sums = table.sums
+        loads = loads[: sums.of_disturbances.shape[1]]
+        first = len(self.u) + len(self.y)
+        values = sums.after(np.vstack([self.u, self.y]), loads)[first:]
+        optimal = sums.after(np.vstack([self.optimal_inputs, self.optimal_outputs]), loads)[first:]
+        sides = np.transpose(table.bounds[:2])[first:]
+        self._sums = tuple(zip(sums.names, values, optimal, sides, strict=True))
 
     def __repr__(self) -> str:
         return (
@@ -100,8 +116,8 @@ class ClosedLoopResponse(control.TimeResponseData):
         Parameters
         ----------
         ax : array of matplotlib axes, optional
-            One for each output, then one for each input. As in python-control, a run is drawn over
-            the current figure if that shows the same signals.
+            One for each output, each input, and then each sum that the limits name. As in
+            python-control, a run is drawn over the current figure if that shows the same signals.
         label : str, optional
             This run's name in the legend.
         time_unit : str, optional
@@ -121,9 +137,17 @@ class ClosedLoopResponse(control.TimeResponseData):
                 "`title` or a line property; for python-control's own plot, call "
                 "`control.time_response_plot(response)`."
             )
-        names = self.output_labels + self.input_labels
+        summed, sums, best_sums, sides = zip(*self._sums, strict=True) if self._sums else [()] * 4
+        names = [*self.output_labels, *self.input_labels, *summed]
         p = len(self.y)
-        axes = panels(ax, len(names), "one for each output and input", kind=repr(names))
+        axes = panels(
+            ax,
+            len(names),
+            "one for each output, input and named sum"
+            if self._sums
+            else "one for each output and input",
+            kind=repr(names),
+        )
         runs = sum(line.get_gid() == "run" for line in axes[0].lines)
         label = label or (f"run {runs + 1}" if runs else "closed loop")
         style = (
@@ -134,8 +158,10 @@ class ClosedLoopResponse(control.TimeResponseData):
         limits = self._controller.limits
         lines = []
         bounds = np.hstack([limits.outputs, limits.inputs]) if limits else np.zeros((0, len(names)))
-        optimal = np.vstack([self.optimal_outputs, self.optimal_inputs])
-        for index, (axis, values) in enumerate(zip(axes, [*self.y, *self.u], strict=True)):
+        bounds = np.column_stack([bounds, *sides])
+        optimal = [*self.optimal_outputs, *self.optimal_inputs, *best_sums]
+        signals = [*self.y, *self.u, *sums]
+        for index, (axis, values) in enumerate(zip(axes, signals, strict=True)):
             drawstyle = {"drawstyle": "default" if index < p else "steps-post"}
             lines.append(
                 axis.plot(self.t, values, gid="run", label=literal(label), **drawstyle | style)

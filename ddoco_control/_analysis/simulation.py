@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from .._base.checks import Array, are_unnamed, in_order, per_signal, real_array, warn, whole_number
 from .._base.progress import progress
 from .._behavior.behavior import Behavior
+from .._costs.bill import billed
 from .._costs.general import Cost, check_is_cost, matched, value_at
 from .._costs.preview import Preview
 from .._data.record import Record
 from .._data.systems import check_same_period, check_signals, equations, sampled, state_at_rest
-from .._design.limits import bounds_of, ranks_of
+from .._design.limits import LimitTable, limits_of, table_of, under_loads
 from .._numerics.qp import SolverFailure
 from .loop import Designed
 from .response import ClosedLoopResponse, Origin
@@ -95,7 +96,10 @@ def closed_loop_response(
     costs = _costs(
         cost, steps, [measurement_noise, process_noise, disturbances], [p, m, plant.ninputs - m]
     )
+    table = table_of(limits_of(controller.limits, record), record)
     costs = [matched(one, record) for one in costs]
+    distinct = {id(one): billed(one, record, table.sums) for one in costs}
+    bills = [distinct[id(one)] for one in costs]
     steps = len(costs)
     dt = record.dt if record.dt is not True else plant.dt or True
     if measurement_noise is not None and np.ndim(measurement_noise) == 0 and measurement_noise:
@@ -146,7 +150,7 @@ def closed_loop_response(
             )
         u = running.step(y + errors[:, t], costs[t], **known)
         estimates[:, t] = getattr(running, "noise_estimate", np.nan)
-        values[t] = value_at(costs[t], np.append(inputs[:, t], y), m)
+        values[t] = _value(bills[t], table, np.append(inputs[:, t], y), loads[:, t])
 
     time = np.arange(steps) * float(dt)
     response = ClosedLoopResponse(
@@ -162,8 +166,15 @@ def closed_loop_response(
         controller, "solver_failures", 0
     )
     response.origin = Origin(copy.deepcopy(controller), costs, dt, bool(preview))
-    _add_optimum(response, plant, setting, states, loads)
+    _add_optimum(
+        response, TrueOptimum(plant, setting.point, setting.scale, m, table), bills, states, loads
+    )
+    response.note_sums(table, loads)
     return response
+
+
+def _value(cost: Cost, table: LimitTable, z: Array, loads: Array) -> float:
+    return value_at(under_loads(cost, table, loads)[0], z, len(table.bounds.rates))
 
 
 def _first_state(given: Any, plant: Any, inputs: Array, order: int) -> Array:
@@ -213,22 +224,22 @@ def _setting(plant: Any, controller: Any) -> Signals:
 
 
 def _add_optimum(
-    response: ClosedLoopResponse, plant: Any, setting: Signals, states: Array, loads: Array
+    response: ClosedLoopResponse,
+    optimum: TrueOptimum,
+    costs: list[Cost],
+    states: Array,
+    loads: Array,
 ) -> None:
-    controller = response.origin.controller
     m = len(response.u)
     steps = len(response.t)
-    bounds = bounds_of(controller.limits, response.input_labels, response.output_labels)
-    ranks = ranks_of(controller.limits, response.output_labels)
-    optimum = TrueOptimum(plant, setting.point, setting.scale, m, bounds, ranks)
     best = np.full((m + len(response.y), steps), np.nan)
     least = np.full(steps, np.nan)
     try:
         # Backwards, so that the search for each cost starts where the loop came nearest to it.
         for t in progress(range(steps - 1, -1, -1), "Finding the optimal steady states"):
-            cost = response.origin.costs[t]
+            cost = costs[t]
             best[:, t] = optimum(cost, response.t[t], states[:, t], response.u[:, t], loads[:, t])
-            least[t] = value_at(cost, best[:, t], m)
+            least[t] = _value(cost, optimum.table, best[:, t], loads[:, t])
     except (ValueError, SolverFailure) as error:
         warn(
             f"The optimal steady state was not found at step {t}, so it and the regret are NaN: "

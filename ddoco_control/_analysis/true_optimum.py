@@ -9,9 +9,9 @@ from scipy.optimize import approx_fprime
 from .._base.checks import Array
 from .._costs.general import Cost
 from .._data.systems import is_continuous
+from .._design.limits import LimitTable, under_loads
 from .._model.dynamics import Dynamics
 from .._model.steady import steady_states
-from .._step.bounds import Bounds
 from .._step.target.optimiser import TargetOptimiser
 
 
@@ -24,15 +24,13 @@ class TrueOptimum:
         origin: Array,
         scale: Array,
         m: int,
-        bounds: Bounds | None,
-        ranks: Array | None = None,
+        table: LimitTable,
     ) -> None:
         self._plant = plant
         self._origin = origin
         self._scale = scale
         self._m = m
-        self._bounds = bounds
-        self._ranks = ranks
+        self.table = table
         self._linear = isinstance(plant, control.StateSpace)
         if self._linear:
             self._linearise(Dynamics(plant.A, plant.B, plant.C, plant.D))
@@ -56,8 +54,9 @@ class TrueOptimum:
         scaled = Dynamics(A, B, dynamics.C, dynamics.D[:, :m]).in_units(1 / inputs, 1 / outputs)
         self._states, signals = steady_states(scaled, m)
         basis = self._scale[:, None] * signals
+        _, bounds, sums, ranks, _ = self.table
         self._optimiser = TargetOptimiser(
-            basis, self._scale, None, self._bounds, 0.0, ranks=self._ranks
+            basis, self._scale, None, bounds, 0.0, ranks=ranks, sums=sums
         )
         # The input moves to reach a rest only where the state alone cannot.
         self._to_rest = -np.linalg.pinv(np.hstack([A - np.eye(len(A)), B * dynamics.integrates]))
@@ -71,6 +70,7 @@ class TrueOptimum:
     def _search(self, cost: Cost, time: float, x: Array, u: Array, load: Array) -> Array:
         n = len(x)
         m = self._m
+        cost, bounds = under_loads(cost, self.table, load)
         for _ in range(50):
             here = self._equations(time, x, np.append(u, load))
             if not self._linear:
@@ -78,7 +78,7 @@ class TrueOptimum:
             _, _, C, D = self._dynamics
             rest = self._to_rest @ here[:n]
             point = np.append(u + rest[n:], here[n:] + C @ rest[:n] + D[:, :m] @ rest[n:])
-            move = self._optimiser.optimum(point, cost, self._bounds)
+            move = self._optimiser.optimum(point, cost, bounds)
             z = point + self._optimiser.basis @ move
             step = rest[:n] + self._states @ move
             settled = np.abs((z - np.append(u, here[n:])) / self._scale).max() < 1e-7

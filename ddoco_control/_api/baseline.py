@@ -92,7 +92,7 @@ class GradientFlowController:
         u = point.inputs if input is None else start_input(input, self._record.input_labels)
         outputs = point.outputs + self._gain @ (self._curves.linearised(u) - point.inputs)
         self._reading = self._curves.of(slice(len(u), None)).in_user_units(outputs)
-        self._input = self._bounds.start(u) if self._bounds else u
+        self._input = np.clip(u, *self._bounds.at_start(u)) if self._bounds else u
         return self.input
 
     def step(

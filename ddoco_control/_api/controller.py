@@ -17,15 +17,19 @@ from .._base.files import path_of, write_atomically
 from .._base.text import Row, as_html, as_text
 from .._behavior.behavior import Behavior, Source, behavior_of, describe, first_record
 from .._behavior.manifold import SteadyState, SteadyStateManifold
-from .._costs.general import Cost, matched
+from .._costs.bill import Bill, billed, smooth_part
+from .._costs.general import Cost
 from .._costs.preview import Preview
+from .._costs.symbolic import CasadiCost
 from .._data.experiments import ShortRecordError
 from .._data.record import Record
 from .._data.systems import timebase
 from .._design.choices import check_limits_can_hold, design_for, too_short
 from .._design.combinations import check_combination, check_may_be_limited
+from .._design.constraints import on_curves
 from .._design.design import Design
-from .._design.limits import Limits, limits_of, manual_of
+from .._design.kinks import warn_of_kinks
+from .._design.limits import Limits, limits_of, manual_of, table_of
 from .._design.options import ARGUMENTS, Settings, checked
 from .._design.plan.weights import Weights
 from .._design.report import settings_rows
@@ -41,6 +45,7 @@ from .._runner.snapshot import Snapshot, named_limits, noise_in_user_units, plan
 from .._runner.starting import first_states, taking_over
 from .._step.equations import Sample
 from .._step.linear import linear_form
+from .._step.plan.own_constraints import PlanConstraints
 from .._step.schedule import ONE_DESIGN, Schedule
 from .._step.stepper import NOT_TAKEN, REFUSED
 from .._step.supervision.supervisor import STATUSES
@@ -86,7 +91,7 @@ class DataDrivenOCOController:
         In place of those two, a plain filter, from 0 to 1: how fast a lasting prediction error is
         removed. 0 is the paper.
     limits : Limits, optional
-        Limits on inputs, rates and outputs.
+        Limits on inputs, rates, outputs and sums of them.
     replan : bool, optional
         Re-optimise the whole plan under the cost's Hessian, where the paper adds the smallest
         correction. By default wherever `peak_sensitivity` or `move_weight` is in force and
@@ -105,6 +110,11 @@ class DataDrivenOCOController:
         Your own rule in place of the paper's equation (8). It takes the predicted steady state, as
         one array of (u, y), and the cost. Its result is projected onto the steady states within the
         limits. Such a controller runs in NumPy, and cannot be saved, exported or linearised.
+    plan_constraints : callable, optional
+        Your own convex constraints on each plan, such as a terminal set or a budget. It takes the
+        planned ``u`` and ``y``, as CasADi symbols of shape (signal, time), and returns a list of
+        comparisons. They are hard, and do not bind the target. Like `gradient_step`, it runs only
+        in Python.
 
     See Also
     --------
@@ -144,6 +154,7 @@ class DataDrivenOCOController:
         sensor_timeout: int | None = None,
         controlled: Sequence[str] | str | None = None,
         gradient_step: Callable[[Array, Cost], ArrayLike] | None = None,
+        plan_constraints: PlanConstraints | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in ARGUMENTS}
         behavior, designs, schedule = self._designed(record, given)
@@ -193,6 +204,9 @@ class DataDrivenOCOController:
     def _record(self) -> Record:
         return self._runner.designs[0].record
 
+    def _matched(self, cost: Cost) -> Cost:
+        return billed(cost, self._record, self._runner.designs[0].table.sums)
+
     def step(
         self,
         y: ArrayLike,
@@ -208,7 +222,7 @@ class DataDrivenOCOController:
         ----------
         y : array_like
             The outputs measured while `input` was applied. NaN is a lost reading.
-        cost : QuadraticCost, CasadiCost or your own
+        cost : QuadraticCost, CasadiCost, Tariff or your own
             That sample's cost. Your own needs ``value(u, y)`` and ``gradient(u, y)``.
         disturbance : array_like, optional
             That sample's measured disturbances, if the record has any. NaN keeps the last value.
@@ -231,7 +245,7 @@ class DataDrivenOCOController:
         -----
         DesignWarning
             Once for each change of `status`, and if the solver fails. The step has been taken.
-            Before the first step, if the cost leaves a mix of the inputs free.
+            Before the first step, if the cost leaves a mix of the inputs free, or has a kink.
         """
         outcome = None
         if preview is not None:  # one that changes nothing gives None
@@ -241,7 +255,7 @@ class DataDrivenOCOController:
         if type(outcome) is ndarray:
             return outcome
         if outcome == NOT_TAKEN or outcome & REFUSED:
-            given = _checked_sample(self._record, y, cost, disturbance, applied)
+            given = _checked_sample(self._record, y, self._matched(cost), disturbance, applied)
             self._judge_first_cost(given.cost, preview)
             runner = self._runner.extended_for_preview(preview, given.cost)
             outcome = runner.step(given, preview)
@@ -254,8 +268,10 @@ class DataDrivenOCOController:
         if self._judged:
             return
         priced_later = getattr(preview, "input_price", None) is not None
-        if self.history is None and not priced_later:
+        if self.history is None and not (priced_later or isinstance(cost, Bill)):
             warn_of_free_mix(self._design, cost, np.concatenate(self.target))
+        if self.history is None and type(cost) is CasadiCost:
+            warn_of_kinks(self._design, cost, np.concatenate(self.target))
         self._judged = True
 
     def prepare(self, cost: Cost, preview: Preview | None = None) -> None:
@@ -268,11 +284,14 @@ class DataDrivenOCOController:
         preview : Preview, optional
             One like those to come, if the steps will have one. It may lengthen the horizon.
         """
-        cost = matched(cost, self._record)
+        cost = self._matched(cost)
         runner = self._runner.extended_for_preview(preview, cost)
         runner.prepare(cost, preview)
         self._adopt(runner)
-        self._judged = self._judged or weights_fix_the_mix(self._design, cost)
+        is_smooth = type(cost) is not CasadiCost or cost.compiled.smooth
+        self._judged = self._judged or (
+            is_smooth and weights_fix_the_mix(self._design, smooth_part(cost))
+        )
 
     def set_limits(self, limits: Limits | None) -> None:
         """Use other limits from the next step on.
@@ -341,7 +360,9 @@ class DataDrivenOCOController:
 
     def _stated(self, given: dict[str, Any]) -> Stated:
         """Return what the options say about the fit."""
-        return NOTHING._replace(order=given["order"], may_bend=given["stabilizer"] is None)
+        straight = bool(self._design.table.sums.names) and not self._design.prediction.curves
+        may_bend = given["stabilizer"] is None and not straight
+        return NOTHING._replace(order=given["order"], may_bend=may_bend)
 
     def reset(
         self,
@@ -478,7 +499,7 @@ class DataDrivenOCOController:
             From the outputs, the disturbances and ``r[i]`` to the inputs. Its zero state is the
             controller as it is now.
         """
-        return block_diagram.block(self.snapshot, matched(cost, self._record), name)
+        return block_diagram.block(self.snapshot, self._matched(cost), name)
 
     def to_statespace(self, cost: Cost, *, name: str | None = None) -> control.StateSpace:
         """Return the running controller, away from its limits, as a linear system.
@@ -502,7 +523,7 @@ class DataDrivenOCOController:
         """
         design, state = self._runner.leading
         design.check_step_is_ours("linearised")
-        form = linear_form(design.algorithm(), state, matched(cost, self._record), False)
+        form = linear_form(design.algorithm(), state, self._matched(cost), False)
         readings = len(self._record.outputs) + len(self._record.disturbances)
         names = block_diagram.signal_names(self._record, form.B.shape[1] - readings)
         return control.ss(*form, timebase(self._record.dt), name=name, **names)
@@ -547,7 +568,7 @@ class DataDrivenOCOController:
             The pair also has ``.flash`` and ``.ram``: about the bytes that it needs on a
             microcontroller. The header states them too.
         """
-        cost = matched(cost, self._record)
+        cost = self._matched(cost)
         return generation.generate(
             self.snapshot, cost, path_of(folder, "folder"), name, precision, bool(preview)
         )
@@ -574,7 +595,7 @@ class DataDrivenOCOController:
         ValueError
             If no C compiler is found: that named by ``CC``, or else cc, gcc or clang.
         """
-        return write_fmu(self.snapshot, matched(cost, self._record), path_of(path))
+        return write_fmu(self.snapshot, self._matched(cost), path_of(path))
 
     def save_report(self, path: str | os.PathLike[str], cost: Cost | None = None) -> None:
         """Write one HTML page for a reviewer, which needs no other file and no network.
@@ -590,7 +611,6 @@ class DataDrivenOCOController:
             That of the what-if run. By default a setpoint near the operating point.
         """
         file = path_of(path)
-        cost = None if cost is None else matched(cost, self._record)
         text = report_of(self, self._settings_rows(), self._notes(self._behavior), cost)
         write_atomically({file: text.encode()})
 
@@ -639,7 +659,6 @@ def _restored(data: bytes) -> DataDrivenOCOController:
 
 
 def _checked_sample(record: Record, y: Any, cost: Cost, disturbance: Any, applied: Any) -> Sample:
-    cost = matched(cost, record)
     y = measurement(y, record.output_labels, "y")
     if record.disturbance_labels or disturbance is not None:
         disturbance = measurement(disturbance, record.disturbance_labels, "disturbance")
@@ -660,7 +679,11 @@ def _learned(record: Source, options: Settings) -> Behavior:
     horizon = options.horizon
     try:
         # A stabilizer acts on the readings as they are.
-        return Behavior(record, order=order, curves=options.stabilizer is None)
+        behavior = Behavior(record, order=order, curves=options.stabilizer is None)
+        model = behavior.identification.model
+        if on_curves(table_of(options.limits, first_record(record)).sums, model.curves.of(model.z)):
+            return Behavior(record, order=order, curves=False)
+        return behavior
     except ShortRecordError as short:
         if order is None and horizon is None:
             raise

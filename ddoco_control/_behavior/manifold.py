@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import Array, sample
-from .._costs.general import Cost, matched
+from .._costs.bill import billed
+from .._costs.general import Cost
 from .._data.record import Record
-from .._design.limits import Limits, bounds_of, check_reach, ranks_of
+from .._design.constraints import check_straight
+from .._design.limits import Limits, check_reach, limits_of, table_of, under_loads
 from .._model.curves import STRAIGHT
 from .._model.model import Model
 from .._numerics.qp import SolverFailure
@@ -99,10 +101,10 @@ class SteadyStateManifold:
 
         Parameters
         ----------
-        cost : QuadraticCost, CasadiCost or your own
+        cost : QuadraticCost, CasadiCost, Tariff or your own
             If many steady states share the least cost, one near the operating point is chosen.
         limits : Limits, optional
-            Limits on inputs and outputs. With ranks, they may conflict.
+            Limits on inputs, outputs and sums. With ranks, they may conflict.
         disturbance : array_like, optional
             The measured disturbances.
 
@@ -112,20 +114,20 @@ class SteadyStateManifold:
         """
         record = self._record
         point = self._origin
+        load = self._load
         if disturbance is not None:
             load = sample(disturbance, record.disturbance_labels, "disturbance")
             point = point + self._shift @ (load - self._load)
-        bounds = bounds_of(limits, record.input_labels, record.output_labels)
-        labels = record.input_labels + record.output_labels
-        ranks = ranks_of(limits, record.output_labels)
-        if ranks is None:
-            check_reach(bounds, self._curves, point, self._basis, self._scale, labels)
-        bounds = bounds and bounds.linearised(self._curves)
+        table = table_of(limits_of(limits, record), record)
+        check_straight(table.sums, self._curves)
+        check_reach(table, self._curves, point, self._basis, self._scale, load)
+        cost, bounds = under_loads(billed(cost, record, table.sums), table, load)
+        bounds = bounds.linearised(self._curves)
         optimiser = TargetOptimiser(
-            self._basis, self._scale, None, bounds, 0.0, self._curves, ranks
+            self._basis, self._scale, None, bounds, 0.0, self._curves, table.ranks, table.sums
         )
         try:
-            move = optimiser.optimum(point, matched(cost, record), bounds)
+            move = optimiser.optimum(point, cost, bounds)
         except SolverFailure as failure:
             raise ValueError(
                 f"No optimum: {failure}. Check the cost's and limits' sizes."

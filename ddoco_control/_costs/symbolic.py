@@ -12,6 +12,8 @@ from .._numerics.buffers import Buffered
 from .._numerics.extension import finite_copy
 from .terms import finite, flat
 
+_ROUNDING = 1e-12
+
 
 class CasadiCost:
     """A convex cost written in CasADi, which also differentiates it.
@@ -130,10 +132,14 @@ class CompiledCost:
         mixed = casadi.jacobian(gradient, parameters)
         self.per_parameter = casadi.Function("per_parameter", [z, parameters], [mixed])
         # A kink, as in `fabs`, shows in the gradient and not in the Hessian.
-        smooth = isinstance(z, casadi.SX) and gradient.is_smooth()
-        self.quadratic = bool(smooth and not casadi.depends_on(hessian, z))
+        self.smooth = isinstance(z, casadi.SX) and gradient.is_smooth()
         self.fixed_hessian = not casadi.depends_on(hessian, casadi.vertcat(z, parameters))
         self._buffered = Buffered(self.expansion)
+        # Newton's step on such a cost needs no search. On a saddle it would jump between corners.
+        self.quadratic = bool(self.smooth and not casadi.depends_on(hessian, z))
+        if self.quadratic and self.fixed_hessian:
+            curvatures = np.linalg.eigvalsh(self.expand(np.zeros(m + p), m, np.zeros(sum(rest)))[2])
+            self.quadratic = bool(curvatures[0] >= -_ROUNDING * curvatures[-1])
 
     def expand(self, z: Array, m: int, parameters: Array | None) -> tuple[float, Array, Array]:
         """Return the value, the gradient and the Hessian at z = (u, y)."""

@@ -85,14 +85,21 @@ def _open_plan(
     return (free, limited), open_horizon(identified.model, responses, settling, settings.bounds)
 
 
+def horizon_under_limits(design: Design) -> int:
+    """Return the horizon for limits that are set in service: an open one must see the braking."""
+    settings = design.settings
+    model = design.identified.model
+    braking = braking_horizon(model, settings.bounds) if "horizon" in settings.chosen else 0
+    if braking <= settings.horizon:
+        return settings.horizon
+    return max(settings.horizon, min(int(model.plant.lags.max()) + braking, longest_horizon(model)))
+
+
 def check_limits_can_hold(design: Design) -> None:
     """Limits that conflict from the start are a mistake, unless their ranks say what gives way."""
     prediction = design.prediction
-    labels = design.record.input_labels + design.record.output_labels
-    steady = prediction.basis
-    if design.settings.ranks is None:
-        bounds = design.settings.bounds
-        check_reach(bounds, prediction.curves, prediction.origin, steady, prediction.scale, labels)
+    steady = prediction.origin, prediction.basis, prediction.scale
+    check_reach(design.table, prediction.curves, *steady, prediction.disturbance_origin)
 
 
 def _warn_of_tuning(identified: Identification, tuning: Tuning, peak: float, jitter: float) -> None:

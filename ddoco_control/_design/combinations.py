@@ -20,6 +20,11 @@ def check_combination(options: Settings) -> None:
             "`gradient_step` takes the place of ours, and runs in Python. Leave out `step_size` "
             "and solver='compiled'."
         )
+    if options.plan_constraints and (options.stabilizer or options.solver in ("compiled", "pinv")):
+        raise ValueError(
+            "`plan_constraints` are solved by CasADi, and bind the whole input. Leave out `solver` "
+            "and `stabilizer`."
+        )
     if options.solver == "compiled" and not kernel_is_built():
         raise ValueError(
             "solver='compiled' needs the C kernel, which was not built. Install a C compiler and "
@@ -108,3 +113,14 @@ def _is_tuned(identified: Identification, options: Settings) -> bool:
     if papers:
         warn(f"{reason} So feedback was added, and this is not the paper's Algorithm 1. {remedy}")
     return True
+
+
+def check_may_be_priced(settings: Settings) -> None:
+    excluding = _stated(settings, "stabilizer", "gradient_step")
+    if settings.solver == "pinv":
+        excluding.append("solver='pinv'")
+    if excluding:
+        raise ValueError(
+            f"A Tariff is solved by QPs for the target and the plan, which `{excluding[0]}` "
+            "excludes. Design without it."
+        )

@@ -3,7 +3,7 @@
 import copy
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,26 +18,30 @@ from .._step.algorithm import Algorithm
 from .._step.bounds import Bounds, UnstableModes
 from .._step.estimator import Estimator
 from .._step.grid import Grid
+from .._step.hard_sums import HardSums
+from .._step.kernel.nearest import WarmSolvers
 from .._step.kernel.stepper import kernel_is_built
+from .._step.plan.own_constraints import OwnConstraints
 from .._step.plan.planner import Planner
 from .._step.plan.problem import PlanProblem
 from .._step.state import State
 from .._step.supervision.supervisor import Supervisor
 from .._step.target.descent import Descent
 from .._step.target.optimiser import MARGIN, TargetOptimiser
-from .combinations import check_may_be_limited
+from .combinations import check_may_be_limited, check_may_be_priced
+from .constraints import check_straight
 from .defaults import defaults_for
-from .equations import after_each_input, equations_for, layout_for, planned_signals
+from .equations import after_each_input, equations_for, layout_for, limit_offsets, planned_signals
 from .feedback.confidence import prediction_errors
 from .feedback.kinds import Feedback, offset_feedback, stabilized_feedback, tuned_feedback
 from .feedback.loads import load_model
 from .feedback.stabilizing import no_modes, unstable_modes
-from .limits import as_limits, holds_inputs
+from .limits import Limits, LimitTable, holds_inputs, table_of
 from .options import Settings
 from .plan.bandwidth import Bandwidth
 from .plan.floors import floor_for
 from .plan.objectives import PlanCost, PlanTerms, SmallestCorrection
-from .plan.rows import REPLANNED_TERMINAL_WEIGHT, TERMINAL_WEIGHT, plan_problem
+from .plan.rows import PRICED_SLACK, REPLANNED_TERMINAL_WEIGHT, SLACK, TERMINAL_WEIGHT, plan_problem
 from .plan.terminal import Terminal, rank_tolerance
 from .plan.weights import correction_norm
 from .supervision import fault_detector
@@ -103,31 +107,51 @@ class Design:
         previous = self.prediction.m * (surges or settings.move_weight is not None)
 
         grid = Grid(settings.horizon, settings.blocked_after)
-        self.layout = layout_for(feedback, grid, previous, self.detector)
+        self.table = self._table_of(settings.limits)
+        self._layout_for = partial(layout_for, feedback, grid, previous, self.detector)
+        self.layout = self._layout_for(len(self.table.sums.names))
         self.equations = equations_for(feedback, grid, self.layout, self._smoothing[0])
         tolerance = np.inf if gains.bandwidths else rank_tolerance(identified)
         self.terminal = Terminal(self.prediction, grid, tolerance)
         self._previewed = 0  # the samples of a preview that the plan takes
+        self._priced = False  # whether the plan serves a tariff
         self._objectives: dict[tuple[int, ...], PlanCost] = {}
 
     def in_service(self, **changes: Any) -> "Design":
         """Return it with other `limits` or `manual`, and the same gains."""
         other = copy.copy(self)
         other.settings = replace(self.settings, **changes)
+        other.table = self._table_of(other.settings.limits)
+        if (sums := len(other.table.sums.names)) != len(self.table.sums.names):
+            other.layout = self._layout_for(sums)
+            other.equations = self.equations._replace(layout=other.layout)
         return other
 
-    def for_preview(self, limited: Array | None = None) -> "Design":
-        """Return it for the steps along a preview, which may limit the outputs that are marked."""
+    def _table_of(self, limits: Limits | None) -> LimitTable:
+        table = table_of(limits, self.record)
+        check_straight(table.sums, self.prediction.curves)
+        return table
+
+    def for_preview(self, limited: Array | None = None, priced: bool = False) -> "Design":
+        """Return it for the steps along a preview, which may limit the signals that are marked.
+
+        A `priced` plan serves a tariff, and so is not smoothed as a surge tank's is.
+        """
         settings = self.settings
-        limits = settings.limits
-        if limited is not None and limited.any():  # any finite limit gives a signal its rows
-            low, high, rates = self._stated_bounds
-            marked = np.append(np.zeros(len(rates), bool), limited)
-            bounds = Bounds(np.where(marked, 0.0, low), high, rates)
-            check_may_be_limited(bounds, settings.solver, settings.stabilizer)
-            limits = as_limits(bounds, settings.confidence, settings.ranks)
-        other = self.in_service(limits=limits)
+        bounds = self.table.bounds
+        marked = np.zeros(len(bounds.low), bool)
+        if limited is not None:
+            marked[: len(limited)] = limited
+        if priced:
+            check_may_be_priced(settings)
+            bounds = bounds.with_some_row()
+        other = copy.copy(self)
+        other.table = self.table._replace(bounds=bounds.with_rows_for(marked))
+        check_may_be_limited(
+            other.table.bounds.unless_infinite, settings.solver, settings.stabilizer
+        )
         other._previewed = settings.horizon + 1  # noqa: SLF001
+        other._priced = priced  # noqa: SLF001
         return other
 
     @property
@@ -137,24 +161,30 @@ class Design:
         return "peak_sensitivity" in self.settings.chosen and bound > PEAK_SENSITIVITY
 
     def check_step_is_ours(self, purpose: str) -> None:
-        if self.settings.gradient_step is not None:
-            raise ValueError(
-                f"A `gradient_step` of your own runs only in Python, so it cannot be {purpose}. "
-                "Design without it."
-            )
-
-    @property
-    def _stated_bounds(self) -> Bounds:
-        return self.settings.bounds or Bounds.none(self.prediction.m, self.prediction.p)
+        for name in "gradient_step", "plan_constraints":
+            if getattr(self.settings, name) is not None:
+                raise ValueError(
+                    f"A `{name}` of your own runs only in Python, so it cannot be {purpose}. "
+                    "Design without it."
+                )
 
     @property
     def bounds(self) -> Bounds | None:
         """Those in force, in which an input in manual has equal limits."""
+        bounds = self.table.bounds
         manual = self.settings.manual
-        return self.settings.bounds if manual is None else self._stated_bounds.holding(manual)
+        return bounds.unless_infinite if manual is None else bounds.holding(manual)
 
     def with_bounds(self, state: State) -> State:
-        return state._replace(**(self.bounds or self._stated_bounds)._asdict())
+        bounds = self.bounds or self.table.bounds
+        if len(state.low) != len(bounds.low):
+            state = state._replace(
+                excess=np.zeros(len(bounds.low)), active=np.zeros(len(bounds.low))
+            )
+        return state._replace(**bounds._asdict())
+
+    def hard_sums(self) -> HardSums:
+        return HardSums(self.table.sums, self.prediction.scale, self.table.bounds)
 
     @property
     def in_manual(self) -> Array:
@@ -167,15 +197,32 @@ class Design:
         settings = self.settings
         faster = self.bandwidth is not None and holds_inputs(settings.bounds)
         rows = self.bounds and self.bounds.pattern
-        return rows, self.tightening.tobytes(), str(settings.ranks), faster
+        table = self.table
+        return (
+            rows,
+            table.sums.pattern,
+            self.tightening.tobytes(),
+            str(table.ranks),
+            table.ranked,
+            faster,
+        )
 
     @property
     def solver(self) -> str:
         """The one that runs. The closed form is the same in the kernel, and faster."""
-        in_numpy = self.settings.solver in ("casadi", "numpy") or self.settings.gradient_step
-        if in_numpy or not kernel_is_built():
-            return "casadi" if self.bounds or self.settings.solver == "casadi" else "pinv"
+        if self._priced or not self._has_kernel:
+            by_qp = (
+                self.bounds or self.settings.plan_constraints or self.settings.solver == "casadi"
+            )
+            return "casadi" if by_qp else "pinv"
         return "compiled"
+
+    @property
+    def _has_kernel(self) -> bool:
+        settings = self.settings
+        is_own = settings.gradient_step or settings.plan_constraints
+        in_numpy = settings.solver in ("casadi", "numpy") or is_own
+        return kernel_is_built() and not in_numpy
 
     @property
     def grows(self) -> bool:
@@ -187,21 +234,26 @@ class Design:
         settings = self.settings
         objective = self._objective()
         input_margin = _UNSTABLE_MARGIN if self.grows else MARGIN
-        margins = np.repeat([input_margin, MARGIN], [prediction.m, prediction.p])
+        table = self.table
+        margins = np.repeat([input_margin, MARGIN], [prediction.m, len(table.ranks)])
         optimiser = TargetOptimiser(
             prediction.basis, prediction.scale, settings.step_size, self.bounds, margins,
-            prediction.curves, settings.ranks,
+            prediction.curves, table.ranks, table.sums,
         )  # fmt: skip
         labels = self.record.input_labels + self.record.output_labels
-        lag = self.equations.load_filter_lag
+        offsets = limit_offsets(self.equations, table.sums)
         time = self.dominant_time
+        own = None
+        if settings.plan_constraints:
+            own = OwnConstraints(settings.plan_constraints, prediction, settings.horizon + 1)
+        solvers = WarmSolvers([]) if self._priced and self._has_kernel else None
         return Algorithm(
             self.equations,
             Estimator(self.equations),
-            Descent(optimiser, lag, labels, objective.multipliers, settings.gradient_step),
-            Planner(self.equations, objective, self._problem(objective), self.solver),
+            Descent(optimiser, offsets, labels, objective.multipliers, settings.gradient_step),
+            Planner(self.equations, objective, self._problem(objective), self.solver, solvers, own),
             Supervisor(prediction, self.sensor_timeout, time, self.modes, self.detector),
-            Actuation(prediction, settings.fallback, time),
+            Actuation(prediction, self.hard_sums(), settings.fallback, time),
             self.tightening if self.tightening.any() else None,
         )
 
@@ -216,16 +268,19 @@ class Design:
         # The paper's settings, and a numeric `feedback`, head for the target come what may.
         held_back = limited and corrected and not self.feedback.holds_plant
         multipliers = prediction.m * (held_back and not self._previewed)
-        key = self._previewed, multipliers, holds_inputs(self.settings.bounds)
+        key = self._previewed, self._priced, multipliers, holds_inputs(self.settings.bounds)
         if key not in self._objectives:
             floor = floor_for(prediction, self.bandwidth, self.defaults.least_weight, corrected)
-            moves = self.settings.move_weight, self._smoothing
+            moves = self.settings.move_weight, self._smoothing[..., : 0 if self._priced else None]
             terms = PlanTerms(floor, *moves, self.bandwidth, self._previewed, multipliers)
             self._objectives[key] = PlanCost(self.equations, self.terminal, terms)
         return self._objectives[key]
 
     def _problem(self, objective: SmallestCorrection | PlanCost) -> PlanProblem | None:
-        if not (bounds := self.bounds):
+        bounds = self.bounds
+        if bounds is None and self.settings.plan_constraints:
+            bounds = self.table.bounds.with_some_row()
+        if bounds is None:
             return None
         # An unstable plant that does not end near rest may be lost.
         weight = TERMINAL_WEIGHT
@@ -239,8 +294,9 @@ class Design:
         modes = self.modes if self.bandwidth and self.grows else no_modes(self.equations)
         growth = after_each_input(self.equations, self.feedback.error_filter, modes.growth)
         return plan_problem(
-            self.equations, self.planned_signals, self.terminal, objective, bounds,
-            self.settings.ranks, (modes, growth), weight, hard,
+            self.equations, self.planned_signals, self.terminal, objective,
+            self.table._replace(bounds=bounds), (modes, growth), weight, hard,
+            PRICED_SLACK if self._priced else SLACK,
         )  # fmt: skip
 
     @cached_property
@@ -273,18 +329,23 @@ class Design:
 
     @property
     def tightening(self) -> Array:
-        """How far each planned sample keeps back from each output's limits, (sample, output)."""
+        """How far each planned sample keeps back from the limits of each output and sum."""
         horizon = self.settings.horizon
-        tightening = np.zeros((horizon + 1, self.prediction.p))
+        m = self.prediction.m
+        p = self.prediction.p
+        tightening = np.zeros((horizon + 1, p))
         if self.settings.confidence is not None:
             tightening += ndtri(self.settings.confidence) * self._prediction_errors
-        if self._surge_margin:  # it grows along the horizon, so that noise needs no sudden move
-            m = self.prediction.m
-            ranges = (self._stated_bounds.high - self._stated_bounds.low)[m:]
+        if (
+            self._surge_margin and not self._priced
+        ):  # it grows along the horizon, so that noise needs no sudden move
+            stated = self.settings.bounds or Bounds.none(m, p)
+            ranges = (stated.high - stated.low)[m : m + p]
             ranges = np.where(np.isfinite(ranges), ranges, self.prediction.scale[m:])
             growth = np.sqrt(np.linspace(0, 1, horizon + 1))
             tightening += np.outer(growth, self._surge_margin * ranges)
-        return tightening
+        # The outputs' errors may all push a sum the same way.
+        return np.hstack([tightening, tightening @ np.abs(self.table.sums.of_signals[:, m:]).T])
 
     @cached_property
     def _prediction_errors(self) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.checks import Array
 from .._model.dynamics import Dynamics, observability, toeplitz
+from .._model.sums import Sums
 from .._step.equations import Equations
 from .._step.grid import Grid
 from .._step.state import StateLayout
@@ -16,13 +17,14 @@ from .feedback.kinds import Feedback
 
 
 def layout_for(
-    feedback: Feedback, grid: Grid, previous: int, detector: FaultDetector | None
+    feedback: Feedback, grid: Grid, previous: int, detector: FaultDetector | None, sums: int = 0
 ) -> StateLayout:
     prediction = feedback.prediction
     dimensions = {
         "m": prediction.m,
         "p": prediction.p,
         "q": prediction.disturbances,
+        "sums": sums,
         "depth": grid.horizon + 1,
         "nodes": len(grid.nodes),
         "supervised": int(detector is not None),
@@ -117,3 +119,12 @@ def _along_plan(equations: Equations, C: Array, D: Array, of_estimate: Array, F:
     planned[..., spans.disturbance] = of_disturbances.sum(axis=2)
     planned[..., spans.forecast] = of_disturbances.reshape(planned[..., spans.forecast].shape)
     return planned
+
+
+def limit_offsets(equations: Equations, sums: Sums) -> Array:
+    """Return what z and its sums have at rest, beyond the z_hat that the cost sees."""
+    prediction = equations.prediction
+    s = equations.layout.split(np.eye(equations.layout.linear))
+    loads = prediction.disturbance_origin[:, None] @ s.one
+    loads += prediction.disturbance_scale[:, None] * s.disturbance
+    return sums.after(equations.load_filter_lag, loads)

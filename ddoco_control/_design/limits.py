@@ -1,18 +1,23 @@
-"""Limits on inputs, their rates, and outputs."""
+"""Limits on inputs, their rates, outputs, and sums of those."""
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 
 from .._base.checks import Array, in_order, labelled, per_signal, quoted, sample, warn
+from .._costs.bill import Bill
+from .._costs.general import Cost
 from .._data.record import Record
 from .._model.curves import Curves
+from .._model.sums import HARD_RANK, Sums
 from .._step.bounds import Bounds
+from .constraints import Constraints, check_inputs_exist, checked_constraints, sides_of, sums_of
 
 Ranges = tuple[ArrayLike, ArrayLike] | Mapping[str, tuple[float | None, float | None]]
 
@@ -35,7 +40,13 @@ class Limits:
         prediction itself is limited.
     ranks : dict or array_like, optional
         Which output limits matter most, where they cannot all hold. Rank 1 holds as well as it
-        could alone, and the later ones give way. An output with no rank comes last.
+        could alone, and the later ones give way. An output with no rank comes last. A constraint
+        takes its rank by its name.
+    constraints : dict, optional
+        By name: ``({"fan1": 1, "fan2": 1}, low, high)``, a sum of inputs, outputs and measured
+        disturbances; or a `scipy.optimize.LinearConstraint` on the stacked ``(u, y)``. A side may
+        be None, and the two may be equal. One on inputs alone is hard. Any other gives way as an
+        output limit does. A sum with no side only gives a `Tariff` a name.
 
     See Also
     --------
@@ -55,12 +66,13 @@ class Limits:
     outputs: Ranges | None = None
     confidence: float | None = None
     ranks: ArrayLike | Mapping[str, float] | None = None
+    constraints: Constraints | None = None
 
 
 def as_limits(
     bounds: Bounds, confidence: float | None = None, ranks: ArrayLike | None = None
 ) -> Limits:
-    """Return new limits that have a value for each signal."""
+    """Return new limits that have a value for each signal. The bounds are of no sums."""
     m = len(bounds.rates)
     low, high, rates = map(np.copy, bounds)
     ranks = None if ranks is None else np.array(ranks)
@@ -70,7 +82,16 @@ def as_limits(
 def bounds_of(
     limits: Limits | None, inputs: Sequence[str], outputs: Sequence[str]
 ) -> Bounds | None:
-    """Check limits against the signals; None if they limit nothing."""
+    """Check limits against the signals, for a loop that keeps each by itself."""
+    if isinstance(limits, Limits) and limits.constraints:
+        raise ValueError(
+            "Only a DataDrivenOCOController or a ScheduledController keeps `constraints`. Leave "
+            "them out of these limits."
+        )
+    return _each_by_itself(limits, inputs, outputs)
+
+
+def _each_by_itself(limits: Any, inputs: Sequence[str], outputs: Sequence[str]) -> Bounds | None:
     if limits is None:
         return None
     if not isinstance(limits, Limits):
@@ -87,28 +108,55 @@ def bounds_of(
                 f"The rate limit of input {label!r} is {rate:g}, so it could never move. Give the "
                 "largest change per step as a positive number."
             )
-    return _unless_infinite(Bounds(low, high, rates))
+    return Bounds(low, high, rates).unless_infinite
 
 
 def limits_of(limits: Any, record: Record) -> Limits | None:
     """Return them checked, with a value for each signal; None if they say nothing."""
-    bounds = bounds_of(limits, record.input_labels, record.output_labels)
+    bounds = _each_by_itself(limits, record.input_labels, record.output_labels)
+    if limits is None:
+        return None
     confidence = _confidence_of(limits)
-    ranks = ranks_of(limits, record.output_labels)
-    if bounds is None and confidence is None and ranks is None:
+    constraints = checked_constraints(limits.constraints, record)
+    ranks = _ranks_of(limits.ranks, record.output_labels, list(constraints or ()))
+    if bounds is None and confidence is None and ranks is None and constraints is None:
         return None
     bounds = bounds or Bounds.none(len(record.inputs), len(record.outputs))
-    return as_limits(bounds, confidence, ranks)
+    checked = replace(as_limits(bounds, confidence, ranks), constraints=constraints)
+    if constraints:
+        check_inputs_exist(bounds_in(checked), sums_of(constraints, record))
+    return checked
 
 
-def bounds_in(limits: Any) -> Bounds | None:
+def bounds_in(limits: Any) -> Bounds:
     """Return the bounds of a result of `limits_of`."""
-    low, high = np.concatenate([limits.inputs, limits.outputs], axis=1)
-    return _unless_infinite(Bounds(low, high, limits.rates))
+    low, high = np.hstack([limits.inputs, limits.outputs, sides_of(limits.constraints)])
+    return Bounds(low, high, limits.rates)
 
 
-def _unless_infinite(bounds: Bounds) -> Bounds | None:
-    return bounds if bounds.finite.any() or np.isfinite(bounds.rates).any() else None
+class LimitTable(NamedTuple):
+    """A row for each input, each output and each sum."""
+
+    labels: list[str]
+    bounds: Bounds
+    sums: Sums
+    ranks: Array  # of the rows after the inputs'
+    ranked: bool  # whether the user has given any
+
+
+def table_of(limits: Limits | None, record: Record) -> LimitTable:
+    """`limits` is a result of `limits_of`."""
+    m = len(record.inputs)
+    p = len(record.outputs)
+    limits = limits or as_limits(Bounds.none(m, p))
+    sums = sums_of(limits.constraints, record)
+    ranks = np.ones(p + len(sums.names))
+    if limits.ranks is not None:
+        places = [p + list(limits.constraints or ()).index(name) for name in sums.names]
+        ranks = np.asarray(limits.ranks)[[*range(p), *places]]
+    ranks[p:][sums.hard] = HARD_RANK
+    labels = record.input_labels + record.output_labels + sums.names
+    return LimitTable(labels, bounds_in(limits), sums, ranks, limits.ranks is not None)
 
 
 def _confidence_of(limits: Limits | None) -> float | None:
@@ -123,12 +171,14 @@ def _confidence_of(limits: Limits | None) -> float | None:
     return float(confidence)
 
 
-def ranks_of(limits: Limits | None, outputs: Sequence[str]) -> Array | None:
-    """Return each output's rank, which is infinite if it has none."""
-    if limits is None or limits.ranks is None:
+def _ranks_of(given: Any, outputs: list[str], constraints: list[str]) -> Array | None:
+    """Return the rank of each output and each constraint, which is infinite if it has none."""
+    if given is None:
         return None
-    ranks = per_signal(limits.ranks, outputs, "limits.ranks", np.inf)
-    for label, rank in zip(outputs, ranks, strict=True):
+    if labelled(given) is None and np.shape(given) == (len(outputs),):
+        given = [*given, *[np.inf] * len(constraints)]
+    ranks = per_signal(given, outputs + constraints, "limits.ranks", np.inf)
+    for label, rank in zip(outputs + constraints, ranks, strict=True):
         if not (rank >= 1 and rank == np.round(rank)):
             raise ValueError(
                 f"The rank of output {label!r} is {rank:g}. Give a whole number, from 1 for the "
@@ -203,19 +253,20 @@ def _range(given: Any, labels: Sequence[str], kind: str) -> Array:
 
 
 def check_reach(
-    bounds: Bounds | None,
-    curves: Curves,
-    point: Array,
-    basis: Array,
-    scale: Array,
-    labels: Sequence[str],
+    table: LimitTable, curves: Curves, point: Array, basis: Array, scale: Array, loads: Array
 ) -> None:
-    """Refuse limits that leave no steady state z = point + basis @ w, naming the outputs."""
+    """Refuse limits that leave no steady state z = point + basis @ w, naming those at fault."""
+    labels, bounds, sums, _, ranked = table
+    if ranked:  # then they say what gives way
+        return
     m = basis.shape[1]
-    p = len(labels) - basis.shape[1]
-    outputs = labels[basis.shape[1] :]
+    p = len(labels) - m
+    outputs = labels[m:]
+    point = sums.after(point, loads)
+    basis = sums.after(basis)
+    scale = sums.scale_after(scale)
     integrates = np.linalg.matrix_rank(basis[:m] / scale[:m, None], 1e-9) < m
-    if bounds is None or not (bounds.finite[m:].any() or (integrates and bounds.finite.any())):
+    if not (bounds.finite[m:].any() or (integrates and bounds.finite.any())):
         return
     bounds = bounds.linearised(curves)
     basis = basis / scale[:, None]
@@ -231,8 +282,19 @@ def check_reach(
             f"only under inputs near {point[:m].round(4).tolist()}. Widen the limits."
         )
     excess = least.x[m:] if least.success else bounds.finite[m:]
-    if names := [name for name, over in zip(outputs, excess, strict=True) if over > 1e-7]:
+    if names := list(dict.fromkeys(compress(outputs, excess > 1e-7))):
+        kind = "" if set(names) & set(sums.names) else "output "
         raise ValueError(
-            f"The limits leave no steady state: output {quoted(names)} cannot rest within its "
+            f"The limits leave no steady state: {kind}{quoted(names)} cannot rest within its "
             "limits while the other signals keep theirs. Widen the limits, or give them `ranks`."
         )
+
+
+def under_loads(cost: Cost, table: LimitTable, loads: Array) -> tuple[Cost, Bounds]:
+    """Return the cost and the bounds, with the sums' measured disturbances taken out."""
+    sums = table.sums
+    offsets = sums.after(np.zeros(sums.of_signals.shape[1]), loads[: sums.of_disturbances.shape[1]])
+    if isinstance(cost, Bill):
+        cost = cost._replace(threshold=cost.threshold - offsets)
+    low, high, rates = table.bounds
+    return cost, Bounds(low - offsets, high - offsets, rates)

@@ -22,6 +22,7 @@ from .._base.text import named
 from .._data.record import Record
 from .._model.dynamics import Dynamics
 from .._step.bounds import Bounds
+from .._step.plan.own_constraints import PlanConstraints
 from .._step.target.descent import GradientStep
 from .feedback.stabilizing import stabilizer_dynamics
 from .limits import Limits, bounds_in, limits_of
@@ -66,9 +67,9 @@ def checked_peak(peak: Any, name: str = "peak_sensitivity") -> float:
     return float(peak)
 
 
-def _rule(rule: Any, name: str) -> GradientStep:
+def _rule(rule: Any, name: str, form: str) -> Any:
     if not callable(rule):
-        raise ValueError(f"`{name}` must be a function of (z, cost) that returns a new z.")
+        raise ValueError(f"`{name}` must be a function of {form}.")
     return rule
 
 
@@ -135,7 +136,12 @@ class Settings:
     jitter: float | None = _setting(_plain(number))
     sensor_timeout: int | None = _setting(_plain(whole_number))
     controlled: list[str] | None = _setting(_controlled)  # None is all the outputs
-    gradient_step: GradientStep | None = _setting(_plain(_rule))
+    gradient_step: GradientStep | None = _setting(
+        _plain(_rule, form="(z, cost) that returns a new z")
+    )
+    plan_constraints: PlanConstraints | None = _setting(
+        _plain(_rule, form="(u, y) that returns a list of constraints")
+    )
     stabilizer: Dynamics | None = _setting(
         lambda system, _, record: stabilizer_dynamics(system, record),
         lambda system, _: f"{len(system.A)} states",
@@ -155,7 +161,7 @@ class Settings:
 
     @cached_property
     def bounds(self) -> Bounds | None:
-        return bounds_in(self.limits) if self.limits else None
+        return bounds_in(self.limits).unless_infinite if self.limits else None
 
     @property
     def confidence(self) -> float | None:

@@ -42,7 +42,7 @@ def settings_rows(design: Design) -> list[Row]:
     watched = "the plant's answer is watched"
     if design.detector is None:
         watched = "the plant's answer is watched only with feedback or a `fallback`"
-    labels = record.input_labels + record.output_labels
+    labels = design.table.labels
     controlled = "all outputs"
     if settings.controlled is not None:
         controlled = ", ".join(map(shown, settings.controlled)) or "none: zones alone"
@@ -78,13 +78,16 @@ def _table_rows(design: Design) -> list[Row]:
 def _service_rows(design: Design) -> list[Row]:
     settings = design.settings
     record = design.record
+    constraints = (settings.limits and settings.limits.constraints) or ()
     rows = []
     if settings.confidence is not None:
-        kept_back = named(record.output_labels, design.tightening[-1], "{:.2g}")
+        kept_back = named(
+            record.output_labels, design.tightening[-1, : len(record.outputs)], "{:.2g}"
+        )
         why = f"{settings.confidence:g}, so the target keeps back by {kept_back}"
         rows.append(("confidence", why))
     for name, labels, values in (
-        ("ranks", record.output_labels, settings.ranks),
+        ("ranks", [*record.output_labels, *constraints], settings.ranks),
         ("in manual", record.input_labels, settings.manual),
     ):
         if values is not None and (given := np.isfinite(values)).any():

@@ -6,6 +6,7 @@ import control
 import numpy as np
 
 from .._base.checks import Array, measurement
+from .._costs.bill import NO_COST, Bill, smooth_part
 from .._costs.general import Cost, expand, fixed_hessian, parametrised
 from .._data.record import Record
 from .._data.systems import system_names, timebase
@@ -34,9 +35,14 @@ class Block:
         design = snapshot.designs[0]
         prediction = design.prediction
         self._schedule = snapshot.schedule
-        self._algorithms = [one.algorithm() for one in snapshot.designs]
+        designs = snapshot.designs
+        if isinstance(cost, Bill):
+            designs = [one.for_preview(priced=True) for one in designs]
+        self._algorithms = [one.algorithm() for one in designs]
         self._labels = design.record.output_labels + design.record.disturbance_labels
-        self.parameters, self._cost_at = parametrised(cost, prediction.p)
+        self._cost = cost
+        cost = smooth_part(cost)
+        self.parameters, self._smooth_at = parametrised(cost, prediction.p * (cost is not NO_COST))
         if not self.parameters:  # fail here, and not in the middle of a simulation
             expand(cost, prediction.origin, prediction.m, prediction.scale)
 
@@ -64,6 +70,12 @@ class Block:
             self._carried.append("hessian")
         self._first = [cleared(state, "forecast")]
         self._running = [cleared(state, "forecast", "unseen", "drift")]
+
+    def _cost_at(self, parameters: Array) -> Cost:
+        if not self.parameters:
+            return self._cost
+        smooth = self._smooth_at(parameters)
+        return self._cost._replace(smooth=smooth) if isinstance(self._cost, Bill) else smooth
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Block":
         return self  # its functions change nothing, so the copies of a system share it

@@ -75,34 +75,34 @@ class Solution(NamedTuple):
     point: Array
     active: Array  # the rows that hold it back
     at_high: Array  # for each of those
+    forces: Array  # and the size of its Lagrange multiplier
+
+    def of_first(self, rows: int) -> "Solution":
+        """Return it with no word of any later rows."""
+        return Solution(self.point, *(part[self.active < rows] for part in self[1:]))
 
 
 class Nearest:
     """Minimise ‖s‖ subject to low ≤ rows @ s ≤ high, for fixed rows and changing bounds."""
 
-    def __init__(self, rows: Array, solver: Solver) -> None:
+    def __init__(self, rows: Array, solvers: "Solvers") -> None:
         sizes = np.linalg.norm(rows, axis=1)
         movable = sizes > NO_INFLUENCE * sizes.max()
         self._movable = None if movable.all() else movable
         self._sizes = np.where(movable, sizes, 1.0)
         self._rows = np.asfortranarray(rows / self._sizes[:, None])
-        self._solver = solver
+        self._solvers = solvers
         self._active: Array | None = None
         self._sides = np.zeros(0)
 
     def solve(self, low: Array, high: Array, reuse: bool = True) -> Solution | None:
         """Return the nearest point, or None if there is none or the solver fails."""
-        low = low / self._sizes
-        high = high / self._sizes
-        if self._movable is not None:
-            low = np.where(self._movable, low, -np.inf)
-            high = np.where(self._movable, high, np.inf)
-        point = self._on_last_active_set(low, high) if reuse else None
-        if point is not None and self._active is not None:
-            return Solution(point, self._active, self._sides > 0)
+        low, high = self._relative(low, high)
+        if reuse and (found := self._on_last_active_set(low, high)):
+            return found
         self._active = None
         try:
-            point, multipliers = self._solver.solve(self._rows, low, high)
+            point, multipliers = self._solvers[self._rows.shape].solve(self._rows, low, high)
         except RuntimeError:
             return None
         # The solver can report success with NaN, and returns numbers when it fails.
@@ -117,13 +117,24 @@ class Nearest:
         left = np.where(self._sides > 0, high[self._active], low[self._active]) - rows.dot(point)
         if TOLERANCE < np.abs(left).max(initial=0.0) < 1e-3:
             point += np.linalg.lstsq(rows, left, rcond=1e-10)[0]
-        return Solution(point, self._active, self._sides > 0)
+        return self._solution(point, self._active, multipliers[self._active])
+
+    def _relative(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return the bounds of the rows at unit length. One that cannot be moved has none."""
+        low = low / self._sizes
+        high = high / self._sizes
+        if self._movable is None:
+            return low, high
+        return np.where(self._movable, low, -np.inf), np.where(self._movable, high, np.inf)
+
+    def _solution(self, point: Array, active: Array, forces: Array) -> Solution:
+        return Solution(point, active, self._sides > 0, np.abs(forces) / self._sizes[active])
 
     def _excess(self, point: Array, low: Array, high: Array) -> float:
         values = self._rows.dot(point)
         return np.maximum(values - high, low - values).max()
 
-    def _on_last_active_set(self, low: Array, high: Array) -> Array | None:
+    def _on_last_active_set(self, low: Array, high: Array) -> Solution | None:
         """Return the answer if the same bounds are active as last time, which they mostly are."""
         if self._active is None or not len(self._active):
             return None
@@ -139,7 +150,9 @@ class Nearest:
         if not (forces * self._sides).max() <= 0:
             return None
         point = forces.dot(self._active_rows)
-        return point if self._excess(point, low, high) <= TOLERANCE else None
+        if not self._excess(point, low, high) <= TOLERANCE:
+            return None
+        return self._solution(point, self._active, forces)
 
 
 class Solvers(dict[tuple[int, ...], Solver]):
@@ -148,7 +161,8 @@ class Solvers(dict[tuple[int, ...], Solver]):
     def __init__(self, shapes: Iterable[tuple[int, int]]) -> None:
         super().__init__({shape: Solver(*shape) for shape in shapes})
 
+    def __missing__(self, shape: tuple[int, ...]) -> Solver:
+        return self.setdefault(shape, Solver(*shape))
+
     def nearest(self, rows: Array) -> Nearest:
-        if rows.shape not in self:
-            self[rows.shape] = Solver(*rows.shape)
-        return Nearest(rows, self[rows.shape])
+        return Nearest(rows, self)

@@ -140,7 +140,7 @@ class PidController:
         """
         if input is not None:
             self._start = start_input(input, self._inputs)
-        self._input = self._bounds.start(self._start)
+        self._input = np.clip(self._start, *self._bounds.at_start(self._start))
         self._integral = np.full(len(self._input), np.nan)  # until the first reading
         self._filtered = np.full(len(self._input), np.nan)
         return self.input

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array, warn
+from .._costs.bill import Bill, smooth_part
 from .._costs.general import Cost
-from .._costs.preview import Outlook, Preview, Reader, matched_preview, samples_of
+from .._costs.outlook import Outlook, Reader
+from .._costs.preview import Preview, matched_preview, samples_of
 from .._data.record import Record, unstacked
+from .._design.choices import horizon_under_limits
 from .._design.design import Design
 from .._step.equations import Sample
 from .._step.kernel.stepper import KernelStepper, quick_schedule
@@ -36,7 +39,8 @@ class Runner:
         parts = zip(self.designs, self._vectors, states, strict=True)
         self.states = [one.layout.split(vector, state.hessian) for one, vector, state in parts]
         self._plain = [self._stepper(k, design) for k, design in enumerate(self.designs)]
-        self._ahead: dict[int, tuple[Array, Stepper]] = {}  # with the outputs that have rows
+        # By design, and by whether it serves a tariff; with the signals that have rows.
+        self._ahead: dict[tuple[int, bool], tuple[Array, Stepper]] = {}
         self._may_cut = list(map(_sees_enough, self.designs))  # a preview, with no warning
         self.quick_step = quick_schedule(self._plain, self.schedule)
         self.quick_step_ahead: Callable[..., Any] = not_taken
@@ -104,7 +108,7 @@ class Runner:
 
     def prepare(self, cost: Cost, preview: Preview | None) -> None:
         for k, state in enumerate(self.states):
-            self._stepper_for(k, preview, cost, None)[0].prepare(cost, state.hessian)
+            self._stepper_for(k, preview, cost, None)[0].prepare(smooth_part(cost), state.hessian)
 
     def restart(self, states: list[State]) -> None:
         self._adopt(states)
@@ -124,6 +128,8 @@ class Runner:
             if (former.in_manual & ~design.in_manual).any() and not design.grows:
                 state = state._replace(ramp=np.array([design.dominant_time]))
             states.append(design.with_bounds(state))
+        if (horizons := list(map(horizon_under_limits, designs))) != _horizons(designs):
+            return self._lengthened(designs, states, horizons)
         if [one.pattern for one in designs] != [one.pattern for one in self.designs]:
             return Runner(self.snapshot._replace(designs=designs, states=states))
         for vector, state in zip(self._vectors, states, strict=True):
@@ -135,17 +141,25 @@ class Runner:
         """Return this runner, or one whose open horizons have grown to the preview's end."""
         if preview is None:
             return self
-        designs = list(self.designs)
-        states = list(self.states)
+        horizons = _horizons(self.designs)
         for k, design in enumerate(self.designs):
-            settings = design.settings
-            horizon = min(samples_of(preview) - 1, settings.longest_horizon or 0)
-            if horizon > settings.horizon and self._read(k, preview, cost, None)[1]:
-                longer = replace(settings, horizon=horizon)
+            horizon = min(samples_of(preview) - 1, design.settings.longest_horizon or 0)
+            if horizon > horizons[k] and self._read(k, preview, cost, None)[1]:
+                horizons[k] = horizon
+        if horizons == _horizons(self.designs):
+            return self
+        return self._lengthened(self.designs, self.states, horizons)
+
+    def _lengthened(
+        self, designs: list[Design], states: list[State], horizons: list[int]
+    ) -> "Runner":
+        designs = list(designs)
+        states = list(states)
+        for k, (design, horizon) in enumerate(zip(designs, horizons, strict=True)):
+            if horizon > design.settings.horizon:
+                longer = replace(design.settings, horizon=horizon)
                 designs[k] = Design(design.identified, longer, design.gains)
                 states[k] = lengthened(states[k], design.equations.grid, designs[k].equations.grid)
-        if designs == self.designs:
-            return self
         return Runner(self.snapshot._replace(designs=designs, states=states))
 
     def _read(
@@ -160,17 +174,18 @@ class Runner:
         if disturbance is not None:
             present = np.where(np.isnan(disturbance), present, disturbance)
         reader = Reader(m, p, len(present), design.settings.horizon + 1)
-        matched = matched_preview(preview, design.record)
-        return reader.outlook(matched, cost, present, state.low[m:], state.high[m:]), reader.cut
+        matched = matched_preview(preview, design.record, design.table.sums)
+        bounds = state.low, state.high, state.rates
+        return reader.outlook(matched, cost, present, bounds), reader.cut
 
     def _stepper_for(
         self, k: int, preview: Preview | None, cost: Cost, disturbance: Array | None
     ) -> tuple[Stepper, Outlook | None]:
-        """Along a preview, the QP has rows for every output that a preview has limited."""
-        if preview is None:
+        """Along a preview, the QP has rows for every signal that a preview has limited."""
+        if preview is None and not isinstance(cost, Bill):
             return self._plain[k], None
         design = self.designs[k]
-        outlook, cut = self._read(k, preview, cost, disturbance)
+        outlook, cut = self._read(k, Preview() if preview is None else preview, cost, disturbance)
         if cut and not self._may_cut[k]:
             self._may_cut[k] = True
             warn(
@@ -181,10 +196,11 @@ class Runner:
         if outlook is None:
             return self._plain[k], None
         limited: Any = (np.isfinite(outlook.low) | np.isfinite(outlook.high)).any(axis=1)
-        with_rows, stepper = self._ahead.get(k, (limited, None))
+        priced = outlook.bill is not None
+        with_rows, stepper = self._ahead.get((k, priced), (limited, None))
         if stepper is None or (limited & ~with_rows).any():
-            stepper = self._stepper(k, design.for_preview(limited | with_rows))
-            self._ahead[k] = limited | with_rows, stepper
+            stepper = self._stepper(k, design.for_preview(limited | with_rows, priced))
+            self._ahead[k, priced] = limited | with_rows, stepper
         if len(self.designs) == 1:
             at_longest = design.settings.horizon >= (design.settings.longest_horizon or 0)
             may_cut = self._may_cut[k] and at_longest
@@ -197,7 +213,7 @@ class Runner:
         return Stepper(design.algorithm(), self._vectors[k])
 
     def _steppers(self, k: int) -> list[Stepper]:
-        return [self._plain[k], *self._ahead.get(k, ())[1:]]  # type: ignore[list-item]
+        return [self._plain[k], *(one for (j, _), (_, one) in self._ahead.items() if j == k)]
 
     def _adopt(self, states: list[State]) -> None:
         for k, state in enumerate(states):
@@ -205,6 +221,10 @@ class Runner:
             self.states[k] = self.states[k]._replace(hessian=state.hessian)
             for stepper in self._steppers(k):
                 stepper.forget()
+
+
+def _horizons(designs: list[Design]) -> list[int]:
+    return [design.settings.horizon for design in designs]
 
 
 def _sees_enough(design: Design) -> bool:

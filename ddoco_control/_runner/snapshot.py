@@ -54,17 +54,18 @@ def leading(schedule: Schedule, designs: list[Design], states: list[State]) -> i
 
 def named_limits(design: Design, state: State, broken: bool) -> list[tuple[str, str]]:
     """Return the limits that the last step's target gave up, or those that held it back."""
-    labels = design.record.input_labels + design.record.output_labels
+    labels, _, sums, _, _ = design.table
     m = design.prediction.m
     if broken:
-        excess = state.excess / design.prediction.scale
+        excess = state.excess / sums.scale_after(design.prediction.scale)
         sides = Side.LOW * (excess < -AT_LIMIT) + Side.HIGH * (excess > AT_LIMIT)
         sides[:m] = 0
     else:
         sides = state.active.astype(int)
         sides[:m] *= ~design.in_manual
     pairs = zip(labels, sides.tolist(), strict=True)
-    return [(label, str(side.name).lower()) for label, own in pairs for side in Side(own)]
+    found = [(label, str(side.name).lower()) for label, own in pairs for side in Side(own)]
+    return list(dict.fromkeys(found))  # the rows of one constraint share its name
 
 
 def noise_in_user_units(design: Design, state: State) -> Array:

@@ -229,8 +229,16 @@ def _holding(design: Design, x: Array, held: Array, disturbance: Array) -> State
 
 def _starting_from(design: Design, s: State, u: Array, stated: bool = True) -> State:
     """Only a `stated` input is where the plant really is, and so may lie beyond the limits."""
-    s.input[:] = Bounds(s.low, s.high, s.rates if stated else np.inf + s.rates).start(u)
+    bounds = Bounds(s.low, s.high, s.rates if stated else np.inf + s.rates)
+    s.input[:] = design.hard_sums().nearest(u, bounds.at_start(u), bounds, u)
     _shift_plan(design, s, u, s.input)
+    if stated and design.detector and (s.input != u).any():  # that first move is a move too
+        model = design.detector.model
+        m = len(u)
+        s.baseline[:m] = (design.prediction.curves.linearised(u) - model.centre[:m]) / model.scale[
+            :m
+        ]
+        s.has_baseline[:m] = 1.0
     return s
 
 

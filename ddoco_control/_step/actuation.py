@@ -1,6 +1,7 @@
 """From the plan to the input that is applied. It is finite and within its limits, come what may."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._base.checks import RUNAWAY, Array
 from .._model.prediction import PredictionModel
 from .._numerics.qp import TOLERANCE
 from .bounds import Bounds, Side
+from .hard_sums import HardSums
 from .state import State
 from .supervision.supervisor import OK
 from .thresholds import OVERRULED, STILL
@@ -21,25 +23,28 @@ DIVERGED = (
 
 class Actuation(NamedTuple):
     prediction: PredictionModel
+    hard_sums: HardSums
     fallback: Array | str | None  # the input while the status is not "ok", or "hold"
     transfer_time: float  # samples, in which the input then eases back to the plan
 
-    def applying(self, state: State, wanted: Array) -> State:
+    def applying(self, state: State, wanted: Array, bounds: Bounds) -> State:
         """Return the state with the input that follows its last. `wanted` is linearised."""
         check_usable(wanted)
         before = state.input
-        wanted = self._onto_limits(state, self.prediction.curves.in_user_units(wanted))
-        low, high = Bounds(state.low, state.high, state.rates).after(before)
-        u = np.minimum(np.maximum(wanted, low), high)
+        wanted = self._onto_limits(bounds, self.prediction.curves.in_user_units(wanted))
+        allowed = partial(
+            self.hard_sums.nearest, box=bounds.after(before), bounds=bounds, safe=before
+        )
+        u = allowed(wanted)
         plan = state.plan.copy()
         plan[: len(u)] += self._scaled_move(wanted, u)
         state = state._replace(input=u, plan=plan)
         if self.fallback is not None and state.status[0] != OK:
             safe = before if isinstance(self.fallback, str) else self.fallback
             state = state._replace(ramp=np.array([self.transfer_time]))
-            return self.overruled(state, np.clip(safe, low, high))
+            return self.overruled(state, allowed(safe))
         if state.ramp[0] > 0:
-            eased = np.clip(before + (u - before) / state.ramp[0], low, high)
+            eased = allowed(before + (u - before) / state.ramp[0])
             return self.overruled(state._replace(ramp=state.ramp - 1), eased)
         return state
 
@@ -54,11 +59,11 @@ class Actuation(NamedTuple):
         plan[1:] = np.where(np.abs(difference) > OVERRULED, plan[0], plan[1:])
         return state._replace(plan=plan.ravel(), input=u)
 
-    def with_active_inputs(self, state: State, before: Array) -> State:
+    def with_active_inputs(self, state: State, before: Array, bounds: Bounds) -> State:
         m = len(before)
         near = STILL * self.prediction.scale[:m]
-        sides = Side.LOW * (state.input <= state.low[:m] + near)
-        sides += Side.HIGH * (state.input >= state.high[:m] - near)
+        sides = Side.LOW * (state.input <= bounds.low[:m] + near)
+        sides += Side.HIGH * (state.input >= bounds.high[:m] - near)
         sides += Side.RATE * (np.abs(state.input - before) >= state.rates * (1 - STILL))
         active = np.append(state.active[:m].astype(int) | sides, state.active[m:])
         return state._replace(active=active)
@@ -67,11 +72,11 @@ class Actuation(NamedTuple):
         linearised = self.prediction.curves.linearised
         return (linearised(after) - linearised(before)) / self.prediction.scale[: len(before)]
 
-    def _onto_limits(self, state: State, u: Array) -> Array:
+    def _onto_limits(self, bounds: Bounds, u: Array) -> Array:
         """An input that the solver cannot tell from a limit is that limit: a shut valve gets 0."""
         m = len(u)
         near = TOLERANCE * self.prediction.scale[:m]
-        for limit in (state.high[:m], state.low[:m]):
+        for limit in (bounds.high[:m], bounds.low[:m]):
             u = np.where(np.abs(u - limit) <= near, limit, u)
         return u
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.checks import Array
-from .._costs.preview import Outlook
+from .._costs.bill import Bill
+from .._costs.outlook import Outlook, Reader
+from .._costs.preview import Preview
 from .._numerics.qp import SolverFailure
 from . import algorithm_1
 from .actuation import Actuation, check_usable
-from .bounds import Bounds, bounds_ahead
+from .bounds import Bounds, bounds_ahead, next_bounds
 from .equations import Equations, Sample
 from .estimator import Estimator
 from .plan.planner import Planner
@@ -27,10 +29,12 @@ class Algorithm(NamedTuple):
     planner: Planner
     supervisor: Supervisor
     actuation: Actuation
-    tightening: Array | None  # of each output's limits at each planned sample
+    tightening: Array | None  # of the limits of each output and sum, at each planned sample
 
     def step(self, state: State, sample: Sample) -> State:
         state, sample = self._as_it_acted(state, sample)
+        if sample.outlook is None and isinstance(sample.cost, Bill):  # its plan is a preview's
+            sample = sample._replace(outlook=self._steady_outlook(state, sample.cost))
         bounds = self.bounds_ahead(state, sample.outlook)
         if sample.outlook is not None:
             sample = sample._replace(cost=sample.outlook.last_cost)
@@ -43,9 +47,11 @@ class Algorithm(NamedTuple):
             z_hat = self.estimator.predict_steady_state(after)
         after = self.supervisor.judged(after, sample.measured, z_hat, state.unlimited_target)
         wanted = self.equations.input.dot(after.linear)
-        after = self.actuation.applying(cleared(after, "drift"), wanted)
-        limited = self.planner.problem is not None
-        return self.actuation.with_active_inputs(after, state.input) if limited else after
+        limits = next_bounds(state, sample.outlook)
+        after = self.actuation.applying(cleared(after, "drift"), wanted, limits)
+        if self.planner.problem is None:
+            return after
+        return self.actuation.with_active_inputs(after, state.input, limits)
 
     def coast(self, state: State, sample: Sample) -> State:
         """Return the next state of a design that is not in use: it only keeps its estimates."""
@@ -60,6 +66,11 @@ class Algorithm(NamedTuple):
 
     def bounds_ahead(self, state: State, outlook: Outlook | None) -> Bounds:
         return bounds_ahead(state, outlook, self.equations.prediction.curves, self.tightening)
+
+    def _steady_outlook(self, state: State, bill: Bill) -> Outlook | None:
+        prediction = self.equations.prediction
+        reader = Reader(prediction.m, prediction.p, 0, self.equations.grid.horizon + 1)
+        return reader.outlook(Preview(), bill, np.zeros(0), next_bounds(state, None))
 
     def _as_it_acted(self, state: State, sample: Sample) -> tuple[State, Sample]:
         if sample.applied is not None:

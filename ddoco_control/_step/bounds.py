@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import Array
 from .._base.text import shown
-from .._costs.preview import Outlook
+from .._costs.outlook import Outlook
 from .._model.curves import Curves
 from .state import State
 from .thresholds import WIDEST
@@ -23,7 +23,7 @@ class Side(IntFlag):
 
 
 class Bounds(NamedTuple):
-    """Checked limits, with one entry for each of z = (u, y), and for each input's rate."""
+    """Checked limits, with one entry for each of z = (u, y) and each sum, and for each rate."""
 
     low: Array
     high: Array
@@ -32,6 +32,18 @@ class Bounds(NamedTuple):
     @property
     def finite(self) -> Array:
         return np.isfinite(self.low) | np.isfinite(self.high)
+
+    @property
+    def unless_infinite(self) -> "Bounds | None":
+        return self if self.finite.any() or np.isfinite(self.rates).any() else None
+
+    def with_rows_for(self, marked: Array) -> "Bounds":
+        """Return bounds for a QP's matrices alone, in which any finite limit gives a row."""
+        return self._replace(low=np.where(marked & ~self.finite, 0.0, self.low))
+
+    def with_some_row(self) -> "Bounds":
+        """The same, for rows of another kind that need a QP to stand in."""
+        return self if self.finite.any() else self.with_rows_for(np.arange(len(self.low)) == 0)
 
     def after(self, previous: Array) -> tuple[Array, Array]:
         """Return the range of the next input. Outside its limits it heads back at full rate."""
@@ -61,11 +73,10 @@ class Bounds(NamedTuple):
     def none(cls, m: int, p: int) -> "Bounds":
         return cls(np.full(m + p, -np.inf), np.full(m + p, np.inf), np.full(m, np.inf))
 
-    def start(self, u: Array) -> Array:
-        """Return the first input. Only a rate limit excuses one outside its limits."""
-        return np.where(
-            np.isfinite(self.rates), u, np.clip(u, self.low[: len(u)], self.high[: len(u)])
-        )
+    def at_start(self, u: Array) -> tuple[Array, Array]:
+        """Return the range of the first input. Only a rate limit excuses one outside its limits."""
+        rated = np.isfinite(self.rates)
+        return np.where(rated, u, self.low[: len(u)]), np.where(rated, u, self.high[: len(u)])
 
     def describe(self, labels: Sequence[str]) -> str:
         ranges = [
@@ -111,17 +122,27 @@ def bounds_ahead(
 ) -> Bounds:
     """Return the planned samples' limits, linearised. They have a row for each, if they differ.
 
-    `tightening` is how far each sample keeps back from each output's limits.
+    `tightening` is how far each sample keeps back from the limits of each output and sum.
     """
     m = len(state.rates)
     low = state.low
     high = state.high
     if outlook is not None:
         low, high = (np.tile(bound, (outlook.low.shape[1], 1)) for bound in (low, high))
-        low[:, m:] = outlook.low.T
-        high[:, m:] = outlook.high.T
+        low[:, : len(outlook.low)] = outlook.low.T
+        high[:, : len(outlook.low)] = outlook.high.T
     bounds = Bounds(low, high, state.rates).linearised(curves, state.input)
     if tightening is None:
         return bounds
     inset = np.minimum(np.pad(tightening, ((0, 0), (m, 0))), (bounds.high - bounds.low) / 2)
     return Bounds(bounds.low + inset, bounds.high - inset, bounds.rates)
+
+
+def next_bounds(state: State, outlook: Outlook | None) -> Bounds:
+    """Return the limits of the input that this step gives, in the user's units."""
+    if outlook is None:
+        return Bounds(state.low, state.high, state.rates)
+    signals = len(outlook.low)
+    low = np.append(outlook.low[:, 0], state.low[signals:])
+    high = np.append(outlook.high[:, 0], state.high[signals:])
+    return Bounds(low, high, state.rates)

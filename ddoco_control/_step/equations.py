@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.checks import Array
 from .._costs.general import Cost
-from .._costs.preview import Outlook
+from .._costs.outlook import Outlook
 from .._model.prediction import PredictionModel
 from .grid import Grid
 from .state import StateLayout

@@ -54,8 +54,8 @@ class Parts(NamedTuple, Generic[Value]):
     failures: Annotated[Value, Part("1", Role.NOTE)]  # of the QP
     bias: Annotated[Value, Part("q", Role.NOTE)]  # the forecasts' lasting error
     predicted: Annotated[Value, Part("q + 1", Role.NOTE)]  # the last forecast of now; 1 if any
-    excess: Annotated[Value, Part("m + p", Role.NOTE)]  # of the target over each limit
-    active: Annotated[Value, Part("m + p", Role.NOTE)]  # the `Side`s that hold each signal back
+    excess: Annotated[Value, Part("m + p + sums", Role.NOTE)]  # of the target over each limit
+    active: Annotated[Value, Part("m + p + sums", Role.NOTE)]  # the `Side`s that hold each back
     status: Annotated[Value, Part("1", Role.ALARM)]
     missing: Annotated[Value, Part("p + q", Role.ALARM)]  # samples since each reading
     divergence: Annotated[Value, Part("2", Role.ALARM)]  # samples out of reach; 1 once reported
@@ -80,8 +80,8 @@ class Parts(NamedTuple, Generic[Value]):
     excursion: Annotated[Value, Part("3", Role.DETECTOR)]
     fault: Annotated[Value, Part("3", Role.DETECTOR)]  # its kind, its signal, and if it died down
 
-    low: Annotated[Value, Part("m + p", Role.LIMIT)]  # the limits on z = (u, y)
-    high: Annotated[Value, Part("m + p", Role.LIMIT)]
+    low: Annotated[Value, Part("m + p + sums", Role.LIMIT)]  # on z = (u, y), and on its sums
+    high: Annotated[Value, Part("m + p + sums", Role.LIMIT)]
     rates: Annotated[Value, Part("m", Role.LIMIT)]
 
     hessian: Any = None  # the cost's, when the plan's gains were made; it is not in the vector

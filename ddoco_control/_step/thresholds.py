@@ -11,6 +11,8 @@ FARTHEST = 100.0  # that a price may pull an input, were there no limits
 MODE_MARGIN = 0.075  # of an input's range: a plan keeps that in hand to bring a growing mode back
 ABSURD = 1e6  # a reading this many times as far out as the last is an instrument's error code
 CONFLICT_ROOM = 0.05  # beyond a limit that gives way, so that noise does not squeeze the plan
+MOST_SUMS = 100  # rows of constraints; the plan's tables grow with their square
+MOST_HELD = 201  # room for all of those, and for the most inputs that a record may have
 
 # The target
 WIDEST = 10.0  # the range that a one-sided limit counts as having

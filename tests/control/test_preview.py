@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
-from ddoco_control._costs.preview import Reader
+from ddoco_control._costs.outlook import Reader
 from examples import house
 from studies import service as service_studies
 from tests.support.helpers import gain_of, random_plant, with_load, with_noise

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ddoco_control._costs.preview import Outlook
+from ddoco_control._costs.outlook import Outlook
 from ddoco_control._step.equations import Sample
 from ddoco_control._step.estimator import Estimator
 from ddoco_control._step.thresholds import BIAS_RATE
@@ -63,7 +63,7 @@ def test_an_instruments_error_code_is_a_lost_reading():
 def test_a_forecast_loses_its_lasting_error():
     equations = equations_of(feedback_of(PLANT, disturbances=1), 2)
     estimator, state = Estimator(equations), state_of(equations)
-    outlook = Outlook(None, None, None, np.array([[1.0, 2.0, 4.0]]), None, None)
+    outlook = Outlook(None, None, None, np.array([[1.0, 2.0, 4.0]]), None, None, 1)
     for k in range(5):  # the truth is 1.5 where 1 was foretold
         sample = Sample(np.zeros(2), None, np.array([1.5]), None, outlook)
         state = read_only(estimator.with_forecast(state, sample))

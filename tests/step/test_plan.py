@@ -8,10 +8,12 @@ from scipy.optimize import minimize
 
 from ddoco_control._design.equations import planned_signals
 from ddoco_control._design.feedback.stabilizing import no_modes
+from ddoco_control._design.limits import LimitTable
 from ddoco_control._design.plan.floors import floor_for
 from ddoco_control._design.plan.objectives import PlanCost, PlanTerms, SmallestCorrection
 from ddoco_control._design.plan.rows import plan_problem
 from ddoco_control._design.plan.terminal import Terminal
+from ddoco_control._model.sums import Sums
 from ddoco_control._step.bounds import Bounds
 from ddoco_control._step.equations import Sample
 from ddoco_control._step.plan.planner import Planner
@@ -37,8 +39,10 @@ def planner_of(plant, weighs_by_cost, bounds=None, solver="pinv"):
         guarded = no_modes(equations), np.zeros((HORIZON + 1, 0, equations.layout.linear))
         signals = planned_signals(equations, feedback.error_filter)
         hard = [terminal.resting]
+        ranks = np.ones(equations.prediction.p)
+        table = LimitTable([], bounds, Sums.none(len(bounds.low)), ranks, False)
         problem = plan_problem(
-            equations, signals, terminal, objective, bounds, None, guarded, 1e3, hard
+            equations, signals, terminal, objective, table, guarded, 1e3, hard, 1e-2
         )
     return equations, Planner(equations, objective, problem, solver)
 

@@ -207,7 +207,7 @@ class PlanCost:
         depth = self._depth
         # The floor draws each input to its own sample's best steady state, and not to the last's.
         raised = floored - hessian
-        drawn = raised @ steady @ np.linalg.solve(steady.T @ floored @ steady, steady.T)
+        drawn = raised @ steady @ np.linalg.pinv(steady.T @ floored @ steady) @ steady.T
         shifted = (drawn @ hessian - raised) @ self._prediction.rest[1][:, m:]
         by_sample = self._forced.reshape(depth, signals, -1).swapaxes(1, 2)
         of_forecast = by_sample @ shifted

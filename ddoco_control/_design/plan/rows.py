@@ -3,16 +3,21 @@
 import numpy as np
 
 from ..._base.checks import Array
-from ..._step.bounds import Bounds, UnstableModes
+from ..._model.sums import HARD_RANK
+from ..._step.bounds import UnstableModes
 from ..._step.equations import Equations
 from ..._step.plan.problem import Limited, PlanProblem
+from ..limits import LimitTable
 from .objectives import PlanCost, SmallestCorrection
 from .terminal import Terminal
 
 # The weight on not ending at rest at the target, beside that of the plan itself.
 TERMINAL_WEIGHT = 1e3
 REPLANNED_TERMINAL_WEIGHT = 3.0
+SLACK = 1e-2
+PRICED_SLACK = 1e-3  # a tariff pulls a hundred times as far
 _FIRST_SOFTNESS = 0.1  # the target has settled the ranks, so this only orders a passing conflict
+_HARD_SOFTNESS = 0.03  # of a sum of inputs; `HardSums` takes out what little it then yields
 
 
 def plan_problem(
@@ -20,11 +25,11 @@ def plan_problem(
     forecast: Array,
     terminal: Terminal,
     objective: SmallestCorrection | PlanCost,
-    bounds: Bounds,
-    ranks: Array | None,
+    table: LimitTable,
     guarded: tuple[UnstableModes, Array],
     terminal_weight: float,
     hard: list[Array | None],
+    slack: float,
 ) -> PlanProblem:
     """`forecast` is z at each planned sample, and then at rest.
 
@@ -37,6 +42,7 @@ def plan_problem(
     m = prediction.m
     nodes = len(grid.nodes)
     modes, growth = guarded
+    _, bounds, sums, ranks, _ = table
     limited = Limited(
         np.flatnonzero(bounds.finite[:m] | np.isfinite(bounds.rates)),
         np.flatnonzero(np.isfinite(bounds.rates)),
@@ -44,10 +50,15 @@ def plan_problem(
     )
 
     # A mode's row is the push that holds it still, in about the inputs' scaled units.
-    origin = np.append(prediction.origin, np.zeros(len(modes.reach)))
-    scale = np.append(prediction.scale, np.abs(modes.reach) @ prediction.scale[:m])
+    origin = sums.after(prediction.origin, prediction.disturbance_origin)
+    origin = np.append(origin, np.zeros(len(modes.reach)))
+    scale = np.append(
+        sums.scale_after(prediction.scale), np.abs(modes.reach) @ prediction.scale[:m]
+    )
+    forecast = sums.after(forecast.swapaxes(0, 1), _disturbances(equations)).swapaxes(0, 1)
     z = np.concatenate([forecast, -growth[np.r_[: len(growth), -1]]], axis=1) / scale[:, None]
     z[..., spans.forecast] *= objective.previewed > 0
+    signals = z[:-1, : len(bounds.low)]
     at_rest = z[-1:]
     z = grid.at_nodes(z[:-1])
     groups = (
@@ -56,7 +67,7 @@ def plan_problem(
         np.concatenate([z[:-1], at_rest])[:, limited.soft],
     )
     values = np.vstack([group.reshape(-1, z.shape[2]) for group in groups])
-    softness = np.tile(_softness(limited.soft - m, ranks), nodes)
+    softness = np.tile(_softness(limited.soft - m, ranks, table.ranked), nodes)
     slacks = np.eye(len(values))[:, len(values) - len(softness) :] * softness
 
     # How far from rest the plan ends, and how far its last input is from the target.
@@ -68,14 +79,27 @@ def plan_problem(
     end = np.vstack([weight * np.hstack([terminal.reach, -settled]), short * last_input])
     end_of_state = np.vstack([weight * prediction.energy, np.zeros((m, prediction.n))])
     return PlanProblem(
-        grid, limited, modes, origin, scale, values, values[:, spans.plan], slacks,
-        hard if len(limited.soft) else [], end, *objective.end_residual(end, end_of_state),
+        grid, limited, modes, origin, scale, signals, spans.plan, values, values[:, spans.plan],
+        slacks, slack, hard if len(limited.soft) else [], end,
+        *objective.end_residual(end, end_of_state),
     )  # fmt: skip
 
 
-def _softness(outputs: Array, ranks: Array | None) -> Array:
-    """Return each row's slack over the last rank's. The modes, after the outputs, rank first."""
-    if ranks is None or not len(outputs):
-        return np.ones(len(outputs))
-    places = np.unique(np.append(ranks, 0.0)[outputs.clip(max=len(ranks))], return_inverse=True)[1]
-    return np.geomspace(1, _FIRST_SOFTNESS, places.max() + 1)[places.max() - places]
+def _disturbances(equations: Equations) -> Array:
+    """Return them, less their origin, at each planned sample and at rest: (signal, time, state)."""
+    s = equations.layout.split(np.eye(equations.layout.linear))
+    depth = equations.grid.horizon + 1
+    changes = s.forecast.reshape(depth, *s.disturbance.shape)
+    scaled = s.disturbance + np.pad(changes, ((0, 1), (0, 0), (0, 0)))
+    return (equations.prediction.disturbance_scale[:, None] * scaled).swapaxes(0, 1)
+
+
+def _softness(rows: Array, ranks: Array, ranked: bool) -> Array:
+    """Return each row's slack over the last rank's. The modes, after the sums, rank first."""
+    own = np.append(ranks, 0.0 if ranked else 1.0)[rows.clip(max=len(ranks))]
+    yields = own != HARD_RANK
+    softness = np.full(len(rows), _HARD_SOFTNESS)
+    if yields.any():
+        places = np.unique(own[yields], return_inverse=True)[1]
+        softness[yields] = np.geomspace(1, _FIRST_SOFTNESS, places.max() + 1)[places.max() - places]
+    return softness

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._base import constants as shared
 from ..._base.files import write_atomically
+from ..._costs.bill import Bill
 from ..._costs.general import (
     Cost,
     gradient_per_parameter,
@@ -50,7 +51,7 @@ _STATIC_WORK = """\
 _GLOBAL_FUNCTION = re.compile(r"^(?=(?:const )?(?:void|int|casadi_\w+|char)\*? \w+\()", re.M)
 _KERNEL = (
     "curves.c", "qp.c", "trends.c", "supervision.c", "estimate.c", "metric.c",
-    "target.c", "newton.c", "plan.c", "step.c", "schedule.c",
+    "target.c", "newton.c", "plan.c", "actuation.c", "step.c", "schedule.c",
 )  # fmt: skip
 _QUIET = """#if defined(__GNUC__)
 #pragma GCC diagnostic ignored "-Wunused-parameter"
@@ -118,7 +119,7 @@ def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, previe
     }
     work = sizes["WORK_SIZE"] + sizes["PLANNER_SIZE"] + sizes["KEPT_SIZE"]
     work += max((function.sz_w() for function in functions.values()), default=0)
-    work += preview * (sizes["PREVIEW_WORK_SIZE"] + 4 * sizes["SIGNALS"] * sizes["DEPTH"])
+    work += preview * (sizes["PREVIEW_WORK_SIZE"] + 5 * sizes["SIGNALS"] * sizes["DEPTH"])
     state = sum(count * (4 if kind == "int" else width) for kind, count in members.values())
     ram = len(designs) * state + width * work + _FRAME_BYTES[precision]
     flash = constants.bytes + _CODE_BYTES[precision]
@@ -141,7 +142,7 @@ def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, previe
     public = _source(_HERE, "interface.h") + _source(_HERE, "preview.h")
     body = Template(without_clashes("\n".join(parts), public, names)).substitute(names)
     values = {
-        "signals": _signals(snapshot.identified.records[0]),
+        "signals": _signals(snapshot.identified.records[0], snapshot.designs[0].table.sums.names),
         "precision": "" if single else _NEEDS_DOUBLE,
         "inputs": sizes["INPUTS"],
         "outputs": sizes["OUTPUTS"],
@@ -181,6 +182,11 @@ def _check(cost: Cost, name: str, precision: str, preview: bool, snapshot: Snaps
         raise ValueError(
             f"`name` must be a C identifier that does not hide math.h, not {name!r}. Use a letter, "
             "then letters, digits and underscores."
+        )
+    if isinstance(cost, Bill):
+        raise ValueError(
+            "A Tariff is solved in Python only. For C, give its linear prices as the `input_price` "
+            "of a QuadraticCost."
         )
     if type(cost) not in (QuadraticCost, CasadiCost):
         raise ValueError("C code cannot call a Python cost. Give a QuadraticCost or a CasadiCost.")
@@ -226,6 +232,7 @@ def _sizes(designs: list[LocalCode], cost: Cost, snapshot: Snapshot) -> Fields:
         "INPUTS": tables["m"],
         "OUTPUTS": tables["p"],
         "DISTURBANCES": tables["q"],
+        "SUMS": tables["sums"],
         "DEPTH": tables["depth"],
         "SIGNALS": tables["m"] + tables["p"],
         "PARAMETERS": parametrised(cost, tables["p"])[0],
@@ -240,7 +247,7 @@ def _sizes(designs: list[LocalCode], cost: Cost, snapshot: Snapshot) -> Fields:
     }
 
 
-def _signals(record: Record) -> str:
+def _signals(record: Record, sums: list[str]) -> str:
     arrays = {
         "u": record.input_labels,
         "measured": record.output_labels + record.disturbance_labels,
@@ -250,6 +257,8 @@ def _signals(record: Record) -> str:
         for array, labels in arrays.items()
         for i, label in enumerate(labels)
     ]
+    first = len(record.inputs) + len(record.outputs)
+    lines += [f" * constraint {first + j}: {inert(name)}" for j, name in enumerate(sums)]
     lines.append(" * parameters: the cost's output_target, or a CasadiCost's own")
     if record.dt is not True:
         lines.append(f" * Call the step once in each sampling period, dt = {record.dt:g}.")

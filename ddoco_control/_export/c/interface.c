@@ -157,16 +157,28 @@ static int may_rest_under(const Local *local, const real *input) {
 
 static void rest_under(const Local *local, const real *input, int state_unknown, real *v) {
   const Tables *t = local->tables;
-  real change[INPUTS];
+  real change[INPUTS], least[INPUTS], most[INPUTS];
+  WORK real work[SUMS ? WORK_SIZE : 1];
   for (int i = 0; i < INPUTS; i++) change[i] = linearised(t, i, input[i]) - t->origin[i];
   copy(t->at_low, local->rest_vector, v);
   add_sparse(local->rest_per_input, change, v);
   v[t->at_state_unknown] = (real)state_unknown;
   for (int i = 0; i < INPUTS; i++) { /* only a rate limit excuses a first input outside its limits */
     const int rated = !state_unknown && !isinf(v[t->at_rates + i]);
-    v[t->at_input + i] = rated ? input[i] : clipped(input[i], v[t->at_low + i], v[t->at_high + i]);
+    least[i] = rated ? input[i] : v[t->at_low + i];
+    most[i] = rated ? input[i] : v[t->at_high + i];
+    v[t->at_input + i] = clipped(input[i], least[i], most[i]);
+  }
+  if (SUMS && t->input_qp.rows) keep_sums(t, v, least, most, input, v + t->at_input, work);
+  int moved = 0;
+  for (int i = 0; i < INPUTS; i++) {
+    moved |= v[t->at_input + i] != input[i];
     for (int k = 0; k < t->nodes; k++)
       v[t->at_plan + k * INPUTS + i] += straight_move(t, i, input[i], v[t->at_input + i]);
+  }
+  for (int i = 0; i < INPUTS && moved && t->supervised && !state_unknown; i++) { /* that is a move too */
+    v[t->at_baseline + i] = (linearised(t, i, input[i]) - t->detector.centre[i]) / t->detector.scale[i];
+    v[t->at_has_baseline + i] = 1;
   }
 }
 
@@ -204,21 +216,34 @@ int ${name}_set_limits(${name}_state *s, const real *low, const real *high, cons
   return ${NAME}_OK;
 }
 
+/* The design with the worst status or, while all is well, that which is most in use. */
+static int leading(const ${name}_state *s) {
+  if (DESIGNS == 1) return 0;
+  Loop loops[DESIGNS];
+  real lost[OUTPUTS + DISTURBANCES];
+  loops_of(s, 0, loops);
+  const int worst = worst_of(DESIGNS, loops);
+  if (status_of(loops[worst]) != STATUS_OK) return worst;
+  for (int i = 0; i < OUTPUTS + DISTURBANCES; i++) lost[i] = NAN; /* so that the last reading counts */
+  const Blend blend = blend_at(loops[DESIGNS / 2], DESIGNS, points, SCHEDULED_BY, lost);
+  return 2 * blend.share > 1 ? blend.last : blend.first;
+}
+
 int ${name}_active_limits(const ${name}_state *s, int signal) {
-  int sides = 0;
-  for (int k = 0; k < DESIGNS && signal >= 0 && signal < SIGNALS; k++)
-    sides |= (int)s->designs[k].vector[locals[k].tables->at_active + signal];
-  return sides;
+  if (signal < 0 || signal >= SIGNALS + SUMS) return 0;
+  const int k = leading(s);
+  const Tables *t = locals[k].tables;
+  const real *v = s->designs[k].vector;
+  const int in_manual = signal < INPUTS && v[t->at_low + signal] == v[t->at_high + signal];
+  return in_manual ? 0 : (int)v[t->at_active + signal];
 }
 
 int ${name}_broken_limits(const ${name}_state *s, int signal) {
-  int sides = 0;
-  for (int k = 0; k < DESIGNS && signal >= INPUTS && signal < SIGNALS; k++) {
-    const Tables *t = locals[k].tables;
-    const real excess = s->designs[k].vector[t->at_excess + signal] / t->scale[signal];
-    sides |= excess < -AT_LIMIT ? SIDE_LOW : excess > AT_LIMIT ? SIDE_HIGH : 0;
-  }
-  return sides;
+  if (signal < INPUTS || signal >= SIGNALS + SUMS) return 0;
+  const int k = leading(s);
+  const Tables *t = locals[k].tables;
+  const real excess = s->designs[k].vector[t->at_excess + signal] / t->scale[signal];
+  return excess < -AT_LIMIT ? SIDE_LOW : excess > AT_LIMIT ? SIDE_HIGH : 0;
 }
 
 int ${name}_status(const ${name}_state *s) {

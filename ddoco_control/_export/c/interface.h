@@ -73,8 +73,8 @@ ${NAME}_API int ${name}_reset(${name}_state *s, const $real *input, $real *u);
  * Equal limits hold an input in manual. */
 ${NAME}_API int ${name}_set_limits(${name}_state *s, const $real *low, const $real *high, const $real *rates);
 
-/* What held the last step back, for a signal's number among the inputs and then the outputs: the
- * LIMIT bits of its limits that are active, and of those that the target gives up. */
+/* What held the last step back, for a signal's number among the inputs, the outputs and the
+ * constraints: the LIMIT bits of its limits that are active, and of those that the target gives up. */
 ${NAME}_API int ${name}_active_limits(const ${name}_state *s, int signal);
 ${NAME}_API int ${name}_broken_limits(const ${name}_state *s, int signal);
 

@@ -9,7 +9,9 @@ from ..._base.checks import Array
 from ..._costs.general import Cost, fixed_hessian
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost
+from ..._design.constraints import without_sides
 from ..._design.design import Design
+from ..._design.limits import Limits, limits_of
 from ..._runner.starting import at_rest
 from ..._step.kernel import packing
 from ..._step.kernel.packing import Fields
@@ -86,7 +88,9 @@ class LocalCode:
 
     def _add_rest(self) -> None:
         """Add the start at rest, which is affine in the linearised input."""
-        free = self._design.in_service(limits=None, manual=None)
+        limits = self._design.settings.limits
+        named = limits and Limits(constraints=without_sides(limits.constraints))  # for the layout
+        free = self._design.in_service(limits=limits_of(named, self._design.record), manual=None)
         prediction = free.prediction
         m = prediction.m
         origin = prediction.origin[:m]

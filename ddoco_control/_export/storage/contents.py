@@ -4,9 +4,12 @@ from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import LinearConstraint
 
 from ..._base.checks import Array
+from ..._design.constraints import Sum, sides_of
 from ..._design.design import Design, FeedbackGains
+from ..._design.limits import Limits
 from ..._design.options import TABLE, checked
 from ..._design.plan.bandwidth import Bandwidth
 from ..._design.tuning.gains import Tuning
@@ -56,6 +59,8 @@ def controller_from(header: dict[str, Any], groups: Groups) -> Snapshot:
 
 
 def _design(identified: Identification, values: dict[str, Any], saved: dict[str, Any]) -> Design:
+    if listed := (values["limits"] or {}).get("constraints"):
+        values["limits"]["constraints"] = {name: _constraint(*parts) for name, *parts in listed}
     for name, value in values.items():
         if isinstance(value, dict):
             values[name] = TABLE[name]["type"](**value)
@@ -71,11 +76,26 @@ def _design(identified: Identification, values: dict[str, Any], saved: dict[str,
     return Design(identified, settings, gains)
 
 
+def _constraint(terms: Any, low: Array, high: Array) -> Sum | LinearConstraint:
+    if isinstance(terms, np.ndarray):
+        return LinearConstraint(terms, low, high)
+    (least,), (most,) = low.tolist(), high.tolist()
+    return dict(terms), None if least == -np.inf else least, None if most == np.inf else most
+
+
 def _spread(value: Any, arrays: dict[str, Array], path: str = "") -> Any:
     """Return a value as JSON can hold it. Each array goes into `arrays`, and leaves its key."""
     if isinstance(value, np.ndarray):
         arrays[path] = value
         return {"array": path}
+    if isinstance(value, Limits) and value.constraints:  # a user's names cannot serve as keys
+        listed = [
+            [name, one.A, one.lb, one.ub]
+            if isinstance(one, LinearConstraint)
+            else [name, list(one[0].items()), *sides_of({name: one})]
+            for name, one in value.constraints.items()
+        ]
+        value = vars(value) | {"constraints": listed}
     if is_dataclass(value):
         value = {entry.name: getattr(value, entry.name) for entry in fields(value)}
     elif hasattr(value, "_asdict"):

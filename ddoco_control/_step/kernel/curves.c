@@ -55,3 +55,14 @@ static real straight_rate(const Tables *t, const real *s, int i) {
   const real now = linearised(t, i, u);
   return larger(linearised(t, i, u + rate) - now, now - linearised(t, i, u - rate));
 }
+
+typedef struct {
+  real low, high;
+} Range;
+
+/* The limits of a signal or a sum at a planned sample, in the user's units. */
+static Range stated_limits(const Tables *t, const real *s, const Outlook *outlook, int i, int k) {
+  const int previewed = outlook && i < t->m + t->p && (i >= t->m || outlook->moves_inputs), at = i * t->depth + k;
+  const Range range = {previewed ? outlook->low[at] : s[t->at_low + i], previewed ? outlook->high[at] : s[t->at_high + i]};
+  return range;
+}

@@ -28,6 +28,7 @@ enum { NO_FALLBACK, HOLD, FALL_BACK };
 /* All that a design fixes. The names are those of the Python classes. */
 typedef struct {
   int m, p, q, depth; /* inputs, outputs, measured disturbances, and samples in the plan */
+  int sums;           /* of signals, which follow z wherever there are limits */
   int nodes;          /* the samples at which the plan is free */
   int size, span;     /* of the state, and of each array of the work space */
   int advanced, residuals;    /* the rows of `advance`, and the length of the planner's g */
@@ -38,16 +39,19 @@ typedef struct {
   int limited_inputs, rated_inputs, soft_signals;
   int STATE_OFFSETS; /* where each part of the state begins: `at_plan`, and so on */
   FaultDetector detector;
-  Shape target_qp, plan_qp;
-  Sparse output, expected_noise, advance, z_hat, load_filter_lag, input, residual, values, growth;
+  Shape target_qp, plan_qp, input_qp;
+  Sparse output, expected_noise, advance, z_hat, offsets, input, residual, values, growth;
   Sparse first_at_rest, first_anywhere, first_disturbance;
   const real *origin, *scale, *disturbance_origin, *disturbance_scale;
   const real *basis, *projection, *margins, *times, *fallback, *reach, *tightening, *curves;
   const real *soft_targets; /* the target's QP in all but its hard form, which is among the Gains */
+  const real *of_sums, *target_rows; /* both stored by rows */
+  const real *input_forms;           /* the QP that holds the input to the `hard_sums` */
+  const int *hard_sums;
   const int *node_samples; /* and then `depth` */
   const int *curve_of; /* for each signal of z: 0, or its curve's number, from 1 */
   const int *yielding; /* for each form of the target's QP: how many of the last rows give way */
-  const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, outputs and modes */
+  const int *target_signals, *plan_signals; /* the latter: limited inputs, rated ones, and all that is soft */
 } Tables;
 
 /* What depends on the cost's Hessian, and the active sets that a QP starts from. */
@@ -68,7 +72,8 @@ typedef struct {
 typedef struct {
   const real *linear;       /* the cost's linear term */
   const real *disturbances; /* NaN first, if there is no forecast */
-  const real *low, *high;   /* the limits on the outputs */
+  const real *low, *high;   /* the limits on z; those of the inputs are read only if they move */
+  int moves_inputs;
 } Outlook;
 
 /* The arrays of the work space. Each is `span` long, but for the last, which holds a state. */
@@ -79,7 +84,8 @@ enum { Z_HAT, MOVE, KEPT, RESIDUAL, LOW, HIGH, LOWER, UPPER, SHIFT, VALUES, TRIA
 #define EXPANSION_SIZE (1 + (t->m + t->p) * (1 + t->m + t->p)) /* a value, a gradient and a Hessian */
 #define EXPANSION (ARRAY(NEXT) + t->size)
 #define STRAIGHT (EXPANSION + EXPANSION_SIZE)
-#define PRODUCTS (STRAIGHT + EXPANSION_SIZE) /* spare, and twice as long */
-#define PLACES ((Place *)(PRODUCTS + 2 * EXPANSION_SIZE))
-#define WHITENING (PRODUCTS + 2 * EXPANSION_SIZE + 4 * (t->m + t->p))
+#define PRODUCTS (STRAIGHT + EXPANSION_SIZE) /* spare */
+#define PRODUCTS_SIZE (2 * EXPANSION_SIZE + t->m * t->sums)
+#define PLACES ((Place *)(PRODUCTS + PRODUCTS_SIZE))
+#define WHITENING (PRODUCTS + PRODUCTS_SIZE + 4 * (t->m + t->p))
 #define OWN_GAINS (WHITENING + t->m * t->m)

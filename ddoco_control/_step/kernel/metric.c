@@ -90,14 +90,8 @@ static int make_metric(const Tables *t, const real *hessian, int exacting, real 
 STAGE void make_target_form(const Tables *t, const real *W, real *form, real *spare) {
   const int m = t->m, rows = t->target_qp.rows;
   const real size = root(dot(m * m, W, W));
-  for (int row = 0; row < rows; row++) {
-    const int i = t->target_signals[row];
-    for (int j = 0; j < m; j++) {
-      real sum = 0;
-      for (int k = 0; k < m; k++) sum += t->basis[k * (m + t->p) + i] * W[j * m + k];
-      spare[row * m + j] = sum / (t->scale[i] * size);
-    }
-  }
+  for (int row = 0; row < rows; row++)
+    for (int j = 0; j < m; j++) spare[row * m + j] = dot(m, t->target_rows + row * m, W + j * m) / size;
   real *weights = form, *gram = weights + rows, *of_forces = gram + rows * rows, least = 0;
   for (int j = 0; j < rows; j++)
     for (int i = 0; i <= j; i++) gram[j * rows + i] = gram[i * rows + j] = dot(m, spare + i * m, spare + j * m);

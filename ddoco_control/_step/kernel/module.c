@@ -1,4 +1,4 @@
-/* The kernel as a Python extension. `stepper.py` is its only caller. */
+/* The kernel as a Python extension. `stepper.py` and `nearest.py` are its callers. */
 
 #include "../../_numerics/arrays.c"
 #include "kernel.h"
@@ -12,6 +12,7 @@
 #include "target.c"
 #include "newton.c"
 #include "plan.c"
+#include "actuation.c"
 #include "step.c"
 #include "schedule.c"
 
@@ -66,24 +67,25 @@ typedef struct {
 #define PART(name, size) TABLE(at_##name),
 
 static const Field fields[] = {
-    TABLE(m), TABLE(p), TABLE(q), TABLE(depth), TABLE(nodes), TABLE(size), TABLE(span),
+    TABLE(m), TABLE(p), TABLE(q), TABLE(sums), TABLE(depth), TABLE(nodes), TABLE(size), TABLE(span),
     TABLE(advanced), TABLE(residuals), TABLE(holds_target), TABLE(projects), TABLE(previewed),
     TABLE(multipliers), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(tightens),
     TABLE(curved), TABLE(limited_inputs), TABLE(rated_inputs), TABLE(soft_signals),
     STATE_PARTS
     SPARSE(detector.innovate), SPARSE(detector.observe), TABLE(detector.centre),
     TABLE(detector.scale), TABLE(detector.sizes), SHAPE(target_qp), SHAPE(plan_qp),
-    SPARSE(output), SPARSE(expected_noise), SPARSE(advance), SPARSE(z_hat), SPARSE(load_filter_lag),
+    SPARSE(output), SPARSE(expected_noise), SPARSE(advance), SPARSE(z_hat), SPARSE(offsets),
     SPARSE(input), SPARSE(residual), SPARSE(values), SPARSE(growth), SPARSE(first_at_rest),
     SPARSE(first_anywhere), SPARSE(first_disturbance),
     TABLE(origin), TABLE(scale), TABLE(disturbance_origin), TABLE(disturbance_scale), TABLE(basis),
     TABLE(projection), TABLE(margins), TABLE(times), TABLE(fallback), TABLE(reach),
     TABLE(tightening), TABLE(curves), TABLE(soft_targets), TABLE(node_samples), TABLE(curve_of),
-    TABLE(yielding), TABLE(target_signals), TABLE(plan_signals),
+    TABLE(yielding), TABLE(target_signals), TABLE(plan_signals), SHAPE(input_qp),
+    TABLE(of_sums), TABLE(target_rows), TABLE(input_forms), TABLE(hard_sums),
     FIELD(target.matrices), FIELD(target.active), FIELD(target.factors), FIELD(planner.matrices),
     FIELD(planner.active), FIELD(planner.factors), FIELD(hessian.count), FIELD(hessian.blocks),
     FIELD(hessian.values), FIELD(outlook.linear), FIELD(outlook.disturbances), FIELD(outlook.low),
-    FIELD(outlook.high), FIELD(state), FIELD(kept), FIELD(work), FIELD(linear), FIELD(ring),
+    FIELD(outlook.high), FIELD(outlook.moves_inputs), FIELD(state), FIELD(kept), FIELD(work), FIELD(linear), FIELD(ring),
     FIELD(marks), FIELD(length), FIELD(flat), FIELD(fresh), FIELD(casadi.quadratic),
     FIELD(casadi.count), FIELD(casadi.z), FIELD(casadi.parameters), FIELD(casadi.expansion),
     {NULL, 0, 0}};
@@ -237,8 +239,10 @@ static PyTypeObject kernel_type = {
     .tp_methods = methods};
 
 #include "scheduled_module.c"
+#include "nearest_module.c"
 
 static PyMethodDef functions[] = {{"scheduled_step", METHOD(scheduled_step), METH_FASTCALL, NULL},
+                                  {"nearest", METHOD(nearest_function), METH_FASTCALL, NULL},
                                   {NULL, NULL, 0, NULL}};
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kernel", .m_size = -1,

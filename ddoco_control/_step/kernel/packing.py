@@ -110,7 +110,7 @@ def work_size(tables: Fields, makes_gains: bool) -> int:
     m = tables["m"]
     signals = m + tables["p"]
     rows = tables["target_qp.rows"]
-    expansions = 4 * (1 + signals + signals**2) + 4 * signals
+    expansions = 4 * (1 + signals + signals**2) + 4 * signals + m * tables["sums"]
     gains = m * (2 * m + signals) + rows * (1 + rows + m)
     return NEXT * tables["span"] + tables["size"] + makes_gains * (expansions + gains)
 

@@ -1,6 +1,6 @@
-/* The beta-step, and the input that it gives. */
+/* The beta-step. */
 
-/* An output's limits from a node to the next, as far as the node's own allow. */
+/* A signal's limits from a node to the next, as far as the node's own allow. */
 static Range tightest(const Tables *t, const real *s, const Outlook *outlook, int i, int node) {
   const Range own = limits_of(t, s, outlook, i, t->node_samples[node]);
   Range range = own;
@@ -13,7 +13,7 @@ static Range tightest(const Tables *t, const real *s, const Outlook *outlook, in
   return range;
 }
 
-/* The bounds on the plan's inputs, their rates and its outputs and modes, less their values now. */
+/* The bounds on the plan's inputs, their rates and its outputs, sums and modes, less their values now. */
 static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
   const real *s = ARRAY(NEXT), *values = ARRAY(VALUES);
   real *low = ARRAY(LOW), *high = ARRAY(HIGH);
@@ -24,26 +24,26 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
   for (int group = 0, first = 0; group < 3; group++) {
     const int count = counts[group], depth = t->nodes - (group == 1);
     for (int j = 0; j < count; j++) {
-      const int i = *signal++, mode = i - t->m - t->p;
+      const int i = *signal++, mode = i - t->m - t->p - t->sums;
       const real unit = 1 / t->scale[i], rate = group < 2 ? straight_rate(t, s, i) * unit : UNBOUNDED;
       const real now = group < 2 && !isinf(rate) ? (linearised(t, i, s[t->at_input + i]) - t->origin[i]) * unit : 0;
-      const Range range = mode < 0 ? limits_of(t, s, 0, i, 0) : pushes(t, s, mode, MODE_MARGIN);
+      const Range range = mode < 0 ? limits_of(t, s, 0, i, 0) : pushes(t, s, outlook, mode, MODE_MARGIN);
       const real given_up = group == 2 && mode < 0 ? s[t->at_excess + i] : 0, room = CONFLICT_ROOM * t->scale[i];
       const real excess = given_up + clipped(given_up, -room, room);
       const real below = t->origin[i] - smaller(excess, 0), above = t->origin[i] - larger(excess, 0);
-      const real least = group == 1 ? -rate : (range.low - below) * unit;
-      const real most = group == 1 ? rate : (range.high - above) * unit;
+      real least = group == 1 ? -rate : (range.low - below) * unit;
+      real most = group == 1 ? rate : (range.high - above) * unit;
+      const int varies = group == 2 ? (outlook || t->tightens) && mode < 0 : !group && outlook && outlook->moves_inputs;
       for (int k = 0, row = first + j; k < depth; k++, row += count) {
+        if (varies) {
+          const Range later = tightest(t, s, outlook, i, k);
+          least = (later.low - below) * unit;
+          most = (later.high - above) * unit;
+        }
         /* Outside its limits, an input heads back at full rate. */
         const real travel = group ? UNBOUNDED : (real)(t->node_samples[k] + 1) * (rate * (1 - RETURN_SLACK));
         low[row] = smaller(least, now + travel) - values[row];
         high[row] = larger(most, now - travel) - values[row];
-      }
-      const int varies = (outlook || t->tightens) && group == 2 && mode < 0;
-      for (int k = 0, row = first + j; varies && k < depth; k++, row += count) {
-        const Range later = tightest(t, s, outlook, i, k);
-        low[row] = (later.low - below) * unit - values[row];
-        high[row] = (later.high - above) * unit - values[row];
       }
       if (group) continue;
       low[j] = larger(low[j], now - rate - values[j]);
@@ -63,7 +63,7 @@ static void note_active(const Tables *t, ActiveSet set, real *s) {
     const int signal = row < inputs  ? t->plan_signals[row % t->limited_inputs]
                        : row < rates ? rated[(row - inputs) % t->rated_inputs]
                                      : soft[(row - rates) % t->soft_signals];
-    if (signal < t->m + t->p) note_side(t, s, signal, row >= inputs && row < rates ? SIDE_RATE : side);
+    if (signal < t->m + t->p + t->sums) note_side(t, s, signal, row >= inputs && row < rates ? SIDE_RATE : side);
   }
 }
 
@@ -108,59 +108,4 @@ static int steer(const Tables *t, Gains gains, const Outlook *outlook, real *wor
   }
   copy(m + size, ARRAY(KEPT), target);
   return 0;
-}
-
-/* The input nearest to `wanted` that may follow `before`. */
-static real allowed(const Tables *t, const real *s, int i, real before, real wanted) {
-  const real rate = s[t->at_rates + i];
-  return clipped(clipped(wanted, s[t->at_low + i], s[t->at_high + i]), before - rate, before + rate);
-}
-
-/* An input that the solver cannot tell from a limit is that limit, so that a shut valve gets 0. */
-static real onto_limit(const Tables *t, const real *s, int i, real u) {
-  const real low = s[t->at_low + i], high = s[t->at_high + i], near = TOLERANCE * t->scale[i];
-  return magnitude(u - low) <= near ? low : magnitude(u - high) <= near ? high : u;
-}
-
-/* Take the plan's first input, the fallback, or a step on the way back from it. */
-static void apply(const Tables *t, real *s, real *wanted) {
-  const int falls_back = t->falls_back && s[t->at_status] != STATUS_OK;
-  real *ramp = s + t->at_ramp;
-  for (int i = 0; i < t->m; i++) {
-    wanted[i] = onto_limit(t, s, i, in_user_units(t, i, wanted[i]));
-    const real before = s[t->at_input + i], u = allowed(t, s, i, before, wanted[i]);
-    s[t->at_input + i] = u;
-    if (u != wanted[i]) s[t->at_plan + i] += straight_move(t, i, wanted[i], u);
-    if (falls_back) wanted[i] = allowed(t, s, i, before, t->falls_back == HOLD ? before : t->fallback[i]);
-    else if (*ramp > 0) wanted[i] = allowed(t, s, i, before, before + (u - before) / *ramp);
-  }
-  if (!falls_back && *ramp <= 0) return;
-  overrule(t, s, wanted);
-  *ramp = falls_back ? t->times[DOMINANT_TIME] : *ramp - 1;
-}
-
-/* Steer, unless the target's QP failed; then take an input, which is finite and within its limits
- * whatever came before, and adopt the state. Returns the step's bits. */
-STAGE int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook, real *state,
-                real *work) {
-  real *s = ARRAY(NEXT), *wanted = ARRAY(TRIAL), *before = ARRAY(SPARE);
-  int bits = solved && steer(t, gains, outlook, work) ? 0 : STEP_SOLVER_FAILED;
-  multiply(t->m, &t->input, s, wanted);
-  if (!all_below(t->m, wanted, RUNAWAY)) return STEP_REFUSED;
-  copy(t->m, s + t->at_input, before);
-  apply(t, s, wanted);
-  for (int i = 0; i < t->m && t->plan_qp.rows; i++) {
-    const real u = s[t->at_input + i], near = STILL * t->scale[i];
-    const int rated = magnitude(u - before[i]) >= s[t->at_rates + i] * (1 - STILL);
-    note_side(t, s, i, SIDE_LOW * (u <= s[t->at_low + i] + near) | SIDE_HIGH * (u >= s[t->at_high + i] - near) | SIDE_RATE * rated);
-  }
-  if (t->projects) clear(t->m + t->p, s + t->at_drift);
-  if (bits) {
-    s[t->at_failures] += 1;
-    if (t->supervised) copy(t->p, state + t->at_unlimited_target, s + t->at_unlimited_target);
-  }
-  if (s[t->at_status] != state[t->at_status]) bits |= STEP_STATUS_CHANGED;
-  if (s[t->at_divergence + 1] > state[t->at_divergence + 1]) bits |= STEP_CANNOT_HOLD;
-  copy(t->size, s, state);
-  return bits;
 }

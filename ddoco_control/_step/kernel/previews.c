@@ -1,11 +1,12 @@
 /* The extension's step along a Preview, whose arrays it reads in place: see `Reader` in
  * _costs/preview.py. Whatever is not in a plain form is left to that. */
 
-enum { TARGETS, INPUT_TARGETS, PRICES, FORECAST, OUTPUT_LIMITS, PARAMETERS, COSTS, SERIES };
+enum { TARGETS, INPUT_TARGETS, PRICES, FORECAST, OUTPUT_LIMITS, PARAMETERS, COSTS, BUY, SELL, INPUT_LIMITS, SERIES };
 enum { NOT_PLAIN = -1, UNCHANGED, CHANGED }; /* what a series says, beside the present values */
 
 static const char *const series_spellings[SERIES] = {
-    "output_target", "input_target", "input_price", "disturbances", "output_limits", "parameters", "costs"};
+    "output_target", "input_target", "input_price", "disturbances", "output_limits", "parameters", "costs",
+    "buy", "sell", "input_limits"};
 static PyObject *series_names[SERIES];
 
 /* Lay a series of (signal, time) over the plan's samples, with its last column held. With no
@@ -35,13 +36,15 @@ static int limits_fit(const Tables *t, const Outlook *outlook) {
   for (int i = 0; i < t->p; i++) {
     int has_rows = 0;
     for (int row = 0; row < t->target_qp.rows; row++) has_rows |= t->target_signals[row] == t->m + i;
-    for (int k = i * t->depth; k < (i + 1) * t->depth; k++) {
+    for (int k = (t->m + i) * t->depth; k < (t->m + i + 1) * t->depth; k++) {
       const real low = outlook->low[k], high = outlook->high[k];
       if (!(low <= high) || !(has_rows || (isinf(low) && isinf(high)))) return 0;
     }
   }
   return 1;
 }
+
+static int is_pair(PyObject *given) { return PyTuple_CheckExact(given) && PyTuple_GET_SIZE(given) == 2; }
 
 /* Fill the kernel's outlook from a preview's series, beside the accepted cost. */
 STAGE int read_outlook(Kernel *k, PyObject *const *series, int may_cut) {
@@ -50,14 +53,18 @@ STAGE int read_outlook(Kernel *k, PyObject *const *series, int may_cut) {
   PyObject *limits = series[OUTPUT_LIMITS];
   real terms[TERMS][MOST_SIGNALS], present[MOST_SIGNALS], *linear = (real *)k->outlook.linear;
   real *forecast = (real *)k->outlook.disturbances, *input_targets = k->work + VALUES * t->span;
-  if (series[PARAMETERS] != Py_None || series[COSTS] != Py_None || !PyTuple_CheckExact(limits) ||
-      PyTuple_GET_SIZE(limits) != 2 || m * depth > t->span || !read_terms(k, k->cost, terms))
+  for (int j = PARAMETERS; j < INPUT_LIMITS; j++)
+    if (series[j] != Py_None) return NOT_PLAIN;
+  PyObject *of_inputs = series[INPUT_LIMITS];
+  if (!is_pair(limits) || !is_pair(of_inputs) || PyTuple_GET_ITEM(of_inputs, 0) != Py_None ||
+      PyTuple_GET_ITEM(of_inputs, 1) != Py_None || m * depth > t->span || !read_terms(k, k->cost, terms))
     return NOT_PLAIN;
+  k->outlook.moves_inputs = 0;
   for (int i = 0; i < q; i++) present[i] = (isnan(k->measured[p + i]) ? k->state + t->at_readings : k->measured)[p + i];
   const int of_forecast = lay(series[FORECAST], q, depth, may_cut, present, forecast);
   const int of_limits =
-      lay(PyTuple_GET_ITEM(limits, 0), p, depth, may_cut, k->state + t->at_low + m, (real *)k->outlook.low) |
-      lay(PyTuple_GET_ITEM(limits, 1), p, depth, may_cut, k->state + t->at_high + m, (real *)k->outlook.high);
+      lay(PyTuple_GET_ITEM(limits, 0), p, depth, may_cut, k->state + t->at_low + m, (real *)k->outlook.low + m * depth) |
+      lay(PyTuple_GET_ITEM(limits, 1), p, depth, may_cut, k->state + t->at_high + m, (real *)k->outlook.high + m * depth);
   const int found = of_forecast | of_limits | lay(series[PRICES], m, depth, may_cut, terms[INPUT_PRICE], linear) |
                     lay(series[INPUT_TARGETS], m, depth, may_cut, terms[INPUT_TARGET], input_targets) |
                     lay(series[TARGETS], p, depth, may_cut, terms[OUTPUT_TARGET], linear + m * depth);

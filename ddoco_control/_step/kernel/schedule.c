@@ -39,8 +39,8 @@ static void coast(Loop loop, const real *measured, const real *applied) {
   if (t->supervised && s[t->at_has_baseline] != 0) clear(t->at_low - t->at_observed, s + t->at_observed);
   s[t->at_divergence] = s[t->at_divergence + 1] = s[t->at_ramp] = 0;
   clear(t->m + t->p, s + t->at_drift);
-  clear(t->m + t->p, s + t->at_excess);
-  clear(t->m + t->p, s + t->at_active);
+  clear(t->m + t->p + t->sums, s + t->at_excess);
+  clear(t->m + t->p + t->sums, s + t->at_active);
   multiply(t->m, &t->input, s, ARRAY(TRIAL));
   for (int i = 0; i < t->m; i++) s[t->at_input + i] = in_user_units(t, i, ARRAY(TRIAL)[i]);
 }

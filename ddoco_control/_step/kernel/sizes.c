@@ -5,6 +5,7 @@ enum { TABLES = 1, TARGET_GAINS = 2, PLAN_GAINS = 4, ALL_PARTS = 7 };
 /* The parts that must be checked again when a field changes. */
 static int part_of(const char *field) {
   if (!strncmp(field, "casadi.", 7)) return 0; /* those are checked when a cost is accepted */
+  if (!strcmp(field, "outlook.moves_inputs")) return 0;
   if (!strncmp(field, "planner.", 8) || !strcmp(field, "fresh")) return PLAN_GAINS;
   const int of_cost = !strncmp(field, "target.", 7) || !strncmp(field, "hessian.", 8) || !strcmp(field, "flat");
   return of_cost ? TARGET_GAINS : ALL_PARTS;
@@ -53,7 +54,7 @@ static int lie_within(int count, const int parts[][2], int size) {
 
 /* Each part is as long as the table in state.py says, in these dimensions. */
 static int state_fits(const Tables *t) {
-  const int m = t->m, p = t->p, q = t->q, depth = t->depth, nodes = t->nodes;
+  const int m = t->m, p = t->p, q = t->q, sums = t->sums, depth = t->depth, nodes = t->nodes;
   const int supervised = t->supervised != 0, suspects = suspects_of(t);
   const int standstill = sizeof(Standstill) / sizeof(real), swing = sizeof(Swings) / sizeof(real);
 #define PART(name, size) {t->at_##name, size},
@@ -75,9 +76,9 @@ static int detector_fits(const Kernel *k) {
 static int qps_fit(const Kernel *k) {
   const Tables *t = &k->tables;
   const Shape target = t->target_qp, plan = t->plan_qp;
-  const int signals = t->m + t->p, limited = t->limited_inputs + t->rated_inputs + t->soft_signals;
+  const int signals = t->m + t->p + t->sums, limited = t->limited_inputs + t->rated_inputs + t->soft_signals;
   const int ahead = t->previewed + t->multipliers;
-  const npy_intp scaled = length_of(k, "scale", "", NPY_DOUBLE); /* the signals, and any guarded modes */
+  const npy_intp scaled = length_of(k, "scale", "", NPY_DOUBLE); /* the signals, the sums and any guarded modes */
   return (t->limited_inputs | t->rated_inputs | t->soft_signals | target.forms | plan.forms) >= 0 &&
          scaled <= signals + t->modes && has_reals(k, "origin", scaled) &&
          has_indices(k, "target_signals", t->target_signals, target.rows, signals) &&
@@ -85,6 +86,7 @@ static int qps_fit(const Kernel *k) {
          has_indices(k, "plan_signals", t->plan_signals, limited - t->soft_signals, t->m) &&
          (!target.rows || has_reals(k, "soft_targets", (target.forms - 1) * form_size(target))) &&
          has_indices(k, "yielding", t->yielding, target.forms, target.rows + 1) &&
+         has_reals(k, "target_rows", (npy_intp)target.rows * t->m) &&
          target.rows <= signals && has_reals(k, "margins", target.rows) && target.rows < t->span && 2 * t->m <= t->span &&
          plan.rows < t->span &&
          plan.rows == limited * t->nodes - t->rated_inputs && plan.residuals == t->residuals &&
@@ -97,6 +99,21 @@ static int qps_fit(const Kernel *k) {
          has_matrix(k, "values", &t->values, plan.rows, t->at_input);
 }
 
+static int sums_fit(const Kernel *k) {
+  const Tables *t = &k->tables;
+  const Shape shape = t->input_qp;
+  const int signals = t->m + t->p, hard = shape.rows - t->m;
+  if (t->sums < 0 || t->sums > MOST_SUMS || signals + t->sums >= t->span) return 0;
+  if (!has_reals(k, "of_sums", t->sums * signals) || !has_reals(k, "scale", signals + t->sums)) return 0;
+  if (!shape.rows) return 1;
+  if (hard < 0 || hard > t->sums || !has_indices(k, "hard_sums", t->hard_sums, hard, signals + t->sums)) return 0;
+  for (int j = 0; j < hard; j++)
+    if (t->hard_sums[j] < signals) return 0;
+  return shape.direct && !shape.residuals && shape.unknowns == t->m && shape.forms == 2 && shape.capacity > 0 &&
+         shape.capacity <= MOST_HELD && t->m + shape.capacity * (shape.capacity + 3) / 2 <= t->span &&
+         has_reals(k, "input_forms", shape.forms * form_size(shape));
+}
+
 static int maps_fit(const Kernel *k) {
   const Tables *t = &k->tables;
   const int signals = t->m + t->p, linear = t->at_input;
@@ -104,7 +121,7 @@ static int maps_fit(const Kernel *k) {
          has_matrix(k, "expected_noise", &t->expected_noise, t->p, linear) &&
          has_matrix(k, "advance", &t->advance, t->advanced, linear) &&
          has_matrix(k, "z_hat", &t->z_hat, signals, linear) &&
-         has_matrix(k, "load_filter_lag", &t->load_filter_lag, signals, linear) &&
+         has_matrix(k, "offsets", &t->offsets, signals + t->sums, linear) &&
          has_matrix(k, "input", &t->input, t->m, linear) &&
          has_matrix(k, "growth", &t->growth, t->modes, linear) && t->modes <= t->span &&
          has_matrix(k, "first_at_rest", &t->first_at_rest, linear, t->p) &&
@@ -116,14 +133,14 @@ static int maps_fit(const Kernel *k) {
          has_reals(k, "projection", t->projects ? signals * t->m : 0) &&
          has_reals(k, "fallback", t->falls_back && t->falls_back != HOLD ? t->m : 0) &&
          has_reals(k, "reach", t->modes * t->m) &&
-         has_reals(k, "tightening", t->tightens ? t->p * t->depth : 0);
+         has_reals(k, "tightening", t->tightens ? (t->p + t->sums) * t->depth : 0);
 }
 
 static int curves_fit(const Kernel *k) {
   const Tables *t = &k->tables;
   const int signals = t->m + t->p;
   return t->curved >= 0 && t->curved <= signals && has_reals(k, "curves", t->curved * 3 * KNOTS) &&
-         has_indices(k, "curve_of", t->curve_of, t->curved ? signals : 0, t->curved + 1);
+         has_indices(k, "curve_of", t->curve_of, t->curved ? signals + t->sums : 0, t->curved + 1);
 }
 
 static int casadi_fits(const Kernel *k) {
@@ -135,7 +152,7 @@ static int casadi_fits(const Kernel *k) {
 static npy_intp work_size(const Tables *t) {
   const npy_intp m = t->m, signals = m + t->p, rows = t->target_qp.rows;
   const npy_intp gains = m * (2 * m + signals) + rows * (1 + rows + m);
-  return (npy_intp)NEXT * t->span + t->size + 4 * EXPANSION_SIZE + 4 * signals + gains;
+  return (npy_intp)NEXT * t->span + t->size + 4 * EXPANSION_SIZE + 4 * signals + m * t->sums + gains;
 }
 
 static int buffers_fit(const Kernel *k) {
@@ -144,14 +161,14 @@ static int buffers_fit(const Kernel *k) {
   return has_reals(k, "state", t->size) && has_reals(k, "kept", t->size) && has_reals(k, "work", work_size(t)) &&
          has_reals(k, "linear", signals) && has_reals(k, "outlook.linear", signals * t->depth) &&
          has_reals(k, "outlook.disturbances", t->q * t->depth) &&
-         has_reals(k, "outlook.low", t->p * t->depth) && has_reals(k, "outlook.high", t->p * t->depth) &&
+         has_reals(k, "outlook.low", signals * t->depth) && has_reals(k, "outlook.high", signals * t->depth) &&
          has_reals(k, "ring", (npy_intp)k->length * (signals + t->q)) &&
          has_indices(k, "marks", k->marks, 2, k->length + 1) && k->marks[0] < k->length;
 }
 
 static int tables_fit(const Kernel *k) {
   const Tables *t = &k->tables;
-  return t->m > 0 && t->p > 0 && t->q >= 0 && t->m + t->p + t->q <= MOST_SIGNALS && t->depth > 0 &&
+  return t->m > 0 && t->p > 0 && t->q >= 0 && t->m + t->p + t->q <= MOST_SIGNALS && sums_fit(k) && t->depth > 0 &&
          t->depth < 1000000 && t->nodes > 0 && t->nodes <= t->depth &&
          has_indices(k, "node_samples", t->node_samples, t->nodes, t->depth) &&
          has_indices(k, "node_samples", t->node_samples, t->nodes + 1, t->depth + 1) &&

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.checks import Array
 from ..._costs.general import Cost, fixed_hessian
-from ..._costs.preview import Outlook
+from ..._costs.outlook import Outlook
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost, CompiledCost
 from ..._numerics.buffers import Buffered
@@ -64,7 +64,7 @@ class KernelStepper(Stepper):
         self._multipliers = self._multipliers[tables["residuals"] - tables["multipliers"] :]
         self._alpha = layout.split(work[packing.NEXT * span :])
         self._linear = np.zeros(m + p)
-        rows = {"linear": m + p, "disturbances": tables["q"], "low": p, "high": p}
+        rows = {"linear": m + p, "disturbances": tables["q"], "low": m + p, "high": m + p}
         self._outlook = {name: np.zeros((count, depth)) for name, count in rows.items()}
         ring = {"ring": history.ring, "marks": history.marks, "length": HISTORY_LENGTH}
         self.kernel = _kernel.Kernel()
@@ -158,6 +158,7 @@ class KernelStepper(Stepper):
         arrays["low"][:] = outlook.low
         arrays["high"][:] = outlook.high
         arrays["disturbances"][:] = np.nan if outlook.disturbances is None else outlook.disturbances
+        self.kernel.load({"outlook.moves_inputs": 1})
         self._linear[:] = arrays["linear"][:, -1]
 
     def _load_cost(self, cost: Cost) -> Array | None:

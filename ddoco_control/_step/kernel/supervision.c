@@ -232,17 +232,14 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
   }
 }
 
-typedef struct {
-  real low, high;
-} Range;
-
 /* What the inputs can add to an unstable mode, if they keep `margin` of their range in hand. */
-static Range pushes(const Tables *t, const real *s, int mode, real margin) {
+static Range pushes(const Tables *t, const real *s, const Outlook *outlook, int mode, real margin) {
   Range sum = {0, 0};
   for (int j = 0; j < t->m; j++) {
     const real reach = t->reach[j * t->modes + mode];
     if (reach == 0) continue;
-    const real low = linearised(t, j, s[t->at_low + j]), high = linearised(t, j, s[t->at_high + j]);
+    const Range stated = stated_limits(t, s, outlook, j, 0);
+    const real low = linearised(t, j, stated.low), high = linearised(t, j, stated.high);
     const real inset = margin * smaller(high - low, WIDEST * t->scale[j]);
     const real one = reach * (low + inset - t->origin[j]), other = reach * (high - inset - t->origin[j]);
     sum.low += smaller(one, other);
@@ -257,7 +254,7 @@ static void watch_divergence(const Tables *t, real *s, real *work) {
   int beyond = 0, in_manual = 1;
   multiply(t->modes, &t->growth, s, growth);
   for (int k = 0; k < t->modes; k++) {
-    const Range push = pushes(t, s, k, 0);
+    const Range push = pushes(t, s, 0, k, 0);
     beyond |= growth[k] + push.low > 0 || growth[k] + push.high < 0;
     in_manual &= push.low == push.high;
   }

@@ -37,12 +37,17 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     tightening = algorithm.tightening
     values = problem.values.copy() if problem else np.zeros((0, 0))
     direct = _direct(algorithm)
+    sums = optimiser.sums
+    hard_sums = algorithm.actuation.hard_sums
+    of_input = packing.shape("input_qp", [qp.rows.shape for qp in hard_sums.qps], m, 0, True)
+    origin = sums.after(prediction.origin, prediction.disturbance_origin)
     if direct:  # the kernel adds the plan itself, with no product
         values[: m * len(nodes), layout.spans.plan] = 0.0
     fields: Fields = {
         "m": m,
         "p": prediction.p,
         "q": prediction.disturbances,
+        "sums": len(sums.names),
         "depth": depth,
         "nodes": len(nodes),
         "node_samples": flat(np.append(nodes, depth), np.intc),
@@ -51,6 +56,8 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
             layout.spans.input.start,
             residuals,
             len(values) + 1,
+            len(origin) + 1,
+            m + packing.active_set_sizes(of_input, "input_qp")[1],
             detector.advance.shape[1] if detector else 0,
         ),
         "advanced": len(equations.advance),
@@ -68,8 +75,12 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "limited_inputs": len(groups[0]),
         "rated_inputs": len(groups[1]),
         "soft_signals": len(groups[2]),
-        "origin": flat((problem or prediction).origin),
-        "scale": flat((problem or prediction).scale),
+        "origin": flat(problem.origin if problem else origin),
+        "scale": flat(problem.scale if problem else sums.scale_after(prediction.scale)),
+        "of_sums": flat(sums.of_signals.T),
+        "hard_sums": flat(hard_sums.signals, np.intc),
+        "input_forms": packing.gains(np.zeros(0), hard_sums.qps, np.zeros((m, 0)), True, NUMPY),
+        "target_rows": flat(limits.rows.T if limits else []),
         "disturbance_origin": flat(prediction.disturbance_origin),
         "disturbance_scale": flat(prediction.disturbance_scale),
         "basis": flat(optimiser.basis),
@@ -85,7 +96,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "plan_signals": flat(np.concatenate(groups), np.intc),
     }
     fields |= {f"at_{name}": getattr(layout.spans, name).start for name in PARTS}
-    fields |= _curves(prediction.curves)
+    fields |= _curves(prediction.curves, len(sums.names)) | of_input
     fields |= packing.shape("target_qp", limits.shapes if limits else [], m, 0, False)
     shapes = problem.shapes if problem else []
     fields |= packing.shape("plan_qp", shapes, m * len(nodes), residuals, direct)
@@ -94,7 +105,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "expected_noise": equations.expected_noise,
         "advance": equations.advance,
         "z_hat": equations.z_hat,
-        "load_filter_lag": equations.load_filter_lag,
+        "offsets": algorithm.descent.offsets,
         "growth": growth,
         "input": equations.input,
         "residual": planner.residual,
@@ -108,8 +119,8 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     return fields | (_detector(detector, for_speed) if detector else {})
 
 
-def _curves(curves: Curves) -> Fields:
-    bent = [curve is not None for curve in curves.each]
+def _curves(curves: Curves, sums: int) -> Fields:
+    bent = [curve is not None for curve in curves.each] + [False] * sums
     return {
         "curved": len(curves.bent),
         "curve_of": flat(np.cumsum(bent) * bent, np.intc),

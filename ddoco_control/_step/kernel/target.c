@@ -2,18 +2,18 @@
 
 /* A signal's linearised limits at a planned sample, drawn in as far as their confidence takes. */
 static Range limits_of(const Tables *t, const real *s, const Outlook *outlook, int i, int k) {
-  const int at = (i - t->m) * t->depth + k, previewed = outlook && i >= t->m;
-  const real low = linearised(t, i, previewed ? outlook->low[at] : s[t->at_low + i]);
-  const real high = linearised(t, i, previewed ? outlook->high[at] : s[t->at_high + i]);
-  const real inset = t->tightens && i >= t->m ? smaller(t->tightening[at], (high - low) / 2) : 0;
+  const Range stated = stated_limits(t, s, outlook, i, k);
+  const real low = linearised(t, i, stated.low), high = linearised(t, i, stated.high);
+  const real inset = t->tightens && i >= t->m ? smaller(t->tightening[(i - t->m) * t->depth + k], (high - low) / 2) : 0;
   const Range range = {low + inset, high - inset};
   return range;
 }
 
-/* The target after its MOVE, as the cost sees it. */
+/* The target after its MOVE, as the cost sees it, and then its sums. */
 static void moved_target(const Tables *t, real *z, real *work) {
   copy(t->m + t->p, ARRAY(Z_HAT), z);
   add_product(t->m + t->p, t->m, t->basis, ARRAY(MOVE), z);
+  for (int j = 0; j < t->sums; j++) z[t->m + t->p + j] = dot(t->m + t->p, t->of_sums + j * (t->m + t->p), z);
 }
 
 static void note_side(const Tables *t, real *s, int signal, int side) {
@@ -27,7 +27,7 @@ static int target_room(const Tables *t, const Outlook *outlook, int judged, real
   const real *s = ARRAY(NEXT);
   real *z = ARRAY(VALUES), *low = ARRAY(LOW), *high = ARRAY(HIGH);
   moved_target(t, z, work);
-  add_sparse(&t->load_filter_lag, s, z);
+  add_sparse(&t->offsets, s, z);
   for (int row = 0; row < t->target_qp.rows; row++) {
     const int i = t->target_signals[row];
     const Range range = limits_of(t, s, outlook, i, t->depth - 1);
@@ -71,8 +71,8 @@ static int least_excess(const Tables *t, Gains gains, const Outlook *outlook, re
 STAGE int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
   const int m = t->m, signals = m + t->p, rows = t->target_qp.rows;
   real *s = ARRAY(NEXT), *wanted = ARRAY(RESIDUAL), *least = wanted + m;
-  clear(signals, s + t->at_excess);
-  clear(signals, s + t->at_active);
+  clear(signals + t->sums, s + t->at_excess);
+  clear(signals + t->sums, s + t->at_active);
   if (!rows || target_room(t, outlook, rows, work)) return 1;
   if (gains.is_new) {
     make_target_form(t, WHITENING, OWN_GAINS + m * (signals + m), PRODUCTS);
@@ -86,7 +86,7 @@ STAGE int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real 
   target_room(t, outlook, rows, work);
   if (project(t, gains, 0, work)) return 1;
   copy(m, least, ARRAY(MOVE)); /* the widened limits leave just that point */
-  return dot(signals, s + t->at_excess, s + t->at_excess) > 0;
+  return dot(signals + t->sums, s + t->at_excess, s + t->at_excess) > 0;
 }
 
 /* End RESIDUAL with each input limit's multiplier: how far the cost would take the input beyond it. */
@@ -99,7 +99,7 @@ static void find_multipliers(const Tables *t, Gains gains, real *work) {
   add(m, -1, ARRAY(MOVE), shortfall);
   if (dot(m, shortfall, shortfall) == 0) return;
   moved_target(t, z, work);
-  add_sparse(&t->load_filter_lag, s, z);
+  add_sparse(&t->offsets, s, z);
   clear(m, whitened);
   add_product(m, m, inverse, shortfall, whitened);
   for (int i = 0; i < m; i++, inverse += m) {
@@ -140,6 +140,11 @@ static int aim_with_fixed_gains(const Tables *t, const Quadratic *cost, Gains ga
   copy(t->m + t->p, cost->linear, gradient);
   add_sparse(cost->hessian, z, gradient);
   if (!descend(t, gains, gradient, work)) return AIM_REFUSED;
+#ifdef SINGLE_PRECISION /* with no curvature the move's length is arbitrary, and a long one swamps the limits */
+  real longest = FARTHEST;
+  for (int i = 0; i < t->m && !cost->hessian->count && !t->projects; i++) longest = larger(longest, magnitude(ARRAY(MOVE)[i]));
+  for (int i = 0; i < t->m; i++) ARRAY(KEPT)[i] = ARRAY(MOVE)[i] *= FARTHEST / longest;
+#endif
   if (!limit_move(t, gains, outlook, work)) return AIM_FAILED;
   if (t->multipliers) find_multipliers(t, gains, work);
   return AIM_SOLVED;

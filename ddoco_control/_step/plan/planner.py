@@ -1,22 +1,25 @@
 """The β-step: steer the plan to the new target, in closed form or through CasADi's QP."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..._base.checks import Array
+from ..._costs.bill import Bill, smooth_part
 from ..._costs.general import Cost, expand
-from ..._costs.preview import Outlook
+from ..._costs.outlook import Outlook
 from ..._numerics.algebra import NUMPY, Algebra, Matrix, square_root
 from ..._numerics.limited import LimitedProblem, Qp, feasible
-from ..._numerics.qp import Nearest, SolverFailure, Solvers, whiten
+from ..._numerics.qp import Nearest, Solution, SolverFailure, Solvers, whiten
 from ..bounds import Bounds
 from ..equations import Equations, Sample
 from ..state import State
 from ..target.descent import Target
 from ..target.linearising import planned_changes
-from ..thresholds import FARTHEST, FRESH, MODEST, PART_WAY
+from ..thresholds import FARTHEST, FRESH, LONGEST_MOVE, MODEST, PART_WAY
+from .own_constraints import OwnConstraints
+from .priced import PricedPlan
 from .problem import PlanProblem
 
 _REMEMBERED_GAINS = 8
@@ -51,11 +54,18 @@ class Planner:
     """plan = base + gain @ g, where g = `residual` @ state; then a QP, if that breaks a limit."""
 
     def __init__(
-        self, equations: Equations, objective: Objective, problem: PlanProblem | None, solver: str
+        self,
+        equations: Equations,
+        objective: Objective,
+        problem: PlanProblem | None,
+        solver: str,
+        solvers: Solvers | None = None,
+        own: OwnConstraints | None = None,
     ) -> None:
         prediction = equations.prediction
         self.objective = objective
         self.problem = problem
+        self._own = own
         self._equations = equations
         self.residual = problem.residual if problem else objective.residual
         self.width = len(self.residual) + objective.multipliers + objective.previewed  # of g
@@ -63,7 +73,7 @@ class Planner:
         self.move_per_change = np.linalg.pinv(scaled_basis) / prediction.scale  # of z
         self._by_qp = solver == "casadi" and problem is None
         shapes = problem.shapes if problem else [objective.ends.shape]
-        self.solvers = Solvers(shapes if solver == "casadi" else [])
+        self.solvers = Solvers(shapes if solver == "casadi" else []) if solvers is None else solvers
         self._gains: dict[bytes, PlanGains] = {}
         self._fresh_enough: tuple[bytes, Array | None] = b"", None
 
@@ -87,8 +97,8 @@ class Planner:
         )
         gains = self.gains(state.hessian)
         linear_term = target.multipliers
-        if sample.outlook is not None:
-            gains, linear_term = self._along_preview(target.z, gains, sample.cost, sample.outlook)
+        if outlook := sample.outlook:
+            gains, linear_term, unit = self._along_preview(target, gains, sample.cost, outlook)
         linear = state.linear
         g = np.append(self.residual.dot(linear), linear_term)
         correction = gains.solve(g) if self._by_qp else gains.gain.dot(g)
@@ -98,22 +108,42 @@ class Planner:
         values = self.problem.values.dot(state.linear)
         before = self._equations.prediction.curves.linearised(state.input)
         low, high = self.problem.range_after(before, bounds, state.excess)
-        if feasible(low - values, high - values):
+        room = np.array([low, high]) - values
+        prices = None
+        if outlook and outlook.bill is not None and target.prices is not None:
+            prices = self._as_planned(outlook.bill, target.z, unit), target.prices / unit
+        elif self._own is None and feasible(*room):
             return state
-        found = gains.limited.change(gains.gradient.dot(g), low - values, high - values)
+        solve = partial(gains.change, state.linear, gains.gradient.dot(g), prices)
+        if self._own is None:
+            found = solve(gains.qps, room)
+        else:
+            found = self._own.change(self.problem, state.linear, gains.qps, room, solve)
         active = self.problem.with_active(state.active, found)
         return state._replace(plan=state.plan + found.point, active=active)
 
+    def _as_planned(self, bill: Bill, z_s: Array, unit: float) -> Bill:
+        """Return it for the linearised signals, at the target's slopes, and in this unit."""
+        curves = self._equations.prediction.curves
+        per_unit = unit * curves.slopes(bill.sums.after(curves.in_user_units(z_s)))
+        return bill._replace(
+            buy=bill.buy / per_unit[:, None],
+            sell=bill.sell / per_unit[:, None],
+            threshold=curves.linearised(bill.threshold),
+            peak=bill.peak / per_unit,
+            peak_paid=curves.linearised(bill.peak_paid),
+        )
+
     def _along_preview(
-        self, z_s: Array, gains: "PlanGains", cost: Cost, outlook: Outlook
-    ) -> tuple["PlanGains", Array]:
-        """Return the gains, and the gradients that end g. `cost` is that of the last sample."""
+        self, target: Target, gains: "PlanGains", cost: Cost, outlook: Outlook
+    ) -> tuple["PlanGains", Array, float]:
+        """Return the gains, the gradients that end g, and their unit. `cost` is the last one."""
         prediction = self._equations.prediction
         curves = prediction.curves
         m = prediction.m
         scale = prediction.scale
-        z = curves.in_user_units(z_s)
-        last, latest = expand(cost, z, m, scale)
+        z = curves.in_user_units(target.z)
+        last, latest = expand(smooth_part(cost), z, m, scale)
         if outlook.linear is not None:
             changes = outlook.linear - outlook.linear[:, -1:]
         else:
@@ -125,7 +155,15 @@ class Planner:
         along = last / curves.slopes(z) @ prediction.basis
         # Prices alone would ask for moves without end, so the floor under the weights rises.
         steepest = max(np.abs(changes[:m] * scale[:m, None]).max(), np.abs(along).max())
-        return gains, np.append(changes, along) / max(gains.unit, steepest / FARTHEST)
+        farthest = FARTHEST
+        if (bill := outlook.bill) is not None and target.prices is not None:
+            along += target.prices @ bill.sums.after(prediction.basis)
+            farthest = LONGEST_MOVE  # a bill has little else to pull against
+            # A peak is paid once, and so counts as if it were spread over the plan.
+            prices = np.abs(np.c_[bill.buy, bill.sell, bill.peak / changes.shape[1]]).max(axis=1)
+            steepest = max(steepest, (prices * bill.sums.scale_after(scale)).max())
+        unit = max(gains.unit, steepest / farthest)
+        return gains, np.append(changes, along) / unit, unit
 
     def hessian_for(self, former: Array, latest: Array) -> Array:
         """Keep the former Hessian of the cost until the latest is half or double it.
@@ -170,6 +208,7 @@ class PlanGains:
         self._planner = planner
         self.hessian = hessian
         self.algebra = algebra
+        self._priced: dict[tuple[bytes, bytes], PricedPlan] = {}
         objective = planner.objective
         self._floored = objective.floored(hessian, algebra)
         try:
@@ -222,6 +261,29 @@ class PlanGains:
     @cached_property
     def limited(self) -> LimitedProblem:
         return LimitedProblem(self.qps, self._planner.solvers)
+
+    def change(
+        self,
+        linear: Array,
+        gradient: Array,
+        prices: tuple[Bill, Array] | None,
+        qps: list[Qp],
+        room: Array,
+    ) -> Solution:
+        """Solve these forms of the QP. The solvers of `self.qps` are kept from step to step."""
+        problem = self._planner.problem
+        solvers = self._planner.solvers
+        assert problem is not None
+        kept = qps is self.qps
+        if prices is None:
+            return (self.limited if kept else LimitedProblem(qps, solvers)).change(gradient, *room)
+        bill, of_target = prices
+        kinked = np.flatnonzero((bill.buy > bill.sell).any(axis=1))
+        peaked = np.flatnonzero(bill.peak)
+        plans = self._priced if kept else {}
+        if (key := (kinked.tobytes(), peaked.tobytes())) not in plans:
+            plans[key] = PricedPlan(problem, qps, kinked, peaked, solvers)
+        return plans[key].change(linear, gradient, room, bill, of_target)
 
     @cached_property
     def _equality_problem(self) -> tuple[Array, Array, Nearest]:

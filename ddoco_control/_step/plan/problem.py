@@ -19,7 +19,6 @@ from ..bounds import Bounds, Side, UnstableModes
 from ..grid import Grid
 from ..thresholds import CONFLICT_ROOM, MODE_MARGIN
 
-_SLACK = 1e-2
 RETURN_SLACK = 1e-7  # of the rate, so that a return at full rate leaves the QP some room
 
 
@@ -28,24 +27,27 @@ class Limited(NamedTuple):
 
     inputs: Array
     rates: Array
-    soft: Array  # the outputs, by their place in z, and then the growing modes, after z
+    soft: Array  # the outputs and the sums, by their place in the limits; after those, the modes
 
 
 class PlanProblem(NamedTuple):
     """The plan's last input is free to stop short of the target.
 
-    The slack is on the outputs and the modes, so there is an answer whatever has happened. The
-    forms in `hard` are tried first, with no slack.
+    The slack is on the outputs, the sums and the modes, so there is an answer whatever has
+    happened. The forms in `hard` are tried first, with no slack.
     """
 
     grid: Grid
     limited: Limited
     modes: UnstableModes  # that keep a margin from the edge of what the inputs can bring back
-    origin: Array  # of z, and then of those modes
+    origin: Array  # of z, of the sums, and then of those modes
     scale: Array
+    signals: Array  # z and the sums at each sample, scaled, on the state's linear parts
+    plan: slice  # among those parts
     values: Array  # of the rows, on the state's linear parts
     rows: Array  # the same, on the plan alone
     slacks: Array
+    slack: float  # a soft row yields by about its square, for each unit of the pull on it
     hard: list[
         Array | None
     ]  # for each form, a basis of the changes that it allows, or None for all
@@ -73,7 +75,7 @@ class PlanProblem(NamedTuple):
             return Qp(own, self.rows @ own)
 
         hard = [whole if allowed is None else within(allowed) for allowed in self.hard]
-        return [*hard, softened(whole, self.slacks, len(self.limited.soft), _SLACK, algebra)]
+        return [*hard, softened(whole, self.slacks, len(self.limited.soft), self.slack, algebra)]
 
     def range_after(self, previous: Array, bounds: Bounds, excess: Array) -> tuple[Array, Array]:
         """Return `low` and `high` for a plan that follows the input `previous`.

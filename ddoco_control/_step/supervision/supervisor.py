@@ -37,7 +37,8 @@ class Supervisor(NamedTuple):
             near = STILL * prediction.scale[:m]
             sides = 1.0 * (u >= state.high[:m] - near) - (u <= state.low[:m] + near)
             signals = np.concatenate([prediction.curves.linearised(u), measured[p:], measured[:p]])
-            targets = np.array([z_hat[m:], np.clip(unlimited, limits.low[m:], limits.high[m:])])
+            within = np.clip(unlimited, limits.low[m : m + p], limits.high[m : m + p])
+            targets = np.array([z_hat[m:], within])
             state = self.detector.updated(state, signals, targets, sides, bool(state.divergence[1]))
         if len(self.modes.growth):
             state = state._replace(divergence=self._divergence(state, limits))

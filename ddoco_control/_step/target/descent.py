@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base.checks import Array, sample
+from ..._costs.bill import Bill
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
 from ..bounds import Bounds
@@ -25,11 +26,12 @@ class Target(NamedTuple):
     active: Array  # the `Side` that holds each back
     unlimited: Array  # the outputs, had there been no limits
     multipliers: Array  # of the input limits; none unless the plan weighs them
+    prices: Array | None = None  # a tariff's, for the last unit of each signal and sum
 
 
 class Descent(NamedTuple):
     optimiser: TargetOptimiser
-    load_filter_lag: Array  # on the state's linear parts
+    offsets: Array  # of each limited signal and sum from ẑ^μ's, on the state's linear parts
     labels: list[str]  # of z
     multipliers: int = 0  # how many the plan weighs
     own_step: GradientStep | None = None
@@ -38,9 +40,12 @@ class Descent(NamedTuple):
         """With a preview, the cost and the limits are those of its last sample."""
         optimiser = self.optimiser
         if optimiser.limits:
-            lag = self.load_filter_lag.dot(alpha.linear)
-            low, high = (np.atleast_2d(bound)[-1] - lag for bound in bounds[:2])
+            offsets = self.offsets.dot(alpha.linear)
+            low, high = (np.atleast_2d(bound)[-1] - offsets for bound in bounds[:2])
             bounds = Bounds(low, high, bounds.rates)
+            if isinstance(cost, Bill):
+                kinks = optimiser.curves.linearised(cost.threshold) - offsets
+                cost = cost._replace(threshold=optimiser.curves.in_user_units(kinks))
         if self.own_step is None:
             step = optimiser.move(z_hat, cost, bounds, alpha.drift)
         else:
@@ -53,6 +58,7 @@ class Descent(NamedTuple):
             step.active,
             (z_hat + optimiser.basis.dot(step.unlimited))[len(step.move) :],
             optimiser.multipliers(z_hat, step, bounds) if self.multipliers else step.move[:0],
+            step.prices,
         )
 
     def _distance_to(self, own_step: GradientStep, z_hat: Array, cost: Cost) -> Cost:

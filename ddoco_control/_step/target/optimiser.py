@@ -1,19 +1,24 @@
 """The target optimiser: the projected gradient step along the steady states."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..._base.checks import Array, warn
+from ..._costs.bill import Bill
 from ..._costs.general import Cost, expand, is_quadratic, value_at
 from ..._model.curves import STRAIGHT, Curves
+from ..._model.sums import Sums
 from ..._numerics.algebra import square_root
 from ..._numerics.qp import whiten
 from ..bounds import Bounds
 from ..thresholds import (
     AT_LIMIT,
+    FARTHEST,
     FLAT,
     FLATTEST,
     HALVINGS,
@@ -25,10 +30,14 @@ from ..thresholds import (
     WIDEST,
 )
 from .linearising import linearised_expansion
-from .projection import Projected, Projection
+from .projection import Prices, Projected, Projection
 
 MARGIN = 1e-4  # the target keeps this share of a signal's range from its limits
 VALUE_ROUNDING = 1e-13
+_NO_MINIMUM = (
+    "The cost has no minimum: it falls without end along the steady states. Give the inputs a "
+    "weight, or `limits`."
+)
 
 
 class Metric(NamedTuple):
@@ -51,8 +60,9 @@ class Expansion(NamedTuple):
 
 class TargetMove(NamedTuple):
     move: Array
-    excess: Array  # these two are a `Projected`'s
+    excess: Array  # these three are a `Projected`'s
     active: Array
+    prices: Array | None
     hessian: Array  # the cost's
     unlimited: Array  # the move before limits and halving
     metric: Metric
@@ -74,8 +84,12 @@ class TargetOptimiser:
         margin: float | Array = MARGIN,
         curves: Curves = STRAIGHT,
         ranks: Array | None = None,
+        sums: Sums | None = None,
     ) -> None:
-        """With `curves`, the z_hat and the bounds are linearised, and the cost is not."""
+        """With `curves`, the z_hat and the bounds are linearised, and the cost is not.
+
+        The bounds and the margin are of z and then the `sums`; the ranks are of all but the inputs.
+        """
         self.curves = curves
         self.basis = basis
         self.scale = scale
@@ -83,9 +97,13 @@ class TargetOptimiser:
         self._transposed = basis.T
         self._downhill = -basis.T
         self._m = basis.shape[1]
-        self.limits = None
-        if bounds and bounds.finite.any():
-            self.limits = Projection(basis, scale, bounds, margin + np.zeros(len(scale)), ranks)
+        self.sums = sums = sums or Sums.none(len(scale))
+        self._scales = sums.scale_after(scale)
+        margins = margin + np.zeros(len(self._scales))
+        self._projection_for = partial(
+            Projection, sums.after(basis), self._scales, margin=margins, ranks=ranks
+        )
+        self.limits = self._projection_for(bounds) if bounds and bounds.finite.any() else None
         self._key = b""
         self._warned = False
         if step_size is not None:
@@ -103,20 +121,64 @@ class TargetOptimiser:
         drift: Array | None = None,
     ) -> TargetMove:
         """`drift` is ẑ^μ less `z_hat`, for a plant that starts in motion."""
+        if isinstance(cost, Bill):
+            return self._proximal_move(z_hat, cost, bounds)
         drift = None if self.step_size is None else drift
         here = self.expansion(cost, z_hat if drift is None else z_hat + drift)
         metric = self.metric(here.straight_hessian)
         move = metric.gain.dot(here.straight_gradient)
         if drift is not None:
             move += self.projection.dot(drift)
-        room = self.limits.room(z_hat, bounds) if self.limits and bounds else None
+        room = self.limits.room(self.sums.after(z_hat), bounds) if self.limits and bounds else None
         if room is None and metric.flat is not None and is_quadratic(cost):
             self._check_minimum(metric.flat, here.straight_gradient, here.straight_hessian, z_hat)
-        if self.step_size is None and not self._is_quadratic(cost):
-            projected = self._backtrack(z_hat, cost, here, move, room, metric)
-        else:
-            projected = self._within_limits(move, room, metric)
+
+        def project(share: float) -> Projected:
+            return self._within_limits(share * move, room, metric)
+
+        projected = self._backtrack(z_hat, cost, here, metric, np.abs(move).max(), project)
         return TargetMove(*projected, here.hessian, move, metric)
+
+    def _proximal_move(self, z_hat: Array, bill: Bill, bounds: Bounds | None) -> TargetMove:
+        """The step is down the smooth part, and the projection pays the tariff."""
+        limits = self.limits or self._no_limits
+        z = self.sums.after(z_hat)
+        room = limits.room(z, bounds or Bounds.none(self._m, len(z) - self._m))
+        here = self.expansion(bill.smooth, z_hat)
+        metric = self.metric(here.straight_hessian)
+        newton = metric.gain.dot(here.straight_gradient)
+        whitening = metric.whitening
+        if whitening is None:
+            whitening = whiten(self._transposed @ here.straight_hessian @ self.basis)
+        slopes = self.curves.slopes(self.sums.after(here.values))
+        buy, sell = np.array([bill.buy, bill.sell]) / slopes
+        kinks = self.curves.linearised(bill.threshold) - z
+        # With no curvature the step's length is arbitrary, so no unit of money may set it.
+        length = 1.0
+        if self.step_size is None and not here.straight_hessian.any():
+            pulls = np.abs([buy, sell]) * self._scales * np.abs(whitening).max() ** 2
+            length = LONGEST_MOVE / (max(pulls.max(), np.abs(newton).max()) or LONGEST_MOVE)
+
+        def project(share: float) -> Projected:
+            share *= length
+            prices = Prices(share * buy, share * sell, kinks)
+            found = limits.within(room, share * newton, whitening, prices)
+            assert found.prices is not None
+            return found._replace(prices=found.prices / share)
+
+        measured = metric._replace(whitening=whitening * np.sqrt(length))
+        longest = max(length * np.abs(newton).max(), 1.0)
+        found = self._backtrack(z_hat, bill.smooth, here, measured, longest, project)
+        is_far = metric.flat is not None and np.abs(found.move).max() > FARTHEST
+        if is_far and limits.is_endless(room, found.move):
+            raise ValueError(_NO_MINIMUM)
+        return TargetMove(*found, here.hessian, found.move, metric)
+
+    @cached_property
+    def _no_limits(self) -> Projection:
+        """A tariff needs a QP all the same."""
+        none = Bounds.none(self._m, len(self._scales) - self._m)
+        return self._projection_for(none.with_some_row())
 
     def _is_quadratic(self, cost: Cost) -> bool:
         return is_quadratic(cost) and not self.curves
@@ -184,12 +246,16 @@ class TargetOptimiser:
         z_hat: Array,
         cost: Cost,
         here: Expansion,
-        newton: Array,
-        room: Array | None,
         metric: Metric,
+        longest: float,
+        project: Callable[[float], Projected],
     ) -> Projected:
-        """Halve Newton's step until the cost lies under its quadratic model, with some room."""
-        longest = max(map(abs, newton.tolist()))
+        """Halve Newton's step until the cost lies under its quadratic model, with some room.
+
+        `project` takes a share of that step, and `longest` is its largest entry.
+        """
+        if self.step_size is not None or self._is_quadratic(cost):
+            return project(1.0)
         value = 0.0 if is_quadratic(cost) else value_at(cost, here.values, self._m)
         if not math.isfinite(value):
             raise ValueError(
@@ -198,7 +264,7 @@ class TargetOptimiser:
         share = LONGEST_MOVE / max(longest, LONGEST_MOVE)
         whitening = metric.whitening
         for _ in range(HALVINGS):
-            projected = self._within_limits(share * newton, room, metric)
+            projected = project(share)
             move = projected.move
             if share * longest < SHORTEST_TESTED:
                 break
@@ -207,7 +273,7 @@ class TargetOptimiser:
             rise = self._rise(cost, here, value, there)
             slope = here.straight_gradient.dot(change)
             bend = -slope
-            if self.limits and whitening is not None:
+            if (self.limits or projected.prices is not None) and whitening is not None:
                 bend = np.sum(np.linalg.solve(whitening, move) ** 2) / share
             direct_slope = here.gradient.dot(there - here.values)  # in the user's units
             falls_directly = self.curves and direct_slope < 0 and rise <= (1 - ROOM) * direct_slope
@@ -229,17 +295,14 @@ class TargetOptimiser:
 
     def _within_limits(self, move: Array, room: Array | None, metric: Metric) -> Projected:
         if self.limits is None or room is None:
-            return Projected(move, *np.zeros((2, len(self.scale))))
+            return Projected(move, np.zeros(len(self._scales)), np.zeros(len(self._scales)))
         assert metric.whitening is not None
         return self.limits.within(room, move, metric.whitening)
 
     def _check_minimum(self, flat: Array, gradient: Array, hessian: Array, z_hat: Array) -> None:
         size = np.abs(gradient) + np.abs(hessian) @ (np.abs(z_hat) + self.scale)
         if np.abs(gradient @ self.basis @ flat).max() > 1e-7 * (size @ np.abs(self.basis)).max():
-            raise ValueError(
-                "The cost has no minimum: it falls without end along the steady states. Give the "
-                "inputs a weight, or `limits`."
-            )
+            raise ValueError(_NO_MINIMUM)
 
     def _check_step_size(self, hessian: Array, step_size: float) -> None:
         if step_size * np.abs(hessian).sum(axis=1).max() <= 1:

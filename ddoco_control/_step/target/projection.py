@@ -8,10 +8,11 @@ import numpy as np
 from ..._base.checks import Array
 from ..._base.constants import NO_INFLUENCE
 from ..._numerics.algebra import NUMPY
+from ..._numerics.kinked import KinkedProblem, Kinks
 from ..._numerics.limited import LimitedProblem, Qp, feasible, softened
-from ..._numerics.qp import ACCEPTED, SolverFailure, Solvers
+from ..._numerics.qp import ACCEPTED, Solution, SolverFailure, Solvers
 from ..bounds import Bounds, Side
-from ..thresholds import WIDEST
+from ..thresholds import FLAT, WIDEST
 
 _SLACK = 1e-2  # each step settles a conflict to the square of this
 
@@ -20,10 +21,19 @@ class Projected(NamedTuple):
     move: Array
     excess: Array  # by how much each of z is to lie above its high limit, or below its low
     active: Array  # the `Side` that holds each back
+    prices: Array | None = None  # under a tariff, that of each one's last unit
+
+
+class Prices(NamedTuple):
+    """A tariff about the point that is moved, for each of z and each sum."""
+
+    buy: Array
+    sell: Array
+    kinks: Array  # the changes at which one gives way to the other
 
 
 class Projection:
-    """There is a row for each limited input, and then for each limited output, by its rank.
+    """There is a row for each limited input, and then for each limited output or sum, by rank.
 
     If no steady state keeps them all, each rank in turn finds its least excess, with the earlier
     ranks held and the later ones left out. That search starts from the present target and knows no
@@ -39,7 +49,8 @@ class Projection:
         self.limited = by_rank[bounds.finite[by_rank]]
         self.margins = margin[self.limited]
         self._scale = scale
-        self._rows = rows = (basis / scale[:, None])[self.limited]
+        self._basis = basis
+        self.rows = rows = (basis / scale[:, None])[self.limited]
         firsts = np.unique(order[self.limited], return_index=True)[1]
         of_inputs = rows[self.limited < m]
         if len(of_inputs) and not _are_tied(of_inputs):
@@ -57,7 +68,7 @@ class Projection:
         """Project in the step's own metric; in any other the loop settles on the wrong point."""
         # The size is divided out so that the QP's tolerance does not depend on the cost's unit.
         basis = whitening / np.linalg.norm(whitening)
-        return Qp(basis, self._rows @ basis)
+        return Qp(basis, self.rows @ basis)
 
     def room(self, z_hat: Array, bounds: Bounds) -> Array:
         """Return how far each limited signal may move down and up, in standard deviations."""
@@ -65,44 +76,83 @@ class Projection:
         inset = self.margins * np.minimum(high - low, WIDEST)
         return np.array([low + inset, high - inset])
 
-    def within(self, room: Array, move: Array, whitening: Array) -> Projected:
+    def within(
+        self, room: Array, move: Array, whitening: Array, prices: Prices | None = None
+    ) -> Projected:
+        """With `prices` this is the proximal step: the nearest move, once they are paid."""
         excess, active = np.zeros((2, len(self._scale)))
-        if feasible(*(room - self._rows.dot(move))):
+        if prices is None and feasible(*(room - self.rows.dot(move))):
             return Projected(move, excess, active)
         if whitening is not self._whitening:
             self._problem = LimitedProblem([self.hard(whitening)], self._solvers)
+            self._kinked: dict[bytes, KinkedProblem] = {}
             self._whitening = whitening
+
+        def nearest(own: Array) -> Projected:
+            if prices is None:
+                return Projected(self._nearest(self._problem, own, move, active), excess, active)
+            cheapest, paid = self._cheapest(own, move, whitening, prices, active)
+            return Projected(cheapest, excess, active, paid)
+
         with suppress(SolverFailure):
-            return Projected(self._nearest(self._problem, room, move, active), excess, active)
+            return nearest(room)
         least, beyond = self._least_excess(room, active)
         excess[self.limited] = beyond * self._scale[self.limited]
         try:
-            move = self._nearest(self._problem, _widened(room, beyond), move, active)
+            return nearest(_widened(room, beyond))
         except SolverFailure:
             if not beyond.any():
                 raise
-            move = least  # the widened limits leave just that point
-        return Projected(move, excess, active)
+        # The widened limits leave just that point.
+        return Projected(least, excess, active, prices and prices.buy)
+
+    def _cheapest(
+        self, room: Array, move: Array, whitening: Array, prices: Prices, active: Array
+    ) -> tuple[Array, Array]:
+        kinked = prices.buy > prices.sell
+        scale = self._scale[kinked]
+        rows = self._basis[kinked] / scale[:, None]
+        if (key := kinked.tobytes()) not in self._kinked:
+            self._kinked[key] = KinkedProblem([self.hard(whitening)], rows, self._solvers)
+        size = np.sum(whitening**2)  # by which `hard` scales the cost
+        jumps = size * scale * (prices.buy - prices.sell)[kinked]
+        kinks = Kinks(prices.kinks[kinked] / scale - rows.dot(move), jumps)
+        low, high = room - self.rows.dot(move)
+        gradient = size * prices.sell.dot(self._basis)
+        found, paid = self._kinked[key].change(gradient, low, high, kinks)
+        self._note(found, active)
+        last_unit = prices.sell.copy()
+        last_unit[kinked] += paid / (size * scale)
+        return move + found.point, last_unit
+
+    def is_endless(self, room: Array, move: Array) -> bool:
+        """Say whether no limit lies in the way of this move, however far it went."""
+        changes = self.rows.dot(move)
+        moved = np.abs(changes) > FLAT * np.abs(move).max()
+        return bool(np.isinf(np.where(changes > 0, room[1], room[0]))[moved].all())
 
     def _nearest(self, problem: LimitedProblem, room: Array, move: Array, active: Array) -> Array:
         """Return the nearest move within the room, and add the sides that hold it to `active`."""
-        low, high = room - self._rows.dot(move)
-        change, rows, at_high = problem.change(np.zeros(len(move)), low, high)
-        signals = self.limited[rows]
-        active[signals] = active[signals].astype(int) | np.where(at_high, Side.HIGH, Side.LOW)
-        return move + change
+        low, high = room - self.rows.dot(move)
+        found = problem.change(np.zeros(len(move)), low, high)
+        self._note(found, active)
+        return move + found.point
+
+    def _note(self, found: Solution, active: Array) -> None:
+        signals = self.limited[found.active]
+        active[signals] = active[signals].astype(int) | np.where(found.at_high, Side.HIGH, Side.LOW)
 
     def _least_excess(self, room: Array, active: Array) -> tuple[Array, Array]:
         """Return a move that has it, and each row's."""
-        move = np.zeros(self._rows.shape[1])
-        beyond = np.zeros(len(self._rows))
+        move = np.zeros(self.rows.shape[1])
+        beyond = np.zeros(len(self.rows))
         starts = len(beyond) - np.array([*self.yielding[1:], 0])
         for problem, rank in zip(self._by_rank, map(slice, starts, starts[1:]), strict=True):
             own = _widened(room, beyond)
             own[:, rank.stop :] = [[-np.inf], [np.inf]]
-            if not feasible(*(own - self._rows.dot(move))):
+            if not feasible(*(own - self.rows.dot(move))):
                 move = self._nearest(problem, own, move, active)
-            values = self._rows[rank].dot(move)
+            values = self.rows[rank].dot(move)
             beyond[rank] = values - np.clip(values, *room[:, rank])
             beyond[rank] += ACCEPTED * np.sign(beyond[rank])  # so that rounding leaves some room
         return move, beyond

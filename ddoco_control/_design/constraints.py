@@ -1,0 +1,166 @@
+"""Constraints that couple signals: what the user states, and the rows that it gives."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import LinearConstraint, linprog
+
+from .._base.checks import RUNAWAY, Array, labelled, quoted
+from .._data.record import Record
+from .._model.curves import Curves
+from .._model.sums import Sums
+from .._step.bounds import Bounds
+from .._step.thresholds import MOST_SUMS
+
+Sum = tuple[Mapping[str, float], float | None, float | None]
+Constraints = Mapping[str, Sum | LinearConstraint]
+
+
+def checked_constraints(given: Any, record: Record) -> Constraints | None:
+    """Return a copy, in which a `LinearConstraint` is dense and has both sides for each row."""
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        raise ValueError(
+            "`constraints` must be a dict by name, as in {'supply': ({'a': 1, 'b': 1}, None, 5)}."
+        )
+    labels = record.input_labels + record.output_labels + record.disturbance_labels
+    signals = len(record.inputs) + len(record.outputs)
+    checked: dict[str, Sum | LinearConstraint] = {}
+    for name, one in given.items():
+        if not isinstance(name, str) or name in labels:
+            raise ValueError(
+                f"The constraint {name!r} needs a name that is text, and is no signal's label."
+            )
+        if isinstance(one, LinearConstraint):
+            checked[name] = _checked_rows(name, one, signals)
+        else:
+            checked[name] = _checked_sum(name, one, labels)
+    if (count := sides_of(checked).shape[1]) > MOST_SUMS:
+        raise ValueError(f"The constraints have {count} rows. Give at most {MOST_SUMS}.")
+    sums = sums_of(checked, record)
+    for name, row, low, high in zip(sums.names, sums.of_signals, *sides_of(checked), strict=True):
+        if not row.any():
+            raise ValueError(f"The constraint {name!r} has no input or output in it. Give one.")
+        if not (low <= high and low < np.inf and high > -np.inf):
+            raise ValueError(
+                f"The constraint {name!r} contradicts itself: no value lies from {low:g} to "
+                f"{high:g}. Give the low side first, with None for no bound."
+            )
+    return checked or None
+
+
+def _checked_sum(name: str, given: Any, labels: list[str]) -> Sum:
+    is_triple = isinstance(given, tuple | list) and len(given) == 3
+    terms = labelled(given[0]) if is_triple else None
+    if terms is None:
+        raise ValueError(
+            f"The constraint {name!r} must be linear: a sum such as ({{{labels[0]!r}: 1}}, low, "
+            "high), or a scipy.optimize.LinearConstraint. For a curved one, give its tangents."
+        )
+    if unknown := [label for label in terms if label not in labels]:
+        raise ValueError(
+            f"The constraint {name!r} names {quoted(unknown)}, which the record does not have. "
+            f"Choose from {quoted(labels)}."
+        )
+    finite = all(
+        isinstance(one, numbers.Real) and math.fabs(one) < RUNAWAY for one in terms.values()
+    )
+    if not (finite and all(isinstance(side, numbers.Real | None) for side in given[1:])):
+        raise ValueError(
+            f"The constraint {name!r} needs a finite number for each coefficient, and a number or "
+            "None for each side."
+        )
+    low, high = (None if side is None else float(side) for side in given[1:])
+    return {str(label): float(one) for label, one in terms.items()}, low, high
+
+
+def _checked_rows(name: str, given: LinearConstraint, signals: int) -> LinearConstraint:
+    rows = sparse.csr_array(given.A, dtype=float).toarray()
+    if rows.shape[1] != signals or not (np.abs(rows) < RUNAWAY).all():
+        raise ValueError(
+            f"The constraint {name!r} has a matrix of shape {rows.shape}. It needs a finite column "
+            f"for each of the {signals} inputs and outputs, in that order."
+        )
+    return LinearConstraint(rows, given.lb + np.zeros(len(rows)), given.ub + np.zeros(len(rows)))
+
+
+def sides_of(constraints: Constraints | None) -> Array:
+    """Return the low side of each row, and under it the high one."""
+    sides: list[Any] = [np.zeros((2, 0))]
+    for one in (constraints or {}).values():
+        if isinstance(one, LinearConstraint):
+            sides.append([one.lb, one.ub])
+        else:
+            _, low, high = one
+            sides.append([[-np.inf if low is None else low], [np.inf if high is None else high]])
+    return np.hstack(sides)
+
+
+def sums_of(constraints: Constraints | None, record: Record) -> Sums:
+    labels = record.input_labels + record.output_labels + record.disturbance_labels
+    m = len(record.inputs)
+    q = len(record.disturbances)
+    names = []
+    blocks = [np.zeros((0, len(labels)))]
+    for name, one in (constraints or {}).items():
+        if isinstance(one, LinearConstraint):
+            blocks.append(np.pad(one.A, ((0, 0), (0, q))))
+        else:
+            blocks.append(np.array([[one[0].get(label, 0.0) for label in labels]]))
+        names += [name] * len(blocks[-1])
+    rows = np.vstack(blocks)
+    of_signals, of_disturbances = np.split(rows, [len(labels) - q], axis=1)
+    return Sums(names, of_signals, of_disturbances, np.count_nonzero(rows[:, m:], axis=1) == 0)
+
+
+def check_inputs_exist(bounds: Bounds, sums: Sums) -> None:
+    """Refuse hard constraints that no input keeps, and name a least set that conflicts."""
+    m = len(bounds.rates)
+    signals = sums.of_signals.shape[1]
+    box: Any = np.array([bounds.low[:m], bounds.high[:m]]).T
+    sizes = np.abs(sums.of_signals).max(axis=1, initial=0.0)
+    rows = sums.of_signals[:, :m] / sizes[:, None]
+    rows = np.vstack([rows, -rows])
+    room = np.append(bounds.high[signals:] / sizes, -bounds.low[signals:] / sizes)
+
+    def conflict(names: list[str]) -> bool:
+        used = np.tile(sums.hard & np.isin(sums.names, names), 2) & np.isfinite(room)
+        return used.any() and not linprog(np.zeros(m), rows[used], room[used], bounds=box).success
+
+    names = list(dict.fromkeys(sums.names))
+    if not conflict(names):
+        return
+    for name in list(names):
+        if conflict(others := [one for one in names if one != name]):
+            names = others
+    raise ValueError(
+        f"No input within its limits keeps {quoted(names)}: they contradict each other or those "
+        "limits. Widen one of them."
+    )
+
+
+def on_curves(sums: Sums, curves: Curves) -> list[str]:
+    """Return the sums that hold a bent signal, and so are not linear in the plan."""
+    bent = np.count_nonzero(sums.of_signals[:, [i for i, _ in curves.bent]], axis=1)
+    return list(dict.fromkeys(compress(sums.names, bent)))
+
+
+def check_straight(sums: Sums, curves: Curves) -> None:
+    if names := on_curves(sums, curves):
+        raise ValueError(
+            f"The sum {quoted(names)} holds a signal for which a curve was fitted, so it is not "
+            "linear in the plan. Design from `Behavior(record, curves=False)`."
+        )
+
+
+def without_sides(constraints: Constraints | None) -> Constraints:
+    return {
+        name: LinearConstraint(one.A) if isinstance(one, LinearConstraint) else (one[0], None, None)
+        for name, one in (constraints or {}).items()
+    }
