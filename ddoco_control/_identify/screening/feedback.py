@@ -25,6 +25,7 @@ _ROWS_TO_AN_UNKNOWN = 2
 _FEWEST_LEVELS = 5  # a quiet loop's input may take few values, and a relay's takes fewer
 # The outputs drive an input if they cut the error of a prediction from its past to this share.
 _DRIVEN_SHARE = 0.75
+_CAUSED_SHARE = 0.75  # of what they leave; another signal that explains as much tells a cause
 _CLEAR = 5.0  # standard deviations: chance gives that once in a million
 _LAW_TAPS = 10
 _LAW_TIME_CONSTANTS = (3.0, 10.0)  # of the filters that a controller may have
@@ -34,7 +35,7 @@ _LAW_ERROR = 1e-3  # of the input's standard deviation, since those only come ne
 class FeedbackEvidence(NamedTuple):
     """What the log shows of a controller behind one input."""
 
-    answers: bool = False  # the outputs' past helps to predict the input
+    answers: bool = False  # the outputs' past helps to predict it, and it may answer at once
     output: int | None = None  # the one that drives it, if the outputs make most of its moves
     sign: float = 0.0  # of its first answer to that output
 
@@ -102,8 +103,10 @@ def _judged(late: Array, j: int, q: int, step: float) -> FeedbackEvidence:
     # They count against an input unless it looks designed: white, or mostly held.
     white = _regression(late, j, np.zeros(own.shape, bool)).score <= _regression(late, j, own).score
     held = _is_held(late[:, 0, j] - late[:, 1, j], step)
-    driven = (by_past if white or held else by_all).variance < _DRIVEN_SHARE * by_inputs.variance
-    answers = by_past.score < by_inputs.score and (driven or not held)
+    acts = _is_a_cause(late, j, q, inputs | outputs)
+    designed = white or held or acts
+    driven = (by_past if designed else by_all).variance < _DRIVEN_SHARE * by_inputs.variance
+    answers = by_past.score < by_inputs.score and (driven or not held) and not acts
     if not driven:
         return FeedbackEvidence(answers)
     significance = by_all.significance[:, q:]
@@ -111,6 +114,24 @@ def _judged(late: Array, j: int, q: int, step: float) -> FeedbackEvidence:
     by_lag = significance[:, output]
     first = int((np.abs(by_lag) >= min(_CLEAR, np.abs(by_lag).max())).argmax())
     return FeedbackEvidence(answers, output, float(np.sign(by_lag[first])))
+
+
+def _is_a_cause(late: Array, j: int, q: int, used: Array) -> bool:
+    """Say whether the outputs follow input j within the sample, and not the other way round.
+
+    Another input or a measured disturbance that moves them at once would then move a law's input
+    too. If it tells little of this one until the outputs are known, they are the effect of both.
+    """
+    lag, signal = np.ogrid[: late.shape[1], : late.shape[2]]
+    others = (lag == 0) & (signal < q)
+    outputs = (lag == 0) & (signal >= q)
+    by_past, with_others, with_outputs, with_both = (
+        _regression(late, j, used & ~left_out)
+        for left_out in (others | outputs, outputs, others, np.zeros_like(used))
+    )
+    alone = by_past.variance - with_others.variance
+    beside_outputs = with_outputs.variance - with_both.variance
+    return beside_outputs > _CAUSED_SHARE * with_outputs.variance and beside_outputs > 2 * alone
 
 
 def _is_held(moves: Array, step: float) -> bool:
