@@ -32,7 +32,7 @@ from .combinations import check_may_be_limited, check_may_be_priced
 from .constraints import check_straight
 from .defaults import defaults_for
 from .equations import after_each_input, equations_for, layout_for, limit_offsets, planned_signals
-from .feedback.confidence import prediction_errors
+from .feedback.confidence import load_surprises, prediction_errors
 from .feedback.kinds import Feedback, offset_feedback, stabilized_feedback, tuned_feedback
 from .feedback.loads import load_model
 from .feedback.stabilizing import no_modes, unstable_modes
@@ -296,7 +296,7 @@ class Design:
         return plan_problem(
             self.equations, self.planned_signals, self.terminal, objective,
             self.table._replace(bounds=bounds), (modes, growth), weight, hard,
-            PRICED_SLACK if self._priced else SLACK,
+            PRICED_SLACK if self._priced else SLACK, self._peak_margins(),
         )  # fmt: skip
 
     @cached_property
@@ -336,9 +336,8 @@ class Design:
         tightening = np.zeros((horizon + 1, p))
         if self.settings.confidence is not None:
             tightening += ndtri(self.settings.confidence) * self._prediction_errors
-        if (
-            self._surge_margin and not self._priced
-        ):  # it grows along the horizon, so that noise needs no sudden move
+        if self._surge_margin and not self._priced:
+            # It grows along the horizon, so that noise needs no sudden move.
             stated = self.settings.bounds or Bounds.none(m, p)
             ranges = (stated.high - stated.low)[m : m + p]
             ranges = np.where(np.isfinite(ranges), ranges, self.prediction.scale[m:])
@@ -346,6 +345,21 @@ class Design:
             tightening += np.outer(growth, self._surge_margin * ranges)
         # The outputs' errors may all push a sum the same way.
         return np.hstack([tightening, tightening @ np.abs(self.table.sums.of_signals[:, m:]).T])
+
+    def _peak_margins(self) -> Array:
+        """Return how far each of z and each sum keeps below a peak that is already paid for.
+
+        A plan that rode on it would raise it with every error, and never get that money back.
+        """
+        prediction = self.prediction
+        sums = self.table.sums
+        if self.settings.confidence is None or not self._priced:
+            return np.zeros(len(self.table.labels))
+        surprises = np.diag(load_surprises(self.identified))
+        direct = prediction.dynamics.D[:, prediction.m :] / prediction.disturbance_scale
+        unforeseen = np.diag(np.r_[np.zeros(prediction.m), self._prediction_errors[0]])
+        errors = np.hstack([sums.after(direct @ surprises, surprises), sums.after(unforeseen)])
+        return ndtri(self.settings.confidence) * np.linalg.norm(errors, axis=1)
 
     @cached_property
     def _prediction_errors(self) -> Array:

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..._base.checks import Array
 from ..._data.experiments import known_spans, pieces_of
+from ..._data.hankel import windows
 from ..._model.dynamics import free_run, states_of
 from ..._model.identification import Identification
 from .kinds import Feedback
 
 _LATEST = 20_000  # samples of each piece
 _SHORTEST_SPELL = 30  # samples
+_LOAD_LAGS = 8
 _SETTLING = 3  # time constants, after which a prediction has forgotten its start
 _LEAST_TRUE_SHARE = 0.05  # of a variance: the sensor's part of it is not known better than that
 
@@ -45,6 +47,21 @@ def prediction_errors(
     of_sensor = (identified.statistics.sensor_noise * model.scale[model.q :]) ** 2
     true = np.maximum(variance - of_sensor, _LEAST_TRUE_SHARE * variance)
     return np.sqrt(np.maximum.accumulate(true))
+
+
+def load_surprises(identified: Identification) -> Array:
+    """Return how far each measured disturbance strays, in a sample, from what its past foretells.
+
+    That is about the least error of a forecast, as a standard deviation in the user's units.
+    """
+    model = identified.model
+    pieces = [piece[model.m : model.q] for piece in pieces_of(identified.records)]
+    blocks = list(windows(pieces, _LOAD_LAGS + 1, _LATEST)) if model.q > model.m else []
+    surprises = np.zeros(model.q - model.m)
+    for j, late in enumerate(np.concatenate(blocks).transpose(2, 0, 1) if blocks else ()):
+        past = np.c_[late[:, :-1], np.ones(len(late))]
+        surprises[j] = np.std(late[:, -1] - past @ np.linalg.lstsq(past, late[:, -1], rcond=None)[0])
+    return surprises
 
 
 def _spells(pieces: list[Array], region: Sequence[float] | None) -> list[Array]:

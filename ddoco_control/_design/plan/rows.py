@@ -30,6 +30,7 @@ def plan_problem(
     terminal_weight: float,
     hard: list[Array | None],
     slack: float,
+    peak_margins: Array,
 ) -> PlanProblem:
     """`forecast` is z at each planned sample, and then at rest.
 
@@ -81,7 +82,7 @@ def plan_problem(
     return PlanProblem(
         grid, limited, modes, origin, scale, signals, spans.plan, values, values[:, spans.plan],
         slacks, slack, hard if len(limited.soft) else [], end,
-        *objective.end_residual(end, end_of_state),
+        *objective.end_residual(end, end_of_state), peak_margins,
     )  # fmt: skip
 
 

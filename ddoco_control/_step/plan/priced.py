@@ -60,7 +60,8 @@ class PricedPlan:
             np.append(jumps, (bill.peak * scale)[peaked]),
         )
         counts = grid.nodes[:, None] < bill.peak_samples
-        paid = np.where(counts, ((bill.peak_paid - origin) / scale)[peaked], np.inf).ravel()
+        free = (bill.peak_paid - problem.peak_margins - origin) / scale
+        paid = np.where(counts, free[peaked], np.inf).ravel()
         low = np.append(room[0], np.full(len(paid), -np.inf))
         high = np.append(room[1], paid - self._peak_values.dot(linear))
         found, _ = self._qp.change(np.pad(gradient, (0, len(peaked))), low, high, kinks)

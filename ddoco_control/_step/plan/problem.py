@@ -48,12 +48,11 @@ class PlanProblem(NamedTuple):
     rows: Array  # the same, on the plan alone
     slacks: Array
     slack: float  # a soft row yields by about its square, for each unit of the pull on it
-    hard: list[
-        Array | None
-    ]  # for each form, a basis of the changes that it allows, or None for all
+    hard: list[Array | None]  # for each form, a basis of the changes that it allows; None for all
     end: Array
     end_residual: Array  # for each unit of g
     residual: Array  # the objective's, and any more of g that `end_residual` needs
+    peak_margins: Array  # by which each of z and each sum keeps below a peak that is paid for
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
