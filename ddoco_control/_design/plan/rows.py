@@ -16,6 +16,7 @@ TERMINAL_WEIGHT = 1e3
 REPLANNED_TERMINAL_WEIGHT = 3.0
 SLACK = 1e-2
 PRICED_SLACK = 1e-3  # a tariff pulls a hundred times as far
+_SLIGHT = 0.02  # of the largest answer to a pulse
 _FIRST_SOFTNESS = 0.1  # the target has settled the ranks, so this only orders a passing conflict
 _HARD_SOFTNESS = 0.03  # of a sum of inputs; `HardSums` takes out what little it then yields
 
@@ -62,6 +63,10 @@ def plan_problem(
     signals = z[:-1, : len(bounds.low)]
     at_rest = z[-1:]
     z = grid.at_nodes(z[:-1])
+    if not hard:  # a fit's slight direct term would answer each error of noise with a huge move
+        pulses = np.abs(signals[:, m:, spans.plan.start :][..., :m])
+        slight = pulses[0].max(axis=1) < _SLIGHT * pulses.max(axis=(0, 2))
+        z[0, m + np.flatnonzero(slight), spans.plan] = 0.0
     groups = (
         z[:, limited.inputs],
         np.diff(z[:, limited.rates], axis=0) / np.diff(grid.nodes)[:, None, None],
