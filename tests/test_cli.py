@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -77,8 +78,9 @@ def test_every_option_of_the_controller_has_a_flag(capsys):
     with pytest.raises(SystemExit):
         main(["design", "--help"])
     flags = capsys.readouterr().out
+    functions = "gradient_step", "plan_constraints"
     for name in list(inspect.signature(dd.DataDrivenOCOController).parameters)[1:]:
-        assert f"{name.replace('_', '-')} " in flags or name == "gradient_step"  # a function
+        assert f"{name.replace('_', '-')} " in flags or name in functions
     options = (
         "--peak-sensitivity 1.4 --jitter 0.2 --move-weight 0.1 --fallback 5 5.5 --rate-limits 1"
     )
@@ -89,3 +91,21 @@ def test_every_option_of_the_controller_has_a_flag(capsys):
     assert (controller.peak_sensitivity, controller.jitter) == (1.4, 0.2)
     assert all(part in report for part in ("a: 5, b: 5.5", "after 7 ", "kB of flash"))
     assert "controlled y " in " ".join(str(controller).split())
+
+
+def test_design_takes_a_constraint_and_prices(tmp_path, capsys):
+    log = Path(dd.__file__).with_name("heater_log.csv")
+    words = "--inputs Q1 Q2 --outputs T1 T2 --input-limits 0 100 --controlled "
+    words += "--constraint supply -inf 120 Q1 1 Q2 1 --price Q1 -2 --price Q2 -1"
+    files = ["--report", tmp_path / "a.html", "--plot", tmp_path / "a.png", "--c-code", tmp_path]
+    assert main(["design", str(log), *words.split(), *map(str, files)]) == 0
+    printed = capsys.readouterr().out
+    assert "supply is 1 Q1 + 1 Q2" in printed and "Q1: -2, Q2: -1" in printed
+    final = re.search(r"final inputs +Q1: (\S+), Q2: (\S+)", printed).groups()
+    assert list(map(float, final)) == pytest.approx([100, 20], abs=0.1)
+    page = (tmp_path / "a.html").read_text()
+    assert "The tariff sets in" in page and "Q1: -2, Q2: -1" in page
+    assert "ddoco_set_prices" in (tmp_path / "ddoco.h").read_text()
+    for wrong in "--constraint supply 0 120 Q1", "--price Q1", "--price Q1 cheap":
+        assert main(["design", str(log), *words.split()[:6], *wrong.split()]) == 2
+        assert wrong.split()[0] in capsys.readouterr().err

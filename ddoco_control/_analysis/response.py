@@ -80,8 +80,8 @@ class ClosedLoopResponse(control.TimeResponseData):
         sums = table.sums
         loads = loads[: sums.of_disturbances.shape[1]]
         first = len(self.u) + len(self.y)
-        values = sums.after(np.vstack([self.u, self.y]), loads)[first:]
-        optimal = sums.after(np.vstack([self.optimal_inputs, self.optimal_outputs]), loads)[first:]
+        values = sums.values(np.vstack([self.u, self.y]), loads)
+        optimal = sums.values(np.vstack([self.optimal_inputs, self.optimal_outputs]), loads)
         sides = np.transpose(table.bounds[:2])[first:]
         self._sums = tuple(zip(sums.names, values, optimal, sides, strict=True))
 

@@ -24,9 +24,12 @@ from .._base.files import write_atomically
 from .._base.text import as_text, named
 from .._behavior.behavior import Behavior
 from .._behavior.plot import panel_count
+from .._costs.general import Cost
 from .._costs.quadratic import QuadraticCost
+from .._costs.tariff import Tariff, tariff_rows
 from .._data.files.reading import read_record
 from .._data.record import Record
+from .._design.constraints import Constraints
 from .._design.limits import Limits
 from .._design.options import SOLVERS
 from .._design.plan.weights import Weights
@@ -120,6 +123,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--confidence", type=float, help="the share of samples for which those are to hold")
     add("--ranks", help="of the output limits; 1 matters most", **numbers)
     add("--rate-limits", help="the largest change per step", **numbers)
+    repeated: dict[str, Any] = {"nargs": "+", "action": "append", "default": [], "metavar": "WORD"}
+    add("--constraint", help="on a sum: NAME LOW HIGH, then each LABEL FACTOR", **repeated)
+    add("--price", help="of a signal or a sum: LABEL BUY [SELL [PEAK]]", **repeated)
     add("--target", nargs="+", type=float, metavar="VALUE", help="run a what-if to these outputs")
     add("--plot", type=Path, metavar="FILE", help="save the what-if, or else the fit")
     add("--save", type=Path, metavar="FILE", help="save the controller, for load_controller")
@@ -213,14 +219,20 @@ def _design(options: argparse.Namespace) -> list[str]:
         target = per_signal(
             target[0] if len(target) == 1 else target, record.output_labels, "--target"
         )
-    cost = QuadraticCost(output_target=0.0 if target is None else target)
+    cost: Cost = QuadraticCost(output_target=0.0 if target is None else target)
+    if tariff := _tariff(options.price):
+        cost = tariff if target is None else tariff + cost
+    has_cost = target is not None or tariff is not None
     _check_format(options.plot)
     controller = _controller(record, options)
-    panels = panel_count(controller.behavior.identification) if target is None else p + m
-    figure, axes = _figure(panels, options.plot, shared=target is not None)
+    panels = p + m + len(options.constraint)
+    panels = panels if has_cost else panel_count(controller.behavior.identification)
+    figure, axes = _figure(panels, options.plot, shared=has_cost)
     print(controller)
+    if tariff:
+        print(as_text("Tariff", tariff_rows(tariff)))
     unit = record.time_unit
-    if target is not None:
+    if has_cost:
         response = _what_if(controller, cost)
         rows = [
             ("final outputs", named(record.output_labels, response.y[:, -1])),
@@ -244,9 +256,9 @@ def _design(options: argparse.Namespace) -> list[str]:
         print("Wrote", controller.generate_c(options.c_code, cost, precision=options.precision))
     if options.fmu:
         resting = QuadraticCost(output_target=controller.manifold.operating_point.outputs)
-        print("Wrote", controller.generate_fmu(options.fmu, resting if target is None else cost))
+        print("Wrote", controller.generate_fmu(options.fmu, cost if has_cost else resting))
     if options.report:
-        controller.save_report(options.report, None if target is None else cost)
+        controller.save_report(options.report, cost if has_cost else None)
         print(f"Saved the report to {options.report}")
     return controller.behavior.notes
 
@@ -275,6 +287,7 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         _pairs(options.output_limits, p, "output"),
         options.confidence,
         _one_or_each(options.ranks),
+        _constraints(options.constraint),
     )
     plain = "order horizon step_size solver feedback replan peak_sensitivity jitter sensor_timeout"
     kind: Any = DataDrivenOCOController
@@ -290,6 +303,31 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         fallback=fallback if fallback in (None, "hold") else real_array(fallback, "--fallback"),
         **{name: getattr(options, name) for name in plain.split()},
     )
+
+
+def _constraints(given: list[list[str]]) -> Constraints:
+    constraints = {}
+    for name, *words in given:
+        if len(words) < 4 or len(words) % 2 or name in constraints:
+            raise ValueError(
+                "--constraint takes a new name, LOW and HIGH, and then each label and its factor, "
+                "as in: supply -inf 120 Q1 1 Q2 1."
+            )
+        low, high, *factors = real_array(words[:2] + words[3::2], "--constraint").tolist()
+        constraints[name] = dict(zip(words[2::2], factors, strict=True)), low, high
+    return constraints
+
+
+def _tariff(given: list[list[str]]) -> Tariff | None:
+    buy: dict[str, float] = {}
+    sell: dict[str, float] = {}
+    peak: dict[str, float] = {}
+    for label, *words in given:
+        if not 1 <= len(words) <= 3 or label in buy:
+            raise ValueError("--price takes a new label, and one to three prices: BUY SELL PEAK.")
+        for term, price in zip((buy, sell, peak), real_array(words, "--price"), strict=False):
+            term[label] = price
+    return Tariff(buy, sell, peak=peak) if given else None
 
 
 def _one_or_each(values: list[Any] | None) -> Any:
@@ -308,7 +346,7 @@ def _pairs(bounds: list[float] | None, count: int, kind: str) -> tuple[Array, Ar
     return low, high
 
 
-def _what_if(controller: DataDrivenOCOController, cost: QuadraticCost) -> ClosedLoopResponse:
+def _what_if(controller: DataDrivenOCOController, cost: Cost) -> ClosedLoopResponse:
     steps = 3 * controller.horizon + 50 + 10 * round(1 / (controller.feedback or 1))
     return closed_loop_response(controller.behavior, controller, cost, steps)
 

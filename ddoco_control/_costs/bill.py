@@ -49,7 +49,7 @@ def billed(cost: Any, record: Record, sums: Sums) -> Any:
     """Return the cost with its terms in the order of the record's signals, and of the sums."""
     if not isinstance(cost, Tariff):
         return matched(cost, record)
-    labels = record.input_labels + record.output_labels + sums.names
+    labels = priced_labels(record, sums)
     terms = []
     for name in TERMS:
         term = getattr(cost, name)
@@ -58,11 +58,19 @@ def billed(cost: Any, record: Record, sums: Sums) -> Any:
     return Bill._make([*terms, matched(cost.smooth or NO_COST, record), sums, np.inf])
 
 
+def priced_labels(record: Record, sums: Sums) -> list[Any]:
+    """A convex function has no price, and so no label here."""
+    labels = record.input_labels + record.output_labels + sums.names
+    functions = sums.convex.places if sums.convex else ()
+    return [None if i in functions else label for i, label in enumerate(labels)]
+
+
 def check_priced(names: Any, labels: list[str], owner: str) -> None:
     if unknown := [name for name in names if labels.count(name) != 1]:
+        known = quoted([label for label in labels if label is not None])
         raise ValueError(
             f"The {owner} names {quoted(unknown)}, which is no input, output or sum of one row. "
-            f"Choose from {quoted(labels)}, or name a sum in `Limits(constraints=...)`."
+            f"Choose from {known}, or name a sum in `Limits(constraints=...)`."
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import Array
+from .._base.constants import IN_HAND
 from .bill import Bill, smooth_part
 from .general import Cost, check_is_cost
 from .preview import Preview
@@ -13,7 +14,6 @@ from .quadratic import QuadraticCost, with_linear
 from .symbolic import CasadiCost
 
 _TERMS = ("output_target", "input_target", "input_price")
-_IN_HAND = 2e-5  # of a rate limit, for each sample
 
 
 class Outlook(NamedTuple):
@@ -204,6 +204,6 @@ class Reader:
 
 def _with_time_in_hand(limits: Array, standing: Array, rates: Array) -> Array:
     """Draw later limits in a little, or a plan that arrives at full rate misses by rounding."""
-    inset = np.outer(np.nan_to_num(rates, posinf=0.0), _IN_HAND * np.arange(limits.shape[2]))
+    inset = np.outer(np.nan_to_num(rates, posinf=0.0), IN_HAND * np.arange(limits.shape[2]))
     inset = np.minimum(inset, (limits[1] - limits[0]) / 2)
     return np.where(limits == standing, limits, limits + np.array([inset, -inset]))

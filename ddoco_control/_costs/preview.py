@@ -12,7 +12,7 @@ from .._base.checks import RUNAWAY, frozen, in_order, labelled, real_array
 from .._data.record import Record
 from .._model.sums import Sums
 from .._numerics.extension import finite_series
-from .bill import billed, check_priced
+from .bill import billed, check_priced, priced_labels
 from .general import Cost
 
 
@@ -178,7 +178,7 @@ def matched_preview(preview: Preview, record: Record, sums: Sums) -> Preview:
         _stacked(low, record.input_labels, "input_limits", math.nan),
         _stacked(high, record.input_labels, "input_limits", math.nan),
     )
-    labels = record.input_labels + outputs + sums.names
+    labels = priced_labels(record, sums)
     for name in "buy", "sell":
         check_priced(getattr(preview, name) or (), labels, f"preview's `{name}`")
         setattr(ordered, name, _stacked(getattr(preview, name), labels, name, math.nan))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import RUNAWAY, Array, labelled, quoted
+from .._base.text import named
 from .terms import flat
 
 TERMS = ("buy", "sell", "threshold", "peak", "peak_paid")
@@ -125,6 +126,16 @@ class Tariff:
     def __repr__(self) -> str:
         terms = ", ".join(f"{name}={one}" for name, one in self._terms.items() if one)
         return f"{self._smooth!r} + " * (self._smooth is not None) + f"Tariff({terms})"
+
+
+def tariff_rows(tariff: Tariff) -> list[tuple[str, str]]:
+    """Return its terms, for a report."""
+    terms = {name.replace("_", " "): getattr(tariff, name) for name in TERMS}
+    return [
+        (name, named(list(one), np.array([*one.values()]), "{:g}"))
+        for name, one in terms.items()
+        if one
+    ]
 
 
 def _by_label(given: Any, name: str) -> dict[str, float]:

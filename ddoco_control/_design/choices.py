@@ -29,6 +29,8 @@ def design_for(identified: Identification, options: Settings) -> Design:
     defaults = defaults_for(identified)
     settings = with_defaults(identified, options)
     tuned = settings.peak_sensitivity is not None
+    if tuned and defaults.open_horizon:
+        settings = replace(settings, eases=True)
     prestabilizing = prestabilizing_gain(model) if tuned and instability(identified) else None
     prediction = PredictionModel(model, settings.stabilizer, prestabilizing)
     longest = _check_horizon(identified, prediction, options, tuned)

@@ -4,21 +4,27 @@ import math
 import numbers
 from collections.abc import Mapping
 from itertools import compress
-from typing import Any
+from typing import Any, TypeAlias
 
+import casadi
 import numpy as np
 from scipy import sparse
-from scipy.optimize import LinearConstraint, linprog
+from scipy.optimize import LinearConstraint
 
 from .._base.checks import RUNAWAY, Array, labelled, quoted
 from .._data.record import Record
+from .._model.convex import Convex
 from .._model.curves import Curves
 from .._model.sums import Sums
+from .._numerics.qp import ACCEPTED, SolverFailure
 from .._step.bounds import Bounds
+from .._step.hard_sums import HardSums
 from .._step.thresholds import MOST_SUMS
+from .functions import checked_function, typical_slopes
 
 Sum = tuple[Mapping[str, float], float | None, float | None]
-Constraints = Mapping[str, Sum | LinearConstraint]
+Constraint: TypeAlias = Sum | LinearConstraint | casadi.Function
+Constraints = Mapping[str, Constraint]
 
 
 def checked_constraints(given: Any, record: Record) -> Constraints | None:
@@ -31,7 +37,7 @@ def checked_constraints(given: Any, record: Record) -> Constraints | None:
         )
     labels = record.input_labels + record.output_labels + record.disturbance_labels
     signals = len(record.inputs) + len(record.outputs)
-    checked: dict[str, Sum | LinearConstraint] = {}
+    checked: dict[str, Constraint] = {}
     for name, one in given.items():
         if not isinstance(name, str) or name in labels:
             raise ValueError(
@@ -39,6 +45,8 @@ def checked_constraints(given: Any, record: Record) -> Constraints | None:
             )
         if isinstance(one, LinearConstraint):
             checked[name] = _checked_rows(name, one, signals)
+        elif isinstance(one, casadi.Function):
+            checked[name] = checked_function(name, one, record)
         else:
             checked[name] = _checked_sum(name, one, labels)
     if (count := sides_of(checked).shape[1]) > MOST_SUMS:
@@ -60,8 +68,8 @@ def _checked_sum(name: str, given: Any, labels: list[str]) -> Sum:
     terms = labelled(given[0]) if is_triple else None
     if terms is None:
         raise ValueError(
-            f"The constraint {name!r} must be linear: a sum such as ({{{labels[0]!r}: 1}}, low, "
-            "high), or a scipy.optimize.LinearConstraint. For a curved one, give its tangents."
+            f"The constraint {name!r} must be a sum such as ({{{labels[0]!r}: 1}}, low, "
+            "high), a scipy.optimize.LinearConstraint, or a casadi.Function of (u, y)."
         )
     if unknown := [label for label in terms if label not in labels]:
         raise ValueError(
@@ -96,6 +104,8 @@ def sides_of(constraints: Constraints | None) -> Array:
     for one in (constraints or {}).values():
         if isinstance(one, LinearConstraint):
             sides.append([one.lb, one.ub])
+        elif isinstance(one, casadi.Function):
+            sides.append(np.tile([[-np.inf], [0.0]], one.numel_out(0)))
         else:
             _, low, high = one
             sides.append([[-np.inf if low is None else low], [np.inf if high is None else high]])
@@ -107,33 +117,52 @@ def sums_of(constraints: Constraints | None, record: Record) -> Sums:
     m = len(record.inputs)
     q = len(record.disturbances)
     names = []
+    functions = {}
     blocks = [np.zeros((0, len(labels)))]
     for name, one in (constraints or {}).items():
         if isinstance(one, LinearConstraint):
             blocks.append(np.pad(one.A, ((0, 0), (0, q))))
+        elif isinstance(one, casadi.Function):
+            blocks.append(np.pad(typical_slopes(one, record), ((0, 0), (0, q))))
+            functions[name] = one
         else:
             blocks.append(np.array([[one[0].get(label, 0.0) for label in labels]]))
         names += [name] * len(blocks[-1])
     rows = np.vstack(blocks)
     of_signals, of_disturbances = np.split(rows, [len(labels) - q], axis=1)
-    return Sums(names, of_signals, of_disturbances, np.count_nonzero(rows[:, m:], axis=1) == 0)
+    hard = np.count_nonzero(rows[:, m:], axis=1) == 0
+    convex = None
+    if functions:
+        places = len(labels) - q + np.flatnonzero([name in functions for name in names])
+        convex = Convex.of(list(functions.values()), m, len(record.outputs), places)
+    return Sums(names, of_signals, of_disturbances, hard, convex)
 
 
-def check_inputs_exist(bounds: Bounds, sums: Sums) -> None:
+def check_inputs_exist(constraints: Constraints, bounds: Bounds, record: Record) -> None:
     """Refuse hard constraints that no input keeps, and name a least set that conflicts."""
     m = len(bounds.rates)
-    signals = sums.of_signals.shape[1]
-    box: Any = np.array([bounds.low[:m], bounds.high[:m]]).T
-    sizes = np.abs(sums.of_signals).max(axis=1, initial=0.0)
-    rows = sums.of_signals[:, :m] / sizes[:, None]
-    rows = np.vstack([rows, -rows])
-    room = np.append(bounds.high[signals:] / sizes, -bounds.low[signals:] / sizes)
+    z = np.vstack([record.inputs, record.outputs])
+    spread = np.nanstd(z, axis=1)
+    scale = np.where(spread > 0, spread, 1.0)
+    box = bounds.low[:m], bounds.high[:m]
+    start = np.clip(np.nanmean(record.inputs, axis=1), *box)
 
     def conflict(names: list[str]) -> bool:
-        used = np.tile(sums.hard & np.isin(sums.names, names), 2) & np.isfinite(room)
-        return used.any() and not linprog(np.zeros(m), rows[used], room[used], bounds=box).success
+        chosen = {name: constraints[name] for name in names}
+        sums = sums_of(chosen, record)
+        low, high = np.hstack([np.array(bounds[:2])[:, : len(z)], sides_of(chosen)])
+        own = Bounds(low, high, bounds.rates)
+        try:
+            u = HardSums(sums, scale, own).projected(start, box, own)
+        except SolverFailure:
+            return True
+        values = sums.values(np.pad(u, (0, len(z) - m))[:, None], 0 * record.disturbances[:, :1])[
+            :, 0
+        ]
+        beyond = np.maximum(values - high[len(z) :], low[len(z) :] - values)
+        return bool((beyond > ACCEPTED * sums.scale_after(scale)[len(z) :])[sums.hard].any())
 
-    names = list(dict.fromkeys(sums.names))
+    names = list(constraints)
     if not conflict(names):
         return
     for name in list(names):
@@ -160,6 +189,7 @@ def check_straight(sums: Sums, curves: Curves) -> None:
 
 
 def without_sides(constraints: Constraints | None) -> Constraints:
+    """The constraints are linear."""
     return {
         name: LinearConstraint(one.A) if isinstance(one, LinearConstraint) else (one[0], None, None)
         for name, one in (constraints or {}).items()

@@ -32,7 +32,7 @@ from .combinations import check_may_be_limited, check_may_be_priced
 from .constraints import check_straight
 from .defaults import defaults_for
 from .equations import after_each_input, equations_for, layout_for, limit_offsets, planned_signals
-from .feedback.confidence import load_surprises, prediction_errors
+from .feedback.confidence import peak_errors, prediction_errors
 from .feedback.kinds import Feedback, offset_feedback, stabilized_feedback, tuned_feedback
 from .feedback.loads import load_model
 from .feedback.stabilizing import no_modes, unstable_modes
@@ -47,6 +47,9 @@ from .plan.weights import correction_norm
 from .supervision import fault_detector
 from .tuning.gains import PEAK_SENSITIVITY, Tuning
 
+_REPRIEVE = 2  # nodes: the one of the next input, and the first that it reaches through a state
+_LEAST_SLACK = 1e-3  # of a row's size; with less, CasADi's solver takes rows for dependent
+_LEAST_SINGLE_SLACK = {False: 0.01, True: 0.003}  # by `priced`; a float must resolve its square
 _SHORTEST_TIMEOUT = 10  # samples
 _SURGE_MARGIN = 0.1  # of a level's range, at the end of the horizon
 _UNSTABLE_MARGIN = 0.1  # of an input's range, kept in hand to hold an unstable plant at its target
@@ -115,6 +118,7 @@ class Design:
         self.terminal = Terminal(self.prediction, grid, tolerance)
         self._previewed = 0  # the samples of a preview that the plan takes
         self._priced = False  # whether the plan serves a tariff
+        self._least_slack = _LEAST_SLACK if settings.eases else 0.0
         self._objectives: dict[tuple[int, ...], PlanCost] = {}
 
     def in_service(self, **changes: Any) -> "Design":
@@ -152,6 +156,11 @@ class Design:
         )
         other._previewed = settings.horizon + 1  # noqa: SLF001
         other._priced = priced  # noqa: SLF001
+        return other
+
+    def in_single_precision(self) -> "Design":
+        other = copy.copy(self)
+        other._least_slack = _LEAST_SINGLE_SLACK[self._priced]  # noqa: SLF001
         return other
 
     @property
@@ -210,7 +219,8 @@ class Design:
     @property
     def solver(self) -> str:
         """The one that runs. The closed form is the same in the kernel, and faster."""
-        if self._priced or not self._has_kernel:
+        is_plain = not self.prediction.curves and self.settings.step_size is None
+        if not self._has_kernel or (self._priced and not is_plain):
             by_qp = (
                 self.bounds or self.settings.plan_constraints or self.settings.solver == "casadi"
             )
@@ -220,7 +230,7 @@ class Design:
     @property
     def _has_kernel(self) -> bool:
         settings = self.settings
-        is_own = settings.gradient_step or settings.plan_constraints
+        is_own = settings.gradient_step or settings.plan_constraints or self.table.sums.convex
         in_numpy = settings.solver in ("casadi", "numpy") or is_own
         return kernel_is_built() and not in_numpy
 
@@ -246,12 +256,18 @@ class Design:
         own = None
         if settings.plan_constraints:
             own = OwnConstraints(settings.plan_constraints, prediction, settings.horizon + 1)
-        solvers = WarmSolvers([]) if self._priced and self._has_kernel else None
+        many_rows = self._priced or table.sums.convex
+        is_ours = kernel_is_built() and settings.solver not in ("casadi", "numpy") and not own
+        solvers = WarmSolvers([]) if many_rows and is_ours else None
+        planner = Planner(
+            self.equations, objective, self._problem(objective), self.solver, solvers, own,
+            by_qp=settings.solver == "casadi",
+        )  # fmt: skip
         return Algorithm(
             self.equations,
             Estimator(self.equations),
             Descent(optimiser, offsets, labels, objective.multipliers, settings.gradient_step),
-            Planner(self.equations, objective, self._problem(objective), self.solver, solvers, own),
+            planner,
             Supervisor(prediction, self.sensor_timeout, time, self.modes, self.detector),
             Actuation(prediction, self.hard_sums(), settings.fallback, time),
             self.tightening if self.tightening.any() else None,
@@ -293,11 +309,16 @@ class Design:
             hard = [None if objective.previewed else self.terminal.resting]
         modes = self.modes if self.bandwidth and self.grows else no_modes(self.equations)
         growth = after_each_input(self.equations, self.feedback.error_filter, modes.growth)
+        model = self.identified.model
+        stores = model.integrates and not model.dynamics.grows
+        reprieve = None
+        if (self.settings.eases or self._priced) and not objective.fixed:
+            reprieve = stores * (int(model.plant.lags.max()) + _REPRIEVE)
         return plan_problem(
             self.equations, self.planned_signals, self.terminal, objective,
             self.table._replace(bounds=bounds), (modes, growth), weight, hard,
-            PRICED_SLACK if self._priced else SLACK, self._peak_margins(),
-        )  # fmt: skip
+            PRICED_SLACK if self._priced else SLACK, reprieve, self._peak_margins(),
+        )._replace(least_slack=self._least_slack)  # fmt: skip
 
     @cached_property
     def planned_signals(self) -> Array:
@@ -347,19 +368,12 @@ class Design:
         return np.hstack([tightening, tightening @ np.abs(self.table.sums.of_signals[:, m:]).T])
 
     def _peak_margins(self) -> Array:
-        """Return how far each of z and each sum keeps below a peak that is already paid for.
-
-        A plan that rode on it would raise it with every error, and never get that money back.
-        """
-        prediction = self.prediction
-        sums = self.table.sums
-        if self.settings.confidence is None or not self._priced:
+        confidence = self.settings.confidence
+        if confidence is None or not self._priced:
             return np.zeros(len(self.table.labels))
-        surprises = np.diag(load_surprises(self.identified))
-        direct = prediction.dynamics.D[:, prediction.m :] / prediction.disturbance_scale
-        unforeseen = np.diag(np.r_[np.zeros(prediction.m), self._prediction_errors[0]])
-        errors = np.hstack([sums.after(direct @ surprises, surprises), sums.after(unforeseen)])
-        return ndtri(self.settings.confidence) * np.linalg.norm(errors, axis=1)
+        sums = self.table.sums
+        errors = peak_errors(self.identified, self.prediction, sums, self._prediction_errors[0])
+        return ndtri(confidence) * errors
 
     @cached_property
     def _prediction_errors(self) -> Array:

@@ -16,7 +16,9 @@ from .._costs.general import Cost
 from .._data.record import Record
 from .._model.curves import Curves
 from .._model.sums import HARD_RANK, Sums
+from .._numerics.qp import ACCEPTED
 from .._step.bounds import Bounds
+from .._step.target.convex import ConvexProjection
 from .constraints import Constraints, check_inputs_exist, checked_constraints, sides_of, sums_of
 
 Ranges = tuple[ArrayLike, ArrayLike] | Mapping[str, tuple[float | None, float | None]]
@@ -44,8 +46,9 @@ class Limits:
         takes its rank by its name.
     constraints : dict, optional
         By name: ``({"fan1": 1, "fan2": 1}, low, high)``, a sum of inputs, outputs and measured
-        disturbances; or a `scipy.optimize.LinearConstraint` on the stacked ``(u, y)``. A side may
-        be None, and the two may be equal. One on inputs alone is hard. Any other gives way as an
+        disturbances; a `scipy.optimize.LinearConstraint` on the stacked ``(u, y)``; or a
+        `casadi.Function` of ``(u, y)``, each entry of which is convex and at most 0. A side may be
+        None, and the two may be equal. One on inputs alone is hard. Any other gives way as an
         output limit does. A sum with no side only gives a `Tariff` a name.
 
     See Also
@@ -124,7 +127,7 @@ def limits_of(limits: Any, record: Record) -> Limits | None:
     bounds = bounds or Bounds.none(len(record.inputs), len(record.outputs))
     checked = replace(as_limits(bounds, confidence, ranks), constraints=constraints)
     if constraints:
-        check_inputs_exist(bounds_in(checked), sums_of(constraints, record))
+        check_inputs_exist(constraints, bounds_in(checked), record)
     return checked
 
 
@@ -262,11 +265,12 @@ def check_reach(
     m = basis.shape[1]
     p = len(labels) - m
     outputs = labels[m:]
+    bounds = bounds.of_linear(sums)
     point = sums.after(point, loads)
     basis = sums.after(basis)
     scale = sums.scale_after(scale)
     integrates = np.linalg.matrix_rank(basis[:m] / scale[:m, None], 1e-9) < m
-    if not (bounds.finite[m:].any() or (integrates and bounds.finite.any())):
+    if not (table.bounds.finite[m:].any() or (integrates and bounds.finite.any())):
         return
     bounds = bounds.linearised(curves)
     basis = basis / scale[:, None]
@@ -282,7 +286,11 @@ def check_reach(
             f"only under inputs near {point[:m].round(4).tolist()}. Widen the limits."
         )
     excess = least.x[m:] if least.success else bounds.finite[m:]
-    if names := list(dict.fromkeys(compress(outputs, excess > 1e-7))):
+    if sums.convex and not (excess > ACCEPTED).any():
+        projection = ConvexProjection(basis * scale[:, None], scale, 0 * scale, table.ranks, sums)
+        room = projection.room(point, table.bounds.linearised(curves))
+        excess = np.abs(projection.within(room, np.zeros(m), np.eye(m)).excess / scale)[m:]
+    if names := list(dict.fromkeys(compress(outputs, excess > ACCEPTED))):
         kind = "" if set(names) & set(sums.names) else "output "
         raise ValueError(
             f"The limits leave no steady state: {kind}{quoted(names)} cannot rest within its "

@@ -156,6 +156,7 @@ class Settings:
     chosen: tuple[str, ...] = _setting(_plain(_tuple))  # the arguments that were left open
     longest_horizon: int | None = _setting(_plain(whole_number))  # that a preview may ask for
     blocked_after: int | None = _setting(_plain(whole_number, least=0))  # the grid's dead time
+    eases: bool | None = _setting(_plain(_truth))  # whether the plan allows for a fit: see rows.py
     region: tuple[float, ...] | None = _setting(_plain(_tuple))  # a schedule's signal, and a range
     manual: Array | None = _setting(_manual)  # each input's value, or NaN if it is automatic
 

@@ -2,7 +2,9 @@
 
 from itertools import compress
 
+import casadi
 import numpy as np
+from scipy.optimize import LinearConstraint
 
 from .._base.checks import Array
 from .._base.text import Row, named, shown
@@ -75,11 +77,25 @@ def _table_rows(design: Design) -> list[Row]:
     return rows
 
 
+def _constraint_rows(design: Design) -> list[Row]:
+    limits = design.settings.limits
+    rows = []
+    for name, one in ((limits and limits.constraints) or {}).items():
+        if isinstance(one, casadi.Function):
+            form = "a convex CasADi function"
+        elif isinstance(one, LinearConstraint):
+            form = f"a matrix of shape {one.A.shape}, on the inputs and outputs"
+        else:
+            form = " + ".join(f"{factor:g} {shown(label)}" for label, factor in one[0].items())
+        rows.append(("constraint", f"{shown(name)} is {form.replace(' + -', ' - ')}"))
+    return rows
+
+
 def _service_rows(design: Design) -> list[Row]:
     settings = design.settings
     record = design.record
     constraints = (settings.limits and settings.limits.constraints) or ()
-    rows = []
+    rows = _constraint_rows(design)
     if settings.confidence is not None:
         kept_back = named(
             record.output_labels, design.tightening[-1, : len(record.outputs)], "{:.2g}"

@@ -6,6 +6,7 @@ answer.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,14 @@ class Kinks(NamedTuple):
 class KinkedProblem:
     def __init__(self, qps: Sequence[Qp], rows: Array, solvers: Solvers) -> None:
         """`rows` have the kinks, and act on the unknowns."""
-        self._rows = rows
-        whole = [Qp(qp.basis, np.vstack([qp.rows, rows @ qp.basis])) for qp in qps]
-        self._qps = [(qp, solvers.nearest(qp.rows)) for qp in whole]
+        self.rows = rows
+        self.qps = [Qp(qp.basis, np.vstack([qp.rows, rows @ qp.basis])) for qp in qps]
+        self._solvers = solvers
         self._above: Array | None = None  # the last answer's sides, which save time if they serve
+
+    @cached_property
+    def _qps(self) -> list[tuple[Qp, Nearest]]:
+        return [(qp, self._solvers.nearest(qp.rows)) for qp in self.qps]
 
     def change(
         self, gradient: Array, low: Array, high: Array, kinks: Kinks
@@ -44,7 +49,7 @@ class KinkedProblem:
         limits = room.shape[1]
 
         def solve(paid: Array, sides: Array) -> Solution | None:
-            unlimited = -(gradient + paid.dot(self._rows)).dot(qp.basis)
+            unlimited = -(gradient + paid.dot(self.rows)).dot(qp.basis)
             found = problem.solve(*np.hstack([room, sides]) - qp.rows.dot(unlimited))
             return found and found._replace(point=qp.basis.dot(unlimited + found.point))
 
@@ -58,7 +63,7 @@ class KinkedProblem:
             found = solve(jumps / 2, np.outer([-np.inf, np.inf], np.ones(len(jumps))))
             if found is None:
                 return None
-            above = self._rows.dot(found.point) > places
+            above = self.rows.dot(found.point) > places
             found = on_sides(above)
         tried = set()
         while found:

@@ -17,18 +17,25 @@ class Qp(NamedTuple):
     rows: Matrix
 
 
-def softened(qp: Qp, soft: Array, judged: int, slack: float, algebra: Algebra) -> Qp:
+def softened(
+    qp: Qp, soft: Array, judged: int, slack: float, algebra: Algebra, least: float = 0.0
+) -> Qp:
     """Add a slack for each column of `soft`.
 
     A limit then yields by about slack², beside the move that it resists. The last `judged` rows
-    set that scale, and of them most the one that is dearest to move.
+    set that scale, and of them most the one that is dearest to move. No row's slack is less than
+    `least` times its own size.
     """
     ends = qp.rows[-judged:, :]
     squares = algebra.diag(ends @ ends.T)
     squares = squares + 1e-6 * algebra.total(squares) + 1e-30
     slack = slack * (judged / algebra.total(1 / squares)) ** 0.5
     no_change = np.zeros((qp.basis.shape[0], soft.shape[1]))
-    return Qp(algebra.beside(qp.basis, no_change), algebra.beside(qp.rows, slack * soft))
+    slacks = slack * soft
+    if least:
+        sizes = algebra.diag(qp.rows @ qp.rows.T) ** 0.5
+        slacks = algebra.diag(algebra.maximum(least * sizes, slack)) @ soft
+    return Qp(algebra.beside(qp.basis, no_change), algebra.beside(qp.rows, slacks))
 
 
 def feasible(low: Array, high: Array) -> bool:

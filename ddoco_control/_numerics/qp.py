@@ -17,6 +17,7 @@ from .buffers import Buffered
 
 TOLERANCE = 1e-10
 ACCEPTED = 1e-7  # largest violation, beside the size of the problem, of an answer that is used
+_BALANCED = 1e-3  # the same for the forces; a point that is only feasible is no answer
 
 
 class SolverFailure(RuntimeError):
@@ -101,14 +102,12 @@ class Nearest:
         if reuse and (found := self._on_last_active_set(low, high)):
             return found
         self._active = None
-        try:
-            point, multipliers = self._solvers[self._rows.shape].solve(self._rows, low, high)
-        except RuntimeError:
+        # The solver's tolerance is absolute, so a far point may need a larger unit.
+        far = max(low.max(), -high.min(), 1.0)
+        answer = self._checked(low, high, 1.0) or (far > 1 and self._checked(low, high, far))
+        if not answer:
             return None
-        # The solver can report success with NaN, and returns numbers when it fails.
-        size = 1.0 + np.abs(point).max()
-        if not (size < np.inf and self._excess(point, low, high) <= min(ACCEPTED * size, 1e-3)):
-            return None
+        point, multipliers = answer
         self._active = np.flatnonzero(multipliers)
         self._sides = np.sign(multipliers[self._active])
         self._inverse: Array | None = None
@@ -118,6 +117,21 @@ class Nearest:
         if TOLERANCE < np.abs(left).max(initial=0.0) < 1e-3:
             point += np.linalg.lstsq(rows, left, rcond=1e-10)[0]
         return self._solution(point, self._active, multipliers[self._active])
+
+    def _checked(self, low: Array, high: Array, unit: float) -> tuple[Array, Array] | None:
+        """The solver can report success with NaN, and returns numbers when it fails."""
+        solver = self._solvers[self._rows.shape]
+        try:
+            point, multipliers = (
+                unit * one for one in solver.solve(self._rows, low / unit, high / unit)
+            )
+        except RuntimeError:
+            return None
+        size = 1.0 + np.abs(point).max()
+        if not (size < np.inf and self._excess(point, low, high) <= min(ACCEPTED * size, 1e-3)):
+            return None
+        imbalance = np.abs(point + multipliers.dot(self._rows)).max()
+        return (point, multipliers) if imbalance <= _BALANCED * size else None
 
     def _relative(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Return the bounds of the rows at unit length. One that cannot be moved has none."""

@@ -16,6 +16,7 @@ from .._data.record import Record, unstacked
 from .._design.choices import horizon_under_limits
 from .._design.design import Design
 from .._step.equations import Sample
+from .._step.kernel.priced_stepper import PricedStepper
 from .._step.kernel.stepper import KernelStepper, quick_schedule
 from .._step.schedule import blended, worst_status
 from .._step.state import Role, State, cleared, names_of
@@ -199,7 +200,7 @@ class Runner:
         priced = outlook.bill is not None
         with_rows, stepper = self._ahead.get((k, priced), (limited, None))
         if stepper is None or (limited & ~with_rows).any():
-            stepper = self._stepper(k, design.for_preview(limited | with_rows, priced))
+            stepper = self._stepper(k, design.for_preview(limited | with_rows, priced), priced)
             self._ahead[k, priced] = limited | with_rows, stepper
         if len(self.designs) == 1:
             at_longest = design.settings.horizon >= (design.settings.longest_horizon or 0)
@@ -207,9 +208,10 @@ class Runner:
             self.quick_step_ahead = partial(stepper.quick_step_ahead, may_cut)
         return stepper, outlook
 
-    def _stepper(self, k: int, design: Design) -> Stepper:
+    def _stepper(self, k: int, design: Design, priced: bool = False) -> Stepper:
         if design.solver == "compiled":
-            return KernelStepper(design.algorithm(), self._vectors[k], self._history)
+            kind = PricedStepper if priced else KernelStepper
+            return kind(design.algorithm(), self._vectors[k], self._history)
         return Stepper(design.algorithm(), self._vectors[k])
 
     def _steppers(self, k: int) -> list[Stepper]:

@@ -10,6 +10,7 @@ from .._base.checks import Array
 from .._base.text import shown
 from .._costs.outlook import Outlook
 from .._model.curves import Curves
+from .._model.sums import Sums
 from .state import State
 from .thresholds import WIDEST
 
@@ -44,6 +45,12 @@ class Bounds(NamedTuple):
     def with_some_row(self) -> "Bounds":
         """The same, for rows of another kind that need a QP to stand in."""
         return self if self.finite.any() else self.with_rows_for(np.arange(len(self.low)) == 0)
+
+    def of_linear(self, sums: Sums) -> "Bounds":
+        """The same, with no row for a convex function."""
+        high = self.high.copy()
+        high[sums.convex.places if sums.convex else []] = np.inf
+        return self._replace(high=high)
 
     def after(self, previous: Array) -> tuple[Array, Array]:
         """Return the range of the next input. Outside its limits it heads back at full rate."""

@@ -158,7 +158,8 @@ def test_constraints_are_saved_and_reach_the_block(tmp_path):
 def test_the_report_and_the_plot_show_a_sum(tmp_path):
     controller = designed(dd.Limits((-1, 1), constraints={"<b>": SUPPLY["supply"]}), **OPTIONS)
     controller.save_report(tmp_path / "report.html")
-    assert "&lt;b&gt;: -inf to 0.2" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "&lt;b&gt;: -inf to 0.2" in page and "A setpoint step, and" in page
     response = dd.closed_loop_response(PLANT, controller, COST, 30)
     (line,) = response.plot().lines.ravel()[-1]
     assert line.get_ydata() == pytest.approx(response.inputs.sum(axis=0))
@@ -177,7 +178,7 @@ def test_the_report_and_the_plot_show_a_sum(tmp_path):
         ({"u[0]": ({"u[0]": 1}, 0, 1)}, "no signal's label"),
         ({"a": LinearConstraint([[1, 1]], 0, 1)}, "each of the 5"),
         ({"a": LinearConstraint(np.ones((101, 5)), 0, 1)}, "at most 100"),
-        ({"a": 3}, "must be linear"),
+        ({"a": 3}, "must be a sum"),
         ([({"u[0]": 1}, 0, 1)], "dict by name"),
     ],
 )

@@ -194,8 +194,8 @@ def test_a_bad_tariff_is_refused_and_changes_nothing(cost, preview, message):
 def test_what_cannot_take_a_tariff_says_so(tmp_path):
     controller = dd.DataDrivenOCOController(BEHAVIOR, limits=dd.Limits((-1, 1)))
     tariff = dd.Tariff({"u[0]": 1}, {"u[0]": -1})
-    with pytest.raises(ValueError, match="in Python only"):
-        controller.generate_c(tmp_path, tariff)
+    with pytest.raises(ValueError, match="both its limits"):
+        dd.DataDrivenOCOController(BEHAVIOR).generate_c(tmp_path, tariff)
     with pytest.raises(ValueError, match="no linear form"):
         controller.to_statespace(tariff)
     with pytest.raises(ValueError, match="pinv"):

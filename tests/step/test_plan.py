@@ -42,7 +42,17 @@ def planner_of(plant, weighs_by_cost, bounds=None, solver="pinv"):
         ranks = np.ones(equations.prediction.p)
         table = LimitTable([], bounds, Sums.none(len(bounds.low)), ranks, False)
         problem = plan_problem(
-            equations, signals, terminal, objective, table, guarded, 1e3, hard, 1e-2
+            equations,
+            signals,
+            terminal,
+            objective,
+            table,
+            guarded,
+            1e3,
+            hard,
+            1e-2,
+            None,
+            0 * ranks,
         )
     return equations, Planner(equations, objective, problem, solver)
 

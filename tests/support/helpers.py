@@ -103,16 +103,18 @@ def best_input(gain, cost, inputs=(-np.inf, np.inf), outputs=None):
                 "fun": lambda u: np.append(gain @ u - outputs[0], outputs[1] - gain @ u),
             }
         ]
-    found = minimize(
-        lambda u: cost.value(u, gain @ u),
-        np.zeros(m),
-        jac=lambda u: steady.T @ cost.gradient(u, gain @ u),
-        method="SLSQP",
-        bounds=[inputs] * m,
-        constraints=rows,
-        options={"ftol": 1e-15, "maxiter": 500},
-    )
-    return found.x
+    best = np.zeros(m)
+    for _ in range(2):  # SLSQP can stop short, and then goes on from there
+        best = minimize(
+            lambda u: cost.value(u, gain @ u),
+            best,
+            jac=lambda u: steady.T @ cost.gradient(u, gain @ u),
+            method="SLSQP",
+            bounds=[inputs] * m,
+            constraints=rows,
+            options={"ftol": 1e-15, "maxiter": 500},
+        ).x
+    return best
 
 
 def mpc_cost(plant, costs, horizon, limit=np.inf):

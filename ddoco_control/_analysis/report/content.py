@@ -14,6 +14,7 @@ from ..._behavior.bode import draw_bode
 from ..._behavior.plot import draw_curves, draw_fit, draw_steps
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
+from ..._costs.tariff import Tariff, tariff_rows
 from ..._design.limits import Limits
 from ..._pid.controller import PidController, pid_rows
 from ..._pid.tuning import tune_pid
@@ -52,7 +53,8 @@ def report_of(controller: Any, settings: list[Row], notes: list[str], cost: Cost
     unit = record.time_unit
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", DesignWarning)
-        review = _reviewed(controller, cost)
+        # A tariff has no linear form, so the margins are those of the loop under a setpoint.
+        review = _reviewed(controller, None if isinstance(cost, Tariff) else cost)
         of_pid = [str(one.message) for one in said if one.category is DesignWarning]
         what_if = _what_if(controller, review.controllers, cost, unit)
     of_run = {str(one.message) for one in said if one.category is DesignWarning} - set(of_pid)
@@ -75,6 +77,8 @@ def report_of(controller: Any, settings: list[Row], notes: list[str], cost: Cost
         page.heading("Settings"),
         page.definitions(settings),
     ]
+    if isinstance(cost, Tariff):
+        parts += [page.heading("The tariff"), page.definitions(tariff_rows(cost))]
     if PID in review.controllers:
         parts += [
             page.heading("The tuned PID"),
@@ -197,14 +201,17 @@ def _margins(review: Review) -> list[str]:
 def _what_if(controller: Any, rivals: dict[str, Any], cost: Cost | None, unit: str | None) -> str:
     behavior = controller.behavior
     signals = len(behavior.identification.model.z)
-    figure, axes = _figure(signals, shared=True)
+    sums = len(controller.snapshot.design.table.sums.names)
+    figure, axes = _figure(signals + sums, shared=True)
     if cost is not None and type(cost) is not QuadraticCost:
         rivals = {OURS: controller}  # a PID needs a setpoint
     try:
         what_if = what_if_for(controller, controller.limits, cost)
         for name, one in rivals.items():
-            what_if.run(behavior, one).plot(ax=axes, label=name, time_unit=unit)
+            own = axes if name == OURS else axes[:signals]
+            what_if.run(behavior, one).plot(ax=own, label=name, time_unit=unit)
     except ValueError as failure:
         return page.paragraph(f"The run failed: {failure}")
-    caption = "A setpoint step, and half way a load on every input, with the log's sensor noise."
+    event = "The tariff sets in" if isinstance(cost, Tariff) else "A setpoint step"
+    caption = f"{event}, and half way a load on every input, with the log's sensor noise."
     return page.picture(figure, caption)

@@ -9,6 +9,8 @@ from ..._data.experiments import known_spans, pieces_of
 from ..._data.hankel import windows
 from ..._model.dynamics import free_run, states_of
 from ..._model.identification import Identification
+from ..._model.prediction import PredictionModel
+from ..._model.sums import Sums
 from .kinds import Feedback
 
 _LATEST = 20_000  # samples of each piece
@@ -49,7 +51,21 @@ def prediction_errors(
     return np.sqrt(np.maximum.accumulate(true))
 
 
-def load_surprises(identified: Identification) -> Array:
+def peak_errors(
+    identified: Identification, prediction: PredictionModel, sums: Sums, of_outputs: Array
+) -> Array:
+    """Return how far each of z and each sum strays from the next sample's plan, with the loads.
+
+    A plan that rode on a peak that is paid for would raise it with every such error, for good.
+    """
+    surprises = np.diag(_load_surprises(identified))
+    direct = prediction.dynamics.D[:, prediction.m :] / prediction.disturbance_scale
+    unforeseen = np.diag(np.r_[np.zeros(prediction.m), of_outputs])
+    errors = np.hstack([sums.after(direct @ surprises, surprises), sums.after(unforeseen)])
+    return np.linalg.norm(errors, axis=1)
+
+
+def _load_surprises(identified: Identification) -> Array:
     """Return how far each measured disturbance strays, in a sample, from what its past foretells.
 
     That is about the least error of a forecast, as a standard deviation in the user's units.
@@ -60,7 +76,9 @@ def load_surprises(identified: Identification) -> Array:
     surprises = np.zeros(model.q - model.m)
     for j, late in enumerate(np.concatenate(blocks).transpose(2, 0, 1) if blocks else ()):
         past = np.c_[late[:, :-1], np.ones(len(late))]
-        surprises[j] = np.std(late[:, -1] - past @ np.linalg.lstsq(past, late[:, -1], rcond=None)[0])
+        surprises[j] = np.std(
+            late[:, -1] - past @ np.linalg.lstsq(past, late[:, -1], rcond=None)[0]
+        )
     return surprises
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._base.checks import Array
+from ..._base.constants import NO_INFLUENCE
 from ..._model.identification import Identification
 from ..._model.model import Model
 from ..._model.prediction import PredictionModel
@@ -22,6 +23,7 @@ _LONGEST_BRAKING = 100
 _PLAN_TIMES = 2.5  # after as many, a plan has left its limits and the terminal cost is true
 _BRAKING_TIMES = 4.0  # a plan that sees less of its braking overshoots
 _SHORTEST_OPEN = 10
+_HALF_RANGE = 2.0  # standard deviations, of a signal in the record
 
 
 def open_horizon(
@@ -29,9 +31,8 @@ def open_horizon(
 ) -> int:
     """Return the horizon of a plan that has a terminal cost: it need only see its limits."""
     braking = responses.braking_time(_reach(model, bounds).min())
-    wanted = round(
-        max(_PLAN_TIMES * plan_time, _BRAKING_TIMES * braking, _stroke_time(model, bounds))
-    )
+    limited = max(_stroke_time(model, bounds), _gentle_stop(model, bounds))
+    wanted = round(max(_PLAN_TIMES * plan_time, _BRAKING_TIMES * braking, limited))
     return min(int(model.plant.lags.max()) + max(wanted, _SHORTEST_OPEN), longest_horizon(model))
 
 
@@ -71,7 +72,29 @@ def braking_horizon(model: Model, bounds: Bounds | None) -> int:
     An integrator goes on moving for all of them, so a plan that sees much less overshoots. Any
     other plant needs none, or cannot bear so long a plan.
     """
-    return _stroke_time(model, bounds) if model.integrates and not model.dynamics.grows else 0
+    if not model.integrates or model.dynamics.grows:
+        return 0
+    return max(_stroke_time(model, bounds), _gentle_stop(model, bounds))
+
+
+def _gentle_stop(model: Model, bounds: Bounds | None) -> int:
+    """Return the samples that a long move takes to stop, where output limits allow little force.
+
+    A crane's swing limit is one. The stop takes as long as that force takes to go half the way.
+    """
+    if bounds is None or not model.integrates or model.dynamics.grows:
+        return 0
+    m = model.m
+    halves = (bounds.high - bounds.low)[m : m + model.p] / model.scale[model.q :] / 2
+    steps = np.abs(model.plant.only(m).step_responses(_LONGEST_BRAKING))
+    travels = model.integrating
+    peaks = steps[~travels].max(axis=2) + NO_INFLUENCE
+    forces = (halves[~travels, None] / peaks).min(axis=0, initial=np.inf)
+    gentle = (0 < forces) & (forces < _reach(model, bounds))
+    ways = np.where(np.isfinite(halves), halves, _HALF_RANGE)[travels, None, None]
+    moved = np.maximum.accumulate(steps[travels][:, gentle], axis=2) * forces[gentle, None]
+    # Each output is stopped by the input that is quickest for it.
+    return int((moved < ways).sum(axis=2).min(axis=1).max(initial=0)) if gentle.any() else 0
 
 
 def _stroke_time(model: Model, bounds: Bounds | None) -> int:
@@ -84,4 +107,6 @@ def _stroke_time(model: Model, bounds: Bounds | None) -> int:
 def _reach(model: Model, bounds: Bounds | None) -> Array:
     """Return half of each input's range, scaled: within its limits, or else in the record."""
     ranges = (bounds.high - bounds.low)[: model.m] if bounds else np.full(model.m, np.inf)
-    return np.where(np.isfinite(ranges) & (ranges > 0), ranges / model.scale[: model.m] / 2, 2.0)
+    return np.where(
+        np.isfinite(ranges) & (ranges > 0), ranges / model.scale[: model.m] / 2, _HALF_RANGE
+    )

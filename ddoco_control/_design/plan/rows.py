@@ -31,12 +31,16 @@ def plan_problem(
     terminal_weight: float,
     hard: list[Array | None],
     slack: float,
+    reprieve: int | None,
     peak_margins: Array,
 ) -> PlanProblem:
     """`forecast` is z at each planned sample, and then at rest.
 
     A far target would take a growing mode to the very edge of what the inputs can bring back, and
     noise would take it over. So `guarded` has such modes, and their growth after each input.
+
+    With no `reprieve`, as for an exact record or a file before version 5, a limit that the target
+    gives up is only widened by its excess.
     """
     prediction = equations.prediction
     grid = equations.grid
@@ -45,6 +49,8 @@ def plan_problem(
     nodes = len(grid.nodes)
     modes, growth = guarded
     _, bounds, sums, ranks, _ = table
+    convex = sums.convex.places if sums.convex else np.zeros(0, int)
+    bounds = bounds.of_linear(sums).with_some_row() if sums.convex else bounds
     limited = Limited(
         np.flatnonzero(bounds.finite[:m] | np.isfinite(bounds.rates)),
         np.flatnonzero(np.isfinite(bounds.rates)),
@@ -63,17 +69,22 @@ def plan_problem(
     signals = z[:-1, : len(bounds.low)]
     at_rest = z[-1:]
     z = grid.at_nodes(z[:-1])
-    if not hard:  # a fit's slight direct term would answer each error of noise with a huge move
-        pulses = np.abs(signals[:, m:, spans.plan.start :][..., :m])
-        slight = pulses[0].max(axis=1) < _SLIGHT * pulses.max(axis=(0, 2))
-        z[0, m + np.flatnonzero(slight), spans.plan] = 0.0
+    pulses = np.abs(signals[:, :, spans.plan.start :][..., :m])
+    direct = pulses[0].max(axis=1) >= _SLIGHT * pulses.max(axis=(0, 2))
+    eases = reprieve is not None
+    if eases and not hard:  # a fit's slight direct term would answer noise with a huge move
+        z[0, np.flatnonzero(~direct), spans.plan] = 0.0
     groups = (
         z[:, limited.inputs],
         np.diff(z[:, limited.rates], axis=0) / np.diff(grid.nodes)[:, None, None],
         np.concatenate([z[:-1], at_rest])[:, limited.soft],
     )
     values = np.vstack([group.reshape(-1, z.shape[2]) for group in groups])
-    softness = np.tile(_softness(limited.soft - m, ranks, table.ranked), nodes)
+    softness = _softness(np.r_[limited.soft, convex] - m, ranks, table.ranked)
+    softness, of_convex = np.split(softness, [len(limited.soft)])
+    softness = np.tile(softness, nodes)
+    if reprieve:  # a store's plan is smooth, and would rather pass a limit than move at once
+        softness[np.flatnonzero(np.isin(limited.soft, np.flatnonzero(direct)))] *= _FIRST_SOFTNESS
     slacks = np.eye(len(values))[:, len(values) - len(softness) :] * softness
 
     # How far from rest the plan ends, and how far its last input is from the target.
@@ -87,7 +98,8 @@ def plan_problem(
     return PlanProblem(
         grid, limited, modes, origin, scale, signals, spans.plan, values, values[:, spans.plan],
         slacks, slack, hard if len(limited.soft) else [], end,
-        *objective.end_residual(end, end_of_state), peak_margins,
+        *objective.end_residual(end, end_of_state), eases, reprieve or 0,
+        peak_margins, sums.convex, of_convex,
     )  # fmt: skip
 
 

@@ -10,8 +10,9 @@ import casadi
 import numpy as np
 
 from ..._base import constants as shared
+from ..._base.checks import quoted
 from ..._base.files import write_atomically
-from ..._costs.bill import Bill
+from ..._costs.bill import Bill, smooth_part
 from ..._costs.general import (
     Cost,
     gradient_per_parameter,
@@ -50,8 +51,8 @@ _STATIC_WORK = """\
 """
 _GLOBAL_FUNCTION = re.compile(r"^(?=(?:const )?(?:void|int|casadi_\w+|char)\*? \w+\()", re.M)
 _KERNEL = (
-    "curves.c", "qp.c", "trends.c", "supervision.c", "estimate.c", "metric.c",
-    "target.c", "newton.c", "plan.c", "actuation.c", "step.c", "schedule.c",
+    "curves.c", "qp.c", "kinked.c", "tariff.c", "trends.c", "supervision.c", "estimate.c",
+    "metric.c", "target.c", "newton.c", "plan.c", "actuation.c", "step.c", "schedule.c",
 )  # fmt: skip
 _QUIET = """#if defined(__GNUC__)
 #pragma GCC diagnostic ignored "-Wunused-parameter"
@@ -97,6 +98,8 @@ class Sources(NamedTuple):
 
 def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, preview: bool) -> Sources:
     _check(cost, name, precision, preview, snapshot)
+    bill = cost if isinstance(cost, Bill) else None
+    preview = preview or bill is not None
     single = precision == "single"
     width, real = (4, "float") if single else (8, "double")
     constants = Constants(single, _source("_numerics", "real.h") + _kernel_header())
@@ -104,11 +107,17 @@ def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, previe
         LocalCode(constants, design, state, cost, f"_{k}")
         for k, (design, state) in enumerate(zip(snapshot.designs, snapshot.states, strict=True))
     ]
+    features = _features(designs, cost, preview)
+    cost = smooth_part(cost)
     sizes = _sizes(designs, cost, snapshot)
     constants.array("points", snapshot.schedule.points)
     if type(cost) is QuadraticCost:
         _add_quadratic(constants, cost, sizes["INPUTS"], sizes["OUTPUTS"])
-        sizes["PREVIEW_WORK_SIZE"] = designs[0].add_preview(cost) if preview else 0
+        if preview:
+            constants.array("cost_input_target", cost.input_target + np.zeros(sizes["INPUTS"]))
+            constants.array("cost_input_price", cost.input_price + np.zeros(sizes["INPUTS"]))
+            work = designs[0].add_tariff(bill) if bill else designs[0].add_preview(cost)
+            sizes["PREVIEW_WORK_SIZE"] = work
     functions = symbolic.cost_functions(cost.compiled) if type(cost) is CasadiCost else {}
     for k, design in enumerate(designs):
         functions |= {f"planner_gains_{k}": design.planner_gains} if design.planner_gains else {}
@@ -117,9 +126,10 @@ def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, previe
         key: (kind, max(design.members[key][1] for design in designs))
         for key, (kind, _) in designs[0].members.items()
     }
-    work = sizes["WORK_SIZE"] + sizes["PLANNER_SIZE"] + sizes["KEPT_SIZE"]
+    work = sizes["WORK_SIZE"] * (bill is None) + sizes["PLANNER_SIZE"] + sizes["KEPT_SIZE"]
     work += max((function.sz_w() for function in functions.values()), default=0)
     work += preview * (sizes["PREVIEW_WORK_SIZE"] + 5 * sizes["SIGNALS"] * sizes["DEPTH"])
+    work += (bill is not None) * 3 * (sizes["SIGNALS"] + sizes["SUMS"]) * sizes["DEPTH"]
     state = sum(count * (4 if kind == "int" else width) for kind, count in members.values())
     ram = len(designs) * state + width * work + _FRAME_BYTES[precision]
     flash = constants.bytes + _CODE_BYTES[precision]
@@ -129,6 +139,7 @@ def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, previe
     parts = [
         _QUIET + "#define SINGLE_PRECISION\n" * single,
         *(f"#define {key} {value}" for key, value in macros(vars(shared))),
+        *(f"#define WITH_{key} {int(used)}" for key, used in features.items()),
         *(_source("_numerics", file) for file in ("real.h", "algebra.c")),
         _kernel_header(),
         *(_source("_step/kernel", file) for file in _KERNEL),
@@ -136,10 +147,13 @@ def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, previe
         *constants.texts,
         *_casadi_code(functions, real),
         _source(_HERE, "interface.c").replace("$designs", initialisers),
+        _source(_HERE, "tariff.c") * (bill is not None),
         _source(_HERE, "preview.c") * preview,
     ]
     names = {"name": name, "NAME": name.upper(), "real": real}
-    public = _source(_HERE, "interface.h") + _source(_HERE, "preview.h")
+    public = (
+        _source(_HERE, "interface.h") + _source(_HERE, "preview.h") + _source(_HERE, "tariff.h")
+    )
     body = Template(without_clashes("\n".join(parts), public, names)).substitute(names)
     values = {
         "signals": _signals(snapshot.identified.records[0], snapshot.designs[0].table.sums.names),
@@ -155,10 +169,19 @@ def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, previe
         "members": "\n".join(
             f"  {kind.replace('real', real)} {key}[{n}];" for key, (kind, n) in members.items()
         ),
-        "preview": _filled("preview.h", names) * preview,
+        "preview": _filled("preview.h", names) * preview + _filled("tariff.h", names) * bool(bill),
     }
     opening = f'/* Generated by ddoco-control. See {name}.h. */\n#include "{name}.h"\n'
     return Sources(_filled("interface.h", names | values), f"{opening}\n{body}", flash, ram)
+
+
+def _features(designs: list[LocalCode], cost: Cost, preview: bool) -> dict[str, bool]:
+    return {
+        "SUMS": bool(designs[0].tables["sums"]),
+        "STORES": any(design.tables["reprieve"] for design in designs),
+        "PREVIEWS": preview,
+        "TARIFFS": isinstance(cost, Bill),
+    }
 
 
 def _casadi_code(functions: dict[str, casadi.Function], real: str) -> list[str]:
@@ -183,14 +206,24 @@ def _check(cost: Cost, name: str, precision: str, preview: bool, snapshot: Snaps
             f"`name` must be a C identifier that does not hide math.h, not {name!r}. Use a letter, "
             "then letters, digits and underscores."
         )
+    design = snapshot.designs[0]
+    is_plain = len(snapshot.designs) == 1 and not design.prediction.curves
     if isinstance(cost, Bill):
-        raise ValueError(
-            "A Tariff is solved in Python only. For C, give its linear prices as the `input_price` "
-            "of a QuadraticCost."
-        )
+        cost = cost.smooth
+        if not is_plain or design.settings.step_size or type(cost) is not QuadraticCost:
+            raise ValueError(
+                "In C a Tariff adds to a QuadraticCost only, in a design with no schedule, curve "
+                "or `step_size`. Leave those out; `Behavior(record, curves=False)` fits no curve."
+            )
     if type(cost) not in (QuadraticCost, CasadiCost):
         raise ValueError("C code cannot call a Python cost. Give a QuadraticCost or a CasadiCost.")
-    snapshot.designs[0].check_step_is_ours("exported")
+    design.check_step_is_ours("exported")
+    if (table := design.table).sums.convex:
+        names = dict.fromkeys(table.labels[i] for i in table.sums.convex.places)
+        raise ValueError(
+            f"The constraint {quoted(list(names))} is a CasADi function, which runs only in "
+            "Python. For C, give its tangents as the rows of a scipy.optimize.LinearConstraint."
+        )
     if precision not in _CODE_BYTES:
         raise ValueError(f"`precision` must be 'double' or 'single', not {precision!r}.")
     if preview and snapshot.schedule.reading is not None:

@@ -85,6 +85,10 @@ static void loops_of(const ${name}_state *s, real *work, Loop *loops) {
   }
 }
 
+#if WITH_TARIFFS
+static void start_prices(${name}_design *s);
+#endif
+
 static int advance(${name}_state *s, const real *measured, const real *parameters,
                    const real *applied) {
   WORK real work[WORK_SIZE];
@@ -132,7 +136,9 @@ void ${name}_init(${name}_state *s, real *u) {
     local->planner_gains(local->planner_table, s->designs[k].gains);
 #endif
   }
-#if PREVIEW_WORK_SIZE
+#if WITH_TARIFFS
+  start_prices(s->designs);
+#elif PREVIEW_WORK_SIZE
   forget(preview_tables.plan_qp, s->designs[0].preview_active);
 #endif
   publish(s, 0, u);
@@ -140,7 +146,11 @@ void ${name}_init(${name}_state *s, real *u) {
 
 int ${name}_step_applied(${name}_state *s, const real *measured, const real *parameters,
                          const real *applied, real *u) {
+#if WITH_TARIFFS
+  return ${name}_step_supplied(s, measured, parameters, applied, 0, 0, u);
+#else
   return publish(s, advance(s, measured, parameters, applied), u);
+#endif
 }
 
 int ${name}_step(${name}_state *s, const real *measured, const real *parameters, real *u) {

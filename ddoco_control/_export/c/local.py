@@ -6,20 +6,28 @@ import casadi
 import numpy as np
 
 from ..._base.checks import Array
+from ..._costs.bill import Bill, smooth_part
 from ..._costs.general import Cost, fixed_hessian
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost
+from ..._costs.tariff import TERMS
 from ..._design.constraints import without_sides
 from ..._design.design import Design
 from ..._design.limits import Limits, limits_of
 from ..._runner.starting import at_rest
 from ..._step.kernel import packing
-from ..._step.kernel.packing import Fields
+from ..._step.kernel.packing import Fields, flat
 from ..._step.kernel.tables import planner_matrices, tables_of, target_matrices
+from ..._step.kernel.tariffs import BILL_ARRAYS, has_minimum, tariff_span, tariff_tables
+from ..._step.plan.priced import PEAK_EASE
 from ..._step.state import State
+from ..._step.thresholds import WIDEST
 from . import symbolic
 from .text import Constants
 
+_LONGEST_IN_SINGLE = 3000.0  # of a price's pull, beside which a float must still resolve a limit
+_PEAK_PULL = 300.0  # the same for a peak
+_SUM_ROUNDING = 1e-6  # of its terms' sizes, in floats
 Members = dict[str, tuple[str, int]]  # of a C structure: each array's type and length
 
 
@@ -30,16 +38,21 @@ class LocalCode:
         self, constants: Constants, design: Design, state: State, cost: Cost, suffix: str
     ) -> None:
         self._constants = constants
-        self._design = design
+        design = design.for_preview(priced=True) if isinstance(cost, Bill) else design
+        self._design = design = design.in_single_precision() if constants.single else design
+        self._bill = cost if isinstance(cost, Bill) else None
+        cost = smooth_part(cost)
         self._state = state
         self._suffix = suffix
         self._algorithm = design.algorithm()
         self.tables = tables_of(self._algorithm)
+        if self._bill:
+            self.tables["span"] = tariff_span(self.tables)
         self.planner_gains: casadi.Function | None = None  # where they vary with the cost
         if type(cost) is CasadiCost and not cost.compiled.fixed_hessian:
             self.planner_gains = symbolic.planner_gains(self._algorithm, f"kernel_gains{suffix}")
         constants.structure("Tables", f"tables{suffix}", self.tables)
-        start = _inside(state) if constants.single else state
+        start = _inside(design, state) if constants.single else state
         constants.array(f"start_vector{suffix}", start.vector)
         self._add_gains(cost)
         self._add_rest()
@@ -82,7 +95,8 @@ class LocalCode:
         of_planner = former
         if self.planner_gains is None:
             used = former if hessian is None else planner.hessian_for(former, hessian)
-            of_planner = planner_matrices(algorithm, planner.gains(used))
+            gains = planner.gains(used)
+            of_planner = flat(gains.gain) if self._bill else planner_matrices(algorithm, gains)
         self._constants.array(f"target_table{self._suffix}", of_target)
         self._constants.array(f"planner_table{self._suffix}", of_planner)
 
@@ -120,16 +134,55 @@ class LocalCode:
         constants = self._constants
         constants.structure("Tables", "preview_tables", tables)
         constants.array("preview_table", planner_matrices(algorithm, planner.gains(hessian)))
-        constants.array("cost_input_target", cost.input_target + np.zeros(m))
-        constants.array("cost_input_price", cost.input_price + np.zeros(m))
         self._add_members("preview", tables, "plan_qp")
         return packing.work_size(tables, bool(tables["curved"]))
 
+    def add_tariff(self, bill: Bill) -> int:
+        """The same for a tariff, under which the design's own tables are a preview's."""
+        algorithm = self._algorithm
+        constants = self._constants
+        prediction = self._design.prediction
+        hessian = fixed_hessian(bill.smooth, prediction.m, prediction.p)
+        assert hessian is not None
+        if not has_minimum(algorithm, hessian, self._state.low, self._state.high):
+            raise ValueError(
+                "In C, a Tariff must have a minimum at any prices. Give every input both its "
+                "limits, or a weight."
+            )
+        gains = algorithm.planner.gains(algorithm.planner.hessian_for(self._state.hessian, hessian))
+        marked = np.array([bill.buy > bill.sell, bill.peak != 0])
+        pulls = _pulls_in_single(self._design, bill, gains.unit) if constants.single else ()
+        tables = tariff_tables(algorithm, hessian, gains, marked, *pulls)
+        constants.structure("Tariff", "tariff_tables", tables.tariff)
+        for qp, matrices in tables.matrices.items():
+            constants.array(f"priced_{qp}_table", matrices)
+            integers, reals = tables.sizes(qp)
+            self.members[f"priced_{qp}_factors"] = ("real", reals)
+            self.members[f"priced_{qp}_active"] = ("int", integers)
+        for name in TERMS:
+            constants.array(f"tariff_{name}", getattr(bill, name))
+        self.members |= dict.fromkeys(("buy", "sell", "peak_paid"), ("real", len(bill.buy)))
+        self.members["plan_factors"] = ("real", 1)
+        return self.work_size + BILL_ARRAYS * self.tables["span"]
 
-def _inside(state: State) -> State:
+
+def _pulls_in_single(design: Design, bill: Bill, unit: float) -> tuple[float, float]:
+    """Return how far a price may pull, and the ease that keeps a peak's pull as short."""
+    scale = bill.sums.scale_after(design.prediction.scale)
+    prices = np.abs([bill.buy, bill.sell, bill.peak / (design.settings.horizon + 1)]) * scale
+    pull = (bill.peak * scale).max() / max(unit, prices.max() / _LONGEST_IN_SINGLE)
+    return _LONGEST_IN_SINGLE, np.sqrt(_PEAK_PULL / max(pull, _PEAK_PULL / PEAK_EASE**2))
+
+
+def _inside(design: Design, state: State) -> State:
     """Round the limits to floats inward, so that no input passes the stated ones."""
-    low = _rounded(state.low, np.inf)
-    high = _rounded(state.high, -np.inf)
+    prediction = design.prediction
+    sums = design.table.sums
+    sizes = np.abs(sums.of_signals) @ (np.abs(prediction.origin) + WIDEST * prediction.scale)
+    inset = np.append(0 * prediction.scale, _SUM_ROUNDING * sizes * sums.hard)
+    inset = np.minimum(inset, (state.high - state.low) / 2)
+    low = _rounded(state.low + inset, np.inf)
+    high = _rounded(state.high - inset, -np.inf)
     # An input held by hand has no float between its limits, so it takes the nearest.
     crossed = low > high
     low[crossed] = high[crossed] = state.low[crossed].astype(np.float32)

@@ -20,6 +20,7 @@ import numpy as np
 
 from ..._base.checks import Array
 from ..._base.files import write_atomically
+from ..._costs.bill import smooth_part
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost
@@ -77,7 +78,7 @@ def _folders(system: str) -> list[str]:
 def _variables(snapshot: Snapshot, cost: Cost) -> Variables:
     """The readings start at the operating point, and the rest as the controller stands."""
     model = snapshot.identified.model
-    parameters = _parameters(cost, model.p)
+    parameters = _parameters(smooth_part(cost), model.p)
     names = signal_names(snapshot.identified.records[0], len(parameters))
     u = snapshot.states[0].input
     starts = np.r_[model.centre[model.q :], model.centre[model.m : model.q], parameters, u]

@@ -3,12 +3,15 @@
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
+import casadi
 import numpy as np
 from scipy.optimize import LinearConstraint
 
 from ..._base.checks import Array
-from ..._design.constraints import Sum, sides_of
+from ..._data.record import Record
+from ..._design.constraints import Constraint, sides_of
 from ..._design.design import Design, FeedbackGains
+from ..._design.functions import from_instructions, instructions
 from ..._design.limits import Limits
 from ..._design.options import TABLE, checked
 from ..._design.plan.bandwidth import Bandwidth
@@ -60,7 +63,9 @@ def controller_from(header: dict[str, Any], groups: Groups) -> Snapshot:
 
 def _design(identified: Identification, values: dict[str, Any], saved: dict[str, Any]) -> Design:
     if listed := (values["limits"] or {}).get("constraints"):
-        values["limits"]["constraints"] = {name: _constraint(*parts) for name, *parts in listed}
+        values["limits"]["constraints"] = {
+            name: _constraint(identified.records[0], *parts) for name, *parts in listed
+        }
     for name, value in values.items():
         if isinstance(value, dict):
             values[name] = TABLE[name]["type"](**value)
@@ -76,7 +81,18 @@ def _design(identified: Identification, values: dict[str, Any], saved: dict[str,
     return Design(identified, settings, gains)
 
 
-def _constraint(terms: Any, low: Array, high: Array) -> Sum | LinearConstraint:
+def _parts(constraint: Constraint) -> list[Any]:
+    if isinstance(constraint, casadi.Function):
+        return [instructions(constraint)]
+    if isinstance(constraint, LinearConstraint):
+        return [constraint.A, constraint.lb, constraint.ub]
+    return [list(constraint[0].items()), *sides_of({"": constraint})]
+
+
+def _constraint(record: Record, terms: Any, low: Any = None, high: Any = None) -> Constraint:
+    """Undo that."""
+    if low is None:
+        return from_instructions(terms, len(record.inputs), len(record.outputs))
     if isinstance(terms, np.ndarray):
         return LinearConstraint(terms, low, high)
     (least,), (most,) = low.tolist(), high.tolist()
@@ -89,12 +105,7 @@ def _spread(value: Any, arrays: dict[str, Array], path: str = "") -> Any:
         arrays[path] = value
         return {"array": path}
     if isinstance(value, Limits) and value.constraints:  # a user's names cannot serve as keys
-        listed = [
-            [name, one.A, one.lb, one.ub]
-            if isinstance(one, LinearConstraint)
-            else [name, list(one[0].items()), *sides_of({name: one})]
-            for name, one in value.constraints.items()
-        ]
+        listed = [[name, *_parts(one)] for name, one in value.constraints.items()]
         value = vars(value) | {"constraints": listed}
     if is_dataclass(value):
         value = {entry.name: getattr(value, entry.name) for entry in fields(value)}

@@ -27,7 +27,7 @@ STAGE void keep_sums(const Tables *t, const real *s, const real *least, const re
   clear(m, change);
   for (int form = 0; form < shape.forms && !solved; form++) {
     active[0] = 0;
-    solved = change_within(t, shape, t->input_forms + form * form_size(shape), set, !form, change, work);
+    solved = change_within(t, shape, t->input_forms + form * form_size(shape), set, 0, !form, change, work);
   }
   for (int i = 0; i < m; i++) u[i] = clipped(solved ? u[i] + t->scale[i] * change[i] : safe[i], least[i], most[i]);
 }
@@ -39,7 +39,7 @@ static void allow(const Tables *t, const real *s, const Outlook *outlook, const 
     const Range range = reach_of(t, s, outlook, i, before[i]);
     u[i] = clipped(u[i], least[i] = range.low, most[i] = range.high);
   }
-  if (t->input_qp.rows) keep_sums(t, s, least, most, before, u, work);
+  if (WITH_SUMS && t->input_qp.rows) keep_sums(t, s, least, most, before, u, work);
 }
 
 /* An input that the solver cannot tell from a limit is that limit, so that a shut valve gets 0. */

@@ -3,6 +3,14 @@
 #define LARGEST_ERROR ((real)1e-2) /* of a QP's answer, in standard deviations of the record */
 #define UNBOUNDED ((real)INFINITY)
 
+/* Generated code sets these, so that the compiler drops what its design does not use. */
+#ifndef WITH_SUMS
+#define WITH_SUMS 1
+#define WITH_STORES 1
+#define WITH_PREVIEWS 1
+#define WITH_TARIFFS 1
+#endif
+
 /* What a step reports, as bits. */
 enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2, STEP_STATUS_CHANGED = 4, STEP_CANNOT_HOLD = 8 };
 
@@ -13,6 +21,7 @@ enum { SIDE_LOW = 1, SIDE_HIGH = 2, SIDE_RATE = 4 };
 typedef struct {
   int forms, rows, unknowns, residuals;
   int capacity; /* of its active set */
+  int firsts;   /* the rows that begin it and are a plan's first input */
   int direct;   /* whether the first rows are the unknowns themselves */
 } Shape;
 
@@ -37,6 +46,7 @@ typedef struct {
   int projects, supervised, falls_back, modes;
   int tightens, curved; /* the latter is the number of curves */
   int limited_inputs, rated_inputs, soft_signals;
+  int eases, reprieve; /* what the plan does about a limit that the target gives up */
   int STATE_OFFSETS; /* where each part of the state begins: `at_plan`, and so on */
   FaultDetector detector;
   Shape target_qp, plan_qp, input_qp;
@@ -68,12 +78,41 @@ typedef struct {
   const real *linear;
 } Quadratic;
 
+/* A QP whose last rows have kinks. Its residuals are the gradient of its objective. */
+typedef struct {
+  Shape shape;
+  int kinks;
+  const real *pulls; /* those rows on the unknowns, stored by rows */
+} Kinked;
+
+enum { LONGEST, PLAN_UNIT, METRIC_REACH, METRIC_SIZE, TARIFF_SIZES };
+
+/* All that a design fixes, for one choice of the signals and sums that have a kink or a peak. */
+typedef struct {
+  int kinks, peaks;
+  const int *kinked, *peaked;
+  Kinked target, plan;
+  Sparse along;  /* the plan's gradient, for a price on each signal and sum at each sample */
+  Sparse values; /* of the plan's rows under a peak, and then with a kink, on the state */
+  const real *of_residual, *peak_margins, *sizes;
+} Tariff;
+
+/* Its prices, for each signal and sum. The first three are (signal, time), stored by rows. */
+typedef struct {
+  const Tariff *tariff;
+  const real *buy, *sell, *threshold, *peak, *peak_paid;
+  int peak_samples;
+  Gains target, plan; /* after the active sets comes the side that each kink was on */
+  real *work;
+} Bill;
+
 /* A preview over the plan's samples, each series (signal, time) and stored by rows. */
 typedef struct {
   const real *linear;       /* the cost's linear term */
   const real *disturbances; /* NaN first, if there is no forecast */
   const real *low, *high;   /* the limits on z; those of the inputs are read only if they move */
   int moves_inputs;
+  const Bill *bill; /* or 0 */
 } Outlook;
 
 /* The arrays of the work space. Each is `span` long, but for the last, which holds a state. */

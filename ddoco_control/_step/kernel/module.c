@@ -5,6 +5,8 @@
 
 #include "curves.c"
 #include "qp.c"
+#include "kinked.c"
+#include "tariff.c"
 #include "trends.c"
 #include "supervision.c"
 #include "estimate.c"
@@ -31,6 +33,9 @@ typedef struct {
   Gains target, planner;
   Sparse hessian;
   Outlook outlook;
+  Tariff tariff;
+  Bill bill;
+  int priced; /* whether those two are loaded */
   real *state, *work, *linear;
   real *kept; /* room for a copy of the state */
   real *ring; /* the history: `length` rows of (inputs that acted, disturbances, outputs) */
@@ -62,7 +67,12 @@ typedef struct {
 #define TABLE(name) {#name, offsetof(Kernel, tables.name), IS_ARRAY(tables.name)}
 #define SHAPE(name) \
   TABLE(name.forms), TABLE(name.rows), TABLE(name.unknowns), TABLE(name.residuals), \
-      TABLE(name.capacity), TABLE(name.direct)
+      TABLE(name.capacity), TABLE(name.direct), TABLE(name.firsts)
+#define KINKED(name) \
+  FIELD(tariff.name.shape.forms), FIELD(tariff.name.shape.rows), FIELD(tariff.name.shape.unknowns), \
+      FIELD(tariff.name.shape.residuals), FIELD(tariff.name.shape.capacity), FIELD(tariff.name.shape.direct), \
+      FIELD(tariff.name.shape.firsts), FIELD(tariff.name.kinks), FIELD(tariff.name.pulls), \
+      FIELD(bill.name.matrices), FIELD(bill.name.active), FIELD(bill.name.factors)
 #define SPARSE(name) TABLE(name.count), TABLE(name.blocks), TABLE(name.values)
 #define PART(name, size) TABLE(at_##name),
 
@@ -70,7 +80,7 @@ static const Field fields[] = {
     TABLE(m), TABLE(p), TABLE(q), TABLE(sums), TABLE(depth), TABLE(nodes), TABLE(size), TABLE(span),
     TABLE(advanced), TABLE(residuals), TABLE(holds_target), TABLE(projects), TABLE(previewed),
     TABLE(multipliers), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(tightens),
-    TABLE(curved), TABLE(limited_inputs), TABLE(rated_inputs), TABLE(soft_signals),
+    TABLE(curved), TABLE(limited_inputs), TABLE(rated_inputs), TABLE(soft_signals), TABLE(eases), TABLE(reprieve),
     STATE_PARTS
     SPARSE(detector.innovate), SPARSE(detector.observe), TABLE(detector.centre),
     TABLE(detector.scale), TABLE(detector.sizes), SHAPE(target_qp), SHAPE(plan_qp),
@@ -88,6 +98,12 @@ static const Field fields[] = {
     FIELD(outlook.high), FIELD(outlook.moves_inputs), FIELD(state), FIELD(kept), FIELD(work), FIELD(linear), FIELD(ring),
     FIELD(marks), FIELD(length), FIELD(flat), FIELD(fresh), FIELD(casadi.quadratic),
     FIELD(casadi.count), FIELD(casadi.z), FIELD(casadi.parameters), FIELD(casadi.expansion),
+    FIELD(priced), KINKED(target), KINKED(plan), FIELD(tariff.kinks), FIELD(tariff.peaks),
+    FIELD(tariff.kinked), FIELD(tariff.peaked), FIELD(tariff.along.count), FIELD(tariff.along.blocks),
+    FIELD(tariff.along.values), FIELD(tariff.values.count), FIELD(tariff.values.blocks),
+    FIELD(tariff.values.values), FIELD(tariff.of_residual), FIELD(tariff.peak_margins), FIELD(tariff.sizes),
+    FIELD(bill.buy), FIELD(bill.sell), FIELD(bill.threshold), FIELD(bill.peak), FIELD(bill.peak_paid),
+    FIELD(bill.peak_samples), FIELD(bill.work),
     {NULL, 0, 0}};
 #undef PART
 
@@ -159,6 +175,8 @@ STAGE int run_step(Kernel *k, const real *applied) {
   real *work = k->work;
   if (k->way == FIXED_GAINS) {
     const Quadratic cost = {&k->hessian, k->linear};
+    k->bill.tariff = &k->tariff;
+    k->outlook.bill = k->priced ? &k->bill : NULL;
     return quadratic_step(t, k->target, k->planner, &cost, k->measured, applied,
                           t->previewed ? &k->outlook : NULL, k->state, work);
   }

@@ -94,13 +94,18 @@ def _blocks(matrix: Array) -> list[list[int]]:
 
 
 def shape(
-    name: str, shapes: Sequence[tuple[int, int]], unknowns: int, residuals: int, direct: bool
+    name: str,
+    shapes: Sequence[tuple[int, int]],
+    unknowns: int,
+    residuals: int,
+    direct: bool,
+    firsts: int = 0,
 ) -> Fields:
     """Describe a QP from the shape of each form's rows."""
     rows, variables = shapes[-1] if shapes else (0, 0)
     values = {
         "forms": len(shapes), "rows": rows, "unknowns": unknowns, "residuals": residuals,
-        "capacity": min(rows, variables) + 1, "direct": int(direct),
+        "capacity": min(rows, variables) + 1, "direct": int(direct), "firsts": firsts,
     }  # fmt: skip
     return {f"{name}.{key}": value for key, value in values.items()}
 

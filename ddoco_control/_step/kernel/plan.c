@@ -13,8 +13,9 @@ static Range tightest(const Tables *t, const real *s, const Outlook *outlook, in
   return range;
 }
 
-/* The bounds on the plan's inputs, their rates and its outputs, sums and modes, less their values now. */
-static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
+/* The bounds on the plan's inputs, their rates and its outputs, sums and modes, less their values now.
+ * The first `strict` nodes are not widened by the target's excess. */
+static void plan_range(const Tables *t, const Outlook *outlook, int strict, real *work) {
   const real *s = ARRAY(NEXT), *values = ARRAY(VALUES);
   real *low = ARRAY(LOW), *high = ARRAY(HIGH);
   const int counts[] = {t->limited_inputs, t->rated_inputs, t->soft_signals};
@@ -30,21 +31,21 @@ static void plan_range(const Tables *t, const Outlook *outlook, real *work) {
       const Range range = mode < 0 ? limits_of(t, s, 0, i, 0) : pushes(t, s, outlook, mode, MODE_MARGIN);
       const real given_up = group == 2 && mode < 0 ? s[t->at_excess + i] : 0, room = CONFLICT_ROOM * t->scale[i];
       const real excess = given_up + clipped(given_up, -room, room);
-      const real below = t->origin[i] - smaller(excess, 0), above = t->origin[i] - larger(excess, 0);
-      real least = group == 1 ? -rate : (range.low - below) * unit;
-      real most = group == 1 ? rate : (range.high - above) * unit;
+      real least = group == 1 ? -rate : (range.low - t->origin[i]) * unit;
+      real most = group == 1 ? rate : (range.high - t->origin[i]) * unit;
       const int varies = group == 2 ? (outlook || t->tightens) && mode < 0 : !group && outlook && outlook->moves_inputs;
       for (int k = 0, row = first + j; k < depth; k++, row += count) {
         if (varies) {
           const Range later = tightest(t, s, outlook, i, k);
-          least = (later.low - below) * unit;
-          most = (later.high - above) * unit;
+          least = (later.low - t->origin[i]) * unit;
+          most = (later.high - t->origin[i]) * unit;
         }
         /* Outside its limits, an input heads back at full rate. */
         const real travel = group ? UNBOUNDED : (real)(t->node_samples[k] + 1) * (rate * (1 - RETURN_SLACK));
         low[row] = smaller(least, now + travel) - values[row];
         high[row] = larger(most, now - travel) - values[row];
       }
+      for (int k = strict; k < depth && excess != 0; k++) (excess < 0 ? low : high)[first + j + k * count] += excess * unit;
       if (group) continue;
       low[j] = larger(low[j], now - rate - values[j]);
       high[j] = smaller(high[j], now + rate - values[j]);
@@ -59,7 +60,7 @@ static void note_active(const Tables *t, ActiveSet set, real *s) {
   const int *rated = t->plan_signals + t->limited_inputs, *soft = rated + t->rated_inputs;
   for (int j = 0; j < *set.count; j++) {
     const int row = row_of(set, j), side = set.row[j] > 0 ? SIDE_LOW : SIDE_HIGH;
-    if (row < t->limited_inputs) continue;
+    if (row < t->limited_inputs || row >= t->plan_qp.rows) continue;
     const int signal = row < inputs  ? t->plan_signals[row % t->limited_inputs]
                        : row < rates ? rated[(row - inputs) % t->rated_inputs]
                                      : soft[(row - rates) % t->soft_signals];
@@ -67,45 +68,89 @@ static void note_active(const Tables *t, ActiveSet set, real *s) {
   }
 }
 
-/* Widen the soft rows' bounds to hold the shifted plan, which is in KEPT; or else to hold any. */
-static void widen(const Tables *t, int to_any, real *work) {
-  const int rows = t->plan_qp.rows, size = t->m * t->nodes;
+/* Whether the target has given up the limit of this soft row, counted from the first. */
+static int is_given_up(const Tables *t, const real *s, int soft_row) {
+  const int i = t->plan_signals[t->limited_inputs + t->rated_inputs + soft_row % t->soft_signals];
+  return i < t->m + t->p + t->sums && s[t->at_excess + i] != 0;
+}
+
+enum { TO_TARGET, TO_KEPT, TO_ANY };
+
+/* Widen the soft rows' bounds to hold the plan that is in KEPT, or to hold any. Or
+ * widen those that are given up, to hold the target's input. */
+static void widen(const Tables *t, int way, real *work) {
+  const int rows = t->plan_qp.rows, size = t->m * t->nodes, first = rows - t->soft_signals * t->nodes;
   real *s = ARRAY(NEXT), *change = ARRAY(SHIFT);
   clear(t->at_input, change);
-  for (int i = 0; i < size; i++) change[t->at_plan + i] = ARRAY(KEPT)[t->m + i] - s[t->at_plan + i];
+  for (int i = 0; i < size; i++)
+    change[t->at_plan + i] = (way == TO_TARGET ? s[t->at_target + i % t->m] : ARRAY(KEPT)[t->m + i]) - s[t->at_plan + i];
   multiply(rows, &t->values, change, ARRAY(VALUES));
-  for (int row = rows - t->soft_signals * t->nodes; row < rows; row++) {
-    ARRAY(LOW)[row] = to_any ? -UNBOUNDED : smaller(ARRAY(LOW)[row], ARRAY(VALUES)[row]);
-    ARRAY(HIGH)[row] = to_any ? UNBOUNDED : larger(ARRAY(HIGH)[row], ARRAY(VALUES)[row]);
+  for (int row = first; row < rows; row++) {
+    if (way == TO_TARGET && !is_given_up(t, s, row - first)) continue;
+    ARRAY(LOW)[row] = way == TO_ANY ? -UNBOUNDED : smaller(ARRAY(LOW)[row], ARRAY(VALUES)[row]);
+    ARRAY(HIGH)[row] = way == TO_ANY ? UNBOUNDED : larger(ARRAY(HIGH)[row], ARRAY(VALUES)[row]);
   }
+}
+
+/* By how much, in all, the plan passes the soft limits that are given up, at the nodes of the reprieve;
+ * or else the other soft limits, at any node. */
+static real plan_excess(const Tables *t, const Outlook *outlook, int given_up, real *work) {
+  const int count = t->soft_signals * t->nodes, first = t->plan_qp.rows - count;
+  real sum = 0;
+  plan_range(t, outlook, t->reprieve, work);
+  for (int j = 0; j < count; j++)
+    if (is_given_up(t, ARRAY(NEXT), j) == given_up && (!given_up || j / t->soft_signals < t->reprieve))
+      sum += larger(0, larger(ARRAY(LOW)[first + j], -ARRAY(HIGH)[first + j]));
+  return sum;
+}
+
+/* Add the closed form to the base plan, and then the QP's change: see conflicts.py. In a `conflict`,
+ * the first `strict` nodes keep their limits all the same. Returns 0 if the QP fails. */
+STAGE int replan(const Tables *t, Gains gains, const Outlook *outlook, int conflict, int strict, real *work) {
+  const int m = t->m, size = m * t->nodes;
+  const Bill *bill = bill_of(outlook);
+  real *s = ARRAY(NEXT), *plan = s + t->at_plan;
+  if (t->holds_target)
+    for (int k = 0; k < size; k += m)
+      for (int i = 0; i < m; i++) plan[k + i] = s[t->at_target + i];
+  add_runs(size, t->residuals, gains.matrices, ARRAY(RESIDUAL), plan);
+  if (!t->plan_qp.rows) return 1;
+  plan_range(t, outlook, strict, work);
+  if (conflict && !t->reprieve) widen(t, TO_TARGET, work);
+  if (!bill && feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH))) return 1;
+  const int forms = t->plan_qp.forms, tries = forms + (t->soft_signals && !strict ? 2 : 0);
+  for (int k = 0; k < tries; k++) {
+    const int form = k < forms ? k : forms - 1;
+    const real *matrices = gains.matrices + size * t->residuals + (bill ? 0 : form * form_size(t->plan_qp));
+    if (k >= forms) widen(t, k > forms ? TO_ANY : TO_KEPT, work);
+    const ActiveSet set = bill ? active_set(bill->tariff->plan.shape, bill->plan, form) : active_set(t->plan_qp, gains, form);
+    if (WITH_PREVIEWS && t->previewed && !bill) move_on(t, matrices + t->plan_qp.rows, set, ARRAY(SPARE));
+    if (!(bill ? cheapest_plan(t, bill, form, work)
+               : change_within(t, t->plan_qp, matrices, set, ARRAY(RESIDUAL), k + 1 < forms, plan, work)))
+      continue;
+    note_active(t, set, s);
+    return 1;
+  }
+  return 0;
 }
 
 /* Move the target by MOVE, and take the beta-step. Returns 0, with nothing moved, if the QP fails. */
 static int steer(const Tables *t, Gains gains, const Outlook *outlook, real *work) {
-  const int m = t->m, size = m * t->nodes;
-  real *s = ARRAY(NEXT), *target = s + t->at_target, *plan = s + t->at_plan;
+  const int m = t->m, size = m * t->nodes, limits = m + t->p + t->sums;
+  real *s = ARRAY(NEXT), *target = s + t->at_target, *plan = s + t->at_plan, *excess = s + t->at_excess;
+  const int conflict = t->eases && t->soft_signals && dot(limits, excess, excess) > 0;
   if (t->plan_qp.rows) copy(m + size, target, ARRAY(KEPT));
   add(m, 1, ARRAY(MOVE), target);
   multiply(t->residuals - t->previewed - t->multipliers, &t->residual, s, ARRAY(RESIDUAL));
-  if (t->holds_target)
-    for (int k = 0; k < size; k += m)
-      for (int i = 0; i < m; i++) plan[k + i] = target[i];
-  add_runs(size, t->residuals, gains.matrices, ARRAY(RESIDUAL), plan);
-  if (!t->plan_qp.rows) return 1;
-  plan_range(t, outlook, work);
-  if (feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH))) return 1;
-  /* Beyond a soft limit the forces are huge, and in single precision rounding swamps the answer.
-   * The last form is then tried with wider bounds. The plan still heads for a target within them. */
-  const int forms = t->plan_qp.forms, tries = forms + (t->soft_signals ? 2 : 0);
-  const real *matrices = gains.matrices + size * t->residuals;
-  for (int k = 0; k < tries; k++) {
-    const int form = k < forms ? k : forms - 1;
-    if (k >= forms) widen(t, k > forms, work);
-    const ActiveSet set = active_set(t->plan_qp, gains, form);
-    if (!change_within(t, t->plan_qp, matrices + form * form_size(t->plan_qp), set, k + 1 < tries, plan, work)) continue;
-    note_active(t, set, s);
-    return 1;
+  if (!replan(t, gains, outlook, conflict, 0, work)) {
+    copy(m + size, ARRAY(KEPT), target);
+    return 0;
   }
-  copy(m + size, ARRAY(KEPT), target);
-  return 0;
+  if (!WITH_STORES || !conflict || !t->reprieve || plan_excess(t, outlook, 1, work) <= AT_LIMIT) return 1;
+  /* A store may keep for now a limit that is given up, unless another would pay for that. */
+  const real allowed = plan_excess(t, outlook, 0, work) + AT_LIMIT;
+  copy(size, plan, ARRAY(KEPT) + m);
+  if (!replan(t, gains, outlook, 1, t->reprieve, work) || plan_excess(t, outlook, 0, work) > allowed)
+    copy(size, ARRAY(KEPT) + m, plan);
+  return 1;
 }

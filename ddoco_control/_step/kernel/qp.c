@@ -286,24 +286,23 @@ static inline long form_size(Shape shape) {
  *
  * The form's matrices are: the rows' inverse lengths (0 for a row that cannot be moved), their
  * Gram matrix, and the change of their values at the unconstrained minimum, for each entry of
- * RESIDUAL. Unless `direct`, the unknowns' change there and for each force come next. */
+ * `residual`. Unless `direct`, the unknowns' change there and for each force come next. */
 STAGE int change_within(const Tables *t, Shape shape, const real *matrices, ActiveSet set,
-                         int exacting, real *point, real *work) {
+                         const real *residual, int exacting, real *point, real *work) {
   const int rows = shape.rows, unknowns = shape.unknowns, residuals = shape.residuals;
   const real *low = ARRAY(LOW), *high = ARRAY(HIGH);
   const real *weights = matrices, *gram = weights + rows, *of_values = gram + rows * rows;
   const real *of_unknowns = of_values + rows * residuals;
   real *lower = ARRAY(LOWER), *upper = ARRAY(UPPER), *values = ARRAY(VALUES), *shift = ARRAY(SHIFT);
   clear(rows, shift);
-  add_runs(rows, residuals, of_values, ARRAY(RESIDUAL), shift);
-  if (t->previewed && residuals) move_on(t, gram, set, ARRAY(SPARE));
+  add_runs(rows, residuals, of_values, residual, shift);
   for (int i = 0; i < rows; i++) {
     lower[i] = weights[i] > 0 ? (low[i] - shift[i]) * weights[i] : -UNBOUNDED;
     upper[i] = weights[i] > 0 ? (high[i] - shift[i]) * weights[i] : UNBOUNDED;
   }
   /* The answer is a sum of forces that nearly cancel, so its error grows with them. */
   real most_force = exacting ? RUNAWAY / 2 : RUNAWAY;
-  for (int i = 0; exacting && residuals && i < rows && i < t->m; i++)
+  for (int i = 0; exacting && i < shape.firsts; i++)
     if (weights[i] > 0) most_force = smaller(most_force, LARGEST_ERROR / ROUNDING * weights[i]);
   if (!nearest(rows, gram, lower, upper, most_force, set, values, ARRAY(TRIAL), ARRAY(SPARE))) return 0;
   /* Large forces leave rounding error in the sums, but an active row's value is known. */
@@ -314,11 +313,11 @@ STAGE int change_within(const Tables *t, Shape shape, const real *matrices, Acti
   }
   real *change = ARRAY(SPARE);
   clear(unknowns, change);
-  add_runs(unknowns, residuals, of_unknowns, ARRAY(RESIDUAL), change);
+  add_runs(unknowns, residuals, of_unknowns, residual, change);
   add_active(set, unknowns, of_unknowns + unknowns * residuals, change);
-  for (int j = 0; residuals && j < *set.count; j++) { /* a plan's first rows are its first input */
+  for (int j = 0; j < *set.count; j++) {
     const int row = row_of(set, j);
-    if (row >= 0 && row < t->limited_inputs) change[t->plan_signals[row]] = bound_of(set, j, low, high);
+    if (row >= 0 && row < shape.firsts) change[t->plan_signals[row]] = bound_of(set, j, low, high);
   }
   add(unknowns, 1, change, point);
   return 1;

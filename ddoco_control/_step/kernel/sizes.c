@@ -5,7 +5,7 @@ enum { TABLES = 1, TARGET_GAINS = 2, PLAN_GAINS = 4, ALL_PARTS = 7 };
 /* The parts that must be checked again when a field changes. */
 static int part_of(const char *field) {
   if (!strncmp(field, "casadi.", 7)) return 0; /* those are checked when a cost is accepted */
-  if (!strcmp(field, "outlook.moves_inputs")) return 0;
+  if (!strcmp(field, "outlook.moves_inputs") || !strcmp(field, "bill.peak_samples")) return 0;
   if (!strncmp(field, "planner.", 8) || !strcmp(field, "fresh")) return PLAN_GAINS;
   const int of_cost = !strncmp(field, "target.", 7) || !strncmp(field, "hessian.", 8) || !strcmp(field, "flat");
   return of_cost ? TARGET_GAINS : ALL_PARTS;
@@ -91,7 +91,7 @@ static int qps_fit(const Kernel *k) {
          plan.rows < t->span &&
          plan.rows == limited * t->nodes - t->rated_inputs && plan.residuals == t->residuals &&
          target.unknowns == t->m && plan.unknowns == t->m * t->nodes && !target.residuals &&
-         !target.direct && (!plan.direct || plan.rows >= plan.unknowns) &&
+         !target.firsts && plan.firsts == t->limited_inputs && plan.firsts <= plan.rows && !target.direct && (!plan.direct || plan.rows >= plan.unknowns) &&
          target.capacity > 0 && target.capacity <= target.rows + 1 &&
          plan.capacity > 0 && plan.capacity <= plan.rows + 1 &&
          (t->multipliers == 0 || t->multipliers == t->m) && ahead <= t->residuals && t->residuals <= t->span &&
@@ -109,7 +109,7 @@ static int sums_fit(const Kernel *k) {
   if (hard < 0 || hard > t->sums || !has_indices(k, "hard_sums", t->hard_sums, hard, signals + t->sums)) return 0;
   for (int j = 0; j < hard; j++)
     if (t->hard_sums[j] < signals) return 0;
-  return shape.direct && !shape.residuals && shape.unknowns == t->m && shape.forms == 2 && shape.capacity > 0 &&
+  return shape.direct && !shape.residuals && !shape.firsts && shape.unknowns == t->m && shape.forms == 2 && shape.capacity > 0 &&
          shape.capacity <= MOST_HELD && t->m + shape.capacity * (shape.capacity + 3) / 2 <= t->span &&
          has_reals(k, "input_forms", shape.forms * form_size(shape));
 }
@@ -187,6 +187,40 @@ static int gains_fit(const Kernel *k, const char *name, Gains gains, Shape shape
   return 1;
 }
 
+/* `name` is that of its gains, and `rows` are those before its kinks. */
+static int kinked_fits(const Kernel *k, const char *name, const char *pulls, const Kinked *qp, Gains gains, int rows) {
+  const Shape shape = qp->shape;
+  const int span = k->tables.span;
+  return qp->kinks >= 0 && qp->kinks < span && shape.rows == rows + qp->kinks && shape.rows < span &&
+         shape.unknowns <= span && shape.residuals == shape.unknowns && !shape.direct && shape.capacity > 0 &&
+         shape.capacity <= shape.rows + 1 && has_reals(k, pulls, (npy_intp)qp->kinks * shape.unknowns) &&
+         length_of(k, name, ".active", NPY_INT) >= shape.forms * (shape.capacity + 1) + qp->kinks &&
+         gains_fit(k, name, gains, shape, shape.forms * form_size(shape));
+}
+
+static int tariff_fits(const Kernel *k) {
+  const Tables *t = &k->tables;
+  const Tariff *own = &k->tariff;
+  const int limits = t->m + t->p + t->sums, size = t->m * t->nodes, series = limits * t->depth;
+  if (!has_indices(k, "tariff.kinked", own->kinked, own->kinks, limits) || own->kinks > limits ||
+      !has_indices(k, "tariff.peaked", own->peaked, own->peaks, limits) || own->peaks > limits)
+    return 0;
+  const Shape target = own->target.shape, plan = own->plan.shape;
+  return t->previewed && !t->curved && t->target_qp.rows && series <= t->span && own->target.kinks == own->kinks &&
+         own->plan.kinks == own->kinks * t->nodes + own->peaks && target.forms == 1 && !target.firsts &&
+         target.unknowns == t->m && plan.forms == t->plan_qp.forms && plan.firsts == t->limited_inputs &&
+         plan.unknowns == size + own->peaks &&
+         kinked_fits(k, "bill.target", "tariff.target.pulls", &own->target, k->bill.target, t->target_qp.rows) &&
+         kinked_fits(k, "bill.plan", "tariff.plan.pulls", &own->plan, k->bill.plan, t->plan_qp.rows + own->peaks * t->nodes) &&
+         has_matrix(k, "tariff.along", &own->along, size, series) &&
+         has_matrix(k, "tariff.values", &own->values, (own->kinks + own->peaks) * t->nodes, t->at_input) &&
+         has_reals(k, "tariff.of_residual", (npy_intp)size * t->residuals) && has_reals(k, "tariff.sizes", TARIFF_SIZES) &&
+         has_reals(k, "tariff.peak_margins", limits) && has_reals(k, "origin", limits) &&
+         has_reals(k, "bill.buy", series) && has_reals(k, "bill.sell", series) && has_reals(k, "bill.threshold", series) &&
+         has_reals(k, "bill.peak", limits) && has_reals(k, "bill.peak_paid", limits) &&
+         has_reals(k, "bill.work", (npy_intp)BILL_ARRAYS * t->span);
+}
+
 /* Check whichever of these parts has changed. Raises, and returns 0, if one is not sound. */
 static int is_sound(Kernel *k, int parts) {
   const Tables *t = &k->tables;
@@ -194,7 +228,7 @@ static int is_sound(Kernel *k, int parts) {
   if (!due) return 1;
   const int signals = t->m + t->p;
   const int sound =
-      (!(due & TABLES) || tables_fit(k)) &&
+      (!(due & TABLES) || (tables_fit(k) && (!k->priced || tariff_fits(k)))) &&
       (!(due & TARGET_GAINS) ||
        (has_matrix(k, "hessian", &k->hessian, signals, signals) &&
         gains_fit(k, "target", k->target, t->target_qp,

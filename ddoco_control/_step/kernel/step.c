@@ -12,8 +12,9 @@ static real planned_gradient(const real *curve, Place place, real weight, real g
 static void preview_linear_term(const Tables *t, const Outlook *outlook, const Quadratic *cost,
                                 Gains planner, real *work) {
   const int m = t->m, signals = m + t->p, depth = t->depth, count = t->previewed;
-  real unit = planner.matrices[m * t->nodes * t->residuals + t->plan_qp.forms * form_size(t->plan_qp)];
-  real *changes = ARRAY(RESIDUAL) + t->residuals - count, steepest = 0;
+  const Bill *bill = bill_of(outlook);
+  real unit = bill ? 0 : planner.matrices[m * t->nodes * t->residuals + t->plan_qp.forms * form_size(t->plan_qp)];
+  real *changes = ARRAY(RESIDUAL) + t->residuals - count, steepest = 0, planned = 0, exact = 0;
   real *z = ARRAY(VALUES), *values = ARRAY(TRIAL), *gradient = ARRAY(SPARE);
   moved_target(t, z, work);
   for (int i = 0; i < signals; i++) values[i] = in_user_units(t, i, z[i]);
@@ -29,12 +30,17 @@ static void preview_linear_term(const Tables *t, const Outlook *outlook, const Q
       if (i < m) steepest = larger(steepest, magnitude(changes[k]) * t->scale[i]);
     }
     gradient[i] /= place.slope;
+    for (int j = 0; j < m && t->curved; j++) { /* see `planned_slope` */
+      planned += magnitude(last * t->basis[j * signals + i]);
+      exact += magnitude(gradient[i] * t->basis[j * signals + i]);
+    }
   }
   for (int j = 0; j < m; j++) {
-    changes[signals * depth + j] = dot(signals, gradient, t->basis + j * signals);
-    steepest = larger(steepest, magnitude(changes[signals * depth + j]));
+    changes[signals * depth + j] = dot(signals, gradient, t->basis + j * signals) * (exact > 0 ? planned / exact : 1);
+    const real of_prices = magnitude(dot(m, gradient, t->basis + j * signals));
+    steepest = larger(steepest, smaller(magnitude(changes[signals * depth + j]), of_prices));
   }
-  unit = larger(unit, steepest / FARTHEST);
+  unit = bill ? priced_unit(t, bill, steepest, changes + signals * depth) : larger(unit, steepest / FARTHEST);
   for (int k = 0; k < count; k++) changes[k] /= unit;
 }
 

@@ -54,6 +54,7 @@ class KernelStepper(Stepper):
         super().__init__(algorithm, vector)
         layout = algorithm.equations.layout
         self._tables = tables = tables_of(algorithm, for_speed=True)
+        tables["span"] = self._span(tables)
         self._signals = m, p = tables["m"], tables["p"]
         work = np.zeros(packing.work_size(tables, True))
         span = tables["span"]
@@ -80,6 +81,9 @@ class KernelStepper(Stepper):
         self._weights = self._loaded_weights = b""
         self._flat = False
         self._bound: CompiledCost | None = None
+
+    def _span(self, tables: packing.Fields) -> int:
+        return tables["span"]
 
     def forget(self) -> None:
         self.kernel.accept(None)

@@ -75,6 +75,8 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "limited_inputs": len(groups[0]),
         "rated_inputs": len(groups[1]),
         "soft_signals": len(groups[2]),
+        "eases": int(bool(problem and problem.eases)),
+        "reprieve": problem.reprieve if problem else 0,
         "origin": flat(problem.origin if problem else origin),
         "scale": flat(problem.scale if problem else sums.scale_after(prediction.scale)),
         "of_sums": flat(sums.of_signals.T),
@@ -99,7 +101,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     fields |= _curves(prediction.curves, len(sums.names)) | of_input
     fields |= packing.shape("target_qp", limits.shapes if limits else [], m, 0, False)
     shapes = problem.shapes if problem else []
-    fields |= packing.shape("plan_qp", shapes, m * len(nodes), residuals, direct)
+    fields |= packing.shape("plan_qp", shapes, m * len(nodes), residuals, direct, len(groups[0]))
     matrices = {
         "output": equations.output,
         "expected_noise": equations.expected_noise,

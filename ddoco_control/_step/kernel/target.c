@@ -39,13 +39,16 @@ static int target_room(const Tables *t, const Outlook *outlook, int judged, real
   return feasible(judged, low, high);
 }
 
-static int project(const Tables *t, Gains gains, int form, real *work) {
+/* With a bill, it is the proximal step: the nearest move, once that is paid. */
+static int project(const Tables *t, Gains gains, int form, const Bill *bill, real *work) {
   const Shape shape = t->target_qp;
   const real *matrices = form ? t->soft_targets + (form - 1) * form_size(shape) : gains.matrices + t->m * (2 * t->m + t->p);
-  const ActiveSet set = active_set(shape, gains, form);
-  if (!change_within(t, shape, matrices, set, !form, ARRAY(MOVE), work)) return 0;
+  const ActiveSet set = bill ? active_set(bill->tariff->target.shape, bill->target, 0) : active_set(shape, gains, form);
+  if (!(WITH_TARIFFS && bill ? cheapest_move(t, bill, work) : change_within(t, shape, matrices, set, 0, !form, ARRAY(MOVE), work)))
+    return 0;
   for (int j = 0; j < *set.count; j++)
-    note_side(t, ARRAY(NEXT), t->target_signals[row_of(set, j)], set.row[j] > 0 ? SIDE_LOW : SIDE_HIGH);
+    if (row_of(set, j) < shape.rows)
+      note_side(t, ARRAY(NEXT), t->target_signals[row_of(set, j)], set.row[j] > 0 ? SIDE_LOW : SIDE_HIGH);
   return 1;
 }
 
@@ -56,7 +59,7 @@ static int least_excess(const Tables *t, Gains gains, const Outlook *outlook, re
   for (int form = 1; form < forms; form++) {
     const int end = rows - (form + 1 < forms ? t->yielding[form + 1] : 0);
     if (target_room(t, outlook, end, work)) continue;
-    if (!project(t, gains, form, work)) return 0;
+    if (!project(t, gains, form, 0, work)) return 0;
     target_room(t, outlook, end, work);
     for (int row = rows - t->yielding[form]; row < end; row++) {
       const int i = t->target_signals[row];
@@ -73,18 +76,25 @@ STAGE int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real 
   real *s = ARRAY(NEXT), *wanted = ARRAY(RESIDUAL), *least = wanted + m;
   clear(signals + t->sums, s + t->at_excess);
   clear(signals + t->sums, s + t->at_active);
-  if (!rows || target_room(t, outlook, rows, work)) return 1;
+  const Bill *bill = bill_of(outlook);
+  if (!rows || (target_room(t, outlook, rows, work) && !bill)) return 1;
   if (gains.is_new) {
     make_target_form(t, WHITENING, OWN_GAINS + m * (signals + m), PRODUCTS);
     forget(t->target_qp, gains.active);
   }
-  if (project(t, gains, 0, work)) return 1;
+  for (int row = 0; row < rows; row++) { /* no move changes these, so the QP leaves them out */
+    const int i = t->target_signals[row];
+    if (i >= m && all_below(m, t->target_rows + row * m, NO_INFLUENCE))
+      s[t->at_excess + i] = -t->scale[i] * clipped(0, ARRAY(LOW)[row], ARRAY(HIGH)[row]);
+  }
+  if (project(t, gains, 0, bill, work)) return 1;
+  clear(signals + t->sums, s + t->at_excess);
   copy(m, ARRAY(MOVE), wanted);
   if (!least_excess(t, gains, outlook, work)) return 0;
   copy(m, ARRAY(MOVE), least);
   copy(m, wanted, ARRAY(MOVE));
   target_room(t, outlook, rows, work);
-  if (project(t, gains, 0, work)) return 1;
+  if (project(t, gains, 0, bill, work)) return 1;
   copy(m, least, ARRAY(MOVE)); /* the widened limits leave just that point */
   return dot(signals + t->sums, s + t->at_excess, s + t->at_excess) > 0;
 }
@@ -132,6 +142,18 @@ static int descend(const Tables *t, Gains gains, const real *gradient, real *wor
 
 enum { AIM_FAILED, AIM_SOLVED, AIM_REFUSED };
 
+/* Finish the MOVE under a tariff. No setpoint is meant, so the unlimited target is the target. */
+static int aim_at_a_price(const Tables *t, const Quadratic *cost, Gains gains, const Outlook *outlook, real *work) {
+  const Bill *bill = outlook->bill;
+  const real length = cost->hessian->count ? 1 : step_length(t, bill, ARRAY(MOVE));
+  for (int j = 0; j < t->m; j++) ARRAY(MOVE)[j] *= length;
+  OWN(LAST_PRICES)[t->m + t->p + t->sums] = length;
+  if (!limit_move(t, gains, outlook, work)) return AIM_FAILED;
+  moved_target(t, ARRAY(VALUES), work);
+  if (t->supervised) copy(t->p, ARRAY(VALUES) + t->m, ARRAY(NEXT) + t->at_unlimited_target);
+  return AIM_SOLVED;
+}
+
 /* Find the target's MOVE under a quadratic cost for which the gains were made. */
 static int aim_with_fixed_gains(const Tables *t, const Quadratic *cost, Gains gains,
                                 const Outlook *outlook, real *work) {
@@ -140,6 +162,7 @@ static int aim_with_fixed_gains(const Tables *t, const Quadratic *cost, Gains ga
   copy(t->m + t->p, cost->linear, gradient);
   add_sparse(cost->hessian, z, gradient);
   if (!descend(t, gains, gradient, work)) return AIM_REFUSED;
+  if (bill_of(outlook)) return aim_at_a_price(t, cost, gains, outlook, work);
 #ifdef SINGLE_PRECISION /* with no curvature the move's length is arbitrary, and a long one swamps the limits */
   real longest = FARTHEST;
   for (int i = 0; i < t->m && !cost->hessian->count && !t->projects; i++) longest = larger(longest, magnitude(ARRAY(MOVE)[i]));

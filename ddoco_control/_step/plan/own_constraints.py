@@ -34,9 +34,9 @@ class OwnConstraints:
         self,
         problem: PlanProblem,
         linear: Array,
+        solve: Callable[[list[Qp], Array], Solution],
         qps: list[Qp],
         room: Array,
-        solve: Callable[[list[Qp], Array], Solution],
     ) -> Solution:
         """Return the change of the plan in `linear`. `solve` takes the QP's forms and its room."""
         signals = problem.signals[:, : len(self._scale)]

@@ -1,7 +1,7 @@
 """The β-step: steer the plan to the new target, in closed form or through CasADi's QP."""
 
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,12 +16,15 @@ from ..bounds import Bounds
 from ..equations import Equations, Sample
 from ..state import State
 from ..target.descent import Target
-from ..target.linearising import planned_changes
+from ..target.linearising import planned_changes, planned_slope
 from ..thresholds import FARTHEST, FRESH, LONGEST_MOVE, MODEST, PART_WAY
+from .conflicts import Solve, reprieved, widening
+from .convex import ConvexPlan
 from .own_constraints import OwnConstraints
 from .priced import PricedPlan
 from .problem import PlanProblem
 
+Prices = tuple[Bill, Array]  # a bill along the plan, and the target's own prices
 _REMEMBERED_GAINS = 8
 
 
@@ -61,6 +64,7 @@ class Planner:
         solver: str,
         solvers: Solvers | None = None,
         own: OwnConstraints | None = None,
+        by_qp: bool = False,
     ) -> None:
         prediction = equations.prediction
         self.objective = objective
@@ -71,8 +75,8 @@ class Planner:
         self.width = len(self.residual) + objective.multipliers + objective.previewed  # of g
         scaled_basis = prediction.basis / prediction.scale[:, None]
         self.move_per_change = np.linalg.pinv(scaled_basis) / prediction.scale  # of z
-        self._by_qp = solver == "casadi" and problem is None
-        shapes = problem.shapes if problem else [objective.ends.shape]
+        self._by_qp = by_qp or (solver == "casadi" and problem is None)
+        shapes = [objective.ends.shape] * self._by_qp + (problem.shapes if problem else [])
         self.solvers = Solvers(shapes if solver == "casadi" else []) if solvers is None else solvers
         self._gains: dict[bytes, PlanGains] = {}
         self._fresh_enough: tuple[bytes, Array | None] = b"", None
@@ -105,22 +109,45 @@ class Planner:
         state = state._replace(plan=self.objective.base.dot(linear) + correction)
         if self.problem is None:
             return state
-        values = self.problem.values.dot(state.linear)
-        before = self._equations.prediction.curves.linearised(state.input)
-        low, high = self.problem.range_after(before, bounds, state.excess)
-        room = np.array([low, high]) - values
         prices = None
         if outlook and outlook.bill is not None and target.prices is not None:
             prices = self._as_planned(outlook.bill, target.z, unit), target.prices / unit
-        elif self._own is None and feasible(*room):
+        problem = self.problem
+        solve: Any = partial(gains.change, state.linear, gains.gradient.dot(g), prices)
+        if self._own:
+            solve = partial(self._own.change, problem, state.linear, solve)
+        if convex := problem.convex and ConvexPlan.of(problem, problem.convex, state, bounds):
+            solve = partial(convex.change, solve)
+        may_skip = not (prices or convex or self._own)
+
+        def within(room: Array) -> Solution | None:
+            return None if may_skip and feasible(*room) else solve(gains.qps, room)
+
+        found = self._within_limits(problem, state, alpha.plan, bounds, within)
+        if found is None:
             return state
-        solve = partial(gains.change, state.linear, gains.gradient.dot(g), prices)
-        if self._own is None:
-            found = solve(gains.qps, room)
-        else:
-            found = self._own.change(self.problem, state.linear, gains.qps, room, solve)
-        active = self.problem.with_active(state.active, found)
+        active = problem.with_active(state.active, found)
+        if convex:
+            active = convex.with_active(active, found.point)
         return state._replace(plan=state.plan + found.point, active=active)
+
+    def _within_limits(
+        self, problem: PlanProblem, state: State, shifted: Array, bounds: Bounds, solve: Solve
+    ) -> Solution | None:
+        before = self._equations.prediction.curves.linearised(state.input)
+        values = problem.values.dot(state.linear)
+        room = np.array(problem.range_after(before, bounds, state.excess)) - values
+        given_up = state.excess != 0
+        if not (problem.eases and given_up.any()):
+            return widening(problem, room, shifted - state.plan, solve)
+        if not problem.reprieve:
+            # The way to the target may first lead further out, and no plan would then set off.
+            held = self.objective.base.dot(state.linear) - state.plan
+            room = problem.widened(room, problem.soft_rows(given_up), held)
+            return widening(problem, room, shifted - state.plan, solve)
+        found = widening(problem, room, shifted - state.plan, solve)
+        stated = np.array(problem.range_after(before, bounds, 0 * state.excess)) - values
+        return reprieved(problem, room, stated, given_up, found, solve)
 
     def _as_planned(self, bill: Bill, z_s: Array, unit: float) -> Bill:
         """Return it for the linearised signals, at the target's slopes, and in this unit."""
@@ -152,9 +179,13 @@ class Planner:
             changes = (gradients - last).T
             gains = gains if (hessians == latest).all() else PlanGains(self, hessians)
         changes = planned_changes(curves, m, z, last, latest, changes)
-        along = last / curves.slopes(z) @ prediction.basis
-        # Prices alone would ask for moves without end, so the floor under the weights rises.
-        steepest = max(np.abs(changes[:m] * scale[:m, None]).max(), np.abs(along).max())
+        along = planned_slope(curves, prediction.basis, z, last, latest)
+        # Prices alone would ask for moves without end, so the floor under the weights rises. It
+        # pulls towards the target, so it must not rise for an output's error, which ends the move.
+        is_price = (np.arange(len(z)) < m) | (latest.diagonal() <= 0)
+        of_prices = (is_price * last / curves.slopes(z)) @ prediction.basis
+        pulls = np.minimum(np.abs(along), np.abs(of_prices))
+        steepest = max(np.abs(changes[:m] * scale[:m, None]).max(), pulls.max())
         farthest = FARTHEST
         if (bill := outlook.bill) is not None and target.prices is not None:
             along += target.prices @ bill.sums.after(prediction.basis)
@@ -266,7 +297,7 @@ class PlanGains:
         self,
         linear: Array,
         gradient: Array,
-        prices: tuple[Bill, Array] | None,
+        prices: Prices | None,
         qps: list[Qp],
         room: Array,
     ) -> Solution:
@@ -298,7 +329,9 @@ class PlanGains:
         basis, unmix, problem = self._equality_problem
         unconstrained = -basis @ (basis.T @ (self._quadratic[1] @ g))
         objective = self._planner.objective
-        wanted = unmix @ (objective.required @ g - objective.ends @ unconstrained)
+        wanted = unmix @ (
+            objective.required @ g[: objective.required.shape[1]] - objective.ends @ unconstrained
+        )
         size = np.abs(wanted).max() or 1.0  # the solver's tolerance is absolute
         found = problem.solve(wanted / size, wanted / size, reuse=False)
         if found is None:

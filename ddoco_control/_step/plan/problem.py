@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.checks import Array
+from ..._model.convex import Convex
 from ..._numerics.algebra import NUMPY, Algebra, Matrix
 from ..._numerics.limited import Qp, softened
 from ..._numerics.qp import Solution
@@ -52,7 +53,12 @@ class PlanProblem(NamedTuple):
     end: Array
     end_residual: Array  # for each unit of g
     residual: Array  # the objective's, and any more of g that `end_residual` needs
+    eases: bool  # whether a limit that is given up makes way for the target's input
+    reprieve: int  # the first nodes, at which a store may yet keep such a limit
     peak_margins: Array  # by which each of z and each sum keeps below a peak that is paid for
+    convex: Convex | None
+    convex_softness: Array  # of each of its entries, by its rank
+    least_slack: float = 0.0  # of a row's own size, so that rounding does not lose it
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
@@ -74,7 +80,8 @@ class PlanProblem(NamedTuple):
             return Qp(own, self.rows @ own)
 
         hard = [whole if allowed is None else within(allowed) for allowed in self.hard]
-        return [*hard, softened(whole, self.slacks, len(self.limited.soft), self.slack, algebra)]
+        judged = len(self.limited.soft)
+        return [*hard, softened(whole, self.slacks, judged, self.slack, algebra, self.least_slack)]
 
     def range_after(self, previous: Array, bounds: Bounds, excess: Array) -> tuple[Array, Array]:
         """Return `low` and `high` for a plan that follows the input `previous`.
@@ -110,6 +117,27 @@ class PlanProblem(NamedTuple):
             np.concatenate([low[:, inputs].ravel(), -step, low[:, soft].ravel()]),
             np.concatenate([high[:, inputs].ravel(), step, high[:, soft].ravel()]),
         )
+
+    def soft_rows(self, signals: Array, nodes: slice = slice(None)) -> Array:
+        """Return the numbers of the soft rows at these nodes, for the signals that are marked."""
+        soft = self.limited.soft
+        count = len(self.grid.nodes) * len(soft)
+        rows = np.arange(len(self.rows))[len(self.rows) - count :].reshape(-1, len(soft) or 1)
+        return rows[
+            nodes, np.flatnonzero(np.pad(signals, (0, len(self.modes.reach)))[soft])
+        ].ravel()
+
+    def widened(self, room: Array, rows: Array, change: Array) -> Array:
+        """Return the room, in which these rows also allow this change of the plan."""
+        values = self.rows[rows].dot(change)
+        wider = room.copy()
+        wider[:, rows] = np.minimum(room[0, rows], values), np.maximum(room[1, rows], values)
+        return wider
+
+    def excess_of(self, room: Array, rows: Array, change: Array) -> float:
+        """Return by how much these rows pass their limits in all, after this change."""
+        values = self.rows[rows].dot(change)
+        return float(np.maximum(room[0, rows] - values, values - room[1, rows]).clip(0).sum())
 
     def with_active(self, active: Array, found: Solution) -> Array:
         """Add the sides that hold this plan back. Its first input is judged as it is applied."""

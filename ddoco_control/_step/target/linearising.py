@@ -45,3 +45,19 @@ def planned_changes(
             setpoint = values[i] - gradient[i] / weight
             planned[i] = weight * (curve(setpoint) - curve(setpoint - changes[i] / weight))
     return planned
+
+
+def planned_slope(
+    curves: Curves, basis: Array, values: Array, gradient: Array, hessian: Array
+) -> Array:
+    """Return the cost's gradient along the steady states, as the planner takes it.
+
+    Its direction is exact, so no steady state moves. Its size is that which the planner's own
+    Hessian needs to reach the setpoints, or a plan would head for a far target that a limit holds.
+    """
+    exact = gradient / curves.slopes(values)
+    if not curves:
+        return exact @ basis
+    planned = -planned_changes(curves, basis.shape[1], values, gradient, hessian, -gradient)
+    reach = np.abs(basis).sum(axis=1)
+    return exact @ basis * (np.abs(planned) @ reach / (np.abs(exact) @ reach or 1.0))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -29,11 +29,13 @@ from ..thresholds import (
     WELL_POSED,
     WIDEST,
 )
+from .convex import ConvexProjection
 from .linearising import linearised_expansion
 from .projection import Prices, Projected, Projection
 
 MARGIN = 1e-4  # the target keeps this share of a signal's range from its limits
 VALUE_ROUNDING = 1e-13
+_CONVEX_RESOLUTION = 1e-3  # along an edge, it is the root of the tolerance across it
 _NO_MINIMUM = (
     "The cost has no minimum: it falls without end along the steady states. Give the inputs a "
     "weight, or `limits`."
@@ -103,7 +105,11 @@ class TargetOptimiser:
         self._projection_for = partial(
             Projection, sums.after(basis), self._scales, margin=margins, ranks=ranks
         )
-        self.limits = self._projection_for(bounds) if bounds and bounds.finite.any() else None
+        self.limits: Any = None  # a `Projection`, or one for convex functions
+        if sums.convex:
+            self.limits = ConvexProjection(sums.after(basis), self._scales, margins, ranks, sums)
+        elif bounds and bounds.finite.any():
+            self.limits = self._projection_for(bounds)
         self._key = b""
         self._warned = False
         if step_size is not None:
@@ -321,12 +327,13 @@ class TargetOptimiser:
     def optimum(self, z_hat: Array, cost: Cost, bounds: Bounds | None) -> Array:
         """Repeat the step until it stops; return the whole move."""
         total = np.zeros(self._m)
+        resolution = _CONVEX_RESOLUTION if self.sums.convex else 1e-10
         for _ in range(500):
             step = self.move(z_hat + self.basis @ total, cost, bounds)
             move = step.move
             total += move
             exact = self._is_quadratic(cost) and step.metric.whitening is None
-            if exact or np.abs(move).max() <= 1e-10 * (1 + np.abs(total).max()):
+            if exact or np.abs(move).max() <= resolution * (1 + np.abs(total).max()):
                 return total
         if np.abs(move).max() > 1e-5 or not np.isfinite(move).all():
             raise ValueError(

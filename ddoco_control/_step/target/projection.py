@@ -41,7 +41,13 @@ class Projection:
     """
 
     def __init__(
-        self, basis: Array, scale: Array, bounds: Bounds, margin: Array, ranks: Array | None
+        self,
+        basis: Array,
+        scale: Array,
+        bounds: Bounds,
+        margin: Array,
+        ranks: Array | None,
+        solvers: Solvers | None = None,
     ) -> None:
         signals, m = basis.shape
         order = np.append(np.zeros(m), np.ones(signals - m) if ranks is None else ranks)
@@ -51,13 +57,14 @@ class Projection:
         self._scale = scale
         self._basis = basis
         self.rows = rows = (basis / scale[:, None])[self.limited]
+        self._stuck = (self.limited >= m) & ~(np.abs(rows).max(axis=1) > NO_INFLUENCE)
         firsts = np.unique(order[self.limited], return_index=True)[1]
         of_inputs = rows[self.limited < m]
         if len(of_inputs) and not _are_tied(of_inputs):
             firsts = firsts[1:]
         self.yielding = [0, *(len(rows) - firsts).tolist()]  # in each form, the last so many rows
         self.shapes = [(len(rows), m + count) for count in self.yielding]
-        self._solvers = Solvers(self.shapes)
+        self._solvers = Solvers(self.shapes) if solvers is None else solvers
         self._whitening: Array | None = None
         plain = self.hard(np.eye(m))
         each = np.eye(len(rows))
@@ -69,6 +76,10 @@ class Projection:
         # The size is divided out so that the QP's tolerance does not depend on the cost's unit.
         basis = whitening / np.linalg.norm(whitening)
         return Qp(basis, self.rows @ basis)
+
+    def with_kinks(self, whitening: Array, kinked: Array) -> KinkedProblem:
+        rows = self._basis[kinked] / self._scale[kinked, None]
+        return KinkedProblem([self.hard(whitening)], rows, self._solvers)
 
     def room(self, z_hat: Array, bounds: Bounds) -> Array:
         """Return how far each limited signal may move down and up, in standard deviations."""
@@ -87,6 +98,10 @@ class Projection:
             self._problem = LimitedProblem([self.hard(whitening)], self._solvers)
             self._kinked: dict[bytes, KinkedProblem] = {}
             self._whitening = whitening
+
+        # No move changes these, so the QP leaves them out. A store's flow is one.
+        stuck = self._stuck * -np.clip(0.0, *room)
+        excess[self.limited] = stuck * self._scale[self.limited]
 
         def nearest(own: Array) -> Projected:
             if prices is None:
@@ -111,9 +126,9 @@ class Projection:
     ) -> tuple[Array, Array]:
         kinked = prices.buy > prices.sell
         scale = self._scale[kinked]
-        rows = self._basis[kinked] / scale[:, None]
         if (key := kinked.tobytes()) not in self._kinked:
-            self._kinked[key] = KinkedProblem([self.hard(whitening)], rows, self._solvers)
+            self._kinked[key] = self.with_kinks(whitening, kinked)
+        rows = self._kinked[key].rows
         size = np.sum(whitening**2)  # by which `hard` scales the cost
         jumps = size * scale * (prices.buy - prices.sell)[kinked]
         kinks = Kinks(prices.kinks[kinked] / scale - rows.dot(move), jumps)
