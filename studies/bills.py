@@ -1,13 +1,15 @@
 """Constraints and tariffs on random plants, from noisy logs, for docs/results.md."""
 
+import casadi
 import numpy as np
-from scipy.optimize import LinearConstraint, minimize
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 import ddoco_control as dd
+from benchmarks import economy
 from tests.support.helpers import doubts_ignored, gain_of, random_plant, relative_error, with_noise
 
 SEEDS = range(100, 112)
-FORMS = "sum of inputs", "equality", "rows with outputs", "tariff", "tariff and weights"
+FORMS = "sum of inputs", "equality", "rows with outputs", "ball", "tariff", "tariff and weights"
 LABELS = ["u[0]", "u[1]", "u[2]", "y[0]", "y[1]"]
 
 
@@ -16,7 +18,9 @@ def optimum(gain, smooth, rows, sell, buy):
     steady = np.vstack([np.eye(3), gain])
     paid = np.vstack([np.hstack([price[:, None] * steady, -np.eye(5)]) for price in (sell, buy)])
     constraints = [LinearConstraint(paid, ub=0)]
-    if rows:
+    if isinstance(rows, casadi.Function):
+        constraints += [NonlinearConstraint(lambda v: float(rows(v[:3], gain @ v[:3])), -np.inf, 0)]
+    elif rows:
         constraints += [
             LinearConstraint(np.pad(rows.A @ steady, ((0, 0), (0, 5))), rows.lb, rows.ub)
         ]
@@ -33,6 +37,10 @@ def job(form, random):
         sell = random.uniform(-0.6, 0.2, 5)
         smooth = smooth if "weights" in form else dd.QuadraticCost(output_weight=0)
         return smooth, None, sell, sell + random.uniform(0, 0.6, 5)
+    if form == "ball":
+        u, y = casadi.SX.sym("u", 3), casadi.SX.sym("y", 2)
+        size = casadi.dot(casadi.DM(rows[0]), casadi.vertcat(u, y) ** 2)
+        return smooth, casadi.Function("ball", [u, y], [size - 0.2]), np.zeros(5), np.zeros(5)
     of_inputs = rows[:1] * [1, 1, 1, 0, 0]
     sides = {"sum of inputs": (of_inputs, -0.2, 0.2), "equality": (of_inputs, 0.2, 0.2)}
     return smooth, LinearConstraint(*sides.get(form, (rows, -0.2, 0.2))), np.zeros(5), np.zeros(5)
@@ -50,12 +58,12 @@ def constrained_optima():
         for form in FORMS:
             smooth, rows, sell, buy = job(form, np.random.default_rng(seed))
             tariff = dd.Tariff(*(dict(zip(LABELS, one, strict=True)) for one in (buy, sell)))
-            limits = dd.Limits((-1, 1), constraints=rows and {"own": rows})
+            limits = dd.Limits((-1, 1), constraints=None if rows is None else {"own": rows})
             with doubts_ignored():
                 controller = dd.DataDrivenOCOController(behavior, limits=limits)
                 controller.reset(0)
                 run = dd.closed_loop_response(
-                    plant, controller, smooth if rows else smooth + tariff, 200
+                    plant, controller, smooth + tariff if rows is None else smooth, 200
                 )
             best = optimum(gain_of(plant), smooth, rows, sell, buy)
             distances[form].append(np.abs(run.inputs[:, -1] - best).max())
@@ -67,3 +75,22 @@ def constrained_optima():
     for name, values in ({"the fit's error in the gain": fits} | distances).items():
         figures |= {f"{name}, median": np.median(values), f"{name}, worst": np.max(values)}
     return figures
+
+
+def shares(seeds):
+    rows = economy.trial(map(economy.draw, seeds), economy.stored())
+    figures = {"past a hard limit": sum(row["excess"] > 1e-6 for row in rows)}
+    for kind in dict.fromkeys(row["job"].kind for row in rows):
+        own = [row for row in rows if row["job"].kind == kind]
+        figures |= {f"{kind}, {key}": economy.figures(own)[key] for key in ("share", "step, ms")}
+        figures[f"{kind}, least share"] = min(row["share"] for row in own)
+    return figures
+
+
+def economy_jobs():
+    return shares(range(42))
+
+
+def fresh_economy_jobs():
+    """Batteries, feeders and blenders. No default was chosen on these seeds."""
+    return shares(seed for seed in range(70, 140) if seed % 7 in (0, 1, 6))
