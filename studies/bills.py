@@ -9,6 +9,7 @@ from benchmarks import economy
 from tests.support.helpers import doubts_ignored, gain_of, random_plant, relative_error, with_noise
 
 SEEDS = range(100, 112)
+UNSEEN = range(140, 210)  # of the economy trial
 FORMS = "sum of inputs", "equality", "rows with outputs", "ball", "tariff", "tariff and weights"
 LABELS = ["u[0]", "u[1]", "u[2]", "y[0]", "y[1]"]
 
@@ -79,7 +80,7 @@ def constrained_optima():
 
 def shares(seeds):
     rows = economy.trial(map(economy.draw, seeds), economy.stored())
-    figures = {"past a hard limit": sum(row["excess"] > 1e-6 for row in rows)}
+    figures = economy.figures(rows)
     for kind in dict.fromkeys(row["job"].kind for row in rows):
         own = [row for row in rows if row["job"].kind == kind]
         figures |= {f"{kind}, {key}": economy.figures(own)[key] for key in ("share", "step, ms")}
@@ -87,10 +88,20 @@ def shares(seeds):
     return figures
 
 
-def economy_jobs():
-    return shares(range(42))
-
-
 def fresh_economy_jobs():
-    """Batteries, feeders and blenders. No default was chosen on these seeds."""
-    return shares(seed for seed in range(70, 140) if seed % 7 in (0, 1, 6))
+    """No default was chosen on these seeds."""
+    return shares(UNSEEN)
+
+
+def economy_fits(seeds=UNSEEN):
+    """The step responses' errors, and the logs whose integrators are not the plant's."""
+    errors = []
+    counts = {"given one that is not there": 0, "denied one that is": 0}
+    for job in map(economy.draw, seeds):
+        with doubts_ignored():
+            behavior = dd.Behavior(economy.record_of(job), cycle=job.day * job.dt or None)
+        errors.append(economy.response_error(job, behavior))
+        true = np.sum(np.linalg.eigvals(job.A) == 1)
+        counts["given one that is not there"] += behavior.integrators.sum() > true
+        counts["denied one that is"] += behavior.integrators.sum() < true
+    return {"median": np.median(errors), "worst": max(errors)} | counts

@@ -97,7 +97,7 @@ OFFICE = control.ss(
 COMFORT = (21.0, 24.0)
 
 
-def _office_days(law, days, seed):
+def office_days(law, days, seed):
     """Return rows of (heating, cooling, weather, reading, true temperature)."""
     rng, x, u, rows = np.random.default_rng(seed), np.array([22.0, 21.5]), np.zeros(2), []
     fronts = np.interp(np.arange(96 * days) / 96, range(days + 1), 5 * rng.normal(size=days + 1))
@@ -111,7 +111,7 @@ def _office_days(law, days, seed):
     return np.transpose(rows)
 
 
-def _thermostat(reading, _weather, u):
+def thermostat(reading, _weather, u):
     """It switches half a degree inside the zone, with a band of half a degree."""
     heats = reading < COMFORT[0] + 0.25 + 0.5 * u[0].astype(bool)
     cools = reading > COMFORT[1] - 0.25 - 0.5 * u[1].astype(bool)
@@ -120,15 +120,15 @@ def _thermostat(reading, _weather, u):
 
 def office():
     """Degree hours outside the zone, and energy, over those of the thermostat that was logged."""
-    *inputs, weather, readings, _ = _office_days(_thermostat, 14, 0)
+    *inputs, weather, readings, _ = office_days(thermostat, 14, 0)
     record = dd.Record(inputs, readings, 900.0, disturbances=weather)
     limits = dd.Limits((0, 1), outputs=COMFORT, confidence=0.95)
     cost = dd.QuadraticCost(output_weight=0, input_price=1.0)
     with doubts_ignored():
         controller = dd.DataDrivenOCOController(record, limits=limits, controlled=[])
         controller.reset([0, 0])
-        ours = _office_days(lambda y, d, _: controller.step(y, cost, disturbance=d), 7, 1)
-    theirs = _office_days(_thermostat, 7, 1)
+        ours = office_days(lambda y, d, _: controller.step(y, cost, disturbance=d), 7, 1)
+    theirs = office_days(thermostat, 7, 1)
     outside = [np.abs(run[-1] - run[-1].clip(*COMFORT)).sum() / 4 for run in (ours, theirs)]
     return {
         "outside": outside[0] / outside[1],

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from .._analysis.report.content import report_of
-from .._base.checks import Array, measurement, sample, warn
+from .._base.checks import Array, in_our_words, measurement, sample, warn
 from .._base.files import path_of, write_atomically
 from .._base.text import Row, as_html, as_text
 from .._behavior.behavior import Behavior, Source, behavior_of, describe, first_record
@@ -40,6 +41,8 @@ from .._export.fmu.archive import write_fmu
 from .._export.storage import archive
 from .._identify.stated import NOTHING, Stated
 from .._runner.alarms import alarms, status_in_words
+from .._runner.phase import start_for
+from .._runner.rehearsal import rehearse
 from .._runner.runner import Runner
 from .._runner.snapshot import Snapshot, named_limits, noise_in_user_units, plan_as_record
 from .._runner.starting import first_states, taking_over
@@ -157,12 +160,21 @@ class DataDrivenOCOController:
         plan_constraints: PlanConstraints | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in ARGUMENTS}
-        behavior, designs, schedule = self._designed(record, given)
+        behavior, designs, schedule = self._rehearsed(record, given)
         check_limits_can_hold(designs[len(designs) // 2])
         states = first_states(designs, schedule)
         history = np.zeros((0, len(behavior.identification.model.scale)))
         self._adopt(Runner(Snapshot(behavior.identification, schedule, designs, states, history)))
         self._behavior = behavior
+
+    def _rehearsed(
+        self, record: Source, given: dict[str, Any]
+    ) -> tuple[Behavior, list[Design], Schedule]:
+        with in_our_words("No controller could be designed"):
+            behavior, designs, schedule = self._designed(record, given)
+            for design in designs:
+                rehearse(design)
+        return behavior, designs, schedule
 
     def _designed(
         self, record: Source, given: dict[str, Any]
@@ -351,7 +363,7 @@ class DataDrivenOCOController:
         if not isinstance(record, Behavior):
             for note in self._notes(fitted):
                 warn(note)
-        behavior, designs, schedule = self._designed(fitted, given)
+        behavior, designs, schedule = self._rehearsed(fitted, given)
         designs = [design.in_service(manual=former.settings.manual) for design in designs]
         states = [taking_over(design, past, former, running) for design in designs]
         history = self.snapshot.history
@@ -370,6 +382,7 @@ class DataDrivenOCOController:
         *,
         past: Record | None = None,
         regularization: float | None = None,
+        elapsed: float | timedelta | None = None,
     ) -> Array:
         """Start again, and return the input to apply now.
 
@@ -382,13 +395,19 @@ class DataDrivenOCOController:
             The latest samples of a moving plant. Its last input is held for one more sample.
         regularization : float, optional
             The paper's λ, for its second initialisation from the last `order` samples of `past`.
+        elapsed : float or timedelta, optional
+            For a `Behavior` with a `cycle`: the time from the record's last sample to the first
+            reading, such as ``now - frame.index[-1]``. A number is in the unit of `dt`. It is not
+            needed if `past` holds the record's end, or spans a cycle.
 
         Returns
         -------
         ndarray
         """
         runner = self._runner
-        runner.restart(first_states(runner.designs, runner.schedule, input, past, regularization))
+        start = start_for(runner.designs[0], past, elapsed)
+        states = first_states(runner.designs, runner.schedule, input, past, regularization, start)
+        runner.restart(states)
         return self.input
 
     @property
@@ -634,7 +653,13 @@ class DataDrivenOCOController:
         rows = describe(self._behavior) + self._settings_rows()
         if self._design.settings.bounds or self._design.settings.solver == "casadi":
             rows.append(("solver failures", str(self.solver_failures)))
-        status = "ok" if self.status == "ok" else status_in_words(*self._runner.leading)
+        design, state = self._runner.leading
+        if design.feedback.cycle:
+            waits = "not yet: `reset` with `past` or `elapsed` says where in the cycle it starts"
+            rows.append(
+                ("cycle foreseen", "yes, and goes on learning it" if state.cycle.any() else waits)
+            )
+        status = "ok" if self.status == "ok" else status_in_words(design, state)
         rows.append(("status", status))
         return rows + [("warning", note) for note in self._notes(self._behavior)]
 

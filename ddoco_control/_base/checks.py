@@ -5,7 +5,8 @@ import numbers
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
@@ -40,6 +41,21 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, DesignWarning, stacklevel=level)
+
+
+@contextmanager
+def in_our_words(failed: str) -> Iterator[None]:
+    """Keep the numerical libraries' warnings from the user, and refuse where they fail."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's LinAlgWarning is one
+            yield
+    except (np.linalg.LinAlgError, ArithmeticError) as failure:
+        raise ValueError(
+            f"{failed}, since the record leaves the plant too nearly open. Log some larger steps "
+            "of the input, or of the old loop's setpoint, and let each settle. If you have stated "
+            "`order`, `gains`, `integrating` or `unstable`, check that too."
+        ) from failure
 
 
 def quoted(labels: Iterable[Any]) -> str:

@@ -1,6 +1,7 @@
 """What a record says about the plant."""
 
 from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +18,10 @@ from .._identify.pipeline import identify
 from .._identify.stated import Stated
 from .._identify.summary import gains, variation_in_words
 from .._model.curves import Curve
+from .._model.cycle import Cycle
 from .._model.dynamics import fit_percent
 from .._model.identification import Identification, Outlier
+from .._model.model import Model
 from .._model.plain import from_first_pickle, from_plain, to_plain
 from .._model.times import time_constant
 from .bode import plot_bode
@@ -43,7 +46,7 @@ class Behavior:
         One experiment, or several, each from its own initial state.
     order : int, optional
         For an exact record, an upper bound on the order. For a noisy one, the order to fit, dead
-        time aside.
+        time aside. 0 is a plant with no dynamics.
     operating_point : (inputs, outputs), optional
         A steady state that you know. With measured disturbances, give their values third. A record
         whose input never changes is a step test from there.
@@ -62,6 +65,10 @@ class Behavior:
         size keeps the fit linear.
     unstable : bool, optional
         Whether the plant has a pole outside the unit circle.
+    cycle : float or timedelta, or a list of them, optional
+        The period with which unmeasured loads repeat, in the unit of the record's `dt`: a day, or
+        a day and a week. They are fitted with the plant. A controller foresees them, and goes on
+        learning them. Without it a clear cycle is kept out of the fit, and is not foreseen.
 
     Raises
     ------
@@ -100,16 +107,18 @@ class Behavior:
         curves: bool | None = None,
         gains: Mapping[tuple[str, str], float | tuple[float, float]] | None = None,
         unstable: bool | None = None,
+        cycle: float | timedelta | Sequence[float | timedelta] | None = None,
     ) -> None:
-        order = None if order is None else whole_number(order, "order")
+        order = None if order is None else whole_number(order, "order", least=0)
         if not isinstance(curves, bool | np.bool_ | None):
             raise ValueError(f"`curves` must be None or False, not {curves!r}.")
         if not isinstance(unstable, bool | np.bool_ | None):
             raise ValueError(f"`unstable` must be True, False or None, not {unstable!r}.")
         may_bend = curves is None or bool(curves)
         records = experiments(record)
-        stated: Any = order, operating_point, delay, integrating, may_bend, None, gains, unstable
-        self._identified = identify(records, Stated(*stated))
+        stated: Any = order, operating_point, delay, integrating, may_bend
+        further: Any = {"gains": gains, "unstable": unstable, "cycle": cycle}
+        self._identified = identify(records, Stated(*stated, **further))
         for note in self._identified.notes:
             warn(note)
 
@@ -357,11 +366,26 @@ def describe(behavior: Behavior) -> list[Row]:
         )
     rows.append(("gain", gain_table(outputs, columns, gain, error)))
     rows.append(("operating point", named(labels, model.centre)))
+    if levels := quoted(np.array(outputs)[np.flatnonzero(statistics.levels)]):
+        rows.append(("loads", f"{shown(levels)} rests at another level in each experiment"))
+    if statistics.cycle:
+        rows.append(("cycle", _cycle_in_words(statistics.cycle, model, record)))
     for index, kind, width in statistics.lost_motion:
         rows.append((kind, f"{shown(labels[index])} loses about {width:.2g} of a move"))
     if statistics.variation:
         rows.append(("varies", variation_in_words(behavior.identification)))
     return rows + [_curve_row(labels[i], curve, i < model.m) for i, curve in model.curves.bent]
+
+
+def _cycle_in_words(cycle: Cycle, model: Model, record: Record) -> str:
+    periods = " and ".join(duration(period, record) for period in cycle.periods)
+    swings = np.ptp(cycle.outputs(0.0, int(np.ceil(cycle.periods.max()))), axis=1)
+    sizes = named(record.output_labels, swings * model.scale[model.q :], "{:.2g}")
+    words = f"unmeasured loads repeat every {periods}, and swing the outputs by: {sizes}"
+    if cycle.foreseen:
+        return words
+    option = f"Behavior(record, cycle={cycle.periods[0] * record.dt:.5g})"
+    return f"{words}\nthey are kept out of the fit; with `{option}` a controller foresees them"
 
 
 def _curve_row(label: str, curve: Curve, of_input: bool) -> Row:

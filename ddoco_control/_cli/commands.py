@@ -91,6 +91,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a steady state: inputs, outputs, then any disturbances",
         **numbers,
     )
+    add("--cycle", help="the periods in seconds with which unmeasured loads repeat", **numbers)
     add("--no-curves", action="store_true", help="keep the fit linear")
     add(
         "--schedule-by", metavar="LABEL", help="an output or a disturbance that the dynamics follow"
@@ -277,6 +278,7 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         point[m : m + p],
         *filter(None, [point[m + p :]]),
     ]
+    stated["cycle"] = options.cycle
     stated["curves"] = False if options.no_curves or options.stabilizer else None
     source: Record | Behavior = record
     if any(value is not None for value in stated.values()):
@@ -293,7 +295,7 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
     kind: Any = DataDrivenOCOController
     if options.schedule_by:
         kind = partial(ScheduledController, by=options.schedule_by)
-    return kind(
+    controller = kind(
         source,
         limits=limits,
         controlled=options.controlled,
@@ -303,6 +305,9 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         fallback=fallback if fallback in (None, "hold") else real_array(fallback, "--fallback"),
         **{name: getattr(options, name) for name in plain.split()},
     )
+    if controller.snapshot.design.feedback.cycle:
+        controller.reset(elapsed=float(record.dt))
+    return controller
 
 
 def _constraints(given: list[list[str]]) -> Constraints:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from types import MappingProxyType
 from typing import Any
 
@@ -16,9 +17,12 @@ from .._base.plotting import axis_label, finish, literal, panels, time_label
 from .signals.frames import signals_of
 from .signals.layout import with_units_row_lifted
 from .tables.table import Columns, Request, Table
+from .time.column import seconds_in
 from .time.period import period_of
 from .time.resampling import resampled
 from .writing import heading_line, sample_line, time_heading
+
+_SPOKEN = ((86_400.0, "days"), (3600.0, "h"), (60.0, "min"), (1.0, "s"))  # from two of each on
 
 
 class Record:
@@ -326,12 +330,36 @@ def _was_interpolated(response: Any) -> bool:
 
 
 def duration(samples: float, record: Record) -> str:
-    """Return a time in the record's own unit, and in samples."""
-    counted = f"{float(f'{samples:.3g}'):g} samples"
+    """Return a time in a unit that a person would use for it, and in samples."""
+    counted = f"{_rounded(samples)} samples"
     if record.dt is True or (record.dt == 1 and not record.time_unit):
         return counted
-    time = f"{float(f'{samples * record.dt:.3g}'):g} {record.time_unit or ''}".rstrip()
-    return time if record.dt == 1 else f"{time} ({counted})"
+    time = samples * record.dt
+    unit = record.time_unit or ""
+    if seconds := seconds_in(unit):
+        size, name = next((one for one in _SPOKEN if time * seconds >= 2 * one[0]), (0.0, ""))
+        if size > seconds:
+            time, unit = time * seconds / size, name
+    spoken = f"{_rounded(time)} {unit}".rstrip()
+    return spoken if time == samples else f"{spoken} ({counted})"
+
+
+def _rounded(value: float) -> str:
+    """Return three significant figures, with no exponent for a large value."""
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if rounded >= 1e4 else f"{rounded:g}"
+
+
+def samples_in(time: Any, record: Record, name: str) -> float:
+    """Return the samples in a time: a timedelta, or a number in the unit of the record's `dt`."""
+    if isinstance(time, timedelta | np.timedelta64):
+        if not (seconds := seconds_in(record.time_unit)):
+            raise ValueError(
+                f"`{name}` is a timedelta, but the record's unit of time is not known. Give a "
+                "number in the unit of its `dt`, or make the record with `time_unit`."
+            )
+        time = pd.Timedelta(time).total_seconds() / seconds
+    return number(time, name, zero_allowed=True) / record.dt
 
 
 def labels_of(record: Record) -> list[str]:

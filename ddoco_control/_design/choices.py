@@ -65,6 +65,12 @@ def design_for(identified: Identification, options: Settings) -> Design:
     if may_grow:
         settings = replace(settings, longest_horizon=max(longest_horizon(model), settings.horizon))
     design = Design(identified, settings, FeedbackGains(tuning, prestabilizing, bandwidths))
+    cycle = identified.statistics.cycle
+    if cycle and cycle.foreseen and design.feedback.cycle is None:
+        warn(
+            "The loads' `cycle` is kept out of the fit, but only the tuned feedback foresees it. "
+            "Leave out `feedback` and `stabilizer`."
+        )
     if design.terminal.peak > HUGE_PEAK:
         remedy = "Use a longer `horizon`" if options.horizon else "Record for longer"
         warn(

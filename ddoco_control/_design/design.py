@@ -32,7 +32,7 @@ from .combinations import check_may_be_limited, check_may_be_priced
 from .constraints import check_straight
 from .defaults import defaults_for
 from .equations import after_each_input, equations_for, layout_for, limit_offsets, planned_signals
-from .feedback.confidence import peak_errors, prediction_errors
+from .feedback.confidence import forecast_errors, peak_errors, prediction_errors
 from .feedback.kinds import Feedback, offset_feedback, stabilized_feedback, tuned_feedback
 from .feedback.loads import load_model
 from .feedback.stabilizing import no_modes, unstable_modes
@@ -71,7 +71,9 @@ def is_surge_tank(identified: Identification, settings: Settings) -> bool:
 
 def _feedback(identified: Identification, settings: Settings, gains: FeedbackGains) -> Feedback:
     if gains.tuning:
-        return tuned_feedback(identified, gains.tuning, gains.prestabilizing)
+        labels = identified.records[0].output_labels
+        controlled = np.isin(labels, labels if settings.controlled is None else settings.controlled)
+        return tuned_feedback(identified, gains.tuning, gains.prestabilizing, controlled)
     if settings.stabilizer:
         return stabilized_feedback(identified, settings.feedback, settings.stabilizer)
     return offset_feedback(identified, settings.feedback)
@@ -238,6 +240,17 @@ class Design:
     def grows(self) -> bool:
         return self.feedback.holds_plant and self.identified.model.dynamics.grows
 
+    @property
+    def _coasts(self) -> bool:
+        """Whether prices pull on a plan with no preview, which then spends nothing in its zones.
+
+        Otherwise it takes the target's input at once, as older files do.
+        """
+        settings = self.settings
+        is_ours = bool(settings.eases) and settings.gradient_step is None
+        is_plain = not (self._previewed or self.feedback.holds_plant)
+        return is_ours and is_plain and settings.controlled == []
+
     def algorithm(self) -> Algorithm:
         """Return new parts of the step. Each running loop needs its own, for their solvers."""
         prediction = self.prediction
@@ -266,7 +279,14 @@ class Design:
         return Algorithm(
             self.equations,
             Estimator(self.equations),
-            Descent(optimiser, offsets, labels, objective.multipliers, settings.gradient_step),
+            Descent(
+                optimiser,
+                offsets,
+                labels,
+                objective.multipliers,
+                settings.gradient_step,
+                self._coasts,
+            ),
             planner,
             Supervisor(prediction, self.sensor_timeout, time, self.modes, self.detector),
             Actuation(prediction, self.hard_sums(), settings.fallback, time),
@@ -356,7 +376,11 @@ class Design:
         p = self.prediction.p
         tightening = np.zeros((horizon + 1, p))
         if self.settings.confidence is not None:
-            tightening += ndtri(self.settings.confidence) * self._prediction_errors
+            errors = self._prediction_errors
+            if self.settings.eases or self._priced:  # older files go on as they did
+                errors = np.hypot(errors, self._forecast_errors)
+            # A plan that coasts would come to rest at its first margin, and not at the target.
+            tightening += ndtri(self.settings.confidence) * errors[-1 if self._coasts else 0 :]
         if self._surge_margin and not self._priced:
             # It grows along the horizon, so that noise needs no sudden move.
             stated = self.settings.bounds or Bounds.none(m, p)
@@ -380,6 +404,10 @@ class Design:
         return prediction_errors(
             self.identified, self.feedback, self.settings.horizon, self.settings.region
         )
+
+    @cached_property
+    def _forecast_errors(self) -> Array:
+        return forecast_errors(self.identified, self.settings.horizon)
 
     @cached_property
     def modes(self) -> UnstableModes:

@@ -36,6 +36,8 @@ def layout_for(
         "x": prediction.n,
         "estimate": len(feedback.error_filter.F),
         "previous": previous,
+        "cycle": len(feedback.oscillators.A),
+        "repeated": prediction.p * bool(feedback.cycle),
         "observers": len(detector.advance) if detector else 0,
     }
     return StateLayout(dimensions, sizes)
@@ -55,27 +57,38 @@ def equations_for(feedback: Feedback, grid: Grid, layout: StateLayout, counted: 
         return moved + s.target.T @ shift.held + s.plan.T @ np.tile(shift.held, (nodes, 1))
 
     origin = prediction.origin[:, None] @ s.one
-    acting, resting = (np.vstack([w, s.disturbance]) for w in (s.plan[:m], s.target))
+    turn, learn, shown, fed, moved = feedback.oscillators
+    acting, resting = (
+        np.vstack([w, s.disturbance]) for w in (s.plan[:m] + fed @ s.cycle, s.target)
+    )
     planned = C @ s.x + D @ acting
     z = origin + planned
     previous = (planned[:m] + counted @ s.estimate[: counted.shape[1]])[: len(s.previous)]
     estimate = error_filter.F @ s.estimate + error_filter.G @ s.noise
     target = origin + prediction.rest[1] @ resting + error_filter.steady @ s.estimate
     lag = (error_filter.steady - error_filter.steady_filtered) @ s.estimate
+    expected_noise = error_filter.present[m:] @ s.estimate
+    scale = prediction.scale[m:, None]
+    cycle = turn @ s.cycle + learn @ ((s.noise - expected_noise) / scale)
+    repeated = shown @ s.cycle
+    # The plan answers for its own part of the state and the input, and not for the feedforward's.
+    fed_before = (C @ moved + D[:, :m] @ fed) @ turn.T @ s.cycle
+    advance = A @ s.x + B @ acting, estimate, previous, cycle, repeated[: len(s.repeated)]
     return Equations(
         prediction,
         grid,
         layout,
-        output=z[m:],
+        output=z[m:] + scale * repeated,
         input=z[:m] + error_filter.feedback @ s.estimate,
-        expected_noise=error_filter.present[m:] @ s.estimate,
-        advance=np.vstack([A @ s.x + B @ acting, estimate, previous]),
+        expected_noise=expected_noise,
+        advance=np.vstack(advance),
         target=target,
         z_hat=target - lag,
         load_filter_lag=lag,
         plan_error=s.plan - np.tile(s.target, (nodes, 1)),
-        state_error=s.x - prediction.rest[0] @ resting,
-        previous_error=s.previous - (prediction.rest[1] @ resting)[: len(s.previous)],
+        state_error=s.x - prediction.rest[0] @ resting - moved @ s.cycle,
+        previous_error=s.previous - (prediction.rest[1] @ resting + fed_before)[: len(s.previous)],
+        oscillators=feedback.oscillators,
         first_reading=[placed(shift) for shift in error_filter.first_reading],
         first_disturbance=placed(error_filter.first_disturbance),
     )
@@ -87,6 +100,9 @@ def planned_signals(equations: Equations, error_filter: ErrorFilter) -> Array:
     s = equations.layout.split(np.eye(equations.layout.linear))
     _, _, C, D = prediction.dynamics
     planned = _along_plan(equations, C, D, error_filter.present, error_filter.coasting)
+    turn, _, shown, _, _ = equations.oscillators
+    of_loads = observability(turn, prediction.scale[prediction.m :, None] * shown, len(planned))
+    planned[:, prediction.m :, equations.layout.spans.cycle] += of_loads
     at_rest = prediction.rest[1] @ np.vstack([s.plan[-prediction.m :], s.disturbance])
     return np.concatenate([planned, [at_rest + error_filter.steady @ s.estimate]])
 
@@ -114,6 +130,9 @@ def _along_plan(equations: Equations, C: Array, D: Array, of_estimate: Array, F:
     of_disturbances = forced[..., m:]
     planned = np.zeros((depth, len(C), equations.layout.linear))
     planned[..., spans.x] = observability(A, C, depth)
+    turn, _, _, fed, moved = equations.oscillators
+    in_the_long_run = observability(turn, C @ moved + D[:, :m] @ fed, depth)
+    planned[..., spans.cycle] = in_the_long_run - planned[..., spans.x] @ moved
     planned[..., spans.estimate] = observability(F, of_estimate, depth)
     planned[..., spans.plan] = of_inputs @ equations.grid.spread(m)
     planned[..., spans.disturbance] = of_disturbances.sum(axis=2)

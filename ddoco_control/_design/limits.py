@@ -282,8 +282,9 @@ def check_reach(
     least = linprog(np.r_[np.zeros(m), np.ones(p)], rows[finite], room[finite], bounds=free)
     if integrates and not least.success:
         raise ValueError(
-            f"The limits of {quoted(labels[:m])} cannot hold the plant: it integrates, and rests "
-            f"only under inputs near {point[:m].round(4).tolist()}. Widen the limits."
+            f"The limits of {quoted(labels[:m])} cannot hold the plant: by the record it "
+            f"integrates, and rests only under inputs near {point[:m].round(4).tolist()}. Widen "
+            "the limits or, if it does rest within them, log it at rest too."
         )
     excess = least.x[m:] if least.success else bounds.finite[m:]
     if sums.convex and not (excess > ACCEPTED).any():

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import Array, in_order, quoted, real_array, sample
-from .._data.record import Record
+from .._data.record import Record, duration, samples_in
 from .._model.delays import Delayed
 from .._model.dynamics import integrators
 from .summary import slow_gains
@@ -16,6 +16,8 @@ MOST_INTEGRATORS = 2
 _GAIN_ROUNDING = 1e-4  # of an output's largest gain
 _LONGEST_DELAY = 2_000
 _FEWEST_AFTER_DELAY = 10  # samples
+_SHORTEST_PERIOD = 2  # samples
+_MOST_PERIODS = 4
 _OF_THE_PLANT: dict[str, Callable[[Array], Any]] = {
     "order": int,
     "operating_point": np.array,
@@ -24,6 +26,7 @@ _OF_THE_PLANT: dict[str, Callable[[Array], Any]] = {
     "may_bend": bool,
     "gains": np.array,
     "unstable": bool,
+    "cycle": np.array,
 }
 
 
@@ -38,6 +41,7 @@ class Stated(NamedTuple):
     by: int | None = None  # the signal with which the dynamics are said to vary
     gains: Array | None = None  # the lowest and the highest, each (output, input or disturbance)
     unstable: bool | None = None
+    cycle: Array | None = None  # the loads' periods, in samples
 
     def plain(self) -> dict[str, Array]:
         """Return what is stated of the plant, as arrays that can be saved."""
@@ -48,7 +52,7 @@ class Stated(NamedTuple):
         """Return it with those statements too. A curve needs leave from both."""
         kept: dict[str, Any] = {name: _OF_THE_PLANT[name](one) for name, one in plain.items()}
         kept["may_bend"] = self.may_bend and kept.get("may_bend", True)
-        kept["order"] = self.order or kept.get("order")
+        kept["order"] = kept.get("order") if self.order is None else self.order
         return self._replace(**kept)
 
     def gain_bounds(self, p: int, q: int) -> Array:
@@ -127,6 +131,20 @@ def stated_delay(delay: Any, record: Record, samples: int) -> Array | None:
 
 def _delay_in_order(delay: Any, record: Record) -> Any:
     return in_order(delay, record.input_labels + record.disturbance_labels, "delay", 0)
+
+
+def stated_cycle(cycle: Any, record: Record) -> Array | None:
+    if cycle is None:
+        return None
+    given = cycle if isinstance(cycle, list | tuple | np.ndarray) else [cycle]
+    periods = np.array([samples_in(one, record, "cycle") for one in np.ravel(given)])
+    if not (0 < len(periods) <= _MOST_PERIODS and periods.min() >= _SHORTEST_PERIOD):
+        raise ValueError(
+            f"`cycle` must be a period, or up to {_MOST_PERIODS} of them, each of at least "
+            f"{duration(_SHORTEST_PERIOD, record)}. It is {cycle!r}, in the unit of the record's "
+            "`dt`."
+        )
+    return np.unique(periods)
 
 
 def stated_integrating(integrating: Any, record: Record) -> Array | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import slycot
-from scipy.linalg import schur, solve_sylvester
+from scipy.linalg import block_diag, schur, solve_sylvester
 from scipy.signal import lfilter
 
 from .._base.checks import Array
@@ -59,6 +59,17 @@ def with_rates(dynamics: Dynamics) -> Dynamics:
     """Return the dynamics with each output's change to the next sample as further outputs."""
     A, B, C, D = dynamics
     return Dynamics(A, B, np.vstack([C, C @ A - C]), np.vstack([D, C @ B]))
+
+
+def with_levels(dynamics: Dynamics, levels: Array) -> Dynamics:
+    """Add a constant state on each marked output, which an initial state then sets."""
+    if not np.any(levels):
+        return dynamics
+    A, B, C, D = dynamics
+    added = np.eye(len(C))[:, levels]
+    count = added.shape[1]
+    held = block_diag(A, np.eye(count))
+    return Dynamics(held, np.pad(B, ((0, count), (0, 0))), np.hstack([C, added]), D)
 
 
 def integrators(dynamics: Dynamics) -> Array:

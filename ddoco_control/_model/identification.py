@@ -8,13 +8,18 @@ import numpy as np
 from .._base.checks import Array
 from .._data.experiments import known_spans
 from .._data.record import Record, labels_of, stacked, unstacked
+from .cycle import Cycle
 from .delays import Delayed
-from .dynamics import AT_ONE, dead_times, free_run
+from .dynamics import AT_ONE, dead_times, free_run, with_levels
 from .lost_motion import LostMotion
 from .model import LocalPlant, Model, Variation
 
 OPEN_SIGN = "not distinguishable from zero"  # in a note; the tuning does not say it again
 _STEADY = np.array([1e-9])  # a frequency
+_SHOWN_SPANS = 30  # of a step response, in a record that shows it well
+_FIRST_READINGS = 10
+_FEWEST_SPANS = 4
+_SHOWN_SAMPLES = 20
 
 
 class Outlier(NamedTuple):
@@ -44,6 +49,8 @@ class FitStatistics(NamedTuple):
     variation: Variation | None = None
     unstirred: int = 0  # the last so many draws only bound what the log never stirred
     stated: Mapping[str, Any] = {}  # the user's statements, as `Stated.plain` gives them
+    cycle: Cycle | None = None
+    levels: Array = np.zeros(0, bool)  # the outputs on which each experiment has its own load
 
 
 class Identification(NamedTuple):
@@ -61,13 +68,33 @@ class Identification(NamedTuple):
         return [unstacked(own, record) for own, record in zip(signals, self.records, strict=True)]
 
     def predicted(self, record: Record) -> Array:
-        """Return the outputs of a free run under a record's inputs, from the best initial state."""
+        """Return a free run under a record's inputs, from the best initial state and phase."""
         model = self.model
         signals = model.scaled(stacked(record))
         run = np.full(record.outputs.shape, np.nan)
         for span in known_spans(signals[: model.q]):
-            run[:, span] = free_run(model.dynamics, signals[:, span])
+            run[:, span] = sum(self.run_and_cycle(signals[:, span]))
         return model.readings(run)
+
+    def run_and_cycle(self, signals: Array) -> tuple[Array, Array]:
+        """Return the plant's part of some scaled readings, and that of the loads that repeat."""
+        dynamics = with_levels(self.model.dynamics, self.statistics.levels)
+        run = free_run(dynamics, signals)
+        if self.statistics.cycle is None:
+            return run, np.zeros(run.shape)
+        inputs, outputs = np.split(signals, [self.model.q])
+        repeated = self.statistics.cycle.in_(outputs - run)
+        return free_run(dynamics, np.vstack([inputs, outputs - repeated])), repeated
+
+    def unforeseen(self, signals: Array, foresees_cycle: bool) -> Array:
+        """Return what loads and noise added to some scaled readings, from their start on."""
+        run, repeated = self.run_and_cycle(signals)
+        residuals = signals[self.model.q :] - run - repeated * foresees_cycle
+        time = np.arange(signals.shape[1])
+        for row in residuals:
+            seen = np.isfinite(row)
+            row[:] = np.interp(time, time[seen], row[seen]) if seen.any() else 0.0
+        return residuals - residuals[:, :_FIRST_READINGS].mean(axis=1, keepdims=True)
 
     def local(self, plant: LocalPlant) -> "Identification":
         """Return what is known of the plant about one point of its variation."""
@@ -82,6 +109,12 @@ class Identification(NamedTuple):
             unstirred=0,
         )
         return Identification(self.records, model, statistics, [])
+
+
+def well_shown(samples: int, statistics: FitStatistics) -> int:
+    """Return the samples for which a record of this length shows a step response well."""
+    of_short_record = min(_SHOWN_SAMPLES, samples // _FEWEST_SPANS)
+    return int(statistics.delay.max()) + max(samples // _SHOWN_SPANS, of_short_record)
 
 
 def instability(identified: Identification) -> str | None:

@@ -9,6 +9,7 @@ from .._base.checks import Array
 from .._base.constants import KNOTS
 from .._data.record import Record
 from .curves import STRAIGHT, Curve, Curves
+from .cycle import Cycle
 from .delays import Delayed
 from .dynamics import Dynamics, dead_times
 from .identification import FitStatistics, Identification, Outlier
@@ -37,6 +38,7 @@ def to_plain(identified: Identification) -> tuple[dict[str, Any], Groups]:
             "delay": statistics.delay,
             "regularised": statistics.regularised,
             "unstirred": statistics.unstirred,
+            "levels": statistics.levels if np.any(statistics.levels) else False,
         },
     }
     groups["stated"] = dict(statistics.stated)
@@ -48,6 +50,8 @@ def to_plain(identified: Identification) -> tuple[dict[str, Any], Groups]:
     if statistics.variation:
         header["varies_with"] = statistics.variation.signal
         groups |= _plain_variation(statistics.variation)
+    if statistics.cycle:
+        groups["cycle"] = _plain_cycle(statistics.cycle)
     return header, groups | series
 
 
@@ -80,6 +84,8 @@ def from_plain(header: dict[str, Any], groups: Groups) -> Identification:
         _variation(header, groups, model),
         int(evidence.get("unstirred", 0)),
         groups.get("stated", {}),
+        _cycle(groups.get("cycle"), model, len(records)),
+        np.broadcast_to(evidence.get("levels", 0.0), model.p) != 0,
     )
     return Identification(records, model, statistics, header["notes"])
 
@@ -141,6 +147,34 @@ def _variation(header: dict[str, Any], groups: Groups, model: Model) -> Variatio
     if not (plants and shaped and header["varies_with"] in range(model.m, len(model.centre))):
         raise ValueError("its local plants are out of range")
     return Variation(header["varies_with"], plants)
+
+
+def _plain_cycle(cycle: Cycle) -> dict[str, Any]:
+    return {
+        "periods": cycle.periods,
+        "frequencies": cycle.frequencies,
+        "real": cycle.amplitudes.real,
+        "imaginary": cycle.amplitudes.imag,
+        "experiment": cycle.experiment,
+        "foreseen": cycle.foreseen,
+    }
+
+
+def _cycle(saved: dict[str, Array] | None, model: Model, experiments: int) -> Cycle | None:
+    if saved is None:
+        return None
+    periods = saved["periods"]
+    frequencies = saved["frequencies"]
+    amplitudes = saved["real"] + 1j * saved["imaginary"]
+    shaped = periods.ndim == 1 and amplitudes.shape == (model.p, *frequencies.shape)
+    finite = all(np.isfinite(array).all() for array in saved.values())
+    if not (
+        shaped and finite and (periods > 0).all() and saved["experiment"] in range(experiments)
+    ):
+        raise ValueError("its cycle is out of range")
+    return Cycle(
+        periods, frequencies, amplitudes, int(saved["experiment"]), bool(saved["foreseen"])
+    )
 
 
 def _plain_curve(curve: Curve) -> dict[str, Any]:

@@ -20,7 +20,7 @@ ACCEPTED = 1e-7  # largest violation, beside the size of the problem, of an answ
 _BALANCED = 1e-3  # the same for the forces; a point that is only feasible is no answer
 
 
-class SolverFailure(RuntimeError):
+class SolverFailure(ArithmeticError, RuntimeError):
     """The QP gave no usable answer."""
 
 

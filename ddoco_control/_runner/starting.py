@@ -8,7 +8,6 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import brentq
 
 from .._base.checks import Array, number, start_input
-from .._data.experiments import check_alike
 from .._data.record import Record, stacked
 from .._design.design import Design
 from .._design.feedback.kalman import filtered
@@ -19,6 +18,7 @@ from .._step.grid import Grid
 from .._step.schedule import Schedule
 from .._step.state import PARTS, State
 from .._step.supervision.supervisor import OK, SENSOR_LOST
+from .phase import carried_over, start_after, with_phase, without_cycle
 
 _FILTERED = 1_000  # the most samples of the past that the estimator is run on
 
@@ -29,25 +29,29 @@ def first_states(
     u: Any = None,
     past: Record | None = None,
     regularization: float | None = None,
+    start: float | None = None,
 ) -> list[State]:
-    """Check the arguments of `reset`, and return each design's start."""
+    """Return each design's state for the arguments of `reset`. `start` is the cycle's phase."""
     if schedule.reading is None or any(one is not None for one in (u, past, regularization)):
-        return [_start_of(design, u, past, regularization) for design in designs]
-    middle = designs[len(designs) // 2].prediction  # local designs have no common operating point
-    return [_near(design, middle.origin[: middle.m]) for design in designs]
+        states = [_start_of(design, u, past, regularization, start) for design in designs]
+    else:  # local designs have no common operating point
+        middle = designs[len(designs) // 2].prediction
+        states = [_near(design, middle.origin[: middle.m]) for design in designs]
+    return [with_phase(design, one, start) for design, one in zip(designs, states, strict=True)]
 
 
-def _start_of(design: Design, u: Any, past: Record | None, regularization: float | None) -> State:
+def _start_of(
+    design: Design, u: Any, past: Record | None, regularization: float | None, start: float | None
+) -> State:
     if past is None:
         if regularization is not None:
             raise ValueError("`regularization` applies to a start from `past`. Give that too.")
         return at_rest(design, None if u is None else start_input(u, design.record.input_labels))
     if u is not None:
         raise ValueError("Give `input` for a plant at rest, or `past` for a moving one, not both.")
-    check_alike(past, design.record, "`past`")
     if regularization is not None:
         regularization = number(regularization, "regularization", zero_allowed=True)
-    return from_past(design, past, regularization)
+    return from_past(design, past, regularization, start)
 
 
 def at_rest(design: Design, u: Array | None) -> State:
@@ -95,7 +99,9 @@ def _near(design: Design, u: Array) -> State:
     return state
 
 
-def from_past(design: Design, past: Record, regularization: float | None) -> State:
+def from_past(
+    design: Design, past: Record, regularization: float | None, start: float | None
+) -> State:
     """Start on a moving plant, holding its last input."""
     prediction = design.prediction
     m = design.prediction.m
@@ -121,7 +127,7 @@ def from_past(design: Design, past: Record, regularization: float | None) -> Sta
             "`past` has missing values that it cannot do without. Cut it to the samples after them."
         )
     if tuning and regularization is None:
-        signals = model.scaled(stacked(past[-_FILTERED:]))
+        signals = without_cycle(design, model.scaled(stacked(past[-_FILTERED:])), start)
         x, loads = filtered(model, tuning, signals)
         estimate = design.feedback.error_filter.at_rest @ loads
         x = x - estimate[: len(x)]
@@ -173,10 +179,11 @@ def _moving(design: Design, s: State, u: Array) -> State:
 def taking_over(design: Design, past: Record | None, former: Design, running: State) -> State:
     """Start a new design in a running loop: the input stays `u`, then eases to the new plan."""
     u = running.input.copy()
+    start = start_after(design, past)
     state = None
     if past is not None and design.feedback.starts_from_past:
         with suppress(ValueError):
-            state = from_past(design, past, None)
+            state = from_past(design, past, None, start)
     s = state or at_rest(design, u)
     _shift_plan(design, s, s.input, u)
     s.input[:] = u
@@ -191,7 +198,9 @@ def taking_over(design: Design, past: Record | None, former: Design, running: St
     s.readings[running.missing > 0] = last[running.missing > 0]
     # A plant that is not stable needs all its feedback at once.
     s.ramp[:] = 0 if design.feedback.holds_plant else design.dominant_time
-    return s
+    return (
+        carried_over(design, s, former, running) if start is None else with_phase(design, s, start)
+    )
 
 
 def lengthened(s: State, grid: Grid, longer: Grid) -> State:

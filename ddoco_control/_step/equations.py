@@ -7,6 +7,7 @@ import numpy as np
 from .._base.checks import Array
 from .._costs.general import Cost
 from .._costs.outlook import Outlook
+from .._model.cycle import Oscillators
 from .._model.prediction import PredictionModel
 from .grid import Grid
 from .state import StateLayout
@@ -21,13 +22,14 @@ class Equations(NamedTuple):
     output: Array  # Y^{n+1}(α + β), this sample's predicted reading
     input: Array  # u_t = U^{n+1}(α + β), with the feedback's share
     expected_noise: Array  # the error filter's prediction of ê, which stands in for a lost reading
-    advance: Array  # the α-step, which gives the next `x`, `estimate` and `previous`
+    advance: Array  # the α-step, which gives the next parts from `x` to `repeated`
     target: Array  # zˢ, which is also the next ẑ^μ, since every plan ends at rest there
     z_hat: Array  # the same, with the loads filtered, as the cost sees it
     load_filter_lag: Array  # the difference
     plan_error: Array  # these three are those parts, less their values at rest at the target
     state_error: Array
     previous_error: Array
+    oscillators: Oscillators
     first_reading: list[Array]  # the change for a unit error: at rest, and from an unknown state
     first_disturbance: Array
 

@@ -39,6 +39,8 @@ class Parts(NamedTuple, Generic[Value]):
     x: Annotated[Value, Part(None)]  # the predicted state: the paper's corrected past
     estimate: Annotated[Value, Part(None)]  # the error filter's η
     previous: Annotated[Value, Part(None)]  # the last planned input, if moves have a weight
+    cycle: Annotated[Value, Part(None)]  # the waves of the loads that repeat, if they are foreseen
+    repeated: Annotated[Value, Part(None)]  # and what they added to the latest readings
     disturbance: Annotated[Value, Part("q", Role.NOTE)]  # the latest, or a forecast's last
     forecast: Annotated[Value, Part("q * depth", Role.NOTE)]  # at each sample, less that
     target: Annotated[Value, Part("m")]  # the planned input of zˢ

@@ -5,6 +5,7 @@ import numpy as np
 from ddoco_control._design.equations import equations_for, layout_for
 from ddoco_control._design.feedback.error_filter import offset_filter
 from ddoco_control._design.feedback.kinds import Feedback
+from ddoco_control._model.cycle import Oscillators
 from ddoco_control._model.delays import Delayed
 from ddoco_control._model.dynamics import Dynamics
 from ddoco_control._model.model import Model
@@ -22,7 +23,17 @@ def model_of(plant, disturbances=0):
 def feedback_of(plant, rate=0.0, disturbances=0):
     prediction = PredictionModel(model_of(plant, disturbances))
     error_filter = offset_filter(prediction, rate, None)
-    return Feedback(prediction, error_filter, 5.0, rate > 0, rate > 0, False, False, True)
+    return Feedback(
+        prediction,
+        error_filter,
+        5.0,
+        rate > 0,
+        rate > 0,
+        False,
+        False,
+        True,
+        Oscillators.none(prediction.m, prediction.p, prediction.n),
+    )
 
 
 def equations_of(feedback, horizon, detector=None):

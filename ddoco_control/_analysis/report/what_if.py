@@ -1,11 +1,12 @@
 """The report's run on the fitted plant: a setpoint step, and then a load."""
 
 import copy
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.checks import Array
+from ..._base.checks import Array, DesignWarning
 from ..._behavior.behavior import Behavior
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost
@@ -28,7 +29,9 @@ class WhatIf(NamedTuple):
     def run(self, behavior: Behavior, controller: Any) -> ClosedLoopResponse:
         """Start a copy of the controller at the operating point."""
         fresh = copy.deepcopy(controller)
-        fresh.reset(behavior.manifold.operating_point.inputs)
+        with warnings.catch_warnings():  # that a cycle is not foreseen: the fit alone has none
+            warnings.simplefilter("ignore", DesignWarning)
+            fresh.reset(behavior.manifold.operating_point.inputs)
         return closed_loop_response(
             behavior, fresh, self.costs, process_noise=self.loads, measurement_noise=self.noise
         )

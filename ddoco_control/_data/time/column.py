@@ -42,9 +42,13 @@ _ODD_PERIOD = 90.0  # seconds, from which a period is one of the next as a rule
 _LONG_PERIODS = 60 * np.r_[1.5, 2, 2.5, 3:7, 10, 12, 15, 20, 30, 60 * np.r_[1:5, 6, 8, 12, 24]]
 
 
+def seconds_in(unit: str | None) -> float | None:
+    return SECONDS_PER.get(plain(unit))
+
+
 def in_time_unit(period: Any, unit: str | None, wanted: str | None) -> Any:
     """Return a period in another unit. Unless both are known, they are taken to be the same."""
-    sizes = [SECONDS_PER.get(plain(one)) for one in (unit, wanted)]
+    sizes = [seconds_in(one) for one in (unit, wanted)]
     if period is True or not (sizes[0] and sizes[1]):
         return period
     return period * sizes[0] / sizes[1]

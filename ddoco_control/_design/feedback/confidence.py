@@ -7,15 +7,16 @@ import numpy as np
 from ..._base.checks import Array
 from ..._data.experiments import known_spans, pieces_of
 from ..._data.hankel import windows
-from ..._model.dynamics import free_run, states_of
+from ..._model.dynamics import states_of
 from ..._model.identification import Identification
 from ..._model.prediction import PredictionModel
 from ..._model.sums import Sums
-from .kinds import Feedback
+from .kinds import Feedback, dead_time
 
 _LATEST = 20_000  # samples of each piece
 _SHORTEST_SPELL = 30  # samples
 _LOAD_LAGS = 8
+_FIRST_ANSWER = 1  # the planned sample at which an output shows the first input
 _SETTLING = 3  # time constants, after which a prediction has forgotten its start
 _LEAST_TRUE_SHARE = 0.05  # of a variance: the sensor's part of it is not known better than that
 
@@ -49,6 +50,19 @@ def prediction_errors(
     of_sensor = (identified.statistics.sensor_noise * model.scale[model.q :]) ** 2
     true = np.maximum(variance - of_sensor, _LEAST_TRUE_SHARE * variance)
     return np.sqrt(np.maximum.accumulate(true))
+
+
+def forecast_errors(identified: Identification, horizon: int) -> Array:
+    """Return what the measured disturbances' surprises add to those, as (sample, output).
+
+    Each counts until a new plan's first input can answer it.
+    """
+    model = identified.model
+    unanswered = dead_time(identified) + _FIRST_ANSWER
+    steps = model.plant.step_responses(unanswered + 1)[:, model.m :]
+    effects = steps * (model.gain_units[:, model.m :] * _load_surprises(identified))[..., None]
+    variances = np.cumsum(np.sum(effects**2, axis=1), axis=1).T
+    return np.sqrt(variances[np.minimum(np.arange(horizon + 1), unanswered)])
 
 
 def peak_errors(
@@ -99,12 +113,7 @@ def _played(identified: Identification, feedback: Feedback, signals: Array) -> t
     model = identified.model
     error_filter = feedback.error_filter
     scale = model.scale[model.q :, None]
-    residuals = signals[model.q :] - free_run(model.dynamics, signals)
-    time = np.arange(signals.shape[1])
-    for row in residuals:
-        seen = np.isfinite(row)
-        row[:] = np.interp(time, time[seen], row[seen]) if seen.any() else 0.0
-    loads = scale * (residuals - residuals[:, :10].mean(axis=1, keepdims=True))
+    loads = scale * identified.unforeseen(signals, feedback.cycle is not None)
 
     A, B, C, D = model.dynamics
     inputs = error_filter.feedback / model.scale[: model.m, None]

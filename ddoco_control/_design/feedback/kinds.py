@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 from ..._base.checks import Array
+from ..._model.cycle import Cycle, Oscillators
 from ..._model.dynamics import Dynamics
 from ..._model.identification import Identification
 from ..._model.prediction import PredictionModel
 from ..._model.times import rise_time
 from ..tuning.gains import Tuning
+from .cycle import oscillators_for
 from .error_filter import ErrorFilter, offset_filter
 from .kalman import kalman_filter
 
@@ -26,6 +28,8 @@ class Feedback:
     estimates_state: bool  # and so corrects the plan at every step
     holds_plant: bool  # which is not stable without it
     starts_from_past: bool  # when it takes over a running loop
+    oscillators: Oscillators
+    cycle: Cycle | None = None  # the one that they foresee
 
 
 def offset_feedback(identified: Identification, rate: float) -> Feedback:
@@ -40,6 +44,7 @@ def offset_feedback(identified: Identification, rate: float) -> Feedback:
         estimates_state=False,
         holds_plant=False,
         starts_from_past=rate == 0,
+        oscillators=_no_oscillators(prediction),
     )
 
 
@@ -55,13 +60,21 @@ def stabilized_feedback(identified: Identification, rate: float, stabilizer: Dyn
         estimates_state=False,
         holds_plant=True,
         starts_from_past=True,
+        oscillators=_no_oscillators(prediction),
     )
 
 
-def tuned_feedback(identified: Identification, tuning: Tuning, gain: Array | None) -> Feedback:
+def tuned_feedback(
+    identified: Identification, tuning: Tuning, gain: Array | None, controlled: Array
+) -> Feedback:
     """The Kalman predictor. `gain` prestabilizes the prediction of a plant that is not stable."""
     model = identified.model
     prediction = PredictionModel(model, gain=gain)
+    cycle = identified.statistics.cycle
+    cycle = cycle if cycle and cycle.foreseen else None
+    oscillators = _no_oscillators(prediction)
+    if cycle:
+        oscillators = oscillators_for(cycle, model, prediction, tuning, controlled)
     if gain is None:
         dominant_time = _dominant_time(identified)
     else:
@@ -75,7 +88,13 @@ def tuned_feedback(identified: Identification, tuning: Tuning, gain: Array | Non
         estimates_state=True,
         holds_plant=gain is not None,
         starts_from_past=True,
+        oscillators=oscillators,
+        cycle=cycle,
     )
+
+
+def _no_oscillators(prediction: PredictionModel) -> Oscillators:
+    return Oscillators.none(prediction.m, prediction.p, prediction.n)
 
 
 def dead_time(identified: Identification) -> int:

@@ -11,6 +11,7 @@ from ..._model.dynamics import Dynamics, response
 from ..._model.identification import Identification, instability
 from ..defaults import defaults_for
 from ..feedback.stabilizing import OUT_OF_REACH
+from .foretelling import foretelling
 from .knobs import ROUNDING, Direction, Goal, KnobSearch
 from .loop import FAILED, Knobs, Loop, Performance
 
@@ -84,6 +85,8 @@ def tune(
     loop, goal, knobs, achieved = found
     if achieved.errors.max() >= FAILED:
         raise ValueError(OUT_OF_REACH)
+    if not (loop.held.any() or identified.statistics.exact):
+        knobs = foretelling(identified, loop, knobs)
     m = identified.model.m
     per_steady_input = np.linalg.pinv(planned.rest()[1][:m].round(9), 1e-9)
     held = response(planned, loop.frequencies)[:, m:] @ per_steady_input

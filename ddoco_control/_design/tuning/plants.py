@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.checks import Array
-from ..._model.identification import Identification
+from ..._model.identification import Identification, well_shown
 from ..defaults import defaults_for
 
 # At the very ends of a range over which the dynamics vary, a bound of 1.6 becomes one of 2.
@@ -50,15 +50,18 @@ def _drawn_errors(identified: Identification, frequencies: Array, fit: Array) ->
     samples = sum(map(len, identified.records))
     steady = int(frequencies.searchsorted(1 / samples)) * model.integrates
     per_gain = np.linalg.pinv(fit[steady], 1e-6)
+    # A slow mode leaves the size of a gain open long after its sign is clear.
+    shown = int(frequencies.searchsorted(1 / well_shown(samples, identified.statistics)))
+    per_shown = np.linalg.pinv(fit[shown], 1e-6)
     errors = [0 * fit]
     sign_open = False
     for draw in identified.statistics.draws:
         error = draw.response(frequencies)[..., : model.m] - fit
         gain_error = np.abs(np.linalg.eigvals(error[steady] @ per_gain)).max()
-        sign_open |= bool(gain_error > 1)
+        sign_open |= min(gain_error, np.abs(np.linalg.eigvals(error[shown] @ per_shown)).max()) > 1
         too_large = gain_error > _LARGEST_GAIN_ERROR
         errors.append(_cut_back(error, fit, steady) if too_large else error)
-    return np.array(errors), sign_open
+    return np.array(errors), bool(sign_open)
 
 
 def _cut_back(error: Array, fit: Array, steady: int) -> Array:

@@ -165,12 +165,23 @@ static int may_rest_under(const Local *local, const real *input) {
   return 1;
 }
 
+#if WITH_CYCLE
+/* The input stays as it is, so the plan's part of it makes room for the feedforward's. */
+static void keep_input(const Tables *t, real *v) {
+  real planned[INPUTS];
+  multiply(INPUTS, &t->input, v, planned);
+  for (int i = 0; i < INPUTS; i++)
+    v[t->at_plan + i] += (linearised(t, i, v[t->at_input + i]) - planned[i]) / t->scale[i];
+}
+#endif
+
 static void rest_under(const Local *local, const real *input, int state_unknown, real *v) {
   const Tables *t = local->tables;
   real change[INPUTS], least[INPUTS], most[INPUTS];
   WORK real work[SUMS ? WORK_SIZE : 1];
   for (int i = 0; i < INPUTS; i++) change[i] = linearised(t, i, input[i]) - t->origin[i];
-  copy(t->at_low, local->rest_vector, v);
+  copy(t->at_cycle, local->rest_vector, v); /* the loads' cycle goes on */
+  copy(t->at_low - t->at_repeated, local->rest_vector + t->at_repeated, v + t->at_repeated);
   add_sparse(local->rest_per_input, change, v);
   v[t->at_state_unknown] = (real)state_unknown;
   for (int i = 0; i < INPUTS; i++) { /* only a rate limit excuses a first input outside its limits */
@@ -190,6 +201,9 @@ static void rest_under(const Local *local, const real *input, int state_unknown,
     v[t->at_baseline + i] = (linearised(t, i, input[i]) - t->detector.centre[i]) / t->detector.scale[i];
     v[t->at_has_baseline + i] = 1;
   }
+#if WITH_CYCLE
+  keep_input(t, v);
+#endif
 }
 
 int ${name}_reset(${name}_state *s, const real *input, real *u) {

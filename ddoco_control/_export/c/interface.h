@@ -80,7 +80,7 @@ ${NAME}_API int ${name}_broken_limits(const ${name}_state *s, int signal);
 
 /* One of the STATUS codes. */
 ${NAME}_API int ${name}_status(const ${name}_state *s);
-$preview
+$extras
 #ifdef __cplusplus
 }
 #endif

@@ -7,6 +7,7 @@ from scipy.signal import lfilter, savgol_coeffs
 
 from ..._base.checks import Array
 from ..._model.dynamics import integrators
+from ..fits.criterion import DECISIVE
 from ..fits.pieces import Piece
 from ..fits.polynomials import rings
 from ..selection.candidates import residuals
@@ -16,7 +17,6 @@ from ..summary import slow_gains
 
 _LEVELS = np.geomspace(0.015, 1.5, 13)  # in standard deviations of the input
 _FULL_FROM = 0.1  # of the top speed; below it a speed's sign is lost in the noise
-_EVIDENT = 10.0  # in the score, for its one unknown
 _RULING = 0.08  # from this level on the fit hangs on friction's law, which is only guessed
 _SPEED_WINDOW = 9  # samples
 
@@ -52,7 +52,7 @@ def without_friction(search: Search, m: int) -> Freed | None:
             break
         found = level
         best = trial
-    if best.score > chosen.score - _EVIDENT:
+    if best.score > chosen.score - DECISIVE:
         return None
     again = search.on(lambda piece: freed(piece, found))
     again.run(search)

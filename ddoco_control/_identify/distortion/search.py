@@ -10,16 +10,14 @@ from ..._base.constants import KNOTS
 from ..._model.curves import Curve, Curves
 from ..._model.lost_motion import KINDS, LostMotion, positions
 from ..._numerics.normal import refine, solve_definite
+from ..fits.criterion import DECISIVE
 from ..fits.noise import WHITE, first_order
 from ..fits.pieces import Piece
 from ..fits.transfer import ProcessFit
 from .bent_fit import BentFit, Start
 from .slips import likeliest_slips
 
-# In the score. It is far above the 6 of odds of 20 to 1, since no real plant is quite of the
-# model's kind, and whatever is left over gives a spare unknown something to follow.
-DECISIVE = 25.0
-_CURVE = 8.0  # less, since a curve also pays for its prior, and must mend a free run
+_CURVE = 8.0  # less than is decisive, since it also pays for its prior, and must mend a free run
 _WITHIN_REACH = 50.0  # a curve that scores this much worse may yet win with lost motion
 _LEAST_BEND = 1.4  # the steepest quarter's slope over the flattest's: a loop hardly feels less
 _FEWEST_LEVELS = 3  # a signal with fewer values shows no curve

@@ -8,12 +8,13 @@ from ..._base.checks import Array
 from ..._model.curves import STRAIGHT, Curve, Curves
 from ..._model.identification import FitStatistics
 from ..._model.model import Model
+from ..fits.criterion import DECISIVE
 from ..fits.noise import mean_square
 from ..fits.pieces import Piece
 from ..screening.readings import Scaled
 from ..selection.candidates import residuals
 from ..selection.search import ONLY_NOISE, Search
-from .search import DECISIVE, Distortion, Trial, improved, polished, trial_of
+from .search import Distortion, Trial, improved, polished, trial_of
 
 _MOST_LEFT = 0.75  # of a free run's mean square error, on some output, for curves to be kept
 _PROMISING = 0.9  # the same, before the dynamics have been searched again

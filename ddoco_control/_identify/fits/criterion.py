@@ -18,7 +18,12 @@ from .pieces import Piece
 
 LEAST_VARIANCE = 1e-13  # of an innovation: below it, a fit's own rounding would choose the model
 
-_UNSTABLE_PRICE = 12.0
+_RARE = 12.0  # the price of an unstable pole, and of an integrator behind another
+_INTEGRATING = 8.0  # that of any integrator: a lag that the readings allow is the plainer one
+# A rival explanation must win by far more than 6, since no real plant is quite of the model's kind,
+# and whatever is left over gives a spare unknown something to follow, at every reading.
+DECISIVE = 25.0
+_FOR_EACH_READING = 0.05
 RULED_OUT = 1e9  # the price of what the user has stated to be false
 
 _DRIFT_PRIOR = 10.0  # that prior weighs as much as this many independent readings of the drift
@@ -28,6 +33,7 @@ _SHOWN_CYCLES = 2  # in the record, of the slowest wave that it shows
 _KEPT_GAIN = (0.5, 4.0)  # the range of factors by which a slow mode changes a gain and no more
 _FAINT = 0.3  # the response of modes that grow or outlast the record, beside the others'
 _OVERTURNING_SHARE = 0.85  # to which such a mode must cut the innovations' variance
+_FOR_EVER = 256  # times the span that a record shows well
 SETTLING = 5  # time constants, after which a mode has died down
 
 
@@ -78,6 +84,11 @@ class Criterion(NamedTuple):
     def samples(self) -> float:
         return self.readings * self.spacing
 
+    @property
+    def overruling(self) -> float:
+        """By how much a fit must win, to overrule a plainer one or the user's word."""
+        return DECISIVE + _FOR_EACH_READING * self.readings
+
     def drift_price(self, residuals: Sequence[Array]) -> float:
         """Return the prior's price on what a free run leaves of the readings.
 
@@ -90,14 +101,16 @@ class Criterion(NamedTuple):
         left = min(errors.var() if len(errors) else 1.0, self.variance)
         return _DRIFT_PRIOR * math.log(left + LEAST_VARIANCE)
 
-    def pole_price(self, poles: Array) -> float:
+    def pole_price(self, poles: Array, integrators: int, behind_another: int) -> float:
         """Return the prior's price on modes that the record does not see settle.
 
         Such a mode can follow any trend, while a test is mostly run until the plant has settled.
         """
         time_constants = pole_times(np.abs(poles))
         price = 2 * float(np.log1p((SETTLING * time_constants / self.samples) ** 2).sum())
-        return price + _UNSTABLE_PRICE * bool(np.abs(poles).max(initial=0.0) > 1)
+        grows = bool(np.abs(poles).max(initial=0.0) > 1)
+        outlasting = float(np.sum(1 / (1 + (self.samples / time_constants) ** 2)))  # and so as rare
+        return price + _INTEGRATING * (integrators + outlasting) + _RARE * (grows + behind_another)
 
     def extrapolation_price(self, poles: Array, unknowns: float) -> float:
         """Return a further price on a free form's unknowns, if the record is too short for it.
@@ -111,11 +124,12 @@ class Criterion(NamedTuple):
         """Say which poles grow, or have fewer than so many time constants in the record."""
         return (np.abs(poles) > 1) | (np.abs(1 - poles) * self.samples < spans)
 
-    def overturning_price(self, plant: Dynamics) -> Array:
+    def overturning_price(self, plant: Dynamics, may_settle: Array) -> Array:
         """Return the prior's price on each output that faint, unsettled modes would rule.
 
         Such a mode can follow a drift or a nonlinearity, and gain a little at every reading. It
-        would give the plant another sign, or an endless rise.
+        would give the plant another sign, or an endless rise. An output that `may_settle` is not
+        stated to have one.
         """
         try:
             gain, added, shares = self._parts(plant, self.is_unsettled)
@@ -129,7 +143,8 @@ class Criterion(NamedTuple):
         factor = np.linalg.norm(added + gain, axis=1) / np.sqrt(size)
         overturned = (shares < 1) & ((along < _KEPT_GAIN[0]) | (factor > _KEPT_GAIN[1]))
         overturned |= any(own.any() and shown.max() < _FAINT for _, own, shown in endless)
-        return overturned * (_UNSTABLE_PRICE - self.readings * math.log(_OVERTURNING_SHARE))
+        overturned = (overturned & may_settle) | turns_back(plant, self.samples / _SLOW)
+        return overturned * (_RARE - self.readings * math.log(_OVERTURNING_SHARE))
 
     def _is_endless(self, pole: Array | complex) -> Array:
         return self.is_unsettled(pole, 1.0)
@@ -147,6 +162,22 @@ class Criterion(NamedTuple):
         (gain, shown), (added, of_others) = (response(part, frequencies) for part in parts)
         shares = np.linalg.norm(of_others, axis=1) / (np.linalg.norm(shown, axis=1) + 1e-200)
         return gain, added, shares
+
+
+def turns_back(plant: Dynamics, after: float) -> Array:
+    """Mark the outputs whose step response takes the other sign, later than so many samples.
+
+    A ramp or a curve can be fitted so. An inverse response is over long before a record ends.
+    """
+    A, B, C, D = plant
+    if plant.grows:
+        return np.zeros(len(C), bool)
+    n, q = B.shape
+    held = np.block([[A, B], [np.zeros((q, n)), np.eye(q)]])
+    early = np.linalg.matrix_power(held, round(after))
+    late = np.linalg.matrix_power(early, _FOR_EVER)
+    shown, final = (C @ power[:n, n:] + D for power in (early, late))
+    return np.sum(shown * final, axis=1) < -np.sum(shown**2, axis=1) / 2
 
 
 def notch_price(noise: Noise) -> float:

@@ -16,6 +16,7 @@ from ..._model.delays import Delayed
 from ..._model.dynamics import Dynamics, spectral_radius
 from .criterion import LEAST_VARIANCE, Criterion
 from .pieces import Piece
+from .scoring import Errors, Evidence
 
 _MOST_LAGS = 40
 _MOST_REGRESSORS = 240
@@ -98,15 +99,22 @@ class KernelFit:
                 spectra.append(_Spectrum(np.maximum(strengths, 0.0), root @ vectors))
         return spectra
 
-    def score(self, criteria: Sequence[Criterion]) -> float:
-        """Return -2 log of the marginal likelihood, which the other fits' scores approximate."""
-        return sum(
-            criterion.misfit(posterior.square, count)
-            + posterior.complexity
-            + criterion.price(_KERNEL_UNKNOWNS + self._offset)
-            for criterion, posterior, count in zip(
-                criteria, self._posteriors, self._counts, strict=True
-            )
+    def evidence(
+        self, criteria: Sequence[Criterion], plant: Dynamics, residuals: Array
+    ) -> Evidence:
+        """Its complexity is that of the marginal likelihood, which a count only approximates."""
+        errors = []
+        complexity = 0.0
+        for i, (criterion, posterior) in enumerate(zip(criteria, self._posteriors, strict=True)):
+            errors.append(Errors(criterion, posterior.square, self._counts[i], 0, [residuals[i]]))
+            complexity += posterior.complexity + criterion.price(_KERNEL_UNKNOWNS + self._offset)
+        return Evidence(
+            errors,
+            np.linalg.eigvals(plant.A),
+            np.maximum(self._lags - 1, 0),
+            lambda: plant,
+            extrapolated=len(plant.A) * (self._q + self._p),
+            complexity=complexity,
         )
 
     def _dynamics(self, coefficients: Array) -> Dynamics:
@@ -129,7 +137,7 @@ class KernelFit:
 
     def plant(self, coefficients: Array, order: int | None) -> Delayed:
         whole = self._dynamics(coefficients)
-        A, B, C, D = _truncated(whole._replace(B=whole.B[:, :-1], D=whole.D[:, :-1]), order)
+        A, B, C, D = truncated(whole._replace(B=whole.B[:, :-1], D=whole.D[:, :-1]), order)
         offsets = whole.rest()[1][:, -1]
         affine = Dynamics(A, np.pad(B, ((0, 0), (0, 1))), C, np.column_stack([D, offsets]))
         return Delayed.of(affine, np.append(np.maximum(self._lags - 1, 0), 0))
@@ -164,7 +172,7 @@ def _most_likely(spectra: list[_Spectrum], cross: Array, y: Array) -> _Posterior
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _truncated(dynamics: Dynamics, order: int | None) -> Dynamics:
+def truncated(dynamics: Dynamics, order: int | None) -> Dynamics:
     """Return stable dynamics with `order` balanced states, or with those that matter."""
     A, B, C, D = dynamics
     sizes = len(A), B.shape[1], len(C)
@@ -179,7 +187,8 @@ def _truncated(dynamics: Dynamics, order: int | None) -> Dynamics:
         )
     spare = (0, wanted - kept)
     small = Dynamics(np.pad(A, spare), np.pad(B, (spare, (0, 0))), np.pad(C, ((0, 0), spare)), D)
-    # The steady-state gain is kept, by the least change of B that does so.
+    # The steady-state gain is kept by the least change of B, unless that would be another plant.
     reached = small.C @ np.linalg.inv(np.eye(wanted) - small.A)
     change = np.linalg.lstsq(reached, dynamics.rest()[1] - small.rest()[1], rcond=1e-2)[0]
-    return small._replace(B=small.B + change)
+    is_slight = np.linalg.norm(change) < np.linalg.norm(small.B)
+    return small._replace(B=small.B + change * is_slight)

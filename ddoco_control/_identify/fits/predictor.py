@@ -89,7 +89,11 @@ class Predictor:
         half = dF @ (P @ F.T)
         source = half + half.transpose(0, 2, 1) + changes.Q + L @ changes.R @ L.T
         stein = np.eye(n * n) - (F[:, None, :, None] * F[None, :, None, :]).reshape(n * n, -1)
-        dP = np.linalg.solve(stein, source.reshape(-1, n * n).T).T.reshape(-1, n, n)
+        sources = source.reshape(-1, n * n).T
+        try:
+            dP = np.linalg.solve(stein, sources).T.reshape(-1, n, n)
+        except np.linalg.LinAlgError:  # a mode on the unit circle that no reading corrects
+            dP = np.linalg.lstsq(stein, sources, rcond=None)[0].T.reshape(-1, n, n)
         moved = (dF @ P + F @ dP) @ C.T + F @ P @ changes.C.transpose(0, 2, 1) - L @ changes.R
         return changes.E + moved @ self._precision
 

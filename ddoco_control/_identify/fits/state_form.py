@@ -22,7 +22,7 @@ class Upsets(NamedTuple):
     """What moves the outputs unseen. Sizes are logs of standard deviations."""
 
     at_inputs: float  # white noise
-    load: tuple[float, ...]  # a drifting load at each input: its size and its pole's angle; or none
+    load: tuple[float, ...]  # drifting at the inputs: one size or each one's, and an angle; or none
     sensors: Array  # the innovation of each output's own noise
     noises: tuple[Noise, ...]  # and its colour
 
@@ -35,7 +35,7 @@ class Upsets(NamedTuple):
         step = step.clip(-_LONGEST_STEP, _LONGEST_STEP)
         ends = np.cumsum([1, len(self.load), len(self.sensors)])
         (at_inputs,), load, sensors, angles = np.split(self.vector + step, ends)
-        load = load.clip([_QUIETEST, 0.0], [_LOUDEST, _LARGEST_ANGLE]) if len(load) else load
+        load = np.append(load[:-1].clip(_QUIETEST, _LOUDEST), load[-1:].clip(0.0, _LARGEST_ANGLE))
         ends = np.cumsum([len(noise.angles) for noise in self.noises])
         noises = map(Noise, np.split(angles.clip(-_LARGEST_ANGLE, _LARGEST_ANGLE), ends[:-1]))
         at_inputs = np.clip(at_inputs, _QUIETEST, _LOUDEST)
@@ -147,9 +147,9 @@ def directions(form: StateForm, offset: bool) -> tuple[Array, Array]:
     free = free_entries(form).ravel()
     identity = np.eye(n)
     of_basis = np.vstack([np.kron(identity, A.T) - np.kron(A, identity), -np.kron(C, identity)])
-    if not free.all():
+    if n and not free.all():
         of_basis = of_basis[free] @ null_space(of_basis[~free], 1e-10)
-    square = null_space(of_basis.T, 1e-10).T
+    square = null_space(of_basis.T, 1e-10).T if n else np.zeros((0, 0))
     entries = np.zeros((len(square), len(free)))
     entries[:, free] = square
     of_poles = np.zeros((len(square), *shape))
@@ -187,8 +187,9 @@ def noisy_plants(form: StateForm, matrices: Array, vectors: Array) -> NoisyPlant
     if loads:
         own = slice(n, n + q)
         A[:, :n, own] = plant.B[..., :q]
-        A[:, own, own] = np.tanh(load[:, 1, None, None]) * np.eye(q)
-        Q[:, own, own] = np.exp(2 * load[:, 0, None, None]) * np.eye(q)
+        C[:, :, own] = plant.D[..., :q]
+        A[:, own, own] = np.tanh(load[:, -1, None, None]) * np.eye(q)
+        Q[:, own, own] = np.exp(2 * load[:, :-1, None]) * np.eye(q)
     first = n + loads
     for i, (noise, own_angles) in enumerate(zip(upsets.noises, angles, strict=True)):
         if k := noise.order:

@@ -11,9 +11,11 @@ from ..._base.checks import Array
 from ..._model.delays import Delayed
 from ..._model.dynamics import Dynamics, free_run
 from ..._numerics.normal import FIXED, Normal, solve_definite
-from .criterion import LEAST_VARIANCE, RULED_OUT, Criterion, notch_price
+from . import scoring
+from .criterion import LEAST_VARIANCE, RULED_OUT, Criterion
 from .pieces import Piece, after_dead_time
 from .predictor import NoisyPlant, Predictor, Run
+from .scoring import Errors, Evidence
 from .state_form import StateForm, directions, gain_changes, noisy_plants, parts_of
 
 _NUDGE = 1e-6  # of an unknown, for a derivative
@@ -165,7 +167,7 @@ class StateSpaceFit:
             for piece, run in zip(self._pieces, self.runs, strict=True)
         ]
 
-    @property
+    @cached_property
     def unknowns(self) -> Array:
         """Each output's own, and an equal share of those that they have in common."""
         upsets = self.form.upsets
@@ -177,21 +179,30 @@ class StateSpaceFit:
     def score(self) -> float:
         if not math.isfinite(self.loss):
             return math.inf
-        criteria = self.problem.criteria
-        outputs = zip(criteria, self._squares, self._counts, self.unknowns, strict=True)
-        score = sum(own.score(square, count, k) for own, square, count, k in outputs)
-        for i, criterion in enumerate(criteria):
-            score += criterion.drift_price([rows[i] for rows in self.residuals])
-        score += sum(notch_price(noise) for noise in self.form.upsets.noises)
-        score += criteria[0].pole_price(self.form.free_poles)
-        score += criteria[0].extrapolation_price(self.form.free_poles, self.unknowns.sum())
-        A, B, C, D = self.form.plant
-        if criteria[0].is_unsettled(np.linalg.eigvals(A)).any():
-            prices = criteria[0].overturning_price(Dynamics(A, B[:, :-1], C, D[:, :-1]))
-            score += prices @ [not allowed.start for allowed in self.problem.integrators]
-        shown = zip(self.form.integrators.shown, self.problem.integrators, strict=True)
-        score += RULED_OUT * sum(max(allowed.start - own, 0) for own, allowed in shown)
-        return score + self.problem.free_lags * float(criteria[0].delay_price(self.form.lags).sum())
+        form = self.form
+        problem = self.problem
+        stated = [allowed.start for allowed in problem.integrators]
+        errors = [
+            Errors(
+                criterion, self._squares[i], self._counts[i], self.unknowns[i],
+                [rows[i] for rows in self.residuals], form.upsets.noises[i], stated[i] > 0,
+            )
+            for i, criterion in enumerate(problem.criteria)
+        ]  # fmt: skip
+        A, B, C, D = form.plant
+        first, second, shown = form.integrators
+        second = max(second - stated.count(2), 0)
+        evidence = Evidence(
+            errors,
+            form.free_poles,
+            form.lags if problem.free_lags else np.zeros(0),
+            lambda: Dynamics(A, B[:, :-1], C, D[:, :-1]),
+            integrators=(max(first - sum(map(bool, stated)), 0) + second, second),
+            # Beside an integrator, a lag that never settles may be one more.
+            extrapolated=self.unknowns.sum() * (1 + bool(first)),
+        )
+        missing = np.maximum(np.subtract(stated, shown), 0).sum()
+        return scoring.score(evidence) + RULED_OUT * missing
 
     def plant(self) -> Delayed:
         """Return the dynamics, whose last signal is 1. Its offsets take in the upsets' mean."""

@@ -39,6 +39,8 @@ class Structure(NamedTuple):
     integrators: int = 0
     at_rest: bool = False  # whether each experiment begins at rest under its first input
     unstable: bool = False  # whether F may have roots outside the unit circle
+    levels: bool = False  # whether each piece has a load of its own; the offset is the last one's
+    pinned: bool = False  # whether each F(1), and with it the slowest lag, stays as it is
 
     @property
     def order(self) -> int:

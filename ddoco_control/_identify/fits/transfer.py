@@ -17,9 +17,11 @@ from ..._base.checks import Array
 from ..._model.delays import Delayed
 from ..._numerics.extension import lfilter
 from ..._numerics.normal import Normal, solve_definite
-from .criterion import RULED_OUT, Criterion, notch_price
+from . import scoring
+from .criterion import RULED_OUT, Criterion
 from .pieces import Piece, after_dead_time
 from .polynomials import FLOOR, Denominator, differences, from_differences, within
+from .scoring import Errors, Evidence
 from .structure import Path, Structure, realised
 
 _FASTEST_GROWTH = 10.0  # of an unstable pole
@@ -46,13 +48,19 @@ class Task(NamedTuple):
     integrators: range
     gains: Array  # the lowest and the highest of each input's
     fits_noise: bool = True  # False keeps the noise model as it is given
+    may_rest: bool = True  # False if the pieces cannot begin at rest
 
 
 class PieceFit:
     """One piece's regressors: as they are, and as innovations less what its start explains."""
 
     def __init__(
-        self, piece: Piece, structure: Structure, filters: Sequence[Denominator], offset: bool
+        self,
+        piece: Piece,
+        structure: Structure,
+        filters: Sequence[Denominator],
+        offset: bool,
+        own_level: bool = False,
     ) -> None:
         self.piece = piece
         self._structure = structure
@@ -64,7 +72,7 @@ class PieceFit:
         self.regressors = self.integrated(np.concatenate([*self._taps, constant]))
         rests = structure.at_rest and not piece.start
         self._free = [one.free_responses(piece.length)[: 0 if rests else None] for one in filters]
-        level = np.arange(piece.length) ** np.arange(structure.integrators)[:, None]
+        level = np.arange(piece.length) ** np.arange(structure.integrators + own_level)[:, None]
         self.starts = np.concatenate([self.integrated(np.concatenate(self._free)), level])
 
         rows = piece.weighted(np.concatenate([self.starts, self.regressors, piece.outputs]))
@@ -167,7 +175,12 @@ class ProcessFit:
         filters = [Denominator(F, structure.unstable) for F in structure.denominators]
         self._growth = math.prod(one.growth for one in filters)
         pieces = after_dead_time(task.pieces, self.skipped)
-        self.parts = [PieceFit(piece, structure, filters, task.offset) for piece in pieces]
+        self.parts = [
+            PieceFit(
+                piece, structure, filters, task.offset, structure.levels and k < len(pieces) - 1
+            )
+            for k, piece in enumerate(pieces)
+        ]
         gram = reduce(np.add, [part.whitened @ part.whitened.T for part in self.parts])
         self._held = np.full(len(structure.paths), np.nan)  # the gains that are on their bounds
         self.linear = self._within_gains(gram[:-1, :-1], gram[:-1, -1])
@@ -241,12 +254,6 @@ class ProcessFit:
     @cached_property
     def score(self) -> float:
         score = self.score_with(self.loss, [part.residual for part in self.parts])
-        structure = self.structure
-        criterion = self.task.criterion
-        unsettled = structure.integrators or criterion.is_unsettled(structure.poles).any()
-        if unsettled and not self.task.integrators.start and math.isfinite(score):
-            inputs = self.plant().only(len(structure.paths)).undelayed()
-            score += float(criterion.overturning_price(inputs)[0])
         return score + RULED_OUT * (not self._is_credible)
 
     @property
@@ -259,14 +266,27 @@ class ProcessFit:
 
     def score_with(self, loss: float, residuals: Sequence[Array]) -> float:
         task = self.task
-        free = task.shortest < task.longest
-        return (
-            task.criterion.score(loss * self._growth**2, self.count, self.unknowns)
-            + float(task.criterion.delay_price(np.floor(self.structure.delays))[free].sum())
-            + notch_price(self.structure.noise)
-            + task.criterion.drift_price(residuals)
-            + task.criterion.pole_price(self.structure.poles)
+        structure = self.structure
+        stated = task.integrators.start
+        square = loss * self._growth**2
+        errors = Errors(
+            task.criterion,
+            square,
+            self.count,
+            self.unknowns,
+            residuals,
+            structure.noise,
+            stated > 0,
         )
+        more = structure.integrators - stated
+        evidence = Evidence(
+            [errors],
+            structure.poles,
+            np.floor(structure.delays)[task.shortest < task.longest],
+            lambda: self.plant().only(len(structure.paths)).undelayed(),
+            integrators=(more, min(more, max(structure.integrators - 1, 0))),
+        )
+        return scoring.score(evidence)
 
     def numerators(self, linear: Array | None = None) -> list[Array]:
         """Return each path's taps, in the basis of differences. The first sets its gain."""
@@ -287,6 +307,7 @@ class ProcessFit:
         fixed = np.zeros(len(gradient), bool)
         fixed[: len(self.linear)] = self._idle_taps
         fixed[self.delay_places[~fractional]] = True
+        fixed[self._first_poles[self._orders > 0]] = self.structure.pinned
         shortest = fractional & (self.structure.delays <= self._shortest)
         bounds = unknowns[self.delay_places[shortest]]
         if np.isfinite(self._held).any():
@@ -294,6 +315,15 @@ class ProcessFit:
             lowest, highest = self._held == self.task.gains
             bounds = np.vstack([bounds, of_gains[lowest], -of_gains[highest]])
         return Normal(matrix, gradient, np.arange(len(gradient)) < len(self.linear), fixed, bounds)
+
+    @property
+    def _orders(self) -> Array:
+        return np.array([len(F) - 1 for F in self.structure.denominators])
+
+    @property
+    def _first_poles(self) -> Array:
+        """Where each F(1) lies among the unknowns."""
+        return len(self.linear) + np.cumsum(self._orders) - self._orders
 
     @property
     def delay_places(self) -> Array:
@@ -343,11 +373,9 @@ class ProcessFit:
     def _gain_derivatives(self, steps: Array) -> Array:
         """Return the change of each path's gain, for each column of steps in the unknowns."""
         structure = self.structure
-        orders = np.array([len(F) - 1 for F in structure.denominators])
-        first_poles = len(self.linear) + np.cumsum(orders) - orders
         own = [structure.denominator_of(j) for j in range(len(structure.paths))]
         gains = self.linear[self._first_taps] / structure.at_one
-        by_poles = (gains * (orders[own] > 0))[:, None] * steps[first_poles[own]]
+        by_poles = (gains * (self._orders[own] > 0))[:, None] * steps[self._first_poles[own]]
         return (steps[self._first_taps] - by_poles) / structure.at_one[:, None]
 
     def gains(self) -> tuple[Array, Array]:

@@ -26,6 +26,8 @@ _FEWEST_LEVELS = 5  # a quiet loop's input may take few values, and a relay's ta
 # The outputs drive an input if they cut the error of a prediction from its past to this share.
 _DRIVEN_SHARE = 0.75
 _CAUSED_SHARE = 0.75  # of what they leave; another signal that explains as much tells a cause
+_RESTING = 1 / 3  # the least share of its samples at which a held input does not move
+_FEW_PULSES = 0.05  # the share of its moves that may follow another at once
 _CLEAR = 5.0  # standard deviations: chance gives that once in a million
 _LAW_TAPS = 10
 _LAW_TIME_CONSTANTS = (3.0, 10.0)  # of the filters that a controller may have
@@ -55,11 +57,11 @@ def find_feedback(pieces: Sequence[Array], steps: Array, record: Record) -> list
     found = [FeedbackEvidence()] * q
     if len(late) < _ROWS_TO_AN_UNKNOWN * (depth + (lags + 1) * (signals - 1)):
         return found
-    steps = of_inputs(steps, np.hstack(pieces)[:q], _FEWEST_LEVELS)
+    roundings = of_inputs(steps, np.hstack(pieces)[:q], _FEWEST_LEVELS)
     longest = sorted(pieces, key=lambda piece: -piece.shape[1])[:_MOST_LAGS]
     for j, label in enumerate(record.input_labels):
-        found[j] = _judged(late - late.mean(axis=0), j, q, steps[j])
-        if found[j].output is not None and all(_follows_a_law(p, j, q, steps) for p in longest):
+        found[j] = _judged(late, j, q, steps[j])
+        if found[j].output is not None and all(_follows_a_law(p, j, q, roundings) for p in longest):
             raise ValueError(
                 f"Input {label!r} is a function of the outputs in this record, as in a loop at a "
                 "constant setpoint. Such a log shows the old controller, and not the plant. Log "
@@ -91,6 +93,8 @@ def _regression(late: Array, j: int, used: Array) -> _Regression:
 
 def _judged(late: Array, j: int, q: int, step: float) -> FeedbackEvidence:
     """Granger's test, of whether the outputs help to predict input j."""
+    held = _is_held(late[:, 0, j] - late[:, 1, j], step)
+    late = late - late.mean(axis=0)
     lag, signal = np.ogrid[: late.shape[1], : late.shape[2]]
     recent = lag <= (late.shape[1] - 1) // _OWN_PAST
     own = (signal == j) & (lag > 0)
@@ -102,7 +106,6 @@ def _judged(late: Array, j: int, q: int, step: float) -> FeedbackEvidence:
     # A law with no delay shows in the same sample's outputs, and so does a plant's feedthrough.
     # They count against an input unless it looks designed: white, or mostly held.
     white = _regression(late, j, np.zeros(own.shape, bool)).score <= _regression(late, j, own).score
-    held = _is_held(late[:, 0, j] - late[:, 1, j], step)
     acts = _is_a_cause(late, j, q, inputs | outputs)
     designed = white or held or acts
     driven = (by_past if designed else by_all).variance < _DRIVEN_SHARE * by_inputs.variance
@@ -136,10 +139,10 @@ def _is_a_cause(late: Array, j: int, q: int, used: Array) -> bool:
 
 def _is_held(moves: Array, step: float) -> bool:
     """Say whether an input rests between its moves, and does not merely flicker in its rounding."""
-    resting = np.mean(moves == 0)
-    return bool(
-        resting > 0.9 or (resting > 1 / 3 and np.median(np.abs(moves[moves != 0])) > 2 * step)
-    )
+    at = np.flatnonzero(moves)
+    if len(at) < 2 or len(at) > (1 - _RESTING) * len(moves):
+        return len(at) < 2
+    return bool(np.mean(np.diff(at) == 1) < _FEW_PULSES or np.median(np.abs(moves[at])) > 2 * step)
 
 
 def _law_terms(measured: Array) -> Array:

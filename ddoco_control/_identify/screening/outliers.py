@@ -15,6 +15,7 @@ _SUDDEN = 2.0  # times the move before it: a quick but smooth swing is the plant
 _FEWEST_READINGS = 12
 _SPIKE_DEVIATIONS = 6.0  # chance gives one such jump in five hundred million
 _LEAST_SPIKE = 0.15  # of the output's standard deviation: a smaller one does a fit no harm
+_LARGE_MOVES = 0.97  # a quantile
 _JUDGED_SAMPLES = 4_000  # about the first suspect
 _CODE_DISTANCE = 5.0  # times the range of the other values: a logger's code lies further off
 _BENEFIT_OF_DOUBT = 2.0  # an input's levels are real unless they double what a rough fit leaves
@@ -128,12 +129,15 @@ def spikes(y: Array, residual: Array, step: float) -> Array:
     sudden = np.abs(jumps) > _SUDDEN * np.abs(np.append(0.0, jumps[:-1]))
     returns = np.flatnonzero(own & (np.abs(jumps) > least / 2))
     longest = max(LONGEST_SPIKE, _LONGEST_SPELL * len(seen))
+    usual_move = np.quantile(np.abs(moves), _LARGE_MOVES)
     last_bad = -1
     for at in np.flatnonzero(own & (np.abs(jumps) > least)):
         starts = at > last_bad and (sudden[at] or at == last_bad + 1)
         for back in returns[returns > at] if starts else ():
             if back - at > longest and moves[at + 1 : back].any():
                 break
+            if at == 0 and abs(moves[back]) < _SUDDEN * usual_move:
+                break  # a log may well begin with a transient
             if abs(errors[back + 1] - errors[at]) < min(abs(jumps[at]), abs(jumps[back])) / 2:
                 bad[seen[at:back]] = True
                 last_bad = back

@@ -18,6 +18,11 @@ _MOST_STEPS = 6  # of each input, in a step test
 _NEAR_REST = 0.1  # of an output's whole move: a step test's first reading is still this near
 
 
+class _Place(NamedTuple):
+    experiment: int
+    first_row: int
+
+
 class Scaled(NamedTuple):
     """Pieces of (inputs, disturbances, outputs), less `centre` and over `scale`."""
 
@@ -26,11 +31,7 @@ class Scaled(NamedTuple):
     centre: Array
     scale: Array
     steps: Array  # of each signal's rounding, scaled too
-
-
-class _Place(NamedTuple):
-    experiment: int
-    first_row: int
+    places: list[_Place]  # of each piece
 
 
 class UsableSpans:
@@ -116,7 +117,7 @@ class UsableSpans:
         centre = mean if self._pinned is None else self._pinned
         pieces = [(piece - centre[:, None]) / scale[:, None] for piece in self._pieces]
         steps = np.array([resolution(row) for row in whole])
-        return Scaled(pieces, mean, centre, scale, steps / scale)
+        return Scaled(pieces, mean, centre, scale, steps / scale, self._places)
 
 
 def mean_and_std(pieces: Sequence[Array], record: Record) -> tuple[Array, Array]:

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..._base.checks import Array
 from ..._model.delays import Delayed, one_above_another
-from ..._model.dynamics import Dynamics, best_states
+from ..._model.dynamics import Dynamics, best_states, with_levels
 from ..._numerics.normal import refine
 from ..fits.criterion import Criterion
 from ..fits.kernel import KernelFit
 from ..fits.pieces import Piece, after_dead_time, in_parts
+from ..fits.scoring import score
 from ..fits.state_form import gain_changes
 from ..fits.state_space import StateSpaceFit
 from ..fits.transfer import ProcessFit
@@ -29,6 +30,10 @@ class Candidate(Protocol):
     @property
     def delay(self) -> Array:
         """In whole samples, (output, input or disturbance)."""
+
+    @property
+    def levels(self) -> Array:
+        """Whether each piece has a load of its own on each output."""
 
     @property
     def score(self) -> float:
@@ -52,6 +57,7 @@ class PerOutput:
     def __init__(self, fits: Sequence[ProcessFit]) -> None:
         self.fits = fits
         self.delay = np.floor([fit.structure.delays for fit in fits]).clip(0).astype(int)
+        self.levels = np.array([fit.structure.levels for fit in fits])
         self.score = sum(fit.score for fit in fits)
         self.order = sum(fit.structure.order for fit in fits)
 
@@ -83,10 +89,8 @@ class Joint:
     def __init__(self, fit: StateSpaceFit) -> None:
         self.fit = fit
         self.delay = np.tile(fit.form.lags, (len(fit.problem.criteria), 1))
+        self.levels = np.zeros(len(self.delay), bool)
         self.score = fit.score
-        if fit.form.integrators.total:  # beside lags that never settle, it may be one more
-            criterion = fit.problem.criteria[0]
-            self.score += criterion.extrapolation_price(fit.form.free_poles, fit.unknowns.sum())
 
     @cached_property
     def plant(self) -> Delayed:
@@ -126,14 +130,10 @@ class Regularised:
         self._offset = offset
         self._order = order
         self.delay = np.tile(np.maximum(lags - 1, 0), (len(criteria), 1))
+        self.levels = np.zeros(len(criteria), bool)
         self._fit = KernelFit(after_dead_time(pieces, self.delay.max()), lags, offset)
-        self.score = self._fit.score(criteria) + float(criteria[0].delay_price(self.delay[0]).sum())
         errors = np.hstack([residuals(self, piece) for piece in pieces])
-        self.score += sum(own.drift_price([row]) for own, row in zip(criteria, errors, strict=True))
-        self.score += criteria[0].overturning_price(self.plant.only(len(lags)).core).sum()
-        poles = np.linalg.eigvals(self.plant.core.A)
-        unknowns = len(poles) * (len(lags) + len(criteria))
-        self.score += criteria[0].extrapolation_price(poles, unknowns)
+        self.score = score(self._fit.evidence(criteria, self.plant.only(len(lags)).core, errors))
 
     @cached_property
     def plant(self) -> Delayed:
@@ -145,7 +145,11 @@ class Regularised:
     def uncertainty(self, count: int) -> tuple[Array, list[Delayed]]:
         normals = [_normals(count, len(root), i) for i, root in enumerate(self._fit.roots)]
         draws = [self._fit.draw(x) for x in zip(*normals, strict=True)]
-        return self._fit.gain_std(), [self._fit.plant(draw, self._order) for draw in draws]
+        # A stated order may drop modes that matter, and the record then shows those as errors.
+        whole = self._fit.plant(self._fit.coefficients, None)
+        dropped = (whole.undelayed().rest()[1] - self.plant.undelayed().rest()[1])[:, :-1]
+        deviations = np.hypot(self._fit.gain_std(), dropped)
+        return deviations, [self._fit.plant(draw, None) for draw in draws]
 
 
 def free_run(candidate: Candidate, piece: Piece) -> Array:
@@ -154,6 +158,7 @@ def free_run(candidate: Candidate, piece: Piece) -> Array:
     They are NaN while they answer inputs from before the record.
     """
     core, signals, lags = candidate.plant
+    core = with_levels(core, candidate.levels)
     constant = len(piece.inputs)
     late = np.array(
         [

@@ -17,6 +17,8 @@ from .climb import best
 
 MOST_POLES = 4  # of a denominator; a plant that needs more goes to the other kinds of fit
 _SHARES_OF_LAG = np.array([1 / 32, 1 / 16, 1 / 8, 3 / 16, 1 / 4, 3 / 8, 1 / 2])
+_SETTLING_SPANS = (3, 6, 12)  # time constants in the record
+_WEAK = 6.0  # a gain over its standard deviation
 _LIKELY = 2.0  # in -2 log likelihood: Akaike's price of one unknown
 
 
@@ -75,8 +77,14 @@ def other_noise(fit: ProcessFit) -> Iterator[Structure]:
 
 
 def other_start(fit: ProcessFit) -> Iterator[Structure]:
-    if not fit.structure.unstable:
+    if fit.task.may_rest and not fit.structure.unstable:
         yield fit.structure._replace(at_rest=not fit.structure.at_rest)
+
+
+def other_levels(fit: ProcessFit) -> Iterator[Structure]:
+    """Tests that are hours apart are made under other loads, which would pass for an integrator."""
+    if len(fit.parts) > 1 and not fit.structure.integrators:
+        yield fit.structure._replace(levels=not fit.structure.levels)
 
 
 def more_lags(fit: ProcessFit) -> Iterator[Structure]:
@@ -127,7 +135,7 @@ def fewer_unknowns(fit: ProcessFit) -> Iterator[Structure]:
     choices = {structure.paths, fewer_taps}
     if len(choices) > 1:
         yield structure._replace(paths=fewer_taps)
-    if structure.order > 1 and len(F) > 1:
+    if len(F) > 1:
         poles = roots(F)
         poles = poles[np.argsort(np.abs(poles))]
         for paths in choices:
@@ -172,7 +180,30 @@ def other_integration(fit: ProcessFit) -> Iterator[Structure]:
             for own in poles
         ]
         paths = tuple(path._replace(delay=max(path.delay, 0.0)) for path in structure.paths)
-        yield structure._replace(denominators=tuple(others), paths=paths, integrators=count + 1)
+        yield structure._replace(
+            denominators=tuple(others), paths=paths, integrators=count + 1, levels=False
+        )
+
+
+def settling_lags(fit: ProcessFit) -> Iterator[Structure]:
+    """Pin a lag that the record would see settle, in place of an integrator or a slower one.
+
+    Under a drifting load the likelihood is nearly flat there, and its peak then means little.
+    """
+    structure = fit.structure
+    samples = fit.task.criterion.samples
+    others = structure.denominators
+    if structure.integrators - 1 in fit.task.integrators:
+        structure = structure._replace(integrators=structure.integrators - 1)
+    elif len(others) == 1 and not structure.unstable and _time_constant(fit) > samples / 2:
+        poles = roots(others[0])
+        others = (_without(poles, int(np.abs(poles).argmax())),) if len(poles) else ()
+    else:
+        return
+    for spans in _SETTLING_SPANS if others else ():
+        denominators = tuple(np.convolve(F, _lag(samples / spans)) for F in others)
+        for at_rest in {structure.at_rest, False}:  # an integrator's level was free in any case
+            yield structure._replace(denominators=denominators, at_rest=at_rest, pinned=True)
 
 
 def each_path_alone(fit: ProcessFit) -> Iterator[Structure]:
@@ -252,6 +283,29 @@ def whole_dead_times(fit: ProcessFit) -> Iterator[Structure]:
                 paths[j] = Path(float(options[losses.argmin()]), path.taps)
         if tuple(paths) != fit.structure.paths:
             yield fit.structure._replace(paths=tuple(paths))
+
+
+def weak_paths_alike(fit: ProcessFit) -> Iterator[Structure]:
+    """Give the paths that hardly show the dead time of the clearest, and then its lags too.
+
+    Such a path would otherwise act at once, and a plan would count on that to hold a limit.
+    """
+    structure = fit.structure
+    gains, deviations = fit.gains()
+    clarity = np.abs(gains) / (deviations + 1e-100)
+    clearest = int(clarity.argmax())
+    delay = round(structure.paths[clearest].delay)
+    allowed = (fit.task.shortest <= delay) & (delay <= fit.task.longest)
+    weak = allowed & (clarity < min(_WEAK, clarity[clearest])) & (structure.delays != delay)
+    if not weak.any() or delay <= 0:
+        return
+    paths = tuple(
+        Path(float(delay), path.taps) if is_weak else path
+        for path, is_weak in zip(structure.paths, weak, strict=True)
+    )
+    yield structure._replace(paths=paths)
+    if len(structure.denominators) > 1 and max(path.taps for path in paths) == 1:
+        yield structure._replace(paths=paths, denominators=(structure.denominators[clearest],))
 
 
 def latest_dead_times(fit: ProcessFit) -> ProcessFit:

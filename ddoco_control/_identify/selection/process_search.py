@@ -8,11 +8,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.stats import chi2
 
 from ..._base.checks import Array
+from ..._model.dynamics import Dynamics
 from ..._numerics.normal import refine, solve_definite
 from ..fits import scan
+from ..fits.criterion import DECISIVE
+from ..fits.kernel import truncated
 from ..fits.noise import DRIFTING, WHITE
 from ..fits.polynomials import from_roots, rings, within
-from ..fits.structure import Structure
+from ..fits.structure import Path, Structure
 from ..fits.transfer import ProcessFit, Task
 from . import changes
 from .changes import MOST_POLES
@@ -20,7 +23,9 @@ from .climb import HOPELESS, best, climbed, finished, improved
 
 _TESTED_LAGS = 15
 _FALSE_ALARMS = 1e-3
+_REDUCED_ORDERS = (2, 3)
 _CHANGES: list[Callable[[ProcessFit], Iterable[Structure]]] = [
+    changes.other_levels,
     changes.other_noise,
     changes.other_start,
     changes.each_path_alone,
@@ -43,10 +48,24 @@ class ProcessSearch:
         self.fit = self.simplest
 
     def climb(self) -> None:
-        self.fit = self._climbed(self.simplest)
+        self.fit = self._climbed(self.simplest, self.tried)
         self._climb_from(self._integrating())
         self._climb_from(self._resonant())
         self._climb_from(self._without_drift(), np.inf)
+        if not self._task.integrators.start:
+            self._climb_from([self.static], 0.0)
+
+    @cached_property
+    def static(self) -> ProcessFit:
+        """The fit with no dynamics. Its inputs act at once, or else after their dead times."""
+        task = self._task
+        scanned = changes.scanned(task, DRIFTING, lambda _: [np.array([1.0, -1e-3])]).delays
+        fits = []
+        for delays in np.unique([task.shortest, scanned], axis=0):
+            paths = tuple(Path(float(delay)) for delay in delays)
+            start = ProcessFit(task, Structure((np.ones(1),), paths, WHITE))
+            fits.append(finished(changes.coloured(start), self.tried))
+        return best(fits)
 
     def climb_from_poles(self, poles: Array, integrators: int, delays: Array) -> None:
         """Start from another family's poles, which may be unstable, and with no zero."""
@@ -60,13 +79,44 @@ class ProcessSearch:
         start = self.fit.of(Structure((F,), paths, WHITE, integrators, False, unstable))
         self._climb_from([refine(changes.coloured(start), 8).rebased()], np.inf)
 
+    def climb_from_reduced(self, dynamics: Dynamics, delays: Array) -> None:
+        """Start from the leading modes of a long ARX model, which loads do not lead astray."""
+        task = self._task
+        if task.integrators.start:
+            return
+        noise = self.fit.structure.noise
+        starts = []
+        for order in _REDUCED_ORDERS:
+            F = within(from_roots(np.linalg.eigvals(truncated(dynamics, order).A)), task.radius)
+            for taps in (1, order):
+                late = np.clip(delays + (order - taps) / 2, task.shortest, task.longest)
+                paths = [path._replace(taps=taps) for path in changes.paths_with(task, late, 0)]
+                start = refine(self.fit.of(Structure((F,), tuple(paths), noise)), 8).rebased()
+                starts.append(improved(start, changes.whole_dead_times(start), []))
+        if not best(starts).score < self.fit.score + DECISIVE / 2:
+            return
+        tried: list[ProcessFit] = []
+        found = self._climbed(best(starts), tried)
+        poles = found.structure.poles
+        is_lags = len(poles) <= max(_REDUCED_ORDERS) and not np.iscomplex(poles).any()
+        # It is the best of several starts, so a larger one must win clearly.
+        larger = found.unknowns > self.fit.unknowns + self.fit.structure.integrators
+        if is_lags and found.score + DECISIVE * larger < self.fit.score:
+            self.fit = found
+            self.tried += tried
+
     def _climb_from(self, starts: list[ProcessFit], within_reach: float = HOPELESS) -> None:
         if starts and best(starts).score < self.fit.score + within_reach:
-            self.fit = best([self.fit, self._climbed(best(starts))])
+            self.fit = best([self.fit, self._climbed(best(starts), self.tried)])
 
-    def _climbed(self, fit: ProcessFit) -> ProcessFit:
-        fit = climbed(fit, _CHANGES, self.tried)
-        return improved(fit, changes.whole_dead_times(fit), self.tried)
+    @staticmethod
+    def _climbed(fit: ProcessFit, tried: list[ProcessFit]) -> ProcessFit:
+        fit = climbed(fit, _CHANGES, tried)
+        fit = improved(fit, changes.whole_dead_times(fit), tried)
+        if len(fit.structure.paths) > 1:
+            fit = improved(fit, changes.weak_paths_alike(fit), tried)
+        fit = improved(fit, changes.settling_lags(fit), [])
+        return fit.but(pinned=False) if fit.structure.pinned else fit
 
     @property
     def plainest(self) -> ProcessFit:
@@ -86,10 +136,9 @@ class ProcessSearch:
 
         The past signals then tell nothing more, and no other linear model could do better.
         """
-        left = np.nanvar(np.concatenate([part.residual for part in self.fit.parts]))
         criterion = self._task.criterion
         poles = self.fit.structure.poles
-        if left > criterion.variance / 2 or (criterion.is_unsettled(poles) | rings(poles)).any():
+        if self.leaves_most or (criterion.is_unsettled(poles) | rings(poles)).any():
             return False
         rows = []
         innovations = []
@@ -123,6 +172,11 @@ class ProcessSearch:
             refine(changes.coloured(refine(ProcessFit(self._task, one), 2)), 3) for one in starts
         ]
         return finished(best(fit.rebased() for fit in fits), self.tried)
+
+    @property
+    def leaves_most(self) -> bool:
+        left = np.nanvar(np.concatenate([part.residual for part in self.fit.parts]))
+        return bool(left > self._task.criterion.variance / 2)
 
     def _integrating(self) -> list[ProcessFit]:
         """Return the simplest fit as an integrator. A slow lag gathers modes to mimic one."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._base.checks import Array
 from ..._base.progress import progress
+from ..._model.dynamics import Dynamics
 from ..._model.times import time_constant
 from ..fits import scan
 from ..fits.criterion import SETTLING, Criterion
@@ -20,6 +21,7 @@ from ..stated import Stated
 from .candidates import Candidate, Joint, PerOutput, Regularised, residuals
 from .climb import HOPELESS, best
 from .process_search import ProcessSearch
+from .signs import smaller_and_opposed
 from .state_search import StateSearch
 
 _SEARCHED_SAMPLES = 8_000  # a longer record is searched on a part, unless the plant is very slow
@@ -27,6 +29,7 @@ _SEARCHED_RESPONSES = 10  # that part then spans so many dead times and time con
 _MIMICKED_DELAY = 4  # a shorter dead time may be poles in disguise
 _MIMICKED_SHARE = 0.25  # and so may one that is this share of the slowest lag
 _PRICE_OF_COPY = 2.0  # in unknowns
+_FOLLOWED = 0.1  # of an output's variance, which is all that a good free run leaves
 ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less has missed nothing
 
 
@@ -75,17 +78,52 @@ class Search:
         earliest = np.zeros(self._q, int) if stated is None else stated.min(axis=0)
         prompt = StateSearch(self._problem(), earliest, self._stated.order)
         self.singular_values = prompt.guide.singular_values
+        if self._stated.order == 0:
+            self.candidates = self._static(prompt)
+            return
         if self._is_evident(prompt):
             return
         for output in progress(self.outputs, "Fitting outputs"):
             output.climb()
         apart = PerOutput(self._process_models())
-        self.candidates = [apart, *self._regularised(apart)]
+        regularised = self._regularised(apart)
+        self._climb_from_arx(min(regularised, key=lambda one: one.score))
+        apart = PerOutput(self._process_models())
+        self.candidates = [apart, *regularised]
+        if self._stated.order is None and not apart.order:
+            self.candidates += self._static(prompt)
         self._try_joint(prompt, apart, former)
         self._rank(apart)
         chosen = self.candidates[0]
         if self._p == 1 and isinstance(chosen, Joint):
             self._try_without_zeros(chosen.fit.form, apart)
+        if self._p == 1 and self._stated.order is None:
+            self._prefer_plain_sign()
+
+    def _prefer_plain_sign(self) -> None:
+        """A slow mode that follows a drift can turn the sign round. It must then win decisively."""
+        left, of_sensor = self.free_run_variances()
+        if left[0] < ONLY_NOISE * of_sensor[0] and not self.is_short:
+            return
+        tried = [PerOutput([fit]) for fit in self.outputs[0].tried]
+        rivals = smaller_and_opposed(self.candidates[0], [*self.candidates, *tried])
+        if plain := next(filter(self._honours, rivals), None):
+            self.candidates = [plain, *(one for one in self.candidates if one is not plain)]
+
+    def _climb_from_arx(self, arx: Regularised) -> None:
+        """Where loads drift, a climb from one lag may have stopped short."""
+        A, B, C, D = arx.plant.only(self._q).core
+        for i, output in enumerate(self.outputs):
+            if output.fit.structure.noise.order:
+                output.climb_from_reduced(Dynamics(A, B, C[i : i + 1], D[i : i + 1]), arx.delay[i])
+
+    def _static(self, prompt: StateSearch) -> list[Candidate]:
+        """Return the fits with no dynamics, best first."""
+        apart = PerOutput([output.static for output in self.outputs])
+        found: list[Candidate] = [apart]
+        if self._p > 1 and not (apart.plant.lags.any() or self._answers.any()):
+            found.append(Joint(prompt.static(apart.plant.undelayed())))
+        return sorted(found, key=lambda one: (not self._honours(one), one.score))
 
     def quick_fit(self, most: int) -> Candidate:
         """Return a lag and a dead time for each pair, or else shared modes up to this order."""
@@ -143,7 +181,7 @@ class Search:
 
     def free_run_variances(self) -> tuple[Array, Array]:
         """Return what the best candidate's free run leaves of each output, and its noise."""
-        errors = [residuals(self.candidates[0], piece) for piece in self.pieces]
+        errors = self._residuals(self.candidates[0])
         return mean_square(np.hstack(errors)), sensor_noise(errors) ** 2
 
     def _rank(self, apart: PerOutput) -> None:
@@ -151,8 +189,23 @@ class Search:
         self.candidates.sort(key=lambda one: (not self._honours(one), one.score))
         joint = self.best_joint()
         if self.candidates[0] is apart and joint and self._honours(joint):
-            if joint.score - apart.score < self._allowance(joint.fit.form, apart):
+            allowance = self._allowance(joint.fit.form, apart)
+            if self._p > 1 and self._only_one_runs(joint, apart):
+                allowance = self._criteria[0].overruling
+            if joint.score - apart.score < allowance:
                 self.candidates.sort(key=lambda one: one is not joint)
+
+    def _only_one_runs(self, joint: Joint, apart: PerOutput) -> bool:
+        """Say whether a free run follows every output with shared modes, and fails without.
+
+        In a log that is sampled fast, a noise model predicts the next reading as well as a plant.
+        """
+        variances = np.array([one.variance for one in self._criteria])
+        shared, own = (mean_square(np.hstack(self._residuals(one))) for one in (joint, apart))
+        return bool((shared < _FOLLOWED * variances).all() and (own > variances).any())
+
+    def _residuals(self, candidate: Candidate) -> list[Array]:
+        return [residuals(candidate, piece) for piece in self.pieces]
 
     def _allowance(self, shared: StateForm, apart: PerOutput) -> float:
         """Return by how much a state-space model of the same plant may score worse, and win."""
@@ -201,7 +254,8 @@ class Search:
         pieces = [piece.of_output(output) for piece in self.pieces]
         offset = self._stated.operating_point is None
         known = self._integrators[output], self._gains[:, output]
-        return Task(pieces, self._criteria[output], offset, self._radius, shortest, longest, *known)
+        task = Task(pieces, self._criteria[output], offset, self._radius, shortest, longest, *known)
+        return task._replace(may_rest=self._stated.cycle is None)
 
     def _problem(self) -> Problem:
         return Problem(
@@ -243,7 +297,8 @@ class Search:
         resonant = any(np.iscomplex(fit.structure.poles).any() for fit in apart.fits)
         radius = max(fit.structure.radius for fit in apart.fits)
         slight = radius ** common.max() > math.exp(-_MIMICKED_SHARE)
-        return [common, 0 * common] if resonant or slight else [common]
+        loaded = any(output.leaves_most for output in self.outputs)  # a scan is then misled
+        return [common, 0 * common] if resonant or slight or loaded else [common]
 
     def _regularised(self, apart: PerOutput) -> list[Regularised]:
         offset = self._stated.operating_point is None
@@ -265,9 +320,19 @@ class Search:
         for lags in progress(self._shared_delays(apart), "Fitting shared modes"):
             alike = np.array_equal(lags, prompt.lags)
             joint = prompt if alike else StateSearch(self._problem(), lags, self._stated.order)
-            least = min(largest, self._p, joint.guide.evident_order() or largest)
+            least = max(min(largest, self._p, joint.guide.evident_order() or largest), 1)
             if fit := joint.run(least, most, self._score_to_beat()):
                 self._add_joint(joint, fit)
+            if self._p > 1 and self._is_under_loads(apart):
+                if fit := joint.reduced(apart.plant.undelayed(), self._score_to_beat()):
+                    self.candidates.append(Joint(fit))
+
+    def _is_under_loads(self, apart: PerOutput) -> bool:
+        """Say whether every output of a stable plant drifts, and the dead times are all alike."""
+        drifts = all(fit.structure.noise.order for fit in apart.fits)
+        core = apart.plant.core
+        alike = np.ptp(apart.delay, axis=0).max() < _MIMICKED_DELAY
+        return bool(drifts and alike and not (core.integrates or core.grows))
 
     def _add_joint(self, joint: StateSearch, chosen: StateSpaceFit) -> None:
         """Add the fit, and its best extension: that shows how far its gains may be biased."""

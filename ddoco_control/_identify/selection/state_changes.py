@@ -15,7 +15,7 @@ from ..fits.state_space import StateSpaceFit
 
 _SLOW = 50.0  # a mode may be an integrator if the record spans fewer of its time constants
 _FAINT = 0.1  # beside the output that shows an integrator most
-_LOAD_ANGLE = 3.0  # a first guess, which lasts 200 samples
+LOAD_ANGLE = 3.0  # a first guess, which lasts 200 samples
 _LOAD_SHARES = (0.1, 3.0)  # and its size, beside the sensors' noise
 
 
@@ -71,7 +71,7 @@ def more_integrators(fit: StateSpaceFit) -> Iterator[StateForm]:
     slow = max(slow, max(own.start for own in allowed) - first - second)
     # More chains than inputs could not be controlled.
     most = min(len(form.lags), sum(own[-1] > 0 for own in allowed))
-    for more_first, more_second in ((1, 0), (0, 1), (1, 1)):
+    for more_first, more_second in ((1, 0), (2, 0), (0, 1), (1, 1)):
         new_first, new_second = first + more_first, second + more_second
         shown = tuple(min(1 + bool(new_second), own[-1]) for own in allowed)
         if more_first + more_second <= slow and new_second <= new_first <= most:
@@ -171,9 +171,17 @@ def other_load(fit: StateSpaceFit) -> Iterator[StateForm]:
     form = fit.form
     upsets = form.upsets
     level = upsets.sensors.mean()
-    loads = [()] if upsets.load else [(level + math.log(s), _LOAD_ANGLE) for s in _LOAD_SHARES]
+    loads = [()] if upsets.load else [(level + math.log(s), LOAD_ANGLE) for s in _LOAD_SHARES]
     for load in loads:
         yield form._replace(upsets=upsets._replace(load=load))
+
+
+def each_load_alone(fit: StateSpaceFit) -> Iterator[StateForm]:
+    """Give the load at each input its own size. A spare mode would otherwise stand in for that."""
+    form = fit.form
+    if len(form.upsets.load) == 2 <= len(form.lags):
+        size, angle = form.upsets.load
+        yield form._replace(upsets=form.upsets._replace(load=(*[size] * len(form.lags), angle)))
 
 
 def other_noises(fit: StateSpaceFit) -> Iterator[StateForm]:

@@ -7,12 +7,14 @@ import numpy as np
 
 from ..._base.checks import Array
 from ..._model.dynamics import Dynamics
+from ..._numerics.normal import refine
+from ..fits.kernel import truncated
 from ..fits.noise import WHITE
 from ..fits.state_form import Integrators, StateForm, Upsets
 from ..fits.state_space import Problem, StateSpaceFit
 from ..fits.subspace import Subspace
 from . import state_changes as changes
-from .climb import best, climbed, finished, roughly
+from .climb import HOPELESS, best, climbed, finished, roughly
 
 MAX_UNKNOWNS = 1_500
 _ORDERS = [*range(1, 11), 12, 14, 16, 20, 24]
@@ -21,14 +23,16 @@ _PATIENCE = 2  # orders tried past the best one
 # A search is given up once so many more gains like its latest would not reach the score to beat.
 _GAINS_TO_COME = 4
 _NEAR = 0.1  # of the score for each reading: the other changes may gain this much
-_DRIFTING = 20.0  # a mode may be a drift if the record spans fewer of its time constants
 _CHEAP = 60  # unknowns: so small a model is always tried
+_HEAVY = 5e8  # multiplications in a step, which then takes a tenth of a second
+_WITHIN_REACH = 0.5  # of the score for each reading: the further steps may gain this much
 _LEAST_SHARE = 0.6  # of a long ARX's error variance: a longer memory takes away no more
+_LOADED_STEPS = 8
 _MOST_TRIALS = 2  # of one change
 
 _Change = Callable[[StateSpaceFit], Iterable[StateForm]]
 _SIMPLER: list[_Change] = [changes.other_feedthrough, changes.more_integrators, changes.fewer_shown]
-_OF_NOISE: list[_Change] = [changes.other_load, changes.other_noises]
+_OF_NOISE: list[_Change] = [changes.other_load, changes.each_load_alone, changes.other_noises]
 
 
 def unknowns(order: int, inputs: int, outputs: int) -> int:
@@ -86,7 +90,15 @@ class StateSearch:
             costly = unknowns(order, len(self.lags), len(self._problem.criteria)) > _CHEAP
             if costly and self._hoped_for(order) > to_beat:
                 break
+            # A large fit takes long, so it must begin within reach, and each must end near.
+            heavy = self._is_heavy(order) and not self._order
+            if heavy and self._first_score(order) > to_beat + _WITHIN_REACH * self._readings:
+                if order >= evident:
+                    break
+                continue
             fits.append(self.of_order(order))
+            if heavy and order >= evident and best(fits).score > near:
+                break
             scores = [fit.score for fit in fits]
             stale = len(fits) - 1 - np.argmin(scores) >= _PATIENCE
             gained = min(scores[:-2], default=np.inf) - min(scores)
@@ -94,12 +106,51 @@ class StateSearch:
                 break
         if not fits:
             return None
-        # Slow modes can stand in for a drifting load, so the fits without them get one too.
-        chosen = best(fits)
-        samples = self._problem.criteria[0].samples
-        slow = int(np.sum(np.abs(1 - chosen.form.free_poles) * samples < _DRIFTING))
-        smaller = [one for one in fits if 0 <= chosen.form.order - one.form.order <= slow]
-        return self.polished(best(map(self._with_noise, smaller)), to_beat)
+        # Modes can stand in for drifting loads, so the fits with fewer get those too.
+        top = fits.index(best(fits))
+        noisy = [self._with_noise(fits[top])]
+        for fit in reversed(fits[:top]):
+            noisy.append(self._with_noise(fit))
+            if noisy[-1].score > best(noisy).score + HOPELESS:
+                break
+        return self.polished(best(noisy), to_beat)
+
+    def static(self, plant: Dynamics) -> StateSpaceFit:
+        """Return the fit with no dynamics, under loads that the outputs share."""
+        fit = finished(self._loaded(plant), self.tried)
+        return climbed(fit, [changes.each_load_alone], self.tried)
+
+    def reduced(self, plant: Dynamics, to_beat: float) -> StateSpaceFit | None:
+        """Start from the leading modes of another family. A subspace's may be the loads'."""
+        p = len(plant.C)
+        orders = [n for n in (p, p + 1) if n < len(plant.A) and self.affords(n)]
+        if self._order or not orders or self._is_heavy(orders[-1]):
+            return None
+        of_inputs = plant._replace(B=plant.B[:, :-1], D=0 * plant.D[:, :-1])
+        starts = []
+        for A, B, C, D in (truncated(of_inputs, order) for order in orders):
+            affine = Dynamics(A, np.pad(B, ((0, 0), (0, 1))), C, np.pad(D, ((0, 0), (0, 1))))
+            starts.append(refine(self._loaded(affine), _LOADED_STEPS))
+        if not best(starts).score < to_beat + _NEAR * self._readings:
+            return None
+        return self.polished(finished(best(starts), self.tried), to_beat)
+
+    def _loaded(self, plant: Dynamics) -> StateSpaceFit:
+        sensors = np.log(self.guide.variances) / 2
+        load = sensors.mean(), changes.LOAD_ANGLE
+        upsets = Upsets(sensors.mean(), load, sensors, (WHITE,) * len(sensors))
+        none = Integrators(0, 0, (0,) * len(sensors))
+        feedthrough = self._feedthrough and bool(plant.D[:, :-1].any())
+        return StateSpaceFit(self._problem, StateForm(plant, self.lags, feedthrough, none, upsets))
+
+    def _is_heavy(self, order: int) -> bool:
+        count = unknowns(order, len(self.lags), len(self._problem.criteria))
+        return self._readings * count**2 > _HEAVY
+
+    def _first_score(self, order: int) -> float:
+        """Return that after one step from the subspace's better guess."""
+        starts = [self._started(plant) for plant in self.guide.guesses(order)]
+        return refine(min(starts, key=lambda fit: fit.loss), 1).score if starts else np.inf
 
     def _hoped_for(self, order: int) -> float:
         """Return the score of a model of this order that predicted better than the long ARX."""

@@ -85,6 +85,7 @@ def fitted_model(
         outliers=[],
         regularised=isinstance(final, Regularised),
         unstirred=len(unstirred),
+        levels=final.levels,
     )
 
 

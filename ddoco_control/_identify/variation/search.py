@@ -11,8 +11,7 @@ from ..._model.delays import Delayed, one_above_another
 from ..._model.model import MOST_POINTS, LocalPlant, Variation
 from ..._model.times import time_constant
 from ..._numerics.normal import refine
-from ..distortion.search import DECISIVE
-from ..fits.criterion import SETTLING, Criterion
+from ..fits.criterion import DECISIVE, SETTLING, Criterion
 from ..fits.noise import WHITE, first_order
 from ..fits.pieces import Piece
 from ..fits.structure import Structure

@@ -43,6 +43,7 @@ typedef struct {
   int advanced, residuals;    /* the rows of `advance`, and the length of the planner's g */
   int previewed, multipliers; /* the entries at the end of g that a preview or the target fills */
   int holds_target;           /* whether the base plan is the target's input, and not the shifted one */
+  int coasts;                 /* whether prices alone pull whole on the plan */
   int projects, supervised, falls_back, modes;
   int tightens, curved; /* the latter is the number of curves */
   int limited_inputs, rated_inputs, soft_signals;

@@ -79,7 +79,7 @@ typedef struct {
 static const Field fields[] = {
     TABLE(m), TABLE(p), TABLE(q), TABLE(sums), TABLE(depth), TABLE(nodes), TABLE(size), TABLE(span),
     TABLE(advanced), TABLE(residuals), TABLE(holds_target), TABLE(projects), TABLE(previewed),
-    TABLE(multipliers), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(tightens),
+    TABLE(multipliers), TABLE(coasts), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(tightens),
     TABLE(curved), TABLE(limited_inputs), TABLE(rated_inputs), TABLE(soft_signals), TABLE(eases), TABLE(reprieve),
     STATE_PARTS
     SPARSE(detector.innovate), SPARSE(detector.observe), TABLE(detector.centre),

@@ -115,6 +115,6 @@ STAGE int aim(const Tables *t, const Cost *cost, Gains gains, const Outlook *out
   const int searches = !t->projects && (t->curved || !cost->quadratic);
   if (!(searches ? backtrack(t, cost, gains, gradient, outlook, work) : limit_move(t, gains, outlook, work)))
     return AIM_FAILED;
-  if (t->multipliers) find_multipliers(t, gains, work);
+  if (t->multipliers) find_multipliers(t, gains, dot(signals * signals, hessian, hessian) == 0, work);
   return AIM_SOLVED;
 }

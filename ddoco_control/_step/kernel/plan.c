@@ -115,7 +115,7 @@ STAGE int replan(const Tables *t, Gains gains, const Outlook *outlook, int confl
       for (int i = 0; i < m; i++) plan[k + i] = s[t->at_target + i];
   add_runs(size, t->residuals, gains.matrices, ARRAY(RESIDUAL), plan);
   if (!t->plan_qp.rows) return 1;
-  plan_range(t, outlook, strict, work);
+  plan_range(t, outlook, conflict && !t->reprieve && t->previewed ? t->nodes : strict, work);
   if (conflict && !t->reprieve) widen(t, TO_TARGET, work);
   if (!bill && feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH))) return 1;
   const int forms = t->plan_qp.forms, tries = forms + (t->soft_signals && !strict ? 2 : 0);

@@ -115,13 +115,15 @@ static void start_afresh(const Tables *t, real *s) {
 static void observe(const Tables *t, real *s, const real *u, const real *measured, real *spare) {
   const FaultDetector *v = &t->detector;
   const int m = t->m, p = t->p, q = t->q, suspects = suspects_of(t);
+  const int has_cycle = t->at_disturbance - t->at_repeated >= p;
   const real quick = smaller(1 / (SMOOTHING_TIME * t->times[DOMINANT_TIME]), 1);
   const real slow = 1 / (AVERAGING_TIME * t->times[DOMINANT_TIME]);
   real *observed = s + t->at_observed;
   real *innovations = s + t->at_innovations, *smooth = s + t->at_smoothed, *errors = s + t->at_mean_squares;
   for (int i = 0; i < m + q + p; i++) {
     const real value = i < m ? linearised(t, i, u[i]) : i < m + q ? measured[p + i - m] : measured[i - m - q];
-    const real scaled = (value - v->centre[i]) / v->scale[i];
+    const real repeated = has_cycle && i >= m + q ? s[t->at_repeated + i - m - q] : 0;
+    const real scaled = (value - v->centre[i]) / v->scale[i] - repeated;
     if (isnan(value)) continue;
     if (s[t->at_has_baseline + i] == 0) s[t->at_baseline + i] = scaled, s[t->at_has_baseline + i] = 1;
     observed[i] = scaled - s[t->at_baseline + i];

@@ -66,6 +66,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "projects": int(optimiser.step_size is not None),
         "previewed": objective.previewed,
         "multipliers": objective.multipliers,
+        "coasts": int(algorithm.descent.coasts),
         "supervised": int(detector is not None),
         "falls_back": 0 if fallback is None else 1 if isinstance(fallback, str) else 2,
         "fallback": flat(fallback if isinstance(fallback, np.ndarray) else []),

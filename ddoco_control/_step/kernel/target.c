@@ -99,8 +99,9 @@ STAGE int limit_move(const Tables *t, Gains gains, const Outlook *outlook, real 
   return dot(signals + t->sums, s + t->at_excess, s + t->at_excess) > 0;
 }
 
-/* End RESIDUAL with each input limit's multiplier: how far the cost would take the input beyond it. */
-static void find_multipliers(const Tables *t, Gains gains, real *work) {
+/* End RESIDUAL with each input limit's multiplier: how far the cost would take the input beyond it.
+ * A cost that `is_linear` pulls whole on a plan that coasts. */
+static void find_multipliers(const Tables *t, Gains gains, int is_linear, real *work) {
   const int m = t->m, signals = m + t->p;
   const real *s = ARRAY(NEXT), *inverse = gains.matrices + m * signals;
   real *multiplier = ARRAY(RESIDUAL) + t->residuals - m, *shortfall = ARRAY(KEPT);
@@ -112,12 +113,16 @@ static void find_multipliers(const Tables *t, Gains gains, real *work) {
   add_sparse(&t->offsets, s, z);
   clear(m, whitened);
   add_product(m, m, inverse, shortfall, whitened);
+  const int whole = is_linear && t->coasts && dot(signals + t->sums, s + t->at_excess, s + t->at_excess) == 0;
+  real longest = FARTHEST;
   for (int i = 0; i < m; i++, inverse += m) {
     const real near = AT_LIMIT * t->scale[i], own = dot(m, inverse, whitened) / dot(m, inverse, inverse);
     const Range range = limits_of(t, s, 0, i, 0);
     if (own > 0 && z[i] >= range.high - near) multiplier[i] = smaller(own, WIDEST);
     if (own < 0 && z[i] <= range.low + near) multiplier[i] = larger(own, -WIDEST);
+    if (whole) multiplier[i] = own, longest = larger(longest, magnitude(own));
   }
+  for (int i = 0; i < m && whole; i++) multiplier[i] *= FARTHEST / longest;
 }
 
 /* Where the cost's gradient is taken: the prediction at the end of the horizon. */
@@ -169,6 +174,6 @@ static int aim_with_fixed_gains(const Tables *t, const Quadratic *cost, Gains ga
   for (int i = 0; i < t->m; i++) ARRAY(KEPT)[i] = ARRAY(MOVE)[i] *= FARTHEST / longest;
 #endif
   if (!limit_move(t, gains, outlook, work)) return AIM_FAILED;
-  if (t->multipliers) find_multipliers(t, gains, work);
+  if (t->multipliers) find_multipliers(t, gains, !cost->hessian->count, work);
   return AIM_SOLVED;
 }

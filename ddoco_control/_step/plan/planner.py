@@ -140,13 +140,15 @@ class Planner:
         given_up = state.excess != 0
         if not (problem.eases and given_up.any()):
             return widening(problem, room, shifted - state.plan, solve)
+        stated = np.array(problem.range_after(before, bounds, 0 * state.excess)) - values
         if not problem.reprieve:
-            # The way to the target may first lead further out, and no plan would then set off.
+            # The way to the target may first lead further out, and no plan would then set off. A
+            # price would go as far out as it may, so along a preview that way alone is allowed.
             held = self.objective.base.dot(state.linear) - state.plan
+            room = stated if self.objective.previewed else room
             room = problem.widened(room, problem.soft_rows(given_up), held)
             return widening(problem, room, shifted - state.plan, solve)
         found = widening(problem, room, shifted - state.plan, solve)
-        stated = np.array(problem.range_after(before, bounds, 0 * state.excess)) - values
         return reprieved(problem, room, stated, given_up, found, solve)
 
     def _as_planned(self, bill: Bill, z_s: Array, unit: float) -> Bill:

@@ -52,7 +52,7 @@ class FaultDetector(NamedTuple):
         target, unlimited = (targets - model.centre[model.q :]) / model.scale[model.q :]
         if not state.has_baseline[0]:
             state = state._replace(filtered_target=target, filtered_unlimited=unlimited)
-        state, moving = self._observed(state, scaled)
+        state, moving = self._observed(state, scaled - _on_outputs(state.repeated, len(scaled)))
         state, shares = self._averaged(state)
         distance = float(np.sum((scaled[model.q :] - unlimited) ** 2))
         state = self._with_setpoint_change(state, target, unlimited, moving)
@@ -197,6 +197,10 @@ class FaultDetector(NamedTuple):
 
     def _each(self, kind: type[Any], part: Array) -> list[Any]:
         return [kind(*row) for row in part.reshape(self.model.p, -1).tolist()]
+
+
+def _on_outputs(values: Array, signals: int) -> Array:
+    return np.append(np.zeros(signals - len(values)), values)
 
 
 def _joined(trends: list[Any]) -> Array:

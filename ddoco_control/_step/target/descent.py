@@ -35,6 +35,7 @@ class Descent(NamedTuple):
     labels: list[str]  # of z
     multipliers: int = 0  # how many the plan weighs
     own_step: GradientStep | None = None
+    coasts: bool = False  # whether prices alone pull whole on the plan
 
     def gradient_step(self, alpha: State, z_hat: Array, cost: Cost, bounds: Bounds) -> Target:
         """With a preview, the cost and the limits are those of its last sample."""
@@ -51,13 +52,16 @@ class Descent(NamedTuple):
         else:
             step = optimiser.move(z_hat, self._distance_to(self.own_step, z_hat, cost), bounds)
             step = step._replace(hessian=optimiser.expansion(cost, z_hat).hessian)
+        multipliers = step.move[:0]
+        if self.multipliers:
+            multipliers = optimiser.multipliers(z_hat, step, bounds, self.coasts)
         return Target(
             z_hat + optimiser.basis.dot(step.move),
             step.hessian,
             step.excess,
             step.active,
             (z_hat + optimiser.basis.dot(step.unlimited))[len(step.move) :],
-            optimiser.multipliers(z_hat, step, bounds) if self.multipliers else step.move[:0],
+            multipliers,
             step.prices,
         )
 

@@ -196,11 +196,12 @@ class TargetOptimiser:
             straight = linearised_expansion(self.curves, self._m, self.scale, values, *straight)
         return Expansion(values, *derivatives, *straight)
 
-    def multipliers(self, z_hat: Array, step: TargetMove, bounds: Bounds) -> Array:
+    def multipliers(self, z_hat: Array, step: TargetMove, bounds: Bounds, coasts: bool) -> Array:
         """Return each input limit's Lagrange multiplier, over the cost's curvature in that input.
 
         That is how far the cost would take the input beyond it, in standard deviations. It is zero
-        for an input that no limit holds, so it moves no steady state.
+        for an input that no limit holds, so it moves no steady state. If the plan `coasts`, prices
+        alone pull on it whole, so that it spends nothing on the way to a limit of an output.
         """
         m = self._m
         move = step.move
@@ -211,6 +212,8 @@ class TargetOptimiser:
         inverse = np.linalg.inv(whitening)
         near = AT_LIMIT * self.scale[:m]
         own = inverse.T @ (inverse @ (free - move)) / np.sum(inverse**2, axis=0)
+        if coasts and not (step.hessian.any() or step.excess.any()):
+            return own * FARTHEST / max(np.abs(own).max(), FARTHEST)
         u = (z_hat + self.basis.dot(move))[:m]
         held = np.where(own > 0, u >= bounds.high[:m] - near, u <= bounds.low[:m] + near)
         return held * np.clip(own, -WIDEST, WIDEST)
