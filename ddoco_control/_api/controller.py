@@ -16,7 +16,8 @@ from .._analysis.report.content import report_of
 from .._base.checks import Array, in_our_words, measurement, sample, warn
 from .._base.files import path_of, write_atomically
 from .._base.text import Row, as_html, as_text
-from .._behavior.behavior import Behavior, Source, behavior_of, describe, first_record
+from .._behavior.behavior import Behavior, Source, behavior_of, first_record
+from .._behavior.description import describe
 from .._behavior.manifold import SteadyState, SteadyStateManifold
 from .._costs.bill import Bill, billed, smooth_part
 from .._costs.general import Cost
@@ -650,7 +651,7 @@ class DataDrivenOCOController:
         return behavior.notes
 
     def _rows(self) -> list[Row]:
-        rows = describe(self._behavior) + self._settings_rows()
+        rows = describe(self._behavior.identification) + self._settings_rows()
         if self._design.settings.bounds or self._design.settings.solver == "casadi":
             rows.append(("solver failures", str(self.solver_failures)))
         design, state = self._runner.leading

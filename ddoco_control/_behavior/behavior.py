@@ -9,29 +9,19 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import Array, quoted, warn, whole_number
-from .._base.text import Row, as_html, as_text, gain_table, named, shown
+from .._base.checks import Array, warn, whole_number
+from .._base.text import Row, as_html, as_text
 from .._data.experiments import check_alike, experiments
-from .._data.record import Record, duration, labels_of
+from .._data.record import Record, labels_of
 from .._data.systems import system_names, timebase
 from .._identify.pipeline import identify
 from .._identify.stated import Stated
-from .._identify.summary import gains, variation_in_words
-from .._model.curves import Curve
-from .._model.cycle import Cycle
-from .._model.dynamics import fit_percent
 from .._model.identification import Identification, Outlier
-from .._model.model import Model
 from .._model.plain import from_first_pickle, from_plain, to_plain
-from .._model.times import time_constant
 from .bode import plot_bode
+from .description import describe
 from .manifold import SteadyStateManifold
 from .plot import plot_fit
-
-_INTEGRATING = (
-    ("integrating", "a change per sample"),
-    ("integrating twice", "a change per sample squared"),
-)
 
 
 class Behavior:
@@ -226,9 +216,7 @@ class Behavior:
         """
         records = self._identified.cleaned_records() if record is None else experiments(record)
         check_alike(records[0], self._identified.records[0], "The record to compare with")
-        measured = np.hstack([one.outputs for one in records])
-        predicted = np.hstack([self._identified.predicted(one) for one in records])
-        return fit_percent(np.where(np.isnan(predicted), np.nan, measured), predicted)
+        return self._identified.fit_to(records)
 
     def to_statespace(self) -> control.StateSpace:
         """Return the plant that the record implies, for what-if runs and cross-checks.
@@ -307,7 +295,7 @@ class Behavior:
         return plot_bode(self._identified, ax, time_unit or self.records[0].time_unit)
 
     def _rows(self) -> list[Row]:
-        return describe(self) + [("warning", note) for note in self._identified.notes]
+        return describe(self._identified) + [("warning", note) for note in self._identified.notes]
 
     def __str__(self) -> str:
         return as_text("Behavior", self._rows())
@@ -324,76 +312,6 @@ def behavior_of(identified: Identification) -> Behavior:
     behavior = Behavior.__new__(Behavior)
     behavior._identified = identified  # noqa: SLF001
     return behavior
-
-
-def describe(behavior: Behavior) -> list[Row]:
-    """Return the report's rows on the record and the plant."""
-    records, model, statistics, _ = behavior.identification
-    record = behavior.records[0]
-    labels = labels_of(record)
-    outputs = record.output_labels
-    several = f" in {len(records)} experiments" if len(records) > 1 else ""
-    period = (
-        "dt not given"
-        if record.dt is True
-        else f"dt = {record.dt:g} {record.time_unit or ''}".rstrip()
-    )
-    kind = "exact (noise-free)" if behavior.exact else "noisy, so fitted"
-    kind += ", with regularisation" * statistics.regularised
-    rows = [
-        ("record", f"{sum(map(len, records))} samples{several}, {period}; {kind}"),
-        ("plant order", str(behavior.order)),
-        ("fit", named(outputs, behavior.fit(), "{:.1f} %")),
-    ]
-    if not behavior.exact:
-        rows.append(("held-out fit", named(outputs, behavior.held_out_fit, "{:.1f} %")))
-    columns = labels[: model.q]
-    rows.append(("dead time", "none"))
-    if statistics.delay.any():
-        table = gain_table(outputs, columns, statistics.delay * record.dt, np.zeros(1))
-        unit = "samples" if record.dt is True else record.time_unit or "the unit of dt"
-        rows[-1] = ("dead time", f"in {unit}\n{table}")
-    gain, error = gains(model, statistics)
-    if model.integrates:
-        for count, (name, meaning) in enumerate(_INTEGRATING, 1):
-            own = zip(outputs, model.integrators, strict=True)
-            if levels := quoted([label for label, shown in own if shown == count]):
-                rows.append((name, f"{shown(levels)}, whose gain below is {meaning}"))
-    else:
-        slowest = time_constant(model.plant)
-        rows.append(
-            ("time constant", duration(slowest, record) if slowest < np.inf else "unstable")
-        )
-    rows.append(("gain", gain_table(outputs, columns, gain, error)))
-    rows.append(("operating point", named(labels, model.centre)))
-    if levels := quoted(np.array(outputs)[np.flatnonzero(statistics.levels)]):
-        rows.append(("loads", f"{shown(levels)} rests at another level in each experiment"))
-    if statistics.cycle:
-        rows.append(("cycle", _cycle_in_words(statistics.cycle, model, record)))
-    for index, kind, width in statistics.lost_motion:
-        rows.append((kind, f"{shown(labels[index])} loses about {width:.2g} of a move"))
-    if statistics.variation:
-        rows.append(("varies", variation_in_words(behavior.identification)))
-    return rows + [_curve_row(labels[i], curve, i < model.m) for i, curve in model.curves.bent]
-
-
-def _cycle_in_words(cycle: Cycle, model: Model, record: Record) -> str:
-    periods = " and ".join(duration(period, record) for period in cycle.periods)
-    swings = np.ptp(cycle.outputs(0.0, int(np.ceil(cycle.periods.max()))), axis=1)
-    sizes = named(record.output_labels, swings * model.scale[model.q :], "{:.2g}")
-    words = f"unmeasured loads repeat every {periods}, and swing the outputs by: {sizes}"
-    if cycle.foreseen:
-        return words
-    option = f"Behavior(record, cycle={cycle.periods[0] * record.dt:.5g})"
-    return f"{words}\nthey are kept out of the fit; with `{option}` a controller foresees them"
-
-
-def _curve_row(label: str, curve: Curve, of_input: bool) -> Row:
-    gains = curve.slopes if of_input else 1 / curve.slopes
-    return "curve", (
-        f"{shown(label)}: {gains.min():.2g} to {gains.max():.2g} times the gain above, "
-        f"from {curve.knots[0]:.4g} to {curve.knots[-1]:.4g}; beyond that it goes on straight"
-    )
 
 
 Source = Record | Sequence[Record] | Behavior

@@ -36,8 +36,9 @@ def design_for(identified: Identification, options: Settings) -> Design:
     longest = _check_horizon(identified, prediction, options, tuned)
 
     tuning = None
-    names = settings.controlled
-    controlled = None if names is None else np.isin(record.output_labels, names)
+    controlled = None
+    if settings.controlled is not None:
+        controlled = settings.controlled_among(record.output_labels)
     if settings.peak_sensitivity and settings.jitter:
         planned = prediction.planned.in_units(np.ones(model.m), 1 / prediction.scale)
         stated = options.peak_sensitivity

@@ -71,8 +71,7 @@ def is_surge_tank(identified: Identification, settings: Settings) -> bool:
 
 def _feedback(identified: Identification, settings: Settings, gains: FeedbackGains) -> Feedback:
     if gains.tuning:
-        labels = identified.records[0].output_labels
-        controlled = np.isin(labels, labels if settings.controlled is None else settings.controlled)
+        controlled = settings.controlled_among(identified.records[0].output_labels)
         return tuned_feedback(identified, gains.tuning, gains.prestabilizing, controlled)
     if settings.stabilizer:
         return stabilized_feedback(identified, settings.feedback, settings.stabilizer)

@@ -172,6 +172,10 @@ class Settings:
     def ranks(self) -> Any:
         return self.limits.ranks if self.limits else None
 
+    def controlled_among(self, outputs: list[str]) -> Array:
+        """Mark the outputs that will have setpoints."""
+        return np.isin(outputs, outputs if self.controlled is None else self.controlled)
+
     def as_stated(self) -> dict[str, Any]:
         """Return the arguments that would give this design again."""
         return {name: None if name in self.chosen else getattr(self, name) for name in ARGUMENTS}

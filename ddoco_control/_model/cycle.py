@@ -32,17 +32,18 @@ class Cycle(NamedTuple):
     def likeliest_start(self, residuals: Array) -> float:
         """Return the start at which it best explains these residuals, which may hold NaN.
 
-        Their changes are compared, since a drift would rule their values.
+        The changes from one reading to the next are compared, since a drift would rule the values.
         """
-        changes = np.diff(residuals)
-        seen = np.isfinite(changes)
         longest = self.periods.max()
         count = min(
             _PHASES_TO_A_WAVE * longest * self.frequencies.max() / (2 * np.pi), _MOST_PHASES
         )
         starts = np.linspace(0, longest, round(count), endpoint=False)
-        waves = np.diff(np.exp(1j * np.outer(self.frequencies, range(residuals.shape[1]))))
-        along = np.sum(self.amplitudes * (np.where(seen, changes, 0.0) @ waves.T), axis=0)
+        along = np.zeros(len(self.frequencies), complex)
+        for amplitudes, row in zip(self.amplitudes, residuals, strict=True):
+            read = np.flatnonzero(np.isfinite(row))
+            waves = np.exp(1j * np.outer(self.frequencies, read))
+            along += amplitudes * (np.diff(waves) @ np.diff(row[read]))
         matches = (np.exp(1j * np.outer(starts, self.frequencies)) @ along).real
         return float(starts[matches.argmax()])
 

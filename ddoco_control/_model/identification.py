@@ -10,7 +10,7 @@ from .._data.experiments import known_spans
 from .._data.record import Record, labels_of, stacked, unstacked
 from .cycle import Cycle
 from .delays import Delayed
-from .dynamics import AT_ONE, dead_times, free_run, with_levels
+from .dynamics import AT_ONE, dead_times, fit_percent, free_run, with_levels
 from .lost_motion import LostMotion
 from .model import LocalPlant, Model, Variation
 
@@ -75,6 +75,12 @@ class Identification(NamedTuple):
         for span in known_spans(signals[: model.q]):
             run[:, span] = sum(self.run_and_cycle(signals[:, span]))
         return model.readings(run)
+
+    def fit_to(self, records: list[Record]) -> Array:
+        """Return how well those runs match each output, in percent."""
+        measured = np.hstack([one.outputs for one in records])
+        predicted = np.hstack([self.predicted(one) for one in records])
+        return fit_percent(np.where(np.isnan(predicted), np.nan, measured), predicted)
 
     def run_and_cycle(self, signals: Array) -> tuple[Array, Array]:
         """Return the plant's part of some scaled readings, and that of the loads that repeat."""

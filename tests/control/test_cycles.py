@@ -113,11 +113,11 @@ def test_confidence_is_sized_by_what_is_left():
     assert above[0].mean() < above[1].mean() / 3
 
 
-def later_log(samples):
-    """Return a log that begins 5 hours after the record's end."""
+def later_log(samples, every=1):
+    """Return a log that begins 5 hours after the record's end, with a reading so often."""
     heat = iter(np.repeat(np.random.default_rng(1).uniform(0, 1, samples), 3))
     (u, y, _), _ = run_room(lambda _: next(heat), sun, END + 5 + np.arange(samples))
-    return dd.Record(u, y, 1.0, time_unit="h")
+    return dd.Record(u, np.where(np.arange(samples) % every, np.nan, y), 1.0, time_unit="h")
 
 
 def joined(first, second):
@@ -136,6 +136,7 @@ def joined(first, second):
         ({"input": 0.5, "elapsed": timedelta(days=3, hours=11)}, END + 82),
         ({"past": later_log(6), "elapsed": 12}, END + 11),
         ({"past": later_log(60)}, END + 65),
+        ({"past": later_log(60, every=3)}, END + 65),
     ],
 )
 def test_each_way_to_the_phase(arguments, first):

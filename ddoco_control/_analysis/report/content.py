@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from ..._base.checks import Array, DesignWarning, quoted
 from ..._base.plotting import finish
 from ..._base.text import Row, named
-from ..._behavior.behavior import Behavior, describe
+from ..._behavior.behavior import Behavior
+from ..._behavior.description import describe
 from ..._behavior.bode import draw_bode
 from ..._behavior.plot import draw_curves, draw_fit, draw_steps
 from ..._costs.general import Cost
@@ -178,7 +179,7 @@ def _plant(behavior: Behavior, unit: str | None) -> list[str]:
     return [
         page.heading("The log and the fit"),
         page.picture(logged, "The logged outputs, and a free run of the fit under the inputs."),
-        page.definitions(describe(behavior)),
+        page.definitions(describe(behavior.identification)),
         page.heading("Step responses" + " and curves" * bool(curves)),
         page.picture(stepped, caption + " Below, each curve over its logged range." * bool(curves)),
         page.heading("Frequency response"),

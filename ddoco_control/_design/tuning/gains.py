@@ -87,6 +87,7 @@ def tune(
         raise ValueError(OUT_OF_REACH)
     if not (loop.held.any() or identified.statistics.exact):
         knobs = foretelling(identified, loop, knobs)
+        achieved = loop.performance(knobs, np.arange(len(loop.model_errors)))
     m = identified.model.m
     per_steady_input = np.linalg.pinv(planned.rest()[1][:m].round(9), 1e-9)
     held = response(planned, loop.frequencies)[:, m:] @ per_steady_input

@@ -29,7 +29,6 @@ _SEARCHED_RESPONSES = 10  # that part then spans so many dead times and time con
 _MIMICKED_DELAY = 4  # a shorter dead time may be poles in disguise
 _MIMICKED_SHARE = 0.25  # and so may one that is this share of the slowest lag
 _PRICE_OF_COPY = 2.0  # in unknowns
-_FOLLOWED = 0.1  # of an output's variance, which is all that a good free run leaves
 ONLY_NOISE = 1.05  # times the sensor's variance: a free run that leaves less has missed nothing
 
 
@@ -189,20 +188,8 @@ class Search:
         self.candidates.sort(key=lambda one: (not self._honours(one), one.score))
         joint = self.best_joint()
         if self.candidates[0] is apart and joint and self._honours(joint):
-            allowance = self._allowance(joint.fit.form, apart)
-            if self._p > 1 and self._only_one_runs(joint, apart):
-                allowance = self._criteria[0].overruling
-            if joint.score - apart.score < allowance:
+            if joint.score - apart.score < self._allowance(joint.fit.form, apart):
                 self.candidates.sort(key=lambda one: one is not joint)
-
-    def _only_one_runs(self, joint: Joint, apart: PerOutput) -> bool:
-        """Say whether a free run follows every output with shared modes, and fails without.
-
-        In a log that is sampled fast, a noise model predicts the next reading as well as a plant.
-        """
-        variances = np.array([one.variance for one in self._criteria])
-        shared, own = (mean_square(np.hstack(self._residuals(one))) for one in (joint, apart))
-        return bool((shared < _FOLLOWED * variances).all() and (own > variances).any())
 
     def _residuals(self, candidate: Candidate) -> list[Array]:
         return [residuals(candidate, piece) for piece in self.pieces]

@@ -94,25 +94,6 @@ def _hidden_where_faint(form: StateForm) -> Iterator[StateForm]:
         yield form._replace(plant=form.plant._replace(C=C), integrators=fewer)
 
 
-def fewer_shown(fit: StateSpaceFit) -> Iterator[StateForm]:
-    """Hide an integrator from the output that shows it least."""
-    form = fit.form
-    first, second, shown = form.integrators
-    if not first:
-        return
-    A, B, C, D = form.plant
-    for level, columns in ((2, second), (1, first + second)):
-        outputs = [i for i, own in enumerate(shown) if own == level]
-        if len(outputs) > (second if level == 2 else first - second):
-            least = min(outputs, key=lambda i: float(np.linalg.norm(C[i, -columns:])))
-            hidden = C.copy()
-            hidden[least, -columns:] = 0.0
-            fewer = tuple(own - (i == least) for i, own in enumerate(shown))
-            yield form._replace(
-                plant=Dynamics(A, B, hidden, D), integrators=Integrators(first, second, fewer)
-            )
-
-
 def with_a_mode(fit: StateSpaceFit) -> Iterator[StateForm]:
     """Add a lag, quick or slow, where the errors are largest. No input drives it yet."""
     A, B, C, D = fit.form.plant

@@ -31,7 +31,7 @@ _LOADED_STEPS = 8
 _MOST_TRIALS = 2  # of one change
 
 _Change = Callable[[StateSpaceFit], Iterable[StateForm]]
-_SIMPLER: list[_Change] = [changes.other_feedthrough, changes.more_integrators, changes.fewer_shown]
+_SIMPLER: list[_Change] = [changes.other_feedthrough, changes.more_integrators]
 _OF_NOISE: list[_Change] = [changes.other_load, changes.each_load_alone, changes.other_noises]
 
 
@@ -72,13 +72,16 @@ class StateSearch:
         self._by_order[order] = fit
         return fit
 
-    def _started(self, plant: Dynamics) -> StateSpaceFit:
+    def _started(self, plant: Dynamics, loaded: bool = False) -> StateSpaceFit:
+        """With noise at the inputs the predictor forgets quickly, and soon mends a poor guess."""
         sensors = np.log(self.guide.variances) / 2
-        # With noise at the inputs the predictor forgets quickly, and a poor guess is soon mended.
         upsets = Upsets(sensors.mean() + 1, (), sensors, (WHITE,) * len(sensors))
+        feedthrough = self._feedthrough
+        if loaded:
+            upsets = Upsets(sensors.mean(), (sensors.mean(), changes.LOAD_ANGLE), *upsets[2:])
+            feedthrough = feedthrough and bool(plant.D[:, :-1].any())
         none = Integrators(0, 0, (0,) * len(sensors))
-        form = StateForm(plant, self.lags, self._feedthrough, none, upsets)
-        return StateSpaceFit(self._problem, form)
+        return StateSpaceFit(self._problem, StateForm(plant, self.lags, feedthrough, none, upsets))
 
     def run(self, least: int, most: float, to_beat: float) -> StateSpaceFit | None:
         """Return the best fit, between these orders, unless it is far from the score to beat."""
@@ -117,7 +120,7 @@ class StateSearch:
 
     def static(self, plant: Dynamics) -> StateSpaceFit:
         """Return the fit with no dynamics, under loads that the outputs share."""
-        fit = finished(self._loaded(plant), self.tried)
+        fit = finished(self._started(plant, loaded=True), self.tried)
         return climbed(fit, [changes.each_load_alone], self.tried)
 
     def reduced(self, plant: Dynamics, to_beat: float) -> StateSpaceFit | None:
@@ -130,18 +133,10 @@ class StateSearch:
         starts = []
         for A, B, C, D in (truncated(of_inputs, order) for order in orders):
             affine = Dynamics(A, np.pad(B, ((0, 0), (0, 1))), C, np.pad(D, ((0, 0), (0, 1))))
-            starts.append(refine(self._loaded(affine), _LOADED_STEPS))
+            starts.append(refine(self._started(affine, loaded=True), _LOADED_STEPS))
         if not best(starts).score < to_beat + _NEAR * self._readings:
             return None
         return self.polished(finished(best(starts), self.tried), to_beat)
-
-    def _loaded(self, plant: Dynamics) -> StateSpaceFit:
-        sensors = np.log(self.guide.variances) / 2
-        load = sensors.mean(), changes.LOAD_ANGLE
-        upsets = Upsets(sensors.mean(), load, sensors, (WHITE,) * len(sensors))
-        none = Integrators(0, 0, (0,) * len(sensors))
-        feedthrough = self._feedthrough and bool(plant.D[:, :-1].any())
-        return StateSpaceFit(self._problem, StateForm(plant, self.lags, feedthrough, none, upsets))
 
     def _is_heavy(self, order: int) -> bool:
         count = unknowns(order, len(self.lags), len(self._problem.criteria))
@@ -179,7 +174,7 @@ class StateSearch:
             return fit
         of_plant = [*_SIMPLER]
         if not self._order:
-            of_plant += [changes.without_a_mode, changes.with_a_mode]
+            of_plant.append(changes.without_a_mode)
         if self._problem.free_lags:
             of_plant.append(partial(changes.other_dead_times, each=True))
         return climbed(fit, [partial(_likeliest, one) for one in of_plant + _OF_NOISE], self.tried)
