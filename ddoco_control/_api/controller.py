@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .._analysis.report.content import report_of
 from .._base.checks import Array, in_our_words, measurement, sample, warn
 from .._base.files import path_of, write_atomically
-from .._base.text import Row, as_html, as_text
+from .._base.text import Row, as_html, as_text, named
 from .._behavior.behavior import Behavior, Source, behavior_of, first_record
 from .._behavior.description import describe
 from .._behavior.manifold import SteadyState, SteadyStateManifold
@@ -27,7 +27,7 @@ from .._data.experiments import ShortRecordError
 from .._data.record import Record
 from .._data.systems import timebase
 from .._design.choices import check_limits_can_hold, design_for, too_short
-from .._design.combinations import check_combination, check_may_be_limited
+from .._design.combinations import check_combination, check_may_be_limited, check_may_switch
 from .._design.constraints import on_curves
 from .._design.design import Design
 from .._design.kinks import warn_of_kinks
@@ -53,7 +53,7 @@ from .._step.plan.own_constraints import PlanConstraints
 from .._step.schedule import ONE_DESIGN, Schedule
 from .._step.stepper import NOT_TAKEN, REFUSED
 from .._step.supervision.supervisor import STATUSES
-from .relearning import relearned
+from .relearning import relearned, same_jitter
 
 _Controller = TypeVar("_Controller", bound="DataDrivenOCOController")
 
@@ -103,10 +103,19 @@ class DataDrivenOCOController:
     move_weight : float or array_like, optional
         Adds ``½‖u_t - u_(t-1)‖²`` with this weight to the plan's cost.
     fallback : array_like or "hold", optional
-        The input to move to while `status` is not "ok".
+        The input to move to while `status` is "sensor lost" or "mismatch".
     sensor_timeout : int, optional
         The samples without a reading after which a sensor is lost. By default those that the plant
-        takes to make 63 % of a step, and at least 10.
+        takes to make 63 % of a step, at least 10, and half as many again as its longest usual gap
+        in the record.
+    adapt : bool or dict, optional
+        True follows each input's gain while the loop runs, from a fifth to five times the
+        record's. A dict gives (least, greatest) by label, and leaves the other inputs alone. It
+        learns while setpoints move the plant, or while the loop rings. `reset` forgets it.
+    tolerance : (deviation, time), optional
+        The status is "off target" while a controlled output has been further than that from the
+        cost's setpoint, for that long. The deviation may be a dict by label, and the time is in
+        the unit of the record's `dt`.
     stabilizer : control.StateSpace or control.TransferFunction, optional
         Your own feedback, as in the paper's remark: from the outputs' deviations to an input that
         is added to the plan's. One with feedthrough acts a sample late. See `design_stabilizer`.
@@ -159,6 +168,8 @@ class DataDrivenOCOController:
         controlled: Sequence[str] | str | None = None,
         gradient_step: Callable[[Array, Cost], ArrayLike] | None = None,
         plan_constraints: PlanConstraints | None = None,
+        adapt: bool | Mapping[str, tuple[float, float]] | None = None,
+        tolerance: tuple[ArrayLike | Mapping[str, float], float | timedelta] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name in ARGUMENTS}
         behavior, designs, schedule = self._rehearsed(record, given)
@@ -321,6 +332,7 @@ class DataDrivenOCOController:
         designs = [design.in_service(limits=limits) for design in self._runner.designs]
         settings = designs[0].settings
         check_may_be_limited(settings.bounds, settings.solver, settings.stabilizer)
+        check_may_switch(settings)
         self._adopt(self._runner.with_limits(designs))
 
     def set_manual(self, values: Mapping[str, float] | None) -> None:
@@ -347,24 +359,36 @@ class DataDrivenOCOController:
     def relearn(self, record: Source | None = None) -> None:
         """Design again with the same options and statements, and go on with no bump.
 
+        It is safe unattended: the running design stays unless the new one clearly predicts the
+        recent `history` better.
+
         Parameters
         ----------
         record : Record, list of Record, or Behavior, optional
-            By default the former records together with `history`.
+            By default `history` since the plant last changed; or, if it has not, the former
+            records together with that. A `Behavior` is adopted as it is.
 
         Raises
         ------
         ValueError
             If the new design is refused. The old one then runs on, untouched.
+
+        Warns
+        -----
+        DesignWarning
+            If the running design is kept, with the reason.
         """
         former, running = self._runner.leading
         given = former.settings.as_stated()
         past = self.history
-        fitted = relearned(self._behavior, past, record, self._stated(given))
+        fitted = relearned(self._behavior, self.snapshot, past, record, self._stated(given))
+        if fitted is None:
+            return
         if not isinstance(record, Behavior):
             for note in self._notes(fitted):
                 warn(note)
-        behavior, designs, schedule = self._rehearsed(fitted, given)
+        behavior, designs, schedule = self._rehearsed(fitted, given | same_jitter(former, fitted))
+        designs = [design.in_service(chosen=former.settings.chosen) for design in designs]
         designs = [design.in_service(manual=former.settings.manual) for design in designs]
         states = [taking_over(design, past, former, running) for design in designs]
         history = self.snapshot.history
@@ -373,7 +397,7 @@ class DataDrivenOCOController:
 
     def _stated(self, given: dict[str, Any]) -> Stated:
         """Return what the options say about the fit."""
-        straight = bool(self._design.table.sums.names) and not self._design.prediction.curves
+        straight = bool(self._design.table.sums.names) and not self._design.identified.model.curves
         may_bend = given["stabilizer"] is None and not straight
         return NOTHING._replace(order=given["order"], may_bend=may_bend)
 
@@ -390,8 +414,8 @@ class DataDrivenOCOController:
         Parameters
         ----------
         input : array_like, optional
-            The input under which the plant is at rest. With neither this nor `past`, the start
-            is the operating point, and with `feedback` the first reading corrects it.
+            The input, or its mean, under which the plant is at rest. With neither this nor `past`,
+            the start is the operating point, and with `feedback` the first reading corrects it.
         past : Record, optional
             The latest samples of a moving plant. Its last input is held for one more sample.
         regularization : float, optional
@@ -420,7 +444,7 @@ class DataDrivenOCOController:
     def target(self) -> SteadyState:
         """The steady state that the plan leads to: the paper's zˢ."""
         design, state = self._runner.leading
-        z = design.prediction.curves.in_user_units(design.equations.target @ state.linear)
+        z = design.curves_in(state).in_user_units(design.equations.target @ state.linear)
         return SteadyState(*np.split(z, [design.prediction.m]))
 
     @property
@@ -430,8 +454,14 @@ class DataDrivenOCOController:
 
     @property
     def status(self) -> str:
-        """One of "ok", "sensor lost", and "mismatch": the plant no longer answers as recorded."""
+        """One of "ok", "sensor lost", "off target", and "mismatch": the plant has changed."""
         return STATUSES[int(self._runner.leading[1].status[0])]
+
+    @property
+    def gain_ratio(self) -> Array:
+        """For each input, its present gain over the record's. It is 1 without `adapt`."""
+        ratios = self._runner.leading[1].gain_ratio
+        return ratios.copy() if len(ratios) else np.ones(len(self._record.inputs))
 
     @property
     def active_limits(self) -> list[tuple[str, str]]:
@@ -660,6 +690,8 @@ class DataDrivenOCOController:
             rows.append(
                 ("cycle foreseen", "yes, and goes on learning it" if state.cycle.any() else waits)
             )
+        if len(state.gain_ratio):
+            rows.append(("gain ratio", named(self._record.input_labels, state.gain_ratio)))
         status = "ok" if self.status == "ok" else status_in_words(design, state)
         rows.append(("status", status))
         return rows + [("warning", note) for note in self._notes(self._behavior)]

@@ -126,6 +126,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--rate-limits", help="the largest change per step", **numbers)
     repeated: dict[str, Any] = {"nargs": "+", "action": "append", "default": [], "metavar": "WORD"}
     add("--constraint", help="on a sum: NAME LOW HIGH, then each LABEL FACTOR", **repeated)
+    add("--levels", help="of an input: LABEL, then each VALUE or LOW:HIGH", **repeated)
+    add("--dwell", help="the least seconds at a level: LABEL TIME, or LABEL ON OFF", **repeated)
+    add("--adapt", action="store_true", help="follow each input's gain")
+    add("--tolerance", nargs=2, type=float, metavar=("DEVIATION", "SECONDS"), help="for an alarm")
     add("--price", help="of a signal or a sum: LABEL BUY [SELL [PEAK]]", **repeated)
     add("--target", nargs="+", type=float, metavar="VALUE", help="run a what-if to these outputs")
     add("--plot", type=Path, metavar="FILE", help="save the what-if, or else the fit")
@@ -290,6 +294,8 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         options.confidence,
         _one_or_each(options.ranks),
         _constraints(options.constraint),
+        {label: [_range(word, "--levels") for word in words] for label, *words in options.levels},
+        {label: _range(":".join(words), "--dwell") for label, *words in options.dwell},
     )
     plain = "order horizon step_size solver feedback replan peak_sensitivity jitter sensor_timeout"
     kind: Any = DataDrivenOCOController
@@ -299,6 +305,8 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
         source,
         limits=limits,
         controlled=options.controlled,
+        adapt=options.adapt or None,
+        tolerance=options.tolerance,
         weights=options.weights and Weights(*options.weights),
         stabilizer=design_stabilizer(source) if options.stabilizer else None,
         move_weight=_one_or_each(options.move_weight),
@@ -308,6 +316,10 @@ def _controller(record: Record, options: argparse.Namespace) -> DataDrivenOCOCon
     if controller.snapshot.design.feedback.cycle:
         controller.reset(elapsed=float(record.dt))
     return controller
+
+
+def _range(word: str, flag: str) -> Any:
+    return _one_or_each(real_array(word.split(":"), flag).tolist())
 
 
 def _constraints(given: list[list[str]]) -> Constraints:

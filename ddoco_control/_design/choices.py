@@ -9,16 +9,24 @@ from .._data.experiments import ShortRecordError
 from .._data.hankel import check_rows, samples_needed
 from .._model.identification import OPEN_SIGN, Identification, instability
 from .._model.prediction import PredictionModel
+from .._model.readings import habits_of
 from .combinations import with_defaults
 from .defaults import defaults_for
 from .design import Design, FeedbackGains, is_surge_tank
 from .feedback.kinds import dead_time
 from .feedback.loads import held_outputs
 from .feedback.stabilizing import prestabilizing_gain
+from .levels import levels_of
 from .limits import check_reach, holds_inputs
 from .options import Settings
 from .plan.bandwidth import Bandwidth, SetpointResponses
-from .plan.horizon import braking_horizon, default_horizon, longest_horizon, open_horizon
+from .plan.horizon import (
+    braking_horizon,
+    default_horizon,
+    dwelling_horizon,
+    longest_horizon,
+    open_horizon,
+)
 from .plan.terminal import HUGE_PEAK
 from .tuning.gains import KEPT_PEAK, Tuning, tune
 
@@ -28,6 +36,7 @@ def design_for(identified: Identification, options: Settings) -> Design:
     record = identified.records[0]
     defaults = defaults_for(identified)
     settings = with_defaults(identified, options)
+    settings = replace(settings, habits=habits_of(identified))
     tuned = settings.peak_sensitivity is not None
     if tuned and defaults.open_horizon:
         settings = replace(settings, eases=True)
@@ -63,6 +72,9 @@ def design_for(identified: Identification, options: Settings) -> Design:
             least=braking_horizon(model, settings.bounds),
         )
         settings = replace(settings, horizon=horizon)
+    if options.horizon is None:
+        dwelling = dwelling_horizon(model, levels_of(settings.limits, record))
+        settings = replace(settings, horizon=max(settings.horizon, dwelling))
     if may_grow:
         settings = replace(settings, longest_horizon=max(longest_horizon(model), settings.horizon))
     design = Design(identified, settings, FeedbackGains(tuning, prestabilizing, bandwidths))
@@ -98,10 +110,12 @@ def horizon_under_limits(design: Design) -> int:
     """Return the horizon for limits that are set in service: an open one must see the braking."""
     settings = design.settings
     model = design.identified.model
-    braking = braking_horizon(model, settings.bounds) if "horizon" in settings.chosen else 0
-    if braking <= settings.horizon:
+    if "horizon" not in settings.chosen:
         return settings.horizon
-    return max(settings.horizon, min(int(model.plant.lags.max()) + braking, longest_horizon(model)))
+    horizon = max(settings.horizon, dwelling_horizon(model, design.levels))
+    if (braking := braking_horizon(model, settings.bounds)) <= settings.horizon:
+        return horizon
+    return max(horizon, min(int(model.plant.lags.max()) + braking, longest_horizon(model)))
 
 
 def check_limits_can_hold(design: Design) -> None:

@@ -35,7 +35,19 @@ def check_combination(options: Settings) -> None:
         raise ValueError(
             f"`{own[0]}` sets the feedback itself, so it excludes `{tuned[0]}`. Leave one out."
         )
+    own = _stated(options, "feedback", "stabilizer", "step_size", "plan_constraints")
+    if own and options.adapt is not None:
+        raise ValueError(
+            f"`adapt` keeps the tuned feedback as it was designed, and excludes `{own[0]}`. Leave "
+            "one out."
+        )
     check_may_be_limited(options.bounds, options.solver, options.stabilizer)
+    check_may_switch(options)
+
+
+def check_may_switch(settings: Settings) -> None:
+    if settings.switches and settings.plan_constraints:
+        raise ValueError("`levels` exclude `plan_constraints`. Leave one of them out.")
 
 
 def check_may_be_limited(bounds: Bounds | None, solver: str | None, stabilizer: Any) -> None:
@@ -98,7 +110,7 @@ def _is_tuned(identified: Identification, options: Settings) -> bool:
     """The paper's own options ask for Algorithm 1, which has no feedback, so adding it is told."""
     if _stated(options, "feedback", "stabilizer"):
         return False
-    if _stated(options, "peak_sensitivity", "jitter"):
+    if _stated(options, "peak_sensitivity", "jitter", "adapt"):
         return True
     closes_loop = defaults_for(identified).closes_loop
     if not (reason := instability(identified)):

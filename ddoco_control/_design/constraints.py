@@ -180,7 +180,14 @@ def on_curves(sums: Sums, curves: Curves) -> list[str]:
     return list(dict.fromkeys(compress(sums.names, bent)))
 
 
-def check_straight(sums: Sums, curves: Curves) -> None:
+def check_straight(sums: Sums, curves: Curves, ranges: Array | None = None) -> None:
+    """`curves` are the fitted ones, and `ranges` are those of `adapt`."""
+    followed = np.zeros(0, int) if ranges is None else np.flatnonzero(ranges[0] < ranges[1])
+    if names := list(compress(sums.names, np.count_nonzero(sums.of_signals[:, followed], axis=1))):
+        raise ValueError(
+            f"The sum {quoted(dict.fromkeys(names))} holds an input whose gain is followed, so it "
+            "is not linear in the plan. Give `adapt` a dict that leaves that input out."
+        )
     if names := on_curves(sums, curves):
         raise ValueError(
             f"The sum {quoted(names)} holds a signal for which a curve was fitted, so it is not "

@@ -7,13 +7,14 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._base.checks import Array
 from .._data.experiments import pieces_of
+from .._model.curves import Curves
 from .._model.dynamics import observability
 from .._model.identification import Identification
 from .._step.actuation import Actuation
+from .._step.adaptation import Adaptation, curves_in
 from .._step.algorithm import Algorithm
 from .._step.bounds import Bounds, UnstableModes
 from .._step.estimator import Estimator
@@ -25,18 +26,21 @@ from .._step.plan.own_constraints import OwnConstraints
 from .._step.plan.planner import Planner
 from .._step.plan.problem import PlanProblem
 from .._step.state import State
+from .._step.supervision.deviations import Band
 from .._step.supervision.supervisor import Supervisor
 from .._step.target.descent import Descent
 from .._step.target.optimiser import MARGIN, TargetOptimiser
+from .adaptation import adaptation_for, gain_observers, with_input_curves
 from .combinations import check_may_be_limited, check_may_be_priced
 from .constraints import check_straight
 from .defaults import defaults_for
 from .equations import after_each_input, equations_for, layout_for, limit_offsets, planned_signals
-from .feedback.confidence import forecast_errors, peak_errors, prediction_errors
 from .feedback.kinds import Feedback, offset_feedback, stabilized_feedback, tuned_feedback
 from .feedback.loads import load_model
 from .feedback.stabilizing import no_modes, unstable_modes
+from .levels import levels_of
 from .limits import Limits, LimitTable, holds_inputs, table_of
+from .margins import Tightening
 from .options import Settings
 from .plan.bandwidth import Bandwidth
 from .plan.floors import floor_for
@@ -44,14 +48,13 @@ from .plan.objectives import PlanCost, PlanTerms, SmallestCorrection
 from .plan.rows import PRICED_SLACK, REPLANNED_TERMINAL_WEIGHT, SLACK, TERMINAL_WEIGHT, plan_problem
 from .plan.terminal import Terminal, rank_tolerance
 from .plan.weights import correction_norm
-from .supervision import fault_detector
+from .sensors import slow_sensors, timeouts_for
+from .supervision import far_band, fault_detector
 from .tuning.gains import PEAK_SENSITIVITY, Tuning
 
 _REPRIEVE = 2  # nodes: the one of the next input, and the first that it reaches through a state
 _LEAST_SLACK = 1e-3  # of a row's size; with less, CasADi's solver takes rows for dependent
 _LEAST_SINGLE_SLACK = {False: 0.01, True: 0.003}  # by `priced`; a float must resolve its square
-_SHORTEST_TIMEOUT = 10  # samples
-_SURGE_MARGIN = 0.1  # of a level's range, at the end of the horizon
 _UNSTABLE_MARGIN = 0.1  # of an input's range, kept in hand to hold an unstable plant at its target
 
 
@@ -92,9 +95,11 @@ class Design:
         self.feedback = feedback = _feedback(identified, settings, gains)
         self.prediction = feedback.prediction
         self.dominant_time = feedback.dominant_time
-        self.sensor_timeout = settings.sensor_timeout or max(
-            round(self.dominant_time), _SHORTEST_TIMEOUT
-        )
+        self._gain_observers = None
+        if settings.adapt is not None and gains.tuning:
+            self.prediction.curves = with_input_curves(self.prediction)
+            self._gain_observers = gain_observers(identified, gains.tuning.response_time)
+        self.timeouts = timeouts_for(settings, self.record, self.dominant_time)
         falls_back = settings.fallback is not None
         self.detector = None
         if feedback.reads or falls_back:
@@ -103,7 +108,8 @@ class Design:
 
         # A surge tank's plan weighs the moves of the whole input, with the feedback's share.
         surges = gains.bandwidths is not None and is_surge_tank(identified, settings)
-        self._surge_margin = _SURGE_MARGIN * surges
+        self._surges = surges
+        self._tightening = Tightening(identified, feedback, settings)
         self._smoothing = np.zeros((settings.horizon + 1, self.prediction.m, 0))
         if surges:
             coasting, gain = feedback.error_filter.coasting, feedback.error_filter.feedback
@@ -112,8 +118,12 @@ class Design:
 
         grid = Grid(settings.horizon, settings.blocked_after)
         self.table = self._table_of(settings.limits)
-        self._layout_for = partial(layout_for, feedback, grid, previous, self.detector)
-        self.layout = self._layout_for(len(self.table.sums.names))
+        self.levels = levels_of(settings.limits, self.record)
+        self._layout_for = partial(
+            layout_for, feedback, grid, previous, self.detector, self._gain_observers,
+            slow=int(settings.habits is not None), tolerates=int(settings.tolerance is not None),
+        )  # fmt: skip
+        self.layout = self._layout_for(**self._limit_sizes)
         self.equations = equations_for(feedback, grid, self.layout, self._smoothing[0])
         tolerance = np.inf if gains.bandwidths else rank_tolerance(identified)
         self.terminal = Terminal(self.prediction, grid, tolerance)
@@ -127,14 +137,20 @@ class Design:
         other = copy.copy(self)
         other.settings = replace(self.settings, **changes)
         other.table = self._table_of(other.settings.limits)
-        if (sums := len(other.table.sums.names)) != len(self.table.sums.names):
-            other.layout = self._layout_for(sums)
+        other.levels = levels_of(other.settings.limits, self.record)
+        if (sizes := other._limit_sizes) != self._limit_sizes:  # noqa: SLF001
+            other.layout = self._layout_for(**sizes)
             other.equations = self.equations._replace(layout=other.layout)
         return other
 
+    @property
+    def _limit_sizes(self) -> dict[str, int]:
+        return {"sums": len(self.table.sums.names), "switches": int(bool(self.levels))}
+
     def _table_of(self, limits: Limits | None) -> LimitTable:
         table = table_of(limits, self.record)
-        check_straight(table.sums, self.prediction.curves)
+        model = self.identified.model
+        check_straight(table.sums, model.curves.of(model.z), self.settings.adapt)
         return table
 
     def for_preview(self, limited: Array | None = None, priced: bool = False) -> "Design":
@@ -191,7 +207,13 @@ class Design:
             state = state._replace(
                 excess=np.zeros(len(bounds.low)), active=np.zeros(len(bounds.low))
             )
+        if len(state.level) != (count := len(bounds.rates) * bool(self.levels)):
+            state = state._replace(level=-np.ones(count), dwell_left=np.zeros(count))
         return state._replace(**bounds._asdict())
+
+    def curves_in(self, state: State) -> Curves:
+        """Return those in force, which `adapt` turns."""
+        return curves_in(state, self.prediction.curves)
 
     def hard_sums(self) -> HardSums:
         return HardSums(self.table.sums, self.prediction.scale, self.table.bounds)
@@ -215,6 +237,7 @@ class Design:
             str(table.ranks),
             table.ranked,
             faster,
+            [(own.input, np.array(own[1:]).tobytes()) for own in self.levels],
         )
 
     @property
@@ -273,11 +296,11 @@ class Design:
         solvers = WarmSolvers([]) if many_rows and is_ours else None
         planner = Planner(
             self.equations, objective, self._problem(objective), self.solver, solvers, own,
-            by_qp=settings.solver == "casadi",
+            by_qp=settings.solver == "casadi", levels=self.levels,
         )  # fmt: skip
         return Algorithm(
             self.equations,
-            Estimator(self.equations),
+            Estimator(self.equations, slow_sensors(settings, self.gains.tuning, prediction.p)),
             Descent(
                 optimiser,
                 offsets,
@@ -287,14 +310,42 @@ class Design:
                 self._coasts,
             ),
             planner,
-            Supervisor(prediction, self.sensor_timeout, time, self.modes, self.detector),
-            Actuation(prediction, self.hard_sums(), settings.fallback, time),
+            self._supervisor(),
+            Actuation(prediction, self.hard_sums(), settings.fallback, time, self.levels),
             self.tightening if self.tightening.any() else None,
+            self._adaptation(),
         )
+
+    def _supervisor(self) -> Supervisor:
+        settings = self.settings
+        controlled = settings.controlled_among(self.record.output_labels)
+        far = tolerance = None
+        if self.detector:
+            settling = self.bandwidth.settling if self.bandwidth else settings.horizon
+            response = 1 / settings.feedback if settings.feedback else 0.0
+            slowest = max(self.dominant_time, settling, response)
+            far = far_band(self.identified, controlled & self.feedback.reads, slowest)
+        if settings.tolerance:
+            widths, time = settings.tolerance
+            samples = np.ceil(time / self.record.dt - 1e-9)
+            tolerance = Band(np.where(controlled, widths, np.inf), samples)
+        return Supervisor(
+            self.prediction, self.timeouts, self.dominant_time, self.modes, self.detector,
+            far, tolerance, [own.input for own in self.levels],
+        )  # fmt: skip
+
+    def _adaptation(self) -> Adaptation | None:
+        ranges = self.settings.adapt
+        if self._gain_observers is None or ranges is None or self.gains.tuning is None:
+            return None
+        return adaptation_for(
+            self.identified, self._gain_observers, self.prediction, self.equations.planned_input,
+            ranges, self.gains.tuning.response_time,
+        )  # fmt: skip
 
     def _objective(self) -> SmallestCorrection | PlanCost:
         """Return what the plan minimises, under the present limits."""
-        if not (self._previewed or self.settings.replan):
+        if not (self._previewed or self.settings.replan or self.levels):
             return self._smallest_correction
         prediction = self.prediction
         bounds = self.bounds
@@ -303,7 +354,14 @@ class Design:
         # The paper's settings, and a numeric `feedback`, head for the target come what may.
         held_back = limited and corrected and not self.feedback.holds_plant
         multipliers = prediction.m * (held_back and not self._previewed)
-        key = self._previewed, self._priced, multipliers, holds_inputs(self.settings.bounds)
+        switched = (own.input for own in self.levels)
+        key = (
+            self._previewed,
+            self._priced,
+            multipliers,
+            holds_inputs(self.settings.bounds),
+            *switched,
+        )
         if key not in self._objectives:
             floor = floor_for(prediction, self.bandwidth, self.defaults.least_weight, corrected)
             moves = self.settings.move_weight, self._smoothing[..., : 0 if self._priced else None]
@@ -324,7 +382,7 @@ class Design:
         # Unless an estimator moves the state at every step, the first try has no slack. If its plan
         # also ends at rest, so does the shifted one, and the recorded plant keeps every limit.
         hard: list[Array | None] = []
-        if not self.feedback.estimates_state:
+        if not (self.feedback.estimates_state or self.levels):
             hard = [None if objective.previewed else self.terminal.resting]
         modes = self.modes if self.bandwidth and self.grows else no_modes(self.equations)
         growth = after_each_input(self.equations, self.feedback.error_filter, modes.growth)
@@ -349,7 +407,8 @@ class Design:
         if self.gains.bandwidths is None:
             return None
         free, limited = self.gains.bandwidths
-        return limited if holds_inputs(self.settings.bounds) else free
+        bandwidth = limited if holds_inputs(self.settings.bounds) else free
+        return bandwidth.for_switching([own.input for own in self.levels])
 
     @cached_property
     def _smallest_correction(self) -> SmallestCorrection:
@@ -370,43 +429,20 @@ class Design:
     @property
     def tightening(self) -> Array:
         """How far each planned sample keeps back from the limits of each output and sum."""
-        horizon = self.settings.horizon
+        settings = self.settings
         m = self.prediction.m
-        p = self.prediction.p
-        tightening = np.zeros((horizon + 1, p))
-        if self.settings.confidence is not None:
-            errors = self._prediction_errors
-            if self.settings.eases or self._priced:  # older files go on as they did
-                errors = np.hypot(errors, self._forecast_errors)
-            # A plan that coasts would come to rest at its first margin, and not at the target.
-            tightening += ndtri(self.settings.confidence) * errors[-1 if self._coasts else 0 :]
-        if self._surge_margin and not self._priced:
-            # It grows along the horizon, so that noise needs no sudden move.
-            stated = self.settings.bounds or Bounds.none(m, p)
-            ranges = (stated.high - stated.low)[m : m + p]
-            ranges = np.where(np.isfinite(ranges), ranges, self.prediction.scale[m:])
-            growth = np.sqrt(np.linspace(0, 1, horizon + 1))
-            tightening += np.outer(growth, self._surge_margin * ranges)
+        with_forecast = bool(settings.eases) or self._priced  # older files go on as they did
+        own = self._tightening.for_confidence(settings.confidence, with_forecast, self._coasts)
+        if self._surges and not self._priced:
+            own += self._tightening.for_surges(settings.bounds or Bounds.none(m, own.shape[1]))
         # The outputs' errors may all push a sum the same way.
-        return np.hstack([tightening, tightening @ np.abs(self.table.sums.of_signals[:, m:]).T])
+        return np.hstack([own, own @ np.abs(self.table.sums.of_signals[:, m:]).T])
 
     def _peak_margins(self) -> Array:
         confidence = self.settings.confidence
         if confidence is None or not self._priced:
             return np.zeros(len(self.table.labels))
-        sums = self.table.sums
-        errors = peak_errors(self.identified, self.prediction, sums, self._prediction_errors[0])
-        return ndtri(confidence) * errors
-
-    @cached_property
-    def _prediction_errors(self) -> Array:
-        return prediction_errors(
-            self.identified, self.feedback, self.settings.horizon, self.settings.region
-        )
-
-    @cached_property
-    def _forecast_errors(self) -> Array:
-        return forecast_errors(self.identified, self.settings.horizon)
+        return self._tightening.for_peaks(confidence, self.table.sums)
 
     @cached_property
     def modes(self) -> UnstableModes:

@@ -5,26 +5,36 @@ from dataclasses import fields
 import numpy as np
 
 from .._base.checks import Array
+from .._base.constants import KNOTS
 from .._model.dynamics import Dynamics, observability, toeplitz
 from .._model.sums import Sums
 from .._step.equations import Equations
 from .._step.grid import Grid
 from .._step.state import StateLayout
 from .._step.supervision.detector import FaultDetector
+from .._step.supervision.observers import Observers
 from .._step.supervision.trends import Standstill, Swings
 from .feedback.error_filter import ErrorFilter, Shift
 from .feedback.kinds import Feedback
 
 
 def layout_for(
-    feedback: Feedback, grid: Grid, previous: int, detector: FaultDetector | None, sums: int = 0
+    feedback: Feedback,
+    grid: Grid,
+    previous: int,
+    detector: FaultDetector | None,
+    gain_observers: Observers | None = None,
+    **optional: int,
 ) -> StateLayout:
+    """`optional` has the dimensions of the state's table that only some designs use."""
     prediction = feedback.prediction
     dimensions = {
         "m": prediction.m,
         "p": prediction.p,
         "q": prediction.disturbances,
-        "sums": sums,
+        "KNOTS": KNOTS,
+        "curved": len(prediction.curves.bent),
+        "adapts": int(gain_observers is not None),
         "depth": grid.horizon + 1,
         "nodes": len(grid.nodes),
         "supervised": int(detector is not None),
@@ -38,9 +48,11 @@ def layout_for(
         "previous": previous,
         "cycle": len(feedback.oscillators.A),
         "repeated": prediction.p * bool(feedback.cycle),
-        "observers": len(detector.advance) if detector else 0,
+        "observers": len(detector.observers.advance) if detector else 0,
+        "gain_observers": 2 * sum(gain_observers.sizes) if gain_observers else 0,
     }
-    return StateLayout(dimensions, sizes)
+    unused = dict.fromkeys(("sums", "switches", "slow", "tolerates"), 0)
+    return StateLayout(dimensions | unused | optional, sizes)
 
 
 def equations_for(feedback: Feedback, grid: Grid, layout: StateLayout, counted: Array) -> Equations:
@@ -80,6 +92,7 @@ def equations_for(feedback: Feedback, grid: Grid, layout: StateLayout, counted: 
         layout,
         output=z[m:] + scale * repeated,
         input=z[:m] + error_filter.feedback @ s.estimate,
+        planned_input=z[:m],
         expected_noise=expected_noise,
         advance=np.vstack(advance),
         target=target,

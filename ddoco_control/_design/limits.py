@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -20,6 +20,14 @@ from .._numerics.qp import ACCEPTED
 from .._step.bounds import Bounds
 from .._step.target.convex import ConvexProjection
 from .constraints import Constraints, check_inputs_exist, checked_constraints, sides_of, sums_of
+from .levels import (
+    StatedDwell,
+    StatedLevels,
+    checked_dwell,
+    checked_levels,
+    levels_of,
+    within_levels,
+)
 
 Ranges = tuple[ArrayLike, ArrayLike] | Mapping[str, tuple[float | None, float | None]]
 
@@ -50,6 +58,13 @@ class Limits:
         `casadi.Function` of ``(u, y)``, each entry of which is convex and at most 0. A side may be
         None, and the two may be equal. One on inputs alone is hard. Any other gives way as an
         output limit does. A sum with no side only gives a `Tariff` a name.
+    levels : dict, optional
+        By label, the values or (low, high) ranges that an input may take: ``{"fan": [0, 35, 70,
+        100], "pump": [0, (50, 100)]}``. They are hard, and the plan chooses when to switch.
+    dwell : dict, optional
+        By label, the least time from one change of level to the next, in the unit of the record's
+        `dt`. A pair is the least time on, and off; off is the level nearest to zero. It is hard,
+        and like a rate limit it holds even on the way to new limits, to manual or to a fallback.
 
     See Also
     --------
@@ -70,27 +85,34 @@ class Limits:
     confidence: float | None = None
     ranks: ArrayLike | Mapping[str, float] | None = None
     constraints: Constraints | None = None
+    levels: StatedLevels | None = None
+    dwell: StatedDwell | None = None
 
 
 def as_limits(
-    bounds: Bounds, confidence: float | None = None, ranks: ArrayLike | None = None
+    bounds: Bounds,
+    confidence: float | None = None,
+    ranks: ArrayLike | None = None,
+    named: Limits | None = None,
 ) -> Limits:
     """Return new limits that have a value for each signal. The bounds are of no sums."""
     m = len(bounds.rates)
     low, high, rates = map(np.copy, bounds)
     ranks = None if ranks is None else np.array(ranks)
-    return Limits((low[:m], high[:m]), rates, (low[m:], high[m:]), confidence, ranks)
+    by_name = (named.constraints, named.levels, named.dwell) if named else ()
+    return Limits((low[:m], high[:m]), rates, (low[m:], high[m:]), confidence, ranks, *by_name)
 
 
 def bounds_of(
     limits: Limits | None, inputs: Sequence[str], outputs: Sequence[str]
 ) -> Bounds | None:
     """Check limits against the signals, for a loop that keeps each by itself."""
-    if isinstance(limits, Limits) and limits.constraints:
-        raise ValueError(
-            "Only a DataDrivenOCOController or a ScheduledController keeps `constraints`. Leave "
-            "them out of these limits."
-        )
+    for name in ("constraints", "levels", "dwell") if isinstance(limits, Limits) else ():
+        if (given := getattr(limits, name)) is not None and labelled(given) != {}:
+            raise ValueError(
+                f"Only a DataDrivenOCOController or a ScheduledController keeps `{name}`. Leave "
+                "that out of these limits."
+            )
     return _each_by_itself(limits, inputs, outputs)
 
 
@@ -122,10 +144,15 @@ def limits_of(limits: Any, record: Record) -> Limits | None:
     confidence = _confidence_of(limits)
     constraints = checked_constraints(limits.constraints, record)
     ranks = _ranks_of(limits.ranks, record.output_labels, list(constraints or ()))
-    if bounds is None and confidence is None and ranks is None and constraints is None:
+    levels = checked_levels(limits.levels, record) or None
+    dwell = checked_dwell(limits.dwell, levels or {}, record) or None
+    if all(one is None for one in (bounds, confidence, ranks, constraints, levels)):
         return None
     bounds = bounds or Bounds.none(len(record.inputs), len(record.outputs))
-    checked = replace(as_limits(bounds, confidence, ranks), constraints=constraints)
+    stated = Limits(constraints=constraints, levels=levels, dwell=dwell)
+    if levels:
+        bounds = within_levels(bounds, levels_of(stated, record), record.input_labels)
+    checked = as_limits(bounds, confidence, ranks, stated)
     if constraints:
         check_inputs_exist(constraints, bounds_in(checked), record)
     return checked

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import (
+    MAX_SAMPLES,
     Array,
     in_order,
     number,
@@ -18,12 +19,13 @@ from .._base.checks import (
     sample,
     whole_number,
 )
-from .._base.text import named
-from .._data.record import Record
+from .._base.text import named, shown
+from .._data.record import Record, duration, samples_in
 from .._model.dynamics import Dynamics
 from .._step.bounds import Bounds
 from .._step.plan.own_constraints import PlanConstraints
 from .._step.target.descent import GradientStep
+from .adaptation import checked_ranges
 from .feedback.stabilizing import stabilizer_dynamics
 from .limits import Limits, bounds_in, limits_of
 from .plan.weights import Weights
@@ -32,13 +34,13 @@ SOLVERS = ("compiled", "numpy", "pinv", "casadi")
 Check = Callable[[Any, str, Record], Any]  # of a value, its name and the record
 
 
-def _setting(check: Check, shown: Callable[[Any, Record], str] | None = None, **kind: Any) -> Any:
+def _setting(check: Check, words: Callable[[Any, Record], str] | None = None, **kind: Any) -> Any:
     """Return an entry of the table.
 
     `check` gets a user's value or a saved one, unless that is None, and returns what is kept.
-    `shown` gives its row in the report. A value that has fields of its own names its `type`.
+    `words` gives its row in the report. A value that has fields of its own names its `type`.
     """
-    return field(default=None, metadata={"check": check, "shown": shown, **kind})
+    return field(default=None, metadata={"check": check, "shown": words, **kind})
 
 
 def _plain(check: Callable[..., Any], **bounds: Any) -> Check:
@@ -119,6 +121,34 @@ def _fallback_in_words(fallback: Array | str, record: Record) -> str:
     return fallback if isinstance(fallback, str) else named(record.input_labels, fallback)
 
 
+def _ranges_in_words(ranges: Array, record: Record) -> str:
+    pairs = zip(record.input_labels, ranges.T, strict=True)
+    each = [f"{shown(label)}: {low:g} to {high:g}" for label, (low, high) in pairs if low < high]
+    return f"{', '.join(each)} times the recorded gain"
+
+
+def _tolerance(given: Any, name: str, record: Record) -> tuple[Array, float]:
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise ValueError(f"`{name}` must be a pair (deviation, time), not {given!r}.")
+    widths = per_signal(given[0], record.output_labels, name, np.inf)
+    if not (widths > 0).all():
+        raise ValueError(f"The deviation of `{name}` must be above 0, not {given[0]!r}.")
+    return widths, samples_in(given[1], record, f"{name}[1]") * record.dt
+
+
+def _tolerance_in_words(tolerance: tuple[Array, float], record: Record) -> str:
+    widths = named(record.output_labels, tolerance[0], "{:g}")
+    return f"{widths}, for {duration(tolerance[1] / record.dt, record)}"
+
+
+def _habits(habits: Any, name: str, record: Record) -> Array:
+    habits = real_array(habits, name)
+    shape = 3, len(record.outputs) + len(record.disturbances)
+    if habits.shape != shape or not ((habits >= [[1], [1], [0]]) & (habits < MAX_SAMPLES)).all():
+        raise ValueError("its sensors' gaps are out of range")
+    return habits
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
     """None is what the user has left open. A design fills in those that it needs."""
@@ -151,6 +181,8 @@ class Settings:
         _move_weight, lambda weight, record: named(record.input_labels, weight.diagonal())
     )
     fallback: Array | str | None = _setting(_fallback, _fallback_in_words)
+    adapt: Array | None = _setting(checked_ranges, _ranges_in_words)
+    tolerance: tuple[Array, float] | None = _setting(_tolerance, _tolerance_in_words)
 
     # What the design or an operator adds.
     chosen: tuple[str, ...] = _setting(_plain(_tuple))  # the arguments that were left open
@@ -158,6 +190,7 @@ class Settings:
     blocked_after: int | None = _setting(_plain(whole_number, least=0))  # the grid's dead time
     eases: bool | None = _setting(_plain(_truth))  # whether the plan allows for a fit: see rows.py
     region: tuple[float, ...] | None = _setting(_plain(_tuple))  # a schedule's signal, and a range
+    habits: Array | None = _setting(_habits)  # of the slow sensors: see `habits_of`
     manual: Array | None = _setting(_manual)  # each input's value, or NaN if it is automatic
 
     @cached_property
@@ -167,6 +200,10 @@ class Settings:
     @property
     def confidence(self) -> float | None:
         return self.limits.confidence if self.limits else None
+
+    @property
+    def switches(self) -> bool:
+        return bool(self.limits and self.limits.levels)
 
     @property
     def ranks(self) -> Any:

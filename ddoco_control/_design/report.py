@@ -44,6 +44,7 @@ def settings_rows(design: Design) -> list[Row]:
     watched = "the plant's answer is watched"
     if design.detector is None:
         watched = "the plant's answer is watched only with feedback or a `fallback`"
+    timeouts = [duration(samples, record) for samples in np.unique(design.timeouts)]
     labels = design.table.labels
     controlled = "all outputs"
     if settings.controlled is not None:
@@ -61,7 +62,7 @@ def settings_rows(design: Design) -> list[Row]:
         *_service_rows(design),
         (
             "supervision",
-            f"a sensor is lost after {duration(design.sensor_timeout, record)}; {watched}",
+            f"a sensor is lost after {' or '.join(timeouts)}; {watched}",
         ),
         *_table_rows(design),
     ]
@@ -91,11 +92,39 @@ def _constraint_rows(design: Design) -> list[Row]:
     return rows
 
 
+def _level_rows(design: Design) -> list[Row]:
+    rows = []
+    for own in design.levels:
+        ends = zip(own.low, own.high, strict=True)
+        levels = ", ".join(f"{low:g}" + f" to {high:g}" * bool(high > low) for low, high in ends)
+        off = own.nearest(0.0)
+        times = (duration(own.dwell[k], design.record) for k in (off - 1, off))
+        dwell = "; on for at least {}, and off for {}".format(*times) * bool(own.dwell.max() > 1)
+        rows.append(("levels", f"{shown(design.record.input_labels[own.input])}: {levels}{dwell}"))
+    return rows
+
+
+def _sensor_rows(design: Design) -> list[Row]:
+    if (habits := design.settings.habits) is None:
+        return []
+    record = design.record
+    sensors = zip(record.output_labels + record.disturbance_labels, *habits[::2], strict=True)
+    return [
+        (
+            "slow sensor",
+            f"{shown(label)} is read every {duration(gap, record)}"
+            + ", and a repeat of its value is no reading" * bool(held),
+        )
+        for label, gap, held in sensors
+        if gap > 1
+    ]
+
+
 def _service_rows(design: Design) -> list[Row]:
     settings = design.settings
     record = design.record
     constraints = (settings.limits and settings.limits.constraints) or ()
-    rows = _constraint_rows(design)
+    rows = _constraint_rows(design) + _level_rows(design) + _sensor_rows(design)
     if settings.confidence is not None:
         kept_back = named(
             record.output_labels, design.tightening[-1, : len(record.outputs)], "{:.2g}"

@@ -8,6 +8,9 @@ from .._model.delays import lines_at_rest
 from .._model.identification import Identification
 from .._model.model import Model
 from .._step.supervision.detector import FaultDetector
+from .._step.supervision.deviations import Band
+from .._step.supervision.observers import Observers
+from .._step.thresholds import SMOOTHING_TIME
 from .defaults import LEAST_NOISE
 from .feedback.loads import LoadModel, load_model
 
@@ -19,6 +22,8 @@ _BREAKAWAY = 1.0  # of an input
 _ABOVE_NOISE = 6.0
 _STUCK_ABOVE_NOISE = 10.0  # a coarse sensor's step is 3.5 of them
 _ERROR_ABOVE_NOISE = 20.0  # times the variance that smoothing leaves
+_FAR = 0.5  # from the target
+_STRANDED_TIME = 8.0  # of the loop's slowest
 
 
 def fault_detector(identified: Identification, time: float, falls_back: bool) -> FaultDetector:
@@ -29,8 +34,7 @@ def fault_detector(identified: Identification, time: float, falls_back: bool) ->
     # A position stands still until the input overcomes its friction.
     stuck = _BREAKAWAY * model.integrating * gains.max(axis=1)
     return FaultDetector(
-        model,
-        *_observers(model, time),
+        observers_for(model, time),
         time,
         falls_back,
         significant=max(_LEAST_ERROR**2, _ERROR_ABOVE_NOISE * (float(noise @ noise) / time)),
@@ -38,6 +42,14 @@ def fault_detector(identified: Identification, time: float, falls_back: bool) ->
         least_swing=np.maximum(_ABOVE_NOISE * noise, _LEAST_SWING),
         least_missed_move=np.maximum(_STUCK_ABOVE_NOISE * noise, _LEAST_SWING) + stuck,
     )
+
+
+def far_band(identified: Identification, controlled: Array, time: float) -> Band:
+    """Return that beyond which a loop with room to move is lost. `time` is its slowest."""
+    model = identified.model
+    widths = np.maximum(_FAR, _ABOVE_NOISE * identified.statistics.sensor_noise)
+    widths = np.where(controlled, widths * model.scale[model.q :], np.inf)
+    return Band(widths, round(_STRANDED_TIME * time))
 
 
 def load_observer(model: Model, dominant_time: float) -> tuple[LoadModel, Array]:
@@ -50,7 +62,7 @@ def load_observer(model: Model, dominant_time: float) -> tuple[LoadModel, Array]
     return loads, loads.kalman_gain(np.diag(load_variance), state_variance, np.ones(model.p))
 
 
-def _observers(model: Model, dominant_time: float) -> tuple[Array, Array]:
+def observers_for(model: Model, dominant_time: float) -> Observers:
     """Return ν = y - C x - D u and x⁺ = A x + B u + L ν, with the same for each input at y = 0.
 
     Both act on (signals, states, innovations). The states begin with the dead time's lines.
@@ -77,4 +89,5 @@ def _observers(model: Model, dominant_time: float) -> tuple[Array, Array]:
     corrections = block_diag(L, *[-L] * m) @ innovations
     shifted_lines = np.hstack([A[core:, core:], B[core:]]) @ taps
     innovate = np.vstack([signals[q:] - predicted, *shares])
-    return innovate, np.vstack([shifted_lines, moved + corrections])
+    smoothing = min(1 / (SMOOTHING_TIME * dominant_time), 1.0)
+    return Observers(model, innovate, np.vstack([shifted_lines, moved + corrections]), smoothing)

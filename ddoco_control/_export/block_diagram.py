@@ -12,6 +12,7 @@ from .._data.record import Record
 from .._data.systems import system_names, timebase
 from .._runner.snapshot import Snapshot
 from .._step.equations import Sample
+from .._step.levels import at_first_levels
 from .._step.schedule import scheduled_step
 from .._step.state import Role, State, cleared, names_of
 
@@ -124,6 +125,9 @@ class Block:
         m = len(state.input)
         inside = np.clip(state.input, state.low[:m], state.high[:m])
         near = 1e-12 * self._algorithms[0].equations.prediction.scale[:m]
+        inside = at_first_levels(
+            self._algorithms[0].actuation.levels, inside, state.low, state.high
+        )
         return np.where(np.abs(inside - state.input) < near, inside, state.input)
 
 

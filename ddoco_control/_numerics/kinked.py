@@ -51,7 +51,11 @@ class KinkedProblem:
         def solve(paid: Array, sides: Array) -> Solution | None:
             unlimited = -(gradient + paid.dot(self.rows)).dot(qp.basis)
             found = problem.solve(*np.hstack([room, sides]) - qp.rows.dot(unlimited))
-            return found and found._replace(point=qp.basis.dot(unlimited + found.point))
+            if found is None:
+                return None
+            point = unlimited + found.point
+            cost = point @ (point / 2 - unlimited) - paid @ places
+            return found._replace(point=qp.basis.dot(point), cost=cost)
 
         def on_sides(above: Array) -> Solution | None:
             sides = np.array([np.where(above, places, -np.inf), np.where(above, np.inf, places)])

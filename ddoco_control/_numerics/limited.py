@@ -53,5 +53,6 @@ class LimitedProblem:
             unlimited = -gradient.dot(qp.basis)
             shift = qp.rows.dot(unlimited)
             if found := problem.solve(low - shift, high - shift):
-                return found._replace(point=qp.basis.dot(unlimited + found.point))
+                point = qp.basis.dot(unlimited + found.point)
+                return found._replace(point=point, cost=found.point @ found.point / 2)
         raise SolverFailure("it found no point within the limits")

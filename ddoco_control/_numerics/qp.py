@@ -77,10 +77,14 @@ class Solution(NamedTuple):
     active: Array  # the rows that hold it back
     at_high: Array  # for each of those
     forces: Array  # and the size of its Lagrange multiplier
+    cost: float = 0.0  # but for a constant, which no bound changes
 
     def of_first(self, rows: int) -> "Solution":
         """Return it with no word of any later rows."""
-        return Solution(self.point, *(part[self.active < rows] for part in self[1:]))
+        kept = self.active < rows
+        return self._replace(
+            active=self.active[kept], at_high=self.at_high[kept], forces=self.forces[kept]
+        )
 
 
 class Nearest:

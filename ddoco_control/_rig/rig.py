@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,7 +26,8 @@ from .._base.checks import (
 from .._base.progress import StatusLine
 from .._costs.general import Cost
 from .._data.record import Record
-from .._design.limits import Limits, bounds_of
+from .._design.levels import levels_of
+from .._design.limits import Limits, bounds_of, limits_of
 from .._step.bounds import Bounds
 from .clock import Timer, UsersClock
 from .experiment import BlindError, Experiment
@@ -33,6 +35,7 @@ from .interrupts import Interrupts
 from .log import Log
 from .open_loop import OpenLoopTest
 from .running import Run
+from .switches import Switches
 from .under_feedback import LoopTest
 
 Path = str | os.PathLike[str]
@@ -82,9 +85,10 @@ class Rig:
     inputs, outputs : list of str
         The signals' labels.
     limits : Limits
-        No input leaves them, and an output outside them is a `Trip`.
+        No input leaves them, and an output outside them is a `Trip`. In a test, an input with
+        `levels` switches so that its mean makes the moves.
     safe_input : array_like
-        The input to leave the plant with. No rate limit delays it.
+        The input to leave the plant with. No rate limit or dwell time delays it.
     disturbances : list of str, optional
         The labels of signals that are measured but cannot be set.
     wait : callable, optional
@@ -137,8 +141,17 @@ class Rig:
         self._like = _record_like(inputs, outputs, disturbances, number(dt, "dt"))
         like = self._like
         none = Bounds.none(len(like.inputs), len(like.outputs))
+        levels = []
+        if isinstance(limits, Limits) and (checked := limits_of(limits, like)):
+            levels = levels_of(checked, like)
+            limits = replace(checked, levels=None, dwell=None)
         self._bounds = bounds_of(limits, like.input_labels, like.output_labels) or none
+        self._switches = Switches(levels, len(like.inputs))
         self._safe_input = self._within_limits(safe_input, "safe_input")
+        for own in levels:
+            if own.distances(*self._safe_input[[own.input] * 2]).min() > 0:
+                label = like.input_labels[own.input]
+                raise ValueError(f"`safe_input` is none of the `levels` of {label!r}. Choose one.")
         self._left_with: Array | None = None  # by its last test or run
         self.overruns = 0
 
@@ -296,10 +309,13 @@ class Rig:
         low, high = self._bounds.low[:m], self._bounds.high[:m]
         if self._left_with is not None:
             low, high = self._bounds.after(self._left_with)
+        switches = self._switches
+        allowed = switches.kept if isinstance(source, Run) else switches.modulated
         clock.start()
         while wanted is not None:
-            u = np.clip(wanted, low, high)
+            u = allowed(wanted, low, high)
             self._write(u.copy())
+            switches.note(u)
             readings = self._readings()
             y, disturbances = np.split(np.where(np.abs(readings) < RUNAWAY, readings, np.nan), [p])
             with interrupts.held():
@@ -345,6 +361,7 @@ class Rig:
                 failure = error
             else:
                 self._left_with = self._safe_input
+                self._switches.note(self._safe_input)
                 return ending
         self._left_with = None
         before = "" if ending is None else f" The run had ended with {ending!r}."

@@ -60,9 +60,8 @@ def _error_left(design: Design, samples: int) -> float:
     x = np.zeros(len(A))
     y: Array = 0 * step
     for _ in range(samples):
-        u = (prediction.curves.linearised(runner.states[0].input) - model.centre[:m]) / model.scale[
-            :m
-        ]
+        straight = prediction.curves.linearised(runner.states[0].input)
+        u = (straight - model.centre[:m]) / model.scale[:m]
         y = C @ x + D[:, :m] @ u
         if not np.abs(y).max() < _LOST:
             return np.inf

@@ -18,6 +18,7 @@ from .._design.design import Design
 from .._step.equations import Sample
 from .._step.kernel.priced_stepper import PricedStepper
 from .._step.kernel.stepper import KernelStepper, quick_schedule
+from .._step.levels import with_switches
 from .._step.schedule import blended, worst_status
 from .._step.state import Role, State, cleared, names_of
 from .._step.stepper import STATUS_CHANGED, History, Stepper, not_taken
@@ -128,7 +129,7 @@ class Runner:
             # A plant that grows needs all its feedback at once.
             if (former.in_manual & ~design.in_manual).any() and not design.grows:
                 state = state._replace(ramp=np.array([design.dominant_time]))
-            states.append(design.with_bounds(state))
+            states.append(design.with_bounds(_for_other_levels(state, former, design)))
         if (horizons := list(map(horizon_under_limits, designs))) != _horizons(designs):
             return self._lengthened(designs, states, horizons)
         if [one.pattern for one in designs] != [one.pattern for one in self.designs]:
@@ -223,6 +224,15 @@ class Runner:
             self.states[k] = self.states[k]._replace(hessian=state.hessian)
             for stepper in self._steppers(k):
                 stepper.forget()
+
+
+def _for_other_levels(state: State, former: Design, design: Design) -> State:
+    """A level is known by its number, so other levels keep only the time that is left."""
+    stated = [one.settings.limits and one.settings.limits.levels for one in (former, design)]
+    if not former.levels or stated[0] == stated[1]:
+        return state
+    left = with_switches(former.levels, state).dwell_left
+    return state._replace(level=-np.ones(len(left)), dwell_left=left + (left > 0))
 
 
 def _horizons(designs: list[Design]) -> list[int]:

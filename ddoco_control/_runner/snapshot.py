@@ -80,7 +80,7 @@ def plan_as_record(design: Design, state: State) -> Record:
     prediction = design.prediction
     m = prediction.m
     z = prediction.origin + design.planned_signals[:-1] @ state.linear
-    z = prediction.curves.in_user_units(z.T).T
+    z = design.curves_in(state).in_user_units(z.T).T
     z[0, :m] = state.input
     scaled = state.disturbance + state.forecast.reshape(len(z), len(state.disturbance))
     disturbances = prediction.disturbance_origin + prediction.disturbance_scale * scaled

@@ -13,8 +13,10 @@ from .._design.design import Design
 from .._design.feedback.kalman import filtered
 from .._design.plan.weights import Coefficients
 from .._model.dynamics import best_states, observability, states_of
+from .._step.adaptation import as_table
 from .._step.bounds import Bounds
 from .._step.grid import Grid
+from .._step.levels import at_first_levels, with_switches
 from .._step.schedule import Schedule
 from .._step.state import PARTS, State
 from .._step.supervision.supervisor import OK, SENSOR_LOST
@@ -137,7 +139,7 @@ def from_past(
         )
         s = _holding(design, x, held, signals[m : model.q, -1])
         s.estimate[:] = estimate
-        return _moving(design, s, past.inputs[:, -1])
+        return _moving(design, s, past.inputs)
     z = prediction.curves.linearised(np.vstack([past.inputs, past.outputs]))
     z = z - prediction.origin[:, None]
     # With a stabilizer, the plan is what the input holds beyond the stabilizer's share.
@@ -164,16 +166,19 @@ def from_past(
     s.noise[:] = np.nan_to_num(z - C @ states[:, :-1] - D @ drive)[m:, -1]
     if own:
         s.estimate[-len(own.A) :] = stabilizer[:, -1] - s.x[-len(own.A) :]
-    return _moving(design, s, past.inputs[:, -1])
+    return _moving(design, s, past.inputs)
 
 
-def _moving(design: Design, s: State, u: Array) -> State:
+def _moving(design: Design, s: State, inputs: Array) -> State:
     A, _, C, _ = design.prediction.dynamics
     settings = design.settings
     if settings.step_size is not None:  # the first step's ẑ^μ lies μ + 1 samples ahead
         error = design.equations.state_error @ s.linear
         s.drift[:] = C @ np.linalg.matrix_power(A, settings.horizon + 1) @ error
-    return _starting_from(design, s, u)
+    longest = int(max((own.dwell.max() for own in design.levels), default=0))
+    for u in inputs.T[-longest - 1 :]:
+        s = with_switches(design.levels, s._replace(input=u.copy()))
+    return _starting_from(design, s, inputs[:, -1])
 
 
 def taking_over(design: Design, past: Record | None, former: Design, running: State) -> State:
@@ -188,10 +193,10 @@ def taking_over(design: Design, past: Record | None, former: Design, running: St
     _shift_plan(design, s, s.input, u)
     s.input[:] = u
     # A new design mends a mismatch, but no sensor.
-    lost = running.missing >= former.sensor_timeout
-    s.missing[:] = np.where(
-        lost, design.sensor_timeout, running.missing.clip(0, design.sensor_timeout)
-    )
+    lost = running.missing >= former.timeouts
+    s.missing[:] = np.where(lost, design.timeouts, running.missing.clip(0, design.timeouts))
+    s.level[:] = running.level
+    s.dwell_left[:] = running.dwell_left
     s.status[:] = SENSOR_LOST if lost.any() else OK
     last = former.prediction.output_curves.in_user_units(running.readings)
     last = design.prediction.output_curves.linearised(last)
@@ -221,6 +226,7 @@ def blank(design: Design) -> State:
         getattr(s, name)[:] = part.initial
     s.readings[:] = np.append(prediction.origin[prediction.m :], prediction.disturbance_origin)
     s.unlimited_target[:] = prediction.origin[prediction.m :][: len(s.unlimited_target)]
+    s.curves[:] = as_table(prediction.curves)[: len(s.curves)]
     return design.with_bounds(s)
 
 
@@ -240,6 +246,7 @@ def _starting_from(design: Design, s: State, u: Array, stated: bool = True) -> S
     """Only a `stated` input is where the plant really is, and so may lie beyond the limits."""
     bounds = Bounds(s.low, s.high, s.rates if stated else np.inf + s.rates)
     s.input[:] = design.hard_sums().nearest(u, bounds.at_start(u), bounds, u)
+    s.input[:] = at_first_levels(design.levels, s.input, s.low, s.high)
     _shift_plan(design, s, u, s.input)
     if stated and design.detector and (s.input != u).any():  # that first move is a move too
         model = design.detector.model

@@ -11,8 +11,9 @@ from .._model.prediction import PredictionModel
 from .._numerics.qp import TOLERANCE
 from .bounds import Bounds, Side
 from .hard_sums import HardSums
+from .levels import Levels, narrowed
 from .state import State
-from .supervision.supervisor import OK
+from .supervision.supervisor import FALLS_BACK
 from .thresholds import OVERRULED, STILL
 
 DIVERGED = (
@@ -26,20 +27,19 @@ class Actuation(NamedTuple):
     hard_sums: HardSums
     fallback: Array | str | None  # the input while the status is not "ok", or "hold"
     transfer_time: float  # samples, in which the input then eases back to the plan
+    levels: list[Levels] = []
 
     def applying(self, state: State, wanted: Array, bounds: Bounds) -> State:
         """Return the state with the input that follows its last. `wanted` is linearised."""
         check_usable(wanted)
         before = state.input
         wanted = self._onto_limits(bounds, self.prediction.curves.in_user_units(wanted))
-        allowed = partial(
-            self.hard_sums.nearest, box=bounds.after(before), bounds=bounds, safe=before
-        )
+        allowed = partial(self._allowed, state, bounds)
         u = allowed(wanted)
         plan = state.plan.copy()
         plan[: len(u)] += self._scaled_move(wanted, u)
         state = state._replace(input=u, plan=plan)
-        if self.fallback is not None and state.status[0] != OK:
+        if self.fallback is not None and state.status[0] in FALLS_BACK:
             safe = before if isinstance(self.fallback, str) else self.fallback
             state = state._replace(ramp=np.array([self.transfer_time]))
             return self.overruled(state, allowed(safe))
@@ -47,6 +47,10 @@ class Actuation(NamedTuple):
             eased = allowed(before + (u - before) / state.ramp[0])
             return self.overruled(state._replace(ramp=state.ramp - 1), eased)
         return state
+
+    def _allowed(self, state: State, bounds: Bounds, wanted: Array) -> Array:
+        low, high = narrowed(self.levels, state, bounds.after(state.input), wanted)
+        return self.hard_sums.nearest(wanted, (low, high), bounds, state.input)
 
     def overruled(self, state: State, u: Array) -> State:
         """Put another input in the plan's place.
@@ -56,8 +60,10 @@ class Actuation(NamedTuple):
         plan = state.plan.reshape(-1, len(u)).copy()
         difference = self._scaled_move(state.input, u)
         plan[0] += difference
-        plan[1:] = np.where(np.abs(difference) > OVERRULED, plan[0], plan[1:])
-        return state._replace(plan=plan.ravel(), input=u)
+        is_another = np.abs(difference) > OVERRULED
+        plan[1:] = np.where(is_another, plan[0], plan[1:])
+        stranded = state.stranded * (not is_another.any())  # the loop has had no say
+        return state._replace(plan=plan.ravel(), input=u, stranded=stranded)
 
     def with_active_inputs(self, state: State, before: Array, bounds: Bounds) -> State:
         m = len(before)

@@ -1,5 +1,6 @@
 """One step in NumPy, from state to state: Algorithm 1, and what we add around it."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from .._costs.preview import Preview
 from .._numerics.qp import SolverFailure
 from . import algorithm_1
 from .actuation import Actuation, check_usable
+from .adaptation import Adaptation, curves_in
 from .bounds import Bounds, bounds_ahead, next_bounds
 from .equations import Equations, Sample
 from .estimator import Estimator
+from .levels import with_switches
 from .plan.planner import Planner
 from .state import State, cleared
 from .supervision.supervisor import Supervisor
@@ -30,8 +33,32 @@ class Algorithm(NamedTuple):
     supervisor: Supervisor
     actuation: Actuation
     tightening: Array | None  # of the limits of each output and sum, at each planned sample
+    adaptation: Adaptation | None = None
+
+    def in_force(self, state: State) -> "Algorithm":
+        """Return the parts with the inputs' gains as this state has learned them."""
+        if self.adaptation is None:
+            return self
+        prediction = copy.copy(self.equations.prediction)
+        optimiser = copy.copy(self.descent.optimiser)
+        prediction.curves = optimiser.curves = curves_in(state, self.adaptation.curves)
+        equations = self.equations._replace(prediction=prediction)
+        return self._replace(
+            equations=equations,
+            descent=self.descent._replace(optimiser=optimiser),
+            planner=self.planner.on(equations),
+            supervisor=self.supervisor._replace(prediction=prediction),
+            actuation=self.actuation._replace(prediction=prediction),
+        )
 
     def step(self, state: State, sample: Sample) -> State:
+        return self.in_force(state)._step(state, sample)  # noqa: SLF001
+
+    def coast(self, state: State, sample: Sample) -> State:
+        """Return the next state of a design that is not in use: it only keeps its estimates."""
+        return self.in_force(state)._coast(state, sample)  # noqa: SLF001
+
+    def _step(self, state: State, sample: Sample) -> State:
         state, sample = self._as_it_acted(state, sample)
         if sample.outlook is None and isinstance(sample.cost, Bill):  # its plan is a preview's
             sample = sample._replace(outlook=self._steady_outlook(state, sample.cost))
@@ -45,7 +72,9 @@ class Algorithm(NamedTuple):
         except SolverFailure:  # no target was found, so the shifted plan is followed
             after = self.estimator.advanced(state, sample)._replace(failures=state.failures + 1)
             z_hat = self.estimator.predict_steady_state(after)
-        after = self.supervisor.judged(after, sample.measured, z_hat, state.unlimited_target)
+        after = self.supervisor.judged(after, state, sample, z_hat)
+        if self.adaptation:
+            after = self.adaptation.updated(after, state, sample.measured)
         wanted = self.equations.input.dot(after.linear)
         limits = next_bounds(state, sample.outlook)
         after = self.actuation.applying(cleared(after, "drift"), wanted, limits)
@@ -53,12 +82,11 @@ class Algorithm(NamedTuple):
             return after
         return self.actuation.with_active_inputs(after, state.input, limits)
 
-    def coast(self, state: State, sample: Sample) -> State:
-        """Return the next state of a design that is not in use: it only keeps its estimates."""
+    def _coast(self, state: State, sample: Sample) -> State:
         state, sample = self._as_it_acted(state, sample._replace(outlook=None))
         held = state.plan[: len(state.target)]
         state = state._replace(target=held, plan=np.tile(held, len(self.equations.grid.nodes)))
-        alpha = self.supervisor.off_duty(self.estimator.advanced(state, sample), sample.measured)
+        alpha = self.supervisor.off_duty(self.estimator.advanced(state, sample), sample.logged)
         wanted = self.equations.input.dot(alpha.linear)
         check_usable(wanted)
         u = self.equations.prediction.curves.in_user_units(wanted)
@@ -75,4 +103,4 @@ class Algorithm(NamedTuple):
     def _as_it_acted(self, state: State, sample: Sample) -> tuple[State, Sample]:
         if sample.applied is not None:
             state = self.actuation.overruled(state, sample.applied)
-        return state, self.estimator.screened(state, sample)
+        return with_switches(self.actuation.levels, state), self.estimator.screened(state, sample)

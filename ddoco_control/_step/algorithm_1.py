@@ -29,7 +29,7 @@ def step(
     """
     state = estimator.with_readings(state, sample.measured)
     e_hat = estimator.estimate_noise(state, sample.y)  # (5): the reading, less its prediction
-    alpha = estimator.alpha_step(state, e_hat)  # (6): the corrected past, and the shifted plan
+    alpha = estimator.alpha_step(state, e_hat, sample.y)  # (6): correct the past, shift the plan
     alpha = estimator.with_forecast(alpha, sample)  # ours, for a preview
     z_hat = estimator.predict_steady_state(alpha)  # (7): where that plan ends, μ steps ahead
     z_s = descent.gradient_step(alpha, z_hat, sample.cost, bounds)  # (8): down the cost

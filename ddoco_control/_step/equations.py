@@ -21,6 +21,7 @@ class Equations(NamedTuple):
     layout: StateLayout
     output: Array  # Y^{n+1}(α + β), this sample's predicted reading
     input: Array  # u_t = U^{n+1}(α + β), with the feedback's share
+    planned_input: Array  # and without it
     expected_noise: Array  # the error filter's prediction of ê, which stands in for a lost reading
     advance: Array  # the α-step, which gives the next parts from `x` to `repeated`
     target: Array  # zˢ, which is also the next ẑ^μ, since every plan ends at rest there
@@ -42,8 +43,17 @@ class Sample(NamedTuple):
     disturbance: Array | None = None
     applied: Array | None = None
     outlook: Outlook | None = None
+    repeated: Array | None = None  # marks the readings that are only an analyser's last again
 
     @property
     def measured(self) -> Array:
         """The outputs, and then the disturbances."""
         return self.y if self.disturbance is None else np.concatenate([self.y, self.disturbance])
+
+    @property
+    def logged(self) -> Array:
+        """The same, with NaN only for what is really lost."""
+        measured = self.measured.copy()
+        if self.repeated is not None:
+            measured[np.flatnonzero(self.repeated)] = 0.0
+        return measured

@@ -1,27 +1,43 @@
 """From the readings to the prediction: the paper's (5) to (7), as in `kernel/estimate.c`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._base.checks import Array
 from .equations import Equations, Sample
 from .state import State, cleared
-from .thresholds import ABSURD, BIAS_RATE
+from .thresholds import ABSURD, BIAS_RATE, LONGEST_GAP
+
+
+class SlowSensors(NamedTuple):
+    """For each output."""
+
+    stands: Array  # the samples for which an analyser repeats its last value; 0 if it does not
+    weights: Array  # the most samples that one reading stands for, in the estimator's gain
 
 
 class Estimator:
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, slow: SlowSensors | None = None) -> None:
+        self.slow = slow
         self._equations = equations
         self._prediction = equations.prediction
 
     def screened(self, state: State, sample: Sample) -> Sample:
-        """Return the sample with its readings linearised, and NaN for any that are absurd."""
+        """Return the sample with its readings linearised, and NaN for any that are not news."""
         prediction = self._prediction
         origin = np.append(prediction.origin[prediction.m :], prediction.disturbance_origin)
         scale = np.append(prediction.scale[prediction.m :], prediction.disturbance_scale)
         measured = prediction.output_curves.linearised(sample.measured)
         absurd = np.abs(measured - origin) > ABSURD * (scale + np.abs(state.readings - origin))
         measured = np.where(absurd, np.nan, measured)
-        return sample._replace(y=measured[: prediction.p], disturbance=measured[prediction.p :])
+        y, disturbance = np.split(measured, [prediction.p])
+        if self.slow is None:
+            return sample._replace(y=y, disturbance=disturbance)
+        unchanged = (y == state.last_logged) & (state.unseen[: len(y)] == 0)
+        repeated = unchanged & (state.stale < self.slow.stands)
+        y = np.where(repeated, np.nan, y)
+        return sample._replace(y=y, disturbance=disturbance, repeated=repeated)
 
     def with_readings(self, state: State, measured: Array) -> State:
         """Keep the readings that are not lost. Each signal's first one initialises the state."""
@@ -35,6 +51,8 @@ class Estimator:
         read = state._replace(
             readings=readings, unseen=state.unseen - first, disturbance=disturbance
         )
+        if self.slow:
+            read = read._replace(last_logged=np.where(seen[:p], measured[:p], state.last_logged))
         if not first.any():
             return read
         jump = first[p:] * (disturbance - state.disturbance)
@@ -49,12 +67,18 @@ class Estimator:
         noise = y - self._equations.output.dot(linear)
         return np.where(np.isnan(y), self._equations.expected_noise.dot(linear), noise)
 
-    def alpha_step(self, state: State, e_hat: Array) -> State:
+    def alpha_step(self, state: State, e_hat: Array, y: Array) -> State:
         """Move on by a sample, and shift the plan. The error filter, if any, learns from ê."""
         advance = self._equations.advance
         m = self._prediction.m
         linear = state._replace(noise=e_hat).linear
-        linear[: len(advance)] = advance.dot(linear)
+        taught = linear
+        if self.slow:  # an innovation counts for the samples that had none
+            innovation = e_hat - self._equations.expected_noise.dot(linear)
+            more = np.minimum(state.stale, self.slow.weights - 1) * innovation
+            taught = state._replace(noise=e_hat + more).linear
+            state = state._replace(stale=np.minimum(state.stale + 1, LONGEST_GAP) * np.isnan(y))
+        linear[: len(advance)] = advance.dot(taught)
         shifted = np.append(state.plan[m:], state.plan[-m:])
         return self._equations.layout.with_linear(state, linear)._replace(plan=shifted)
 
@@ -81,5 +105,5 @@ class Estimator:
     def advanced(self, state: State, sample: Sample) -> State:
         """Return α, for a step that makes no new plan."""
         state = self.with_readings(state, sample.measured)
-        alpha = self.alpha_step(state, self.estimate_noise(state, sample.y))
+        alpha = self.alpha_step(state, self.estimate_noise(state, sample.y), sample.y)
         return self.with_forecast(alpha, sample)

@@ -16,6 +16,7 @@ def linear_form(algorithm: Algorithm, state: State, cost: Cost, linearised: bool
 
     It holds at the cost's best steady state: for the linearised signals, or for the user's.
     """
+    algorithm = algorithm if linearised else algorithm.in_force(state)
     equations = algorithm.equations
     prediction = equations.prediction
     planner = algorithm.planner

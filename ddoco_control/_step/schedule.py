@@ -15,7 +15,7 @@ from .._model.curves import Curves
 from .algorithm import Algorithm
 from .equations import Sample
 from .state import State
-from .supervision.supervisor import OK, SENSOR_LOST
+from .supervision.supervisor import FALLS_BACK, OK
 
 
 class Schedule(NamedTuple):
@@ -42,7 +42,7 @@ ONE_DESIGN = Schedule(None, np.zeros(1))  # the schedule of a plain controller
 def worst_status(states: Sequence[State]) -> tuple[int, int]:
     """Return the first design with the worst status, and that status. A lost sensor comes first."""
     statuses = [int(state.status[0]) for state in states]
-    status = SENSOR_LOST if SENSOR_LOST in statuses else max(statuses)
+    status = min(set(statuses) - {OK}, default=OK)
     return statuses.index(status), status
 
 
@@ -53,11 +53,15 @@ def blended(algorithms: Sequence[Algorithm], states: Sequence[State], shares: Ar
     first, last = np.flatnonzero(shares)[[0, -1]]
     worst, status = worst_status(states)
     share = shares[last]
-    if status != OK and shares[worst] and algorithms[0].actuation.fallback is not None:
+    if algorithms[0].actuation.levels:  # no blend of two levels is one
+        share = float(share > 1 / 2)
+    if status in FALLS_BACK and shares[worst] and algorithms[0].actuation.fallback is not None:
         share = float(worst == last)
     ends = np.array([states[first].input, states[last].input])
     u = np.clip(ends[0] + share * (ends[1] - ends[0]), ends.min(axis=0), ends.max(axis=0))
-    return [one.actuation.overruled(s, u) for one, s in zip(algorithms, states, strict=True)]
+    u = ends[1] if share == 1 else u
+    pairs = zip(algorithms, states, strict=True)
+    return [one.in_force(s).actuation.overruled(s, u) for one, s in pairs]
 
 
 def scheduled_step(

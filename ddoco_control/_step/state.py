@@ -63,6 +63,25 @@ class Parts(NamedTuple, Generic[Value]):
     divergence: Annotated[Value, Part("2", Role.ALARM)]  # samples out of reach; 1 once reported
     ramp: Annotated[Value, Part("1", Role.ALARM)]  # samples left of a bumpless transfer
     unlimited_target: Annotated[Value, Part("p * supervised", Role.ALARM)]  # of the outputs
+    stranded: Annotated[Value, Part("p * supervised", Role.NOTE)]  # samples far off; < 0 if below
+    deviations: Annotated[Value, Part("p * tolerates", Role.NOTE)]  # from the cost's setpoints
+    deviating: Annotated[Value, Part("p * tolerates", Role.NOTE)]  # samples beyond the tolerance
+
+    # These exist only with a slow sensor, with levels, and with `adapt`.
+    stale: Annotated[Value, Part("p * slow")]  # samples since each new reading
+    last_logged: Annotated[Value, Part("p * slow")]  # and its value
+    level: Annotated[Value, Part("m * switches", initial=-1.0)]  # of each input that last acted
+    dwell_left: Annotated[Value, Part("m * switches")]  # samples for which it must yet stand
+    gain_ratio: Annotated[Value, Part("m * adapts", initial=1.0)]
+    curves: Annotated[Value, Part("3 * KNOTS * curved * adapts")]  # with those ratios
+    gain_observers: Annotated[Value, Part(None)]  # a `Watch` of the input, and the plan's
+    gain_products: Annotated[Value, Part("(m + 1) * (m + 1) * adapts")]  # of the shares and answer
+    gain_trial: Annotated[Value, Part("m * adapts", initial=1.0)]  # the ratios that fit those
+    plan_products: Annotated[Value, Part("2 * m * adapts")]  # of its share with itself, and with r
+    input_means: Annotated[Value, Part("m * adapts")]
+    gain_age: Annotated[Value, Part("adapts")]  # for how long those observers have run
+    ringing: Annotated[Value, Part("m * adapts")]  # for how long another gain has been clear
+    at_range_end: Annotated[Value, Part("m * adapts", Role.NOTE)]
 
     # The fault detector's. Its observers act on the first three, and `low` ends them.
     observed: Annotated[Value, Part("m + q + p", Role.DETECTOR)]  # scaled, less `baseline`

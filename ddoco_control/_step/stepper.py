@@ -15,6 +15,7 @@ SOLVER_FAILED = 1
 REFUSED = 2
 STATUS_CHANGED = 4
 CANNOT_HOLD = 8
+AT_RANGE_END = 16
 NOT_TAKEN = -1
 HISTORY_LENGTH = 2_000  # samples
 
@@ -70,5 +71,6 @@ class Stepper:
         after = self.algorithm.step(before, sample)
         bits = SOLVER_FAILED * int(after.failures[0] != before.failures[0])
         bits |= CANNOT_HOLD * int(after.divergence[1] > before.divergence[1])
+        bits |= AT_RANGE_END * int((after.at_range_end > before.at_range_end).any())
         self._vector[:] = after.vector
         return bits, after.hessian

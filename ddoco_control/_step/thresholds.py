@@ -11,6 +11,7 @@ FARTHEST = 100.0  # that a price may pull an input, were there no limits
 MODE_MARGIN = 0.075  # of an input's range: a plan keeps that in hand to bring a growing mode back
 ABSURD = 1e6  # a reading this many times as far out as the last is an instrument's error code
 CONFLICT_ROOM = 0.05  # beyond a limit that gives way, so that noise does not squeeze the plan
+LONGEST_GAP = 1e6  # samples between two readings, as far as they are counted
 MOST_SUMS = 100  # rows of constraints; the plan's tables grow with their square
 MOST_HELD = 201  # room for all of those, and for the most inputs that a record may have
 
@@ -64,6 +65,7 @@ SWING_MEMORY = 0.8  # the share of the sums that outlasts a swing
 TOLERATED = 0.2  # a gain that is 45 % off leaves this share of the inputs' mean square effect
 ON_EACH_LIMIT = 0.2  # the share of its time that a cycle between the limits spends on each
 FULL_ANSWER = 0.8  # of the mean square that the inputs should make
+HUGE_SWING = 2.0  # a load that the inputs can cancel makes a smaller one
 LEAST_GAIN = 2.0  # over the recorded one, of an output that swings in phase with the input
 IN_PHASE = 0.95  # a squared correlation
 TELLING_SIZE = 2.5  # times the least swing; a small cyclic load near a limit can look like that
@@ -72,6 +74,23 @@ TELLING_SIZE = 2.5  # times the least swing; a small cyclic load near a limit ca
 LOST_ERROR = 1.0  # of the prediction, as a root mean square
 LOST_TIME = 4.0  # for which the error must be far off
 BEYOND_INPUTS = 2.0  # its square over that of the inputs' effect, which a cancelled load makes 1
+
+# A deviation from the setpoint
+SWEEPS = 12  # of Gauss-Seidel, for a cost whose weights couple the outputs
+
+# Adaptation. Its times are in the inverse of its own rate.
+GAIN_WINDOW = 2.0
+CLEAR = 5.0  # the mean square that an input explains, over that which is left
+INVITED = 0.8  # the squared correlation of an input's effect with that which the plan asked for
+LEAST_PLANNED = 0.05  # and the least ratio of their mean squares
+FALLING = 0.4  # of the rate, at which a ratio may fall
+SETTLED_TIME = 8.0  # after a start, in which a plant that was not at rest would look changed
+STUCK = 0.5  # of the least ratio: an input that does less is stuck, and not weak
+RINGING_GAIN = 1.5  # the factor from the present ratio, in a loop that rings by itself
+RINGING_SIZE = 0.05  # of its answer, under a higher gain
+SWINGING_SIZE = 0.25  # and under a lower one, which a cyclic load can mimic
+RINGING_TIME = 6.0  # for which both must last; a load can look like that for less
+INSIDE_RANGE = 1.25  # the factor by which a ratio must leave its range's end, to be reported again
 
 
 def macros(constants: dict[str, object]) -> list[tuple[str, str]]:

@@ -108,11 +108,11 @@ def test_the_kernel_and_numpy_judge_swings_alike(limit, setpoint, gain, load, al
 def test_a_plant_that_turns_unstable_is_reported_though_no_input_has_limits(solver):
     controller = dd.DataDrivenOCOController(BEHAVIOR, solver=solver)
     cost, u, y = dd.QuadraticCost(), controller.reset(0.0), 0.0
-    with pytest.warns(dd.DesignWarning, match="'temp' runs away"):
+    with pytest.warns(dd.DesignWarning) as said:
         for _ in range(400):
             y = 1.02 * y + 0.01  # nothing that the valve does can be felt beside it
             u = controller.step(y + 1e-3 * u, cost)
-    assert controller.status == "mismatch"
+    assert controller.status == "mismatch" and "'temp' runs away" in str(said[-1].message)
 
 
 @pytest.mark.parametrize("solver", [None, "casadi"])
@@ -224,12 +224,15 @@ def test_relearning_follows_a_changed_plant_with_no_bump():
     assert "0.01" in str(loop.controller) and loop.controller.limits.inputs[1] == 5
 
 
-def test_relearning_takes_the_old_logs_with_the_history():
-    loop = rig()
-    loop.run(200, 1.0)
+def test_relearning_takes_the_old_logs_with_a_history_that_is_too_short_to_judge_by():
+    loop = Rig(PROCESS, dd.DataDrivenOCOController(BEHAVIOR), 0)
+    loop.run(50, 1.0)
     loop.controller.relearn()
-    assert list(map(len, loop.controller.behavior.records)) == [1000, 300]
+    assert list(map(len, loop.controller.behavior.records)) == [1000, 50]
     assert loop.controller.manifold.gain.item() == pytest.approx(1, rel=0.02)
+    loop.run(250, -1.0)
+    with pytest.warns(dd.DesignWarning, match="running design is kept"):
+        loop.controller.relearn()
 
 
 def test_a_refused_design_leaves_the_old_one_running():

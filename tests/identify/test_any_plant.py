@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import ddoco_control as dd
 from benchmarks import batch, lab
-from ddoco_control._identify.screening.loggers import repeats
+from ddoco_control._model.readings import repeats
 from studies import any_plant
 from tests.support.helpers import doubts_ignored
 

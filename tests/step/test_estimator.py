@@ -26,7 +26,7 @@ def test_the_noise_estimate_is_the_noise_and_the_prediction_is_the_plant(seed):
         noise = random.normal(size=plant.noutputs)
         e_hat = estimator.estimate_noise(state, plant.C @ x + plant.D @ u + noise)
         assert e_hat == pytest.approx(noise, abs=1e-9)
-        state, x = read_only(estimator.alpha_step(state, e_hat)), plant.A @ x + plant.B @ u
+        state, x = read_only(estimator.alpha_step(state, e_hat, noise)), plant.A @ x + plant.B @ u
     assert state.x == pytest.approx(x, abs=1e-9)
 
 

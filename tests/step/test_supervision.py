@@ -11,6 +11,7 @@ from ddoco_control._design.feedback.stabilizing import no_modes
 from ddoco_control._design.supervision import fault_detector
 from ddoco_control._step import thresholds
 from ddoco_control._step.bounds import UnstableModes
+from ddoco_control._step.equations import Sample
 from ddoco_control._step.supervision.faults import (
     Excursion,
     Fault,
@@ -122,7 +123,7 @@ def test_a_sensor_is_lost_after_its_timeout_and_back_with_a_reading():
     state, statuses = state_of(equations), []
     for y in [np.nan, np.nan, 1.0, np.nan, np.nan, np.nan, np.nan, 1.0]:
         state = read_only(
-            supervised(equations).judged(state, np.array([y]), np.zeros(2), np.zeros(1))
+            supervised(equations).judged(state, state, Sample(np.array([y]), None), np.zeros(2))
         )
         statuses.append(STATUSES[int(state.status[0])])
     assert statuses == ["ok"] * 5 + ["sensor lost"] * 2 + ["ok"]
@@ -135,7 +136,7 @@ def test_a_mode_diverges_beyond_what_the_limits_can_hold(x, reported_at):
     supervisor = supervised(equations, UnstableModes(growth, np.array([[0.1]]), np.array([0])))
     state, reported = state_of(equations, x=x, low=[-1, -np.inf], high=[2, np.inf]), []
     for k in range(20):
-        state = read_only(supervisor.judged(state, np.zeros(1), np.zeros(2), np.zeros(1)))
+        state = read_only(supervisor.judged(state, state, Sample(np.zeros(1), None), np.zeros(2)))
         reported += [k] * int(state.divergence[1])
     assert min(reported, default=None) == reported_at
 

@@ -10,8 +10,8 @@ from ..._base.checks import Array, DesignWarning, quoted
 from ..._base.plotting import finish
 from ..._base.text import Row, named
 from ..._behavior.behavior import Behavior
-from ..._behavior.description import describe
 from ..._behavior.bode import draw_bode
+from ..._behavior.description import describe
 from ..._behavior.plot import draw_curves, draw_fit, draw_steps
 from ..._costs.general import Cost
 from ..._costs.quadratic import QuadraticCost

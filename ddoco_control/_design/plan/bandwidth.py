@@ -24,6 +24,8 @@ _AHEAD_IF_NOT = 0.4
 _TRAVEL_PRICE = 0.12  # twice the travel must cut the error by 0.7 times this share
 _LEAST_GAIN = 0.01  # and in any case by this, since a lower weight harms the QP's conditioning
 _DAMPING = 0.6  # of the plan's own time: it takes a Butterworth response's overshoot away
+_SWITCHED_FLOOR = 0.01  # these two are the shares that remain where an input has levels
+_SWITCHED_DAMPING = 0.3
 _DEADBEAT = 3.0  # samples: a plan with no weight takes longer only for an inverse response
 _PASSING = 0.1  # of its step response's peak: an output that settles nearer to zero has no setpoint
 _LARGE_MOVE = 4.0  # standard deviations, which is about the record's range
@@ -44,6 +46,15 @@ class Bandwidth(NamedTuple):
     def damping_times(self) -> Array:
         """T, where the plan's cost has T² ė² beside e²."""
         return _DAMPING * self.times
+
+    def for_switching(self, inputs: list[int]) -> "Bandwidth":
+        """An input with levels is seldom at its mean. A weight on that would leave an offset."""
+        if not inputs:
+            return self
+        floors = self.floors.copy()
+        floors[inputs] *= _SWITCHED_FLOOR
+        share = _SWITCHED_FLOOR * self.share
+        return self._replace(floors=floors, share=share, times=_SWITCHED_DAMPING * self.times)
 
 
 class _Step(NamedTuple):

@@ -9,6 +9,7 @@ from ..._model.model import Model
 from ..._model.prediction import PredictionModel
 from ..._step.bounds import Bounds
 from ..._step.grid import Grid
+from ..._step.levels import Levels
 from .bandwidth import SetpointResponses
 from .terminal import Terminal, rank_tolerance
 
@@ -22,6 +23,7 @@ _SHORTEST_SMOOTHED = 25
 _LONGEST_BRAKING = 100
 _PLAN_TIMES = 2.5  # after as many, a plan has left its limits and the terminal cost is true
 _BRAKING_TIMES = 4.0  # a plan that sees less of its braking overshoots
+_DWELL_TIMES = 3
 _SHORTEST_OPEN = 10
 _HALF_RANGE = 2.0  # standard deviations, of a signal in the record
 
@@ -34,6 +36,14 @@ def open_horizon(
     limited = max(_stroke_time(model, bounds), _gentle_stop(model, bounds))
     wanted = round(max(_PLAN_TIMES * plan_time, _BRAKING_TIMES * braking, limited))
     return min(int(model.plant.lags.max()) + max(wanted, _SHORTEST_OPEN), longest_horizon(model))
+
+
+def dwelling_horizon(model: Model, levels: list[Levels]) -> int:
+    """Return the horizon that sees a switch out, and what follows it."""
+    if not levels:
+        return 0
+    longest = max(own.dwell.max() for own in levels)
+    return int(model.plant.lags.max() + min(_DWELL_TIMES * longest, _LARGEST_PLAN // model.m))
 
 
 def longest_horizon(model: Model) -> int:

@@ -48,6 +48,7 @@ class Tuning(NamedTuple):
     sign_open: bool  # whether the record leaves even the gain's sign open
     travel: Array | None = None  # each input's mean move in a sample, under the sensors' noise
     offset_free: Array | None = None  # the outputs that the load model gives no offset
+    reading_weights: Array | None = None  # the most samples that a slow reading stands for
 
 
 class Tuned(NamedTuple):
@@ -104,6 +105,7 @@ def tune(
         sign_open=loop.sign_open,
         travel=achieved.travel,
         offset_free=loop.offset_free,
+        reading_weights=loop.reading_weights(responses.observer),
     )
     return Tuned(tuning, goal.peak, response_times)
 

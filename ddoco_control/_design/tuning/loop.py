@@ -8,6 +8,7 @@ import numpy as np
 from ..._base.checks import Array
 from ..._model.dynamics import Dynamics, response, spectral_radius, with_rates
 from ..._model.identification import Identification
+from ..._model.readings import habits_of
 from ..._numerics.riccati import output_lq_gain
 from ..feedback.loads import cancelling_state, held_outputs, load_model, offset_free_outputs
 from .frequencies import grid, inverse, norms, peaks, product, time_weights, times
@@ -21,6 +22,7 @@ _NOISIEST_SENSOR = 10.0  # times the quietest; the estimator does not give up on
 _WIDEST_TURN = 2.0  # radians by which a plant's return difference may turn from the fit's
 _LARGEST_GAIN = 1e5  # times the typical: several integrators would leave only rounding beyond it
 _MOST_CANCELLED = 0.77  # of the cost, by negative weights on the rates; with more it would ring
+_LATE = 1.5  # times its mean gap, at which a slow sensor must still serve
 _REMEMBERED = 64  # gains: a search changes the regulator or the observer, and keeps the other
 _TYPICAL_FREQUENCY = np.array([0.02])
 
@@ -73,7 +75,11 @@ class Loop:
         # A record of unstable growth makes every scaled gain tiny, so the search counts from that.
         typical_gain = np.abs(model.plant.response(_TYPICAL_FREQUENCY)[0, :, :m]).max()
         self._unit = min(float(typical_gain) + 1e-12, 1.0)
-        self.noise = noise_to_tune_for(identified, self._unit)
+        habits = habits_of(identified)
+        self._gaps = np.ones(model.p, int) if habits is None else habits[0, : model.p].round()
+        self._gaps = self._gaps.astype(int)
+        # Fewer readings average less of their noise away.
+        self.noise = noise_to_tune_for(identified, self._unit) * np.sqrt(self._gaps)
 
         self.frequencies = grid(identified)
         if not plain:
@@ -92,6 +98,7 @@ class Loop:
         self._by_load = self._by_core @ self.loads.A[:core, core:]
         of_loads = (C @ self._by_load + self.loads.C[:, core:]) / (self._z - 1)
         self._outputs_by_correction = np.concatenate([C @ self._by_core, of_loads], axis=2)
+        self._sampled_by_correction = self._as_sampled(self._outputs_by_correction)
         self.plant = C @ self._by_input + D[:, :m]
         self._rates = (self._z - 1) * (C @ self._by_input)
 
@@ -140,8 +147,46 @@ class Loop:
         sensors = (self.noise / self.noise.min()).clip(max=_NOISIEST_SENSOR) ** 2
         state_noise = (deviations * np.exp(-ratio)) ** 2
         L = loads.kalman_gain(root @ root.T, state_noise, sensors * np.exp(of_sensors))
-        innovations = inverse(np.eye(self.model.p) + product(self._outputs_by_correction, L))
-        return L, innovations, np.abs(1 - np.linalg.eigvals(loads.A - L @ loads.C)).min()
+        fed_back = product(self._outputs_by_correction, L)
+        if self._gaps.max() == 1:
+            innovations = inverse(np.eye(self.model.p) + fed_back)
+            return L, innovations, np.abs(1 - np.linalg.eigvals(loads.A - L @ loads.C)).min()
+        # A reading corrects the estimate by its weight, once in so many samples.
+        shares = self.reading_weights(L) / self._gaps
+        in_step = self._gaps[:, None] == self._gaps
+        fed_back = np.where(in_step, product(self._sampled_by_correction, L), fed_back)
+        innovations = shares[:, None] * inverse(np.eye(self.model.p) + fed_back * shares)
+        self._check_sampled(L)
+        mean_loop = loads.A - L * shares @ loads.C
+        return L, innovations, np.abs(1 - np.linalg.eigvals(mean_loop)).min()
+
+    def reading_weights(self, L: Array) -> Array:
+        """Return the samples that a reading stands for: it corrects as much as they would."""
+        corrected = np.diag(self.loads.C @ L).clip(1e-9, 1.0)
+        weights = (1 - (1 - corrected) ** self._gaps) / corrected
+        return np.where(self._gaps > 1, weights.clip(1.0), 1.0)
+
+    def _as_sampled(self, by_correction: Array) -> Array:
+        """Return each output's answer to a correction, with the aliases that its sampling adds."""
+        A, C = self.loads[:2]
+        sampled = by_correction.copy()
+        for i in np.flatnonzero(self._gaps > 1).tolist():
+            gap = self._gaps[i]
+            before = np.linalg.matrix_power(A, gap - 1)
+            lifted = Dynamics(before @ A, gap * before, C[[i]], np.zeros((1, len(A))))
+            sampled[:, [i]] = response(lifted, gap * self.frequencies)
+        return sampled
+
+    def _check_sampled(self, L: Array) -> None:
+        """No frequency response shows whether the estimator is stable with late readings."""
+        A, C = self.loads[:2]
+        weighed = L * self.reading_weights(L)
+        gaps = np.where(self._gaps > 1, np.ceil(_LATE * self._gaps), 1)
+        period = int(gaps.max())
+        quick = A - weighed * (gaps == 1) @ C
+        between = np.linalg.matrix_power(quick, period - 1)
+        if spectral_radius(between @ (A - weighed @ C)) >= 1:
+            raise np.linalg.LinAlgError("the readings are too few for this gain")
 
     def responses(self, knobs: Knobs) -> Responses:
         K, inputs_by_correction = self._regulator(*map(tuple, knobs[4:7]))

@@ -12,5 +12,8 @@ void ${name}_skip(${name}_state *s, long samples) {
         wave[1] = sine * before + cosine * wave[1];
       }
   }
-  for (int k = 0; k < DESIGNS; k++) keep_input(locals[k].tables, s->designs[k].vector);
+  for (int k = 0; k < DESIGNS; k++) {
+    IN_FORCE(t, locals[k].tables, s->designs[k].vector);
+    keep_input(t, s->designs[k].vector);
+  }
 }

@@ -35,6 +35,7 @@ _HERE = "_export/c"
 _LARGEST_STACK = 30_000  # reals; more work space than this is static
 # The kernel's code and its stack frames, as arm-none-eabi-gcc -Os builds them for a Cortex-M4F.
 _CODE_BYTES = {"double": 27_750, "single": 17_800}
+_FEATURE_BYTES = {"LEVELS": 2_500, "ADAPTATION": 1_400, "TOLERANCE": 600}  # in single precision
 _FRAME_BYTES = {"double": 4_700, "single": 2_100}
 _BYTES_PER_OPERATION = 8
 _NEEDS_DOUBLE = """#if (defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8) || \\
@@ -51,8 +52,9 @@ _STATIC_WORK = """\
 """
 _GLOBAL_FUNCTION = re.compile(r"^(?=(?:const )?(?:void|int|casadi_\w+|char)\*? \w+\()", re.M)
 _KERNEL = (
-    "curves.c", "qp.c", "kinked.c", "tariff.c", "trends.c", "supervision.c", "estimate.c",
-    "metric.c", "target.c", "newton.c", "plan.c", "actuation.c", "step.c", "schedule.c",
+    "curves.c", "levels.c", "qp.c", "kinked.c", "tariff.c", "trends.c", "observers.c",
+    "supervision.c", "adaptation.c", "estimate.c", "metric.c", "target.c", "newton.c",
+    "deviations.c", "switching.c", "plan.c", "actuation.c", "step.c", "schedule.c",
 )  # fmt: skip
 _QUIET = """#if defined(__GNUC__)
 #pragma GCC diagnostic ignored "-Wunused-parameter"
@@ -140,6 +142,7 @@ def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, previe
     state = sum(count * (4 if kind == "int" else width) for kind, count in members.values())
     ram = len(designs) * state + width * work + _FRAME_BYTES[precision]
     flash = constants.bytes + _CODE_BYTES[precision]
+    flash += sum(size * width // 4 for name, size in _FEATURE_BYTES.items() if features[name])
     flash += _BYTES_PER_OPERATION * sum(map(_operations, functions.values()))
 
     wanted = {"cycle": cycle is not None, "tariff": bill is not None, "preview": preview}
@@ -188,6 +191,10 @@ def _features(designs: list[LocalCode], cost: Cost, preview: bool) -> dict[str, 
         "CYCLE": designs[0].tables["at_repeated"] > designs[0].tables["at_cycle"],
         "PREVIEWS": preview,
         "TARIFFS": isinstance(cost, Bill),
+        "LEVELS": bool(designs[0].tables["switches"]),
+        "ADAPTATION": "adapts" in designs[0].tables,
+        "TOLERANCE": bool(designs[0].tables["tolerates"]),
+        "SLOW_SENSORS": any(design.tables["slow"] for design in designs),
     }
 
 
@@ -219,8 +226,9 @@ def _check(cost: Cost, name: str, precision: str, preview: bool, snapshot: Snaps
         cost = cost.smooth
         if not is_plain or design.settings.step_size or type(cost) is not QuadraticCost:
             raise ValueError(
-                "In C a Tariff adds to a QuadraticCost only, in a design with no schedule, curve "
-                "or `step_size`. Leave those out; `Behavior(record, curves=False)` fits no curve."
+                "In C a Tariff adds to a QuadraticCost only, in a design with no schedule, curve, "
+                "`adapt` or `step_size`. Leave those out; `Behavior(record, curves=False)` fits no "
+                "curve."
             )
     if type(cost) not in (QuadraticCost, CasadiCost):
         raise ValueError("C code cannot call a Python cost. Give a QuadraticCost or a CasadiCost.")

@@ -14,6 +14,18 @@ typedef struct {
 static const Local locals[DESIGNS] = {
   $designs};
 
+/* The curves in force are in the state, if the gains are followed. */
+#if WITH_ADAPTATION
+static const Tables *in_force(const Tables *t, const real *vector, Tables *own) {
+  *own = *t;
+  own->curves = vector + t->at_curves;
+  return own;
+}
+#define IN_FORCE(name, t, vector) Tables name##_copy; const Tables *name = in_force(t, vector, &name##_copy)
+#else
+#define IN_FORCE(name, t, vector) const Tables *name = t
+#endif
+
 #if !QUADRATIC
 static int expand_cost(const void *parameters, int signals, const real *z, int whole, real *expansion) {
   run_value(z, (const real *)parameters, expansion);
@@ -38,7 +50,7 @@ static int within_factor(real factor, const real *hessian, const real *gains) {
 /* Returns the step's bits. */
 static int advance_one(const Local *local, ${name}_design *s, const real *measured,
                        const real *parameters, const real *applied, real *work) {
-  const Tables *t = local->tables;
+  IN_FORCE(t, local->tables, s->vector);
   const Gains target = {local->target_table, s->target_active, s->target_factors, 0};
 #if PLANNER_SIZE
   Gains planner = {s->gains + 2 * SIGNALS * SIGNALS, s->plan_active, s->plan_factors, 0};
@@ -55,6 +67,7 @@ static int advance_one(const Local *local, ${name}_design *s, const real *measur
 #else
   const Cost cost = {expand_cost, parameters, CONSTANT_CURVATURE, 0};
   if (!estimate(t, s->vector, measured, applied, 0, work)) return STEP_REFUSED;
+  if (WITH_TOLERANCE) note_deviations(t, &cost, work);
   const int aimed = aim(t, &cost, target, 0, work), solved = aimed == AIM_SOLVED;
   if (aimed == AIM_REFUSED) return STEP_REFUSED;
 #if PLANNER_SIZE
@@ -99,6 +112,10 @@ static int advance(${name}_state *s, const real *measured, const real *parameter
   real u[INPUTS];
   Loop loops[DESIGNS];
   loops_of(s, work, loops);
+#if WITH_ADAPTATION
+  Tables own[DESIGNS];
+  for (int k = 0; k < DESIGNS; k++) loops[k].tables = in_force(loops[k].tables, loops[k].state, own + k);
+#endif
   const Blend blend = blend_at(loops[DESIGNS / 2], DESIGNS, points, SCHEDULED_BY, measured);
   const Loop first = loops[blend.first];
   int bits = 0;
@@ -193,12 +210,17 @@ static void rest_under(const Local *local, const real *input, int state_unknown,
   if (SUMS && t->input_qp.rows) keep_sums(t, v, least, most, input, v + t->at_input, work);
   int moved = 0;
   for (int i = 0; i < INPUTS; i++) {
+    if (levels_of(t, i)) {
+      const Range limits = {v[t->at_low + i], v[t->at_high + i]};
+      const real *level = level_of(t, i, nearest_level(t, i, limits, v[t->at_input + i], 0, UNBOUNDED, 0));
+      v[t->at_input + i] = clipped(v[t->at_input + i], level[LEVEL_LOW], level[LEVEL_HIGH]);
+    }
     moved |= v[t->at_input + i] != input[i];
     for (int k = 0; k < t->nodes; k++)
       v[t->at_plan + k * INPUTS + i] += straight_move(t, i, input[i], v[t->at_input + i]);
   }
   for (int i = 0; i < INPUTS && moved && t->supervised && !state_unknown; i++) { /* that is a move too */
-    v[t->at_baseline + i] = (linearised(t, i, input[i]) - t->detector.centre[i]) / t->detector.scale[i];
+    v[t->at_baseline + i] = (linearised(t, i, input[i]) - t->detector.observers.centre[i]) / t->detector.observers.scale[i];
     v[t->at_has_baseline + i] = 1;
   }
 #if WITH_CYCLE
@@ -268,6 +290,18 @@ int ${name}_broken_limits(const ${name}_state *s, int signal) {
   const Tables *t = locals[k].tables;
   const real excess = s->designs[k].vector[t->at_excess + signal] / t->scale[signal];
   return excess < -AT_LIMIT ? SIDE_LOW : excess > AT_LIMIT ? SIDE_HIGH : 0;
+}
+
+real ${name}_gain_ratio(const ${name}_state *s, int input) {
+  if (!WITH_ADAPTATION || input < 0 || input >= INPUTS) return 1;
+  const int k = leading(s);
+  return s->designs[k].vector[locals[k].tables->at_gain_ratio + input];
+}
+
+int ${name}_at_range_end(const ${name}_state *s) {
+  const int k = WITH_ADAPTATION ? leading(s) : 0;
+  const real *ends = s->designs[k].vector + locals[k].tables->at_at_range_end;
+  return WITH_ADAPTATION && dot(INPUTS, ends, ends) != 0;
 }
 
 int ${name}_status(const ${name}_state *s) {

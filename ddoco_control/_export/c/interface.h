@@ -36,7 +36,7 @@ enum {
   ${NAME}_REFUSED = 2
 };
 
-enum { ${NAME}_STATUS_OK = 0, ${NAME}_STATUS_SENSOR_LOST = 1, ${NAME}_STATUS_MISMATCH = 2 };
+enum { ${NAME}_STATUS_OK = 0, ${NAME}_STATUS_SENSOR_LOST = 1, ${NAME}_STATUS_MISMATCH = 2, ${NAME}_STATUS_OFF_TARGET = 3 };
 
 enum { ${NAME}_LIMIT_LOW = 1, ${NAME}_LIMIT_HIGH = 2, ${NAME}_LIMIT_RATE = 4 };
 
@@ -77,6 +77,10 @@ ${NAME}_API int ${name}_set_limits(${name}_state *s, const $real *low, const $re
  * constraints: the LIMIT bits of its limits that are active, and of those that the target gives up. */
 ${NAME}_API int ${name}_active_limits(const ${name}_state *s, int signal);
 ${NAME}_API int ${name}_broken_limits(const ${name}_state *s, int signal);
+
+/* With `adapt`: an input's present gain over the record's, and whether any has reached the end of its range. */
+${NAME}_API $real ${name}_gain_ratio(const ${name}_state *s, int input);
+${NAME}_API int ${name}_at_range_end(const ${name}_state *s);
 
 /* One of the STATUS codes. */
 ${NAME}_API int ${name}_status(const ${name}_state *s);

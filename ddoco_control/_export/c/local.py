@@ -57,8 +57,7 @@ class LocalCode:
         self._add_gains(cost)
         self._add_rest()
 
-        makes_gains = type(cost) is not QuadraticCost or bool(design.prediction.curves)
-        self.work_size = packing.work_size(self.tables, makes_gains)
+        self.work_size = _work_size(self.tables, type(cost) is not QuadraticCost)
         self.planner_size = self.planner_gains.numel_out(0) if self.planner_gains else 0
         self.members: Members = {"vector": ("real", self.tables["size"])}
         self._add_members("target", self.tables, "target_qp")
@@ -106,16 +105,21 @@ class LocalCode:
         named = limits and Limits(constraints=without_sides(limits.constraints))  # for the layout
         free = self._design.in_service(limits=limits_of(named, self._design.record), manual=None)
         prediction = free.prediction
+
+        def rest_vector(u: Array) -> Array:
+            state = self._design.with_bounds(at_rest(free, u))
+            return state.vector[: self._design.layout.spans.low.start]
+
         m = prediction.m
         origin = prediction.origin[:m]
         scale = prediction.scale[:m]
-        vector = at_rest(free, origin).vector[: free.layout.spans.low.start]
+        vector = rest_vector(origin)
         columns = np.zeros((len(vector), m))
         may_rest = np.zeros(m, np.intc)
         for j, move in enumerate(np.diag(scale)):
             u = prediction.curves.in_user_units(origin + move)
             with suppress(ValueError):  # an integrator under a stabilizer
-                columns[:, j] = (at_rest(free, u).vector[: len(vector)] - vector) / scale[j]
+                columns[:, j] = (rest_vector(u) - vector) / scale[j]
                 may_rest[j] = 1
         constants = self._constants
         constants.array(f"rest_vector{self._suffix}", vector)
@@ -135,7 +139,7 @@ class LocalCode:
         constants.structure("Tables", "preview_tables", tables)
         constants.array("preview_table", planner_matrices(algorithm, planner.gains(hessian)))
         self._add_members("preview", tables, "plan_qp")
-        return packing.work_size(tables, bool(tables["curved"]))
+        return _work_size(tables, False)
 
     def add_tariff(self, bill: Bill) -> int:
         """The same for a tariff, under which the design's own tables are a preview's."""
@@ -164,6 +168,10 @@ class LocalCode:
         self.members |= dict.fromkeys(("buy", "sell", "peak_paid"), ("real", len(bill.buy)))
         self.members["plan_factors"] = ("real", 1)
         return self.work_size + BILL_ARRAYS * self.tables["span"]
+
+
+def _work_size(tables: Fields, is_symbolic: bool) -> int:
+    return packing.work_size(tables, bool(is_symbolic or tables["curved"] or tables["tolerates"]))
 
 
 def _pulls_in_single(design: Design, bill: Bill, unit: float) -> tuple[float, float]:

@@ -33,8 +33,8 @@ int ${name}_step_supplied(${name}_state *s, const real *measured, const real *pa
   static const ${name}_supply no_supply = {0, 0, 0, 0};
   preview = preview ? preview : &no_preview;
   supply = supply ? supply : &no_supply;
-  const Tables *t = &preview_tables;
   ${name}_design *own = s->designs;
+  IN_FORCE(t, &preview_tables, own->vector);
   WORK real work[PREVIEW_WORK_SIZE], targets[SIGNALS * DEPTH], linear[SIGNALS * DEPTH];
   WORK real known[DISTURBANCES * DEPTH + 1], low[SIGNALS * DEPTH], high[SIGNALS * DEPTH];
   real present[DISTURBANCES + 1], last[SIGNALS];

@@ -121,14 +121,17 @@ EXPORT Status NAMED(fmi2SetReal)(Unit *unit, const unsigned *which, size_t count
 static Status take_sample(Unit *unit) {
   static const char *const statuses[] = {
       "The status is 'ok' again.", "The status is 'sensor lost'. Check the inputs for NaN.",
-      "The status is 'mismatch': the plant no longer answers as it was recorded."};
+      "The status is 'mismatch': the plant no longer answers as it was recorded.",
+      "The status is 'off target': an output has stayed far from its setpoint."};
   controller_state *s = &unit->memory.controller;
   double *values = unit->memory.values;
-  const int before = controller_status(s);
+  const int before = controller_status(s), was_at_end = controller_at_range_end(s);
   const int code = controller_step(s, values, values + CONTROLLER_MEASURED, values + GIVEN);
   if (code == CONTROLLER_REFUSED)
     return say(unit, FMI_ERROR, "The step was refused: an input is infinite, a parameter is NaN, or the loop has diverged.");
   if (code) return say(unit, FMI_WARNING, "The QP solver failed, so the last feasible plan is followed.");
+  if (controller_at_range_end(s) > was_at_end && controller_status(s) == before)
+    return say(unit, FMI_WARNING, "A gain has reached the end of its range, and is followed no further.");
   return controller_status(s) == before ? FMI_OK : say(unit, FMI_WARNING, statuses[controller_status(s)]);
 }
 

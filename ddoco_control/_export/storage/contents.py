@@ -23,6 +23,8 @@ from ..._step.schedule import Schedule
 from .migration import named_anew
 from .soundness import check_controller, check_design, sound_state
 
+_BY_INPUT = "levels", "dwell"
+
 
 def plain_controller(snapshot: Snapshot) -> tuple[dict[str, Any], Groups]:
     """Each design's groups begin with its number. Only a schedule's have a fit of their own."""
@@ -66,6 +68,8 @@ def _design(identified: Identification, values: dict[str, Any], saved: dict[str,
         values["limits"]["constraints"] = {
             name: _constraint(identified.records[0], *parts) for name, *parts in listed
         }
+    for name in _BY_INPUT if values["limits"] else ():
+        values["limits"][name] = dict(values["limits"].get(name) or ())
     for name, value in values.items():
         if isinstance(value, dict):
             values[name] = TABLE[name]["type"](**value)
@@ -104,9 +108,10 @@ def _spread(value: Any, arrays: dict[str, Array], path: str = "") -> Any:
     if isinstance(value, np.ndarray):
         arrays[path] = value
         return {"array": path}
-    if isinstance(value, Limits) and value.constraints:  # a user's names cannot serve as keys
-        listed = [[name, *_parts(one)] for name, one in value.constraints.items()]
-        value = vars(value) | {"constraints": listed}
+    if isinstance(value, Limits):  # a user's names cannot serve as keys
+        listed = [[name, *_parts(one)] for name, one in (value.constraints or {}).items()]
+        pairs = {name: list((getattr(value, name) or {}).items()) for name in _BY_INPUT}
+        value = vars(value) | {"constraints": listed or None} | pairs
     if is_dataclass(value):
         value = {entry.name: getattr(value, entry.name) for entry in fields(value)}
     elif hasattr(value, "_asdict"):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._base.checks import MAX_HANKEL_ROWS, RUNAWAY, Array, number
+from ..._base.constants import KNOTS
 from ..._design.design import Design, FeedbackGains
 from ..._design.options import Settings
 from ..._model.identification import Identification
@@ -41,6 +42,8 @@ def check_design(identified: Identification, settings: Settings, gains: Feedback
         check_shape("observer", gains.tuning.observer, (model.order + model.p, model.p))
         if gains.tuning.offset_free is not None:
             check_shape("load model", gains.tuning.offset_free, (model.p,))
+        if gains.tuning.reading_weights is not None:
+            check_shape("weights of the readings", gains.tuning.reading_weights, (model.p,))
         number(gains.tuning.target_rate, "target_rate", most=1.0)
         number(gains.tuning.response_time, "response_time")
     for bandwidth in gains.bandwidths or ():
@@ -80,6 +83,13 @@ def sound_state(design: Design, parts: dict[str, Array]) -> State:
         or state.status[0] not in range(len(STATUSES))
     ):
         raise ValueError("its state is out of range")
+    if (ranges := design.settings.adapt) is not None:
+        slopes = state.curves.reshape(-1, 3, KNOTS)[:, 2]
+        if (state.gain_ratio != state.gain_ratio.clip(*ranges)).any() or (slopes <= 0).any():
+            raise ValueError("its gains are out of range")
+    for own in design.levels:
+        if state.level[own.input] not in range(-1, len(own.low)):
+            raise ValueError("its levels are out of range")
     if design.detector:
         kind, signal, _ = state.fault
         count = len(state.pending if kind in (Fault.DEAD, Fault.REVERSED) else state.noise)

@@ -9,8 +9,8 @@ from ..._base.checks import Array
 from ..._data.experiments import known_spans
 from ..._data.record import Record, labels_of, stacked
 from ..._model.identification import Outlier
+from ..._model.readings import repeats
 from . import outliers
-from .loggers import repeats
 from .rounding import resolution
 
 _FEWEST_IN_A_PIECE = 4  # fewer readings are used up by their own initial state

@@ -36,7 +36,8 @@ STAGE void keep_sums(const Tables *t, const real *s, const real *least, const re
 static void allow(const Tables *t, const real *s, const Outlook *outlook, const real *before, real *u, real *work) {
   real *least = ARRAY(Z_HAT), *most = least + t->m;
   for (int i = 0; i < t->m; i++) {
-    const Range range = reach_of(t, s, outlook, i, before[i]);
+    Range range = reach_of(t, s, outlook, i, before[i]);
+    if (levels_of(t, i)) range = narrowed(t, s, i, range, u[i], before[i]);
     u[i] = clipped(u[i], least[i] = range.low, most[i] = range.high);
   }
   if (WITH_SUMS && t->input_qp.rows) keep_sums(t, s, least, most, before, u, work);
@@ -49,7 +50,7 @@ static real onto_limit(Range range, real near, real u) {
 
 /* Take the plan's first input, the fallback, or a step on the way back from it. */
 static void apply(const Tables *t, real *s, const Outlook *outlook, const real *before, real *wanted, real *work) {
-  const int falls_back = t->falls_back && s[t->at_status] != STATUS_OK;
+  const int falls_back = t->falls_back && calls_for_fallback(s[t->at_status]);
   real *ramp = s + t->at_ramp, *u = s + t->at_input;
   for (int i = 0; i < t->m; i++) {
     const Range range = stated_limits(t, s, outlook, i, 0);
@@ -73,6 +74,7 @@ static void apply(const Tables *t, real *s, const Outlook *outlook, const real *
 STAGE int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook, real *state,
                 real *work) {
   real *s = ARRAY(NEXT), *wanted = ARRAY(MOVE), *before = ARRAY(KEPT);
+  if (is_off_target(t, s, state, work) && s[t->at_status] == STATUS_OK) s[t->at_status] = STATUS_OFF_TARGET;
   int bits = solved && steer(t, gains, outlook, work) ? 0 : STEP_SOLVER_FAILED;
   multiply(t->m, &t->input, s, wanted);
   if (!all_below(t->m, wanted, RUNAWAY)) return STEP_REFUSED;
@@ -91,6 +93,8 @@ STAGE int plan(const Tables *t, Gains gains, int solved, const Outlook *outlook,
   }
   if (s[t->at_status] != state[t->at_status]) bits |= STEP_STATUS_CHANGED;
   if (s[t->at_divergence + 1] > state[t->at_divergence + 1]) bits |= STEP_CANNOT_HOLD;
+  for (int j = 0; WITH_ADAPTATION && t->adapts && j < t->m; j++)
+    if (s[t->at_at_range_end + j] > state[t->at_at_range_end + j]) bits |= STEP_AT_RANGE_END;
   copy(t->size, s, state);
   return bits;
 }

@@ -12,9 +12,10 @@ static void overrule(const Tables *t, real *s, const real *u) {
     real *plan = s + t->at_plan + i;
     const real difference = straight_move(t, i, s[t->at_input + i], u[i]);
     plan[0] += difference;
-    if (magnitude(difference) > OVERRULED)
-      for (int k = 1; k < t->nodes; k++) plan[k * t->m] = plan[0];
     s[t->at_input + i] = u[i];
+    if (!(magnitude(difference) > OVERRULED)) continue;
+    for (int k = 1; k < t->nodes; k++) plan[k * t->m] = plan[0];
+    if (t->supervised) clear(t->p, s + t->at_stranded);
   }
 }
 
@@ -53,17 +54,28 @@ static int is_usable(const Tables *t, const real *given, const real *applied) {
   return !applied || all_below(t->m, applied, RUNAWAY);
 }
 
+/* Take an analyser's repeat of its last value for no reading, and mark it after the readings. */
+static void screen_repeat(const Tables *t, real *s, int i, real *measured) {
+  real *last = s + t->at_last_logged + i;
+  const int repeated = measured[i] == *last && s[t->at_unseen + i] == 0 && s[t->at_stale + i] < t->stands[i];
+  measured[t->p + t->q + i] = (real)repeated;
+  if (repeated) measured[i] = NAN;
+  else if (!isnan(measured[i])) *last = measured[i];
+}
+
 /* The noise estimate and the alpha-step, on the state s. Leaves the linearised readings in SHIFT. */
 STAGE void take_readings(const Tables *t, real *s, const real *given, const Outlook *outlook,
                           real *work) {
-  const int m = t->m, p = t->p;
+  const int m = t->m, p = t->p, slow = WITH_SLOW_SENSORS && t->slow;
   real *found = ARRAY(TRIAL), *measured = ARRAY(SHIFT);
   int lost = 0, starting = 0;
+  if (WITH_LEVELS && t->switches) note_switches(t, s);
   for (int i = 0; i < p + t->q; i++) {
     const real origin = i < p ? t->origin[m + i] : t->disturbance_origin[i - p];
     const real scale = i < p ? t->scale[m + i] : t->disturbance_scale[i - p];
     measured[i] = i < p ? linearised(t, m + i, given[i]) : given[i];
     if (magnitude(measured[i] - origin) > ABSURD * (scale + magnitude(s[t->at_readings + i] - origin))) measured[i] = NAN;
+    if (slow && i < p) screen_repeat(t, s, i, measured);
     if (isnan(measured[i])) lost = 1;
     else s[t->at_readings + i] = measured[i];
     starting |= s[t->at_unseen + i] != 0;
@@ -81,12 +93,19 @@ STAGE void take_readings(const Tables *t, real *s, const real *given, const Outl
   }
   multiply(p, &t->output, s, found);
   for (int i = 0; i < p; i++) s[t->at_noise + i] = s[t->at_readings + i] - found[i];
-  if (lost) {
+  if (lost || slow) {
     multiply(p, &t->expected_noise, s, found);
     for (int i = 0; i < p; i++)
       if (isnan(measured[i])) s[t->at_noise + i] = found[i];
   }
+  for (int i = 0; i < p && slow; i++) { /* an innovation counts for the samples that had none */
+    real *noise = s + t->at_noise + i, *stale = s + t->at_stale + i;
+    ARRAY(SPARE)[i] = *noise;
+    *noise += smaller(*stale, t->weights[i] - 1) * (*noise - found[i]);
+    *stale = isnan(measured[i]) ? smaller(*stale + 1, LONGEST_GAP) : 0;
+  }
   multiply(t->advanced, &t->advance, s, found);
+  if (slow) copy(p, ARRAY(SPARE), s + t->at_noise);
   copy(t->advanced, found, s);
   for (int i = t->at_plan; i < t->at_plan + m * (t->nodes - 1); i++) s[i] = s[i + m];
   if (t->q) forecast(t, s, measured, outlook);
@@ -99,7 +118,9 @@ STAGE int estimate(const Tables *t, const real *state, const real *given, const 
   if (!is_usable(t, given, applied)) return 0;
   copy(t->size, state, s);
   if (applied) overrule(t, s, applied);
+  if (WITH_ADAPTATION && t->adapts) multiply(t->m, &t->adaptation.planned, s, ARRAY(MOVE));
   take_readings(t, s, given, outlook, work);
+  if (WITH_ADAPTATION && t->adapts) adapt(t, s, ARRAY(MOVE), ARRAY(SHIFT), work);
   multiply(t->m + t->p, &t->z_hat, s, ARRAY(Z_HAT));
   supervise(t, s, ARRAY(SHIFT), work);
   return 1;

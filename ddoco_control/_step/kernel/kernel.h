@@ -9,10 +9,14 @@
 #define WITH_STORES 1
 #define WITH_PREVIEWS 1
 #define WITH_TARIFFS 1
+#define WITH_LEVELS 1
+#define WITH_ADAPTATION 1
+#define WITH_TOLERANCE 1
+#define WITH_SLOW_SENSORS 1
 #endif
 
 /* What a step reports, as bits. */
-enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2, STEP_STATUS_CHANGED = 4, STEP_CANNOT_HOLD = 8 };
+enum { STEP_SOLVER_FAILED = 1, STEP_REFUSED = 2, STEP_STATUS_CHANGED = 4, STEP_CANNOT_HOLD = 8, STEP_AT_RANGE_END = 16 };
 
 /* How a signal's limits hold it back, as bits. */
 enum { SIDE_LOW = 1, SIDE_HIGH = 2, SIDE_RATE = 4 };
@@ -26,12 +30,24 @@ typedef struct {
 } Shape;
 
 typedef struct {
-  Sparse innovate, observe;
-  const real *centre, *scale;
+  int states;
+  Sparse innovate, advance;
+  const real *centre, *scale, *smoothing;
+} Observers;
+
+typedef struct {
+  Observers observers;
   const real *sizes; /* `significant`, `least_change`; each `least_swing`; each `least_missed_move` */
 } FaultDetector;
 
-enum { DOMINANT_TIME, TIMEOUT };
+typedef struct {
+  Observers observers;
+  Sparse planned;
+  const real *curves; /* of the record; those in force are in the state */
+  const real *sizes;  /* `rate`, `noise`, and each input's range */
+} Adaptation;
+
+enum { DOMINANT_TIME, TIMEOUTS };
 enum { NO_FALLBACK, HOLD, FALL_BACK };
 
 /* All that a design fixes. The names are those of the Python classes. */
@@ -48,8 +64,10 @@ typedef struct {
   int tightens, curved; /* the latter is the number of curves */
   int limited_inputs, rated_inputs, soft_signals;
   int eases, reprieve; /* what the plan does about a limit that the target gives up */
+  int switches, adapts, tolerates, slow; /* whether it has levels, `adapt`, a `tolerance`, a slow sensor */
   int STATE_OFFSETS; /* where each part of the state begins: `at_plan`, and so on */
   FaultDetector detector;
+  Adaptation adaptation;
   Shape target_qp, plan_qp, input_qp;
   Sparse output, expected_noise, advance, z_hat, offsets, input, residual, values, growth;
   Sparse first_at_rest, first_anywhere, first_disturbance;
@@ -58,6 +76,10 @@ typedef struct {
   const real *soft_targets; /* the target's QP in all but its hard form, which is among the Gains */
   const real *of_sums, *target_rows; /* both stored by rows */
   const real *input_forms;           /* the QP that holds the input to the `hard_sums` */
+  const real *far_band, *tolerance;
+  const real *stands, *weights; /* of the slow sensors */
+  const real *levels;           /* the low end, the high end and the dwell time of each */
+  const int *first_levels;      /* of each input, and then their count */
   const int *hard_sums;
   const int *node_samples; /* and then `depth` */
   const int *curve_of; /* for each signal of z: 0, or its curve's number, from 1 */

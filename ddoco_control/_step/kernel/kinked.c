@@ -63,3 +63,14 @@ STAGE int kinked_change(const Tables *t, const Bill *bill, const Kinked *qp, Gai
   }
   return 1;
 }
+
+/* The cost of the last answer in the first form, but for a constant. By its optimality that needs no Hessian. */
+static real kinked_cost(const Tables *t, const Bill *bill, const Kinked *qp, Gains gains, real *work) {
+  const ActiveSet set = active_set(qp->shape, gains, 0);
+  const real *lows = ARRAY(LOW) + qp->shape.rows - qp->kinks;
+  real cost = dot(qp->shape.unknowns, OWN(PULL), OWN(POINT));
+  for (int k = 0; k < *set.count; k++)
+    cost += set.force[k] * gains.matrices[row_of(set, k)] * bound_of(set, k, ARRAY(LOW), ARRAY(HIGH));
+  for (int j = 0; j < qp->kinks; j++) cost -= isinf(lows[j]) ? 0 : 2 * OWN(JUMPS)[j] * lows[j];
+  return cost;
+}

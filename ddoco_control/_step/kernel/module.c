@@ -4,15 +4,20 @@
 #include "kernel.h"
 
 #include "curves.c"
+#include "levels.c"
 #include "qp.c"
 #include "kinked.c"
 #include "tariff.c"
 #include "trends.c"
+#include "observers.c"
 #include "supervision.c"
+#include "adaptation.c"
 #include "estimate.c"
 #include "metric.c"
 #include "target.c"
 #include "newton.c"
+#include "deviations.c"
+#include "switching.c"
 #include "plan.c"
 #include "actuation.c"
 #include "step.c"
@@ -74,6 +79,9 @@ typedef struct {
       FIELD(tariff.name.shape.firsts), FIELD(tariff.name.kinks), FIELD(tariff.name.pulls), \
       FIELD(bill.name.matrices), FIELD(bill.name.active), FIELD(bill.name.factors)
 #define SPARSE(name) TABLE(name.count), TABLE(name.blocks), TABLE(name.values)
+#define OBSERVERS(name) \
+  TABLE(name.observers.states), SPARSE(name.observers.innovate), SPARSE(name.observers.advance), \
+      TABLE(name.observers.centre), TABLE(name.observers.scale), TABLE(name.observers.smoothing), TABLE(name.sizes)
 #define PART(name, size) TABLE(at_##name),
 
 static const Field fields[] = {
@@ -82,8 +90,10 @@ static const Field fields[] = {
     TABLE(multipliers), TABLE(coasts), TABLE(supervised), TABLE(falls_back), TABLE(modes), TABLE(tightens),
     TABLE(curved), TABLE(limited_inputs), TABLE(rated_inputs), TABLE(soft_signals), TABLE(eases), TABLE(reprieve),
     STATE_PARTS
-    SPARSE(detector.innovate), SPARSE(detector.observe), TABLE(detector.centre),
-    TABLE(detector.scale), TABLE(detector.sizes), SHAPE(target_qp), SHAPE(plan_qp),
+    TABLE(switches), TABLE(adapts), TABLE(tolerates), TABLE(slow), TABLE(far_band), TABLE(tolerance),
+    TABLE(stands), TABLE(weights), TABLE(levels), TABLE(first_levels),
+    OBSERVERS(detector), OBSERVERS(adaptation), SPARSE(adaptation.planned), TABLE(adaptation.curves),
+    SHAPE(target_qp), SHAPE(plan_qp),
     SPARSE(output), SPARSE(expected_noise), SPARSE(advance), SPARSE(z_hat), SPARSE(offsets),
     SPARSE(input), SPARSE(residual), SPARSE(values), SPARSE(growth), SPARSE(first_at_rest),
     SPARSE(first_anywhere), SPARSE(first_disturbance),
@@ -183,6 +193,7 @@ STAGE int run_step(Kernel *k, const real *applied) {
   const int symbolic = k->way == CASADI;
   const Cost cost = {symbolic ? expand_casadi : expand_diagonal, k, !symbolic || k->casadi.quadratic, 1};
   if (!estimate(t, k->state, k->measured, applied, NULL, work)) return STEP_REFUSED;
+  if (t->tolerates) note_deviations(t, &cost, work);
   const int aimed = aim(t, &cost, k->target, NULL, work);
   if (aimed != AIM_SOLVED || !is_fresh(k, EXPANSION + 1 + t->m + t->p)) return NOT_TAKEN;
   return plan(t, k->planner, 1, NULL, k->state, work);

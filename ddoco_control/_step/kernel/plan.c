@@ -22,6 +22,7 @@ static void plan_range(const Tables *t, const Outlook *outlook, int strict, real
   const int *signal = t->plan_signals;
   multiply(t->plan_qp.rows, &t->values, s, ARRAY(VALUES));
   if (t->plan_qp.direct) add(t->plan_qp.unknowns, 1, s + t->at_plan, ARRAY(VALUES));
+  if (WITH_LEVELS && t->switches) copy(t->plan_qp.rows, values, SAVED(VALUES));
   for (int group = 0, first = 0; group < 3; group++) {
     const int count = counts[group], depth = t->nodes - (group == 1);
     for (int j = 0; j < count; j++) {
@@ -104,6 +105,14 @@ static real plan_excess(const Tables *t, const Outlook *outlook, int given_up, r
   return sum;
 }
 
+/* Add to the plan its best change within LOW and HIGH, in one form of the QP. Returns 0 if there is none. */
+static int solve_plan(const Tables *t, Gains gains, const Bill *bill, int form, real *work) {
+  if (WITH_TARIFFS && bill) return cheapest_plan(t, bill, form, work);
+  const real *matrices = gains.matrices + t->m * t->nodes * t->residuals + form * form_size(t->plan_qp);
+  return change_within(t, t->plan_qp, matrices, active_set(t->plan_qp, gains, form), ARRAY(RESIDUAL),
+                       form + 1 < t->plan_qp.forms, ARRAY(NEXT) + t->at_plan, work);
+}
+
 /* Add the closed form to the base plan, and then the QP's change: see conflicts.py. In a `conflict`,
  * the first `strict` nodes keep their limits all the same. Returns 0 if the QP fails. */
 STAGE int replan(const Tables *t, Gains gains, const Outlook *outlook, int conflict, int strict, real *work) {
@@ -117,6 +126,7 @@ STAGE int replan(const Tables *t, Gains gains, const Outlook *outlook, int confl
   if (!t->plan_qp.rows) return 1;
   plan_range(t, outlook, conflict && !t->reprieve && t->previewed ? t->nodes : strict, work);
   if (conflict && !t->reprieve) widen(t, TO_TARGET, work);
+  if (WITH_LEVELS && t->switches) choose_levels(t, gains, bill, work);
   if (!bill && feasible(t->plan_qp.rows, ARRAY(LOW), ARRAY(HIGH))) return 1;
   const int forms = t->plan_qp.forms, tries = forms + (t->soft_signals && !strict ? 2 : 0);
   for (int k = 0; k < tries; k++) {
@@ -124,10 +134,8 @@ STAGE int replan(const Tables *t, Gains gains, const Outlook *outlook, int confl
     const real *matrices = gains.matrices + size * t->residuals + (bill ? 0 : form * form_size(t->plan_qp));
     if (k >= forms) widen(t, k > forms ? TO_ANY : TO_KEPT, work);
     const ActiveSet set = bill ? active_set(bill->tariff->plan.shape, bill->plan, form) : active_set(t->plan_qp, gains, form);
-    if (WITH_PREVIEWS && t->previewed && !bill) move_on(t, matrices + t->plan_qp.rows, set, ARRAY(SPARE));
-    if (!(bill ? cheapest_plan(t, bill, form, work)
-               : change_within(t, t->plan_qp, matrices, set, ARRAY(RESIDUAL), k + 1 < forms, plan, work)))
-      continue;
+    if (WITH_PREVIEWS && t->previewed && !bill && !t->switches) move_on(t, matrices + t->plan_qp.rows, set, ARRAY(SPARE));
+    if (!solve_plan(t, gains, bill, form, work)) continue;
     note_active(t, set, s);
     return 1;
   }

@@ -38,6 +38,8 @@ static void coast(Loop loop, const real *measured, const real *applied) {
   s[t->at_status] = has_lost_a_sensor(t, s, ARRAY(SHIFT)) ? STATUS_SENSOR_LOST : STATUS_OK;
   if (t->supervised && s[t->at_has_baseline] != 0) clear(t->at_low - t->at_observed, s + t->at_observed);
   s[t->at_divergence] = s[t->at_divergence + 1] = s[t->at_ramp] = 0;
+  if (t->supervised) clear(t->p, s + t->at_stranded);
+  if (t->tolerates) clear(t->p, s + t->at_deviating);
   clear(t->m + t->p, s + t->at_drift);
   clear(t->m + t->p + t->sums, s + t->at_excess);
   clear(t->m + t->p + t->sums, s + t->at_active);
@@ -52,7 +54,7 @@ static int worst_of(int count, const Loop *loops) {
   int worst = 0;
   for (int k = 1; k < count; k++) {
     const int status = status_of(loops[k]), known = status_of(loops[worst]);
-    if (known != STATUS_SENSOR_LOST && (status == STATUS_SENSOR_LOST || status > known)) worst = k;
+    if (status != STATUS_OK && (known == STATUS_OK || status < known)) worst = k;
   }
   return worst;
 }
@@ -64,11 +66,12 @@ static void finish_blend(int count, const Loop *loops, Blend blend, const real *
     if (k != blend.first && k != blend.last) coast(loops[k], measured, applied);
   const Loop first = loops[blend.first], last = loops[blend.last];
   const int worst = worst_of(count, loops), in_use = worst == blend.first || worst == blend.last;
-  if (first.tables->falls_back && in_use && status_of(loops[worst]) != STATUS_OK)
+  if (first.tables->switches) blend.share = (real)(2 * blend.share > 1); /* no blend of two levels is one */
+  if (first.tables->falls_back && in_use && calls_for_fallback((real)status_of(loops[worst])))
     blend.share = (real)(worst == blend.last);
   for (int i = 0; i < first.tables->m; i++) {
     const real one = first.state[first.tables->at_input + i], other = last.state[last.tables->at_input + i];
-    u[i] = clipped(one + blend.share * (other - one), smaller(one, other), larger(one, other));
+    u[i] = blend.share == 1 ? other : clipped(one + blend.share * (other - one), smaller(one, other), larger(one, other));
   }
   for (int k = 0; k < count; k++) overrule(loops[k].tables, loops[k].state, u);
 }

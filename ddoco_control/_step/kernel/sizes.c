@@ -56,6 +56,8 @@ static int lie_within(int count, const int parts[][2], int size) {
 static int state_fits(const Tables *t) {
   const int m = t->m, p = t->p, q = t->q, sums = t->sums, depth = t->depth, nodes = t->nodes;
   const int supervised = t->supervised != 0, suspects = suspects_of(t);
+  const int switches = t->switches != 0, adapts = t->adapts != 0, tolerates = t->tolerates != 0;
+  const int slow = t->slow != 0, curved = t->curved;
   const int standstill = sizeof(Standstill) / sizeof(real), swing = sizeof(Swings) / sizeof(real);
 #define PART(name, size) {t->at_##name, size},
   const int parts[][2] = {STATE_PARTS};
@@ -64,13 +66,47 @@ static int state_fits(const Tables *t) {
          t->advanced <= t->at_input && t->at_input <= t->span;
 }
 
+/* `room` is that of their `Watch` in the state. */
+static int observers_fit(const Kernel *k, const char *owner, const Observers *v, int room) {
+  const Tables *t = &k->tables;
+  const char *members[] = {"innovate", "advance", "centre", "scale", "smoothing"};
+  char names[5][48];
+  for (int i = 0; i < 5; i++) snprintf(names[i], sizeof *names, "%s.observers.%s", owner, members[i]);
+  return v->states >= 0 && v->states < t->span && BASELINE(v) <= t->span && SMOOTHED(v) + SHARES <= room &&
+         has_matrix(k, names[0], &v->innovate, SHARES, BASELINE(v)) &&
+         has_matrix(k, names[1], &v->advance, v->states, BASELINE(v)) && has_reals(k, names[2], SIGNALS_WATCHED) &&
+         has_reals(k, names[3], SIGNALS_WATCHED) && has_reals(k, names[4], 1);
+}
+
 static int detector_fits(const Kernel *k) {
   const Tables *t = &k->tables;
-  const int p = t->p, signals = t->m + t->q + p, known = t->at_baseline - t->at_observed;
-  return known <= t->span && has_reals(k, "detector.centre", signals) &&
-         has_reals(k, "detector.scale", signals) && has_reals(k, "detector.sizes", 2 + 2 * p) &&
-         has_matrix(k, "detector.innovate", &t->detector.innovate, (t->m + 1) * p, known) &&
-         has_matrix(k, "detector.observe", &t->detector.observe, t->at_innovations - t->at_observers, known);
+  return observers_fit(k, "detector", &t->detector.observers, t->at_mean_squares - t->at_observed) &&
+         has_reals(k, "detector.sizes", 2 + 2 * t->p) && has_reals(k, "far_band", 1 + t->p);
+}
+
+static int adaptation_fits(const Kernel *k) {
+  const Tables *t = &k->tables;
+  return t->curved >= t->m && has_reals(k, "adaptation.curves", 3 * KNOTS * t->m) &&
+         observers_fit(k, "adaptation", &t->adaptation.observers, (t->at_gain_products - t->at_gain_observers) / 2) &&
+         has_reals(k, "adaptation.sizes", GAIN_RANGES + 2 * t->m) &&
+         has_matrix(k, "adaptation.planned", &t->adaptation.planned, t->m, t->at_input);
+}
+
+static int levels_fit(const Kernel *k) {
+  const Tables *t = &k->tables;
+  if (!has_indices(k, "first_levels", t->first_levels, t->m + 1, (int)length_of(k, "levels", "", NPY_DOUBLE) / LEVEL_SIZE + 1))
+    return 0;
+  for (int j = 0; j < t->m; j++)
+    if (levels_of(t, j) < 0) return 0;
+  return t->limited_inputs && t->nodes > 1 && t->plan_qp.forms == 1 && 2 * (t->plan_qp.rows + 1) <= t->span &&
+         2 * t->at_input <= t->span;
+}
+
+static int equipment_fits(const Kernel *k) {
+  const Tables *t = &k->tables;
+  return (!t->adapts || adaptation_fits(k)) && (!t->switches || levels_fit(k)) &&
+         (!t->tolerates || has_reals(k, "tolerance", 1 + t->p)) &&
+         (!t->slow || (has_reals(k, "stands", t->p) && has_reals(k, "weights", t->p) && 2 * t->p + t->q <= t->span));
 }
 
 static int qps_fit(const Kernel *k) {
@@ -129,7 +165,7 @@ static int maps_fit(const Kernel *k) {
          has_matrix(k, "first_disturbance", &t->first_disturbance, linear, t->q) &&
          has_reals(k, "origin", signals) && has_reals(k, "scale", signals) &&
          has_reals(k, "disturbance_origin", t->q) && has_reals(k, "disturbance_scale", t->q) &&
-         has_reals(k, "basis", signals * t->m) && has_reals(k, "times", 2) &&
+         has_reals(k, "basis", signals * t->m) && has_reals(k, "times", TIMEOUTS + t->p + t->q) &&
          has_reals(k, "projection", t->projects ? signals * t->m : 0) &&
          has_reals(k, "fallback", t->falls_back && t->falls_back != HOLD ? t->m : 0) &&
          has_reals(k, "reach", t->modes * t->m) &&
@@ -173,7 +209,8 @@ static int tables_fit(const Kernel *k) {
          has_indices(k, "node_samples", t->node_samples, t->nodes, t->depth) &&
          has_indices(k, "node_samples", t->node_samples, t->nodes + 1, t->depth + 1) &&
          (t->previewed == 0 || t->previewed == (t->m + t->p) * t->depth + t->m) && state_fits(t) &&
-         qps_fit(k) && maps_fit(k) && curves_fit(k) && buffers_fit(k) && (!t->supervised || detector_fits(k));
+         qps_fit(k) && maps_fit(k) && curves_fit(k) && buffers_fit(k) && (!t->supervised || detector_fits(k)) &&
+         equipment_fits(k);
 }
 
 /* `reals` is the length of the matrices. */

@@ -51,6 +51,12 @@ static int quadratic_step(const Tables *t, Gains target, Gains planner, const Qu
                           real *state, real *work) {
   if (!estimate(t, state, measured, applied, outlook, work)) return STEP_REFUSED;
   const Cost general = {expand_quadratic, cost, 1, 0};
+  if (WITH_TOLERANCE && t->tolerates) { /* a preview's setpoints are those of its first sample */
+    const Quadratic now = {cost->hessian, ARRAY(LOW)};
+    const Cost present = {expand_quadratic, &now, 1, 0};
+    for (int i = 0; i < t->m + t->p; i++) ARRAY(LOW)[i] = outlook ? outlook->linear[i * t->depth] : cost->linear[i];
+    note_deviations(t, &present, work);
+  }
   const int aimed = t->curved ? aim(t, &general, target, outlook, work)
                               : aim_with_fixed_gains(t, cost, target, outlook, work);
   if (aimed == AIM_REFUSED) return STEP_REFUSED;

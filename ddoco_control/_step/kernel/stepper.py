@@ -21,6 +21,7 @@ from ..equations import Sample
 from ..plan.planner import PlanGains
 from ..schedule import Schedule
 from ..stepper import HISTORY_LENGTH, REFUSED, SOLVER_FAILED, History, Stepper
+from ..supervision.deviations import deviations
 from . import packing
 from .tables import planner_matrices, tables_of, target_matrices
 
@@ -55,6 +56,8 @@ class KernelStepper(Stepper):
         layout = algorithm.equations.layout
         self._tables = tables = tables_of(algorithm, for_speed=True)
         tables["span"] = self._span(tables)
+        if algorithm.adaptation:
+            tables["curves"] = vector[layout.spans.curves]
         self._signals = m, p = tables["m"], tables["p"]
         work = np.zeros(packing.work_size(tables, True))
         span = tables["span"]
@@ -127,7 +130,11 @@ class KernelStepper(Stepper):
     def _plan_with_numpy_target(self, cost: Cost, hessian: Array) -> tuple[int, Array]:
         """Return the step's bits, and the Hessian for which it planned."""
         algorithm = self.algorithm
+        algorithm = algorithm.in_force(algorithm.equations.layout.split(self._vector))
         alpha = self._alpha
+        if algorithm.supervisor.tolerance:
+            prediction = algorithm.equations.prediction
+            alpha.deviations[:] = deviations(prediction, alpha, self._z_hat, cost, None)
         bounds = algorithm.bounds_ahead(alpha, None)
         try:
             target = algorithm.descent.gradient_step(alpha, self._z_hat, cost, bounds)

@@ -1,8 +1,10 @@
 /* The supervisor, as in `_step/supervision`, which explains it. */
 
-enum { STATUS_OK, STATUS_SENSOR_LOST, STATUS_MISMATCH };
+enum { STATUS_OK, STATUS_SENSOR_LOST, STATUS_MISMATCH, STATUS_OFF_TARGET };
 enum { NO_FAULT, DEAD, REVERSED, FROZEN, OSCILLATING, RUNS_AWAY };
 enum { SIGNIFICANT, LEAST_CHANGE, LEAST_SWINGS };
+
+static int calls_for_fallback(real status) { return status == STATUS_SENSOR_LOST || status == STATUS_MISMATCH; }
 
 static int suspects_of(const Tables *t) { return t->m + (t->m > 1); }
 
@@ -112,29 +114,12 @@ static void start_afresh(const Tables *t, real *s) {
 
 /* Run the observers on this sample, and filter the errors of the healthy and the faulty plants.
  * Leaves the share of all the inputs in `spare`. */
-static void observe(const Tables *t, real *s, const real *u, const real *measured, real *spare) {
-  const FaultDetector *v = &t->detector;
-  const int m = t->m, p = t->p, q = t->q, suspects = suspects_of(t);
-  const int has_cycle = t->at_disturbance - t->at_repeated >= p;
-  const real quick = smaller(1 / (SMOOTHING_TIME * t->times[DOMINANT_TIME]), 1);
+static void observe(const Tables *t, real *s, const real *measured, real *u, real *spare) {
+  const int m = t->m, p = t->p, suspects = suspects_of(t);
   const real slow = 1 / (AVERAGING_TIME * t->times[DOMINANT_TIME]);
-  real *observed = s + t->at_observed;
-  real *innovations = s + t->at_innovations, *smooth = s + t->at_smoothed, *errors = s + t->at_mean_squares;
-  for (int i = 0; i < m + q + p; i++) {
-    const real value = i < m ? linearised(t, i, u[i]) : i < m + q ? measured[p + i - m] : measured[i - m - q];
-    const real repeated = has_cycle && i >= m + q ? s[t->at_repeated + i - m - q] : 0;
-    const real scaled = (value - v->centre[i]) / v->scale[i] - repeated;
-    if (isnan(value)) continue;
-    if (s[t->at_has_baseline + i] == 0) s[t->at_baseline + i] = scaled, s[t->at_has_baseline + i] = 1;
-    observed[i] = scaled - s[t->at_baseline + i];
-  }
-  multiply((m + 1) * p, &v->innovate, observed, spare);
-  copy((m + 1) * p, spare, innovations);
-  for (int i = 0; i < p; i++)
-    for (int j = 0; j <= m && isnan(measured[i]); j++) innovations[j * p + i] = 0;
-  multiply(t->at_innovations - t->at_observers, &v->observe, observed, spare);
-  copy(t->at_innovations - t->at_observers, spare, s + t->at_observers);
-  for (int i = 0; i < (m + 1) * p; i++) smooth[i] += quick * (innovations[i] - smooth[i]);
+  real *smooth = s + t->at_smoothed, *errors = s + t->at_mean_squares;
+  for (int j = 0; j < m; j++) u[j] = linearised(t, j, s[t->at_input + j]);
+  run_observers(t, &t->detector.observers, s, u, measured, s + t->at_observed, spare);
   const real healthy = dot(p, smooth, smooth);
   errors[0] += slow * (healthy - errors[0]);
   for (int i = 0; i < p; i++) {
@@ -196,6 +181,7 @@ static Sides sides_of(const Tables *t, const real *s) {
   for (int j = 0; j < t->m; j++) {
     const real u = s[t->at_input + j], near = STILL * t->scale[j];
     const int side = (u >= s[t->at_high + j] - near) - (u <= s[t->at_low + j] + near);
+    if (levels_of(t, j)) continue;
     sides.high |= side > 0;
     sides.low |= side < 0;
   }
@@ -208,7 +194,7 @@ static void watch(const Tables *t, real *s, const real *measured, real *work) {
   const real distance = squared_error(t, s, measured), wanted = dot(t->p, s + t->at_setpoint_change, s + t->at_setpoint_change);
   const int arrived = distance < ARRIVED * wanted, far_off = distance > FAR_OFF * FAR_OFF;
   copy(t->m, s + t->at_observed, before);
-  observe(t, s, s + t->at_input, measured, together);
+  observe(t, s, measured, ARRAY(LOW), together);
 
   int kind = NO_FAULT, signal = likeliest_suspect(t, s);
   for (int j = 0, any_moving = 0; j < suspects_of(t); j++) {
@@ -264,12 +250,17 @@ static void watch_divergence(const Tables *t, real *s, real *work) {
   if (divergence[0] == 0 || divergence[0] == t->times[DOMINANT_TIME]) divergence[1] = divergence[0] != 0;
 }
 
+/* After the readings, `take_readings` marks those that are only an analyser's last again. */
+static int is_repeat(const Tables *t, int i, const real *measured) {
+  return WITH_SLOW_SENSORS && t->slow && i < t->p && measured[t->p + t->q + i] != 0;
+}
+
 static int has_lost_a_sensor(const Tables *t, real *s, const real *measured) {
   int lost = 0;
   for (int i = 0; i < t->p + t->q; i++) {
     real *missing = s + t->at_missing + i;
-    *missing = isnan(measured[i]) ? smaller(*missing + 1, t->times[TIMEOUT]) : 0;
-    lost |= *missing >= t->times[TIMEOUT];
+    *missing = isnan(measured[i]) && !is_repeat(t, i, measured) ? smaller(*missing + 1, t->times[TIMEOUTS + i]) : 0;
+    lost |= *missing >= t->times[TIMEOUTS + i];
   }
   return lost;
 }

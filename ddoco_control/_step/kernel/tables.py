@@ -5,10 +5,12 @@ import numpy as np
 from ..._base.checks import Array
 from ..._model.curves import Curves
 from ..._numerics.algebra import NUMPY, Matrix
+from ..adaptation import Adaptation, as_table
 from ..algorithm import Algorithm
 from ..plan.planner import PlanGains
 from ..state import PARTS
 from ..supervision.detector import FaultDetector
+from ..supervision.observers import Observers
 from . import packing
 from .packing import Fields, flat, sparse
 
@@ -52,13 +54,15 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "nodes": len(nodes),
         "node_samples": flat(np.append(nodes, depth), np.intc),
         "size": layout.size,
-        "span": max(
+        "span": (1 + bool(algorithm.actuation.levels))
+        * max(
             layout.spans.input.start,
             residuals,
             len(values) + 1,
             len(origin) + 1,
             m + packing.active_set_sizes(of_input, "input_qp")[1],
-            detector.advance.shape[1] if detector else 0,
+            *(one.observers.advance.shape[1] for one in (detector, algorithm.adaptation) if one),
+            2 * prediction.p + prediction.disturbances,
         ),
         "advanced": len(equations.advance),
         "residuals": residuals,
@@ -70,7 +74,7 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
         "supervised": int(detector is not None),
         "falls_back": 0 if fallback is None else 1 if isinstance(fallback, str) else 2,
         "fallback": flat(fallback if isinstance(fallback, np.ndarray) else []),
-        "times": flat([supervisor.time, supervisor.sensor_timeout]),
+        "times": flat(np.append(supervisor.time, supervisor.timeouts)),
         "modes": len(growth),
         "reach": flat(reach),
         "limited_inputs": len(groups[0]),
@@ -119,7 +123,11 @@ def tables_of(algorithm: Algorithm, for_speed: bool = False) -> Fields:
     }
     for name, matrix in matrices.items():
         fields |= sparse(name, matrix, for_speed and not name.startswith("first"))
-    return fields | (_detector(detector, for_speed) if detector else {})
+    if detector:
+        fields |= _detector(detector, for_speed)
+    if algorithm.adaptation:
+        fields |= _adaptation(algorithm.adaptation, for_speed)
+    return fields | _equipment(algorithm)
 
 
 def _curves(curves: Curves, sums: int) -> Fields:
@@ -127,14 +135,48 @@ def _curves(curves: Curves, sums: int) -> Fields:
     return {
         "curved": len(curves.bent),
         "curve_of": flat(np.cumsum(bent) * bent, np.intc),
-        "curves": np.ravel([(one.knots, one.values, one.slopes) for _, one in curves.bent]),
+        "curves": as_table(curves),
     }
 
 
+def _observers(observers: Observers, for_speed: bool) -> Fields:
+    fields = sparse("innovate", observers.innovate, for_speed)
+    fields |= sparse("advance", observers.advance, for_speed)
+    fields |= {"centre": flat(observers.model.centre), "scale": flat(observers.model.scale)}
+    fields |= {"states": len(observers.advance), "smoothing": flat(observers.smoothing)}
+    return {f"observers.{name}": value for name, value in fields.items()}
+
+
+def _adaptation(adaptation: Adaptation, for_speed: bool) -> Fields:
+    fields = _observers(adaptation.observers, for_speed) | sparse("planned", adaptation.planned)
+    fields["curves"] = as_table(adaptation.curves)
+    fields["sizes"] = np.r_[adaptation.rate, adaptation.noise, flat(adaptation.ranges)]
+    return {f"adaptation.{name}": value for name, value in fields.items()} | {"adapts": 1}
+
+
+def _equipment(algorithm: Algorithm) -> Fields:
+    """Return the fields of the levels, the slow sensors and the bands about the target."""
+    supervisor = algorithm.supervisor
+    levels = algorithm.actuation.levels
+    slow = algorithm.estimator.slow
+    fields: Fields = {
+        "switches": int(bool(levels)),
+        "slow": int(slow is not None),
+        "tolerates": int(supervisor.tolerance is not None),
+    }
+    if levels:
+        counts = np.zeros(supervisor.prediction.m + 1)
+        counts[[own.input + 1 for own in levels]] = [len(own.low) for own in levels]
+        fields["first_levels"] = flat(counts.cumsum(), np.intc)
+        fields["levels"] = flat(np.hstack([own[1:] for own in levels]))
+    if slow:
+        fields |= {"stands": flat(slow.stands), "weights": flat(slow.weights)}
+    bands = {"far_band": supervisor.far, "tolerance": supervisor.tolerance}
+    return fields | {name: np.r_[one.samples, one.widths] for name, one in bands.items() if one}
+
+
 def _detector(detector: FaultDetector, for_speed: bool) -> Fields:
-    fields = sparse("innovate", detector.innovate, for_speed)
-    fields |= sparse("observe", detector.advance, for_speed)
-    fields |= {"centre": flat(detector.model.centre), "scale": flat(detector.model.scale)}
+    fields = _observers(detector.observers, for_speed)
     fields["sizes"] = np.r_[
         detector.significant,
         detector.least_change,

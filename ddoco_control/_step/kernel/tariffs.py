@@ -32,7 +32,7 @@ def tariff_span(tables: Fields) -> int:
     """Return a `span` that is long enough, whichever signals have a kink and a peak."""
     limits = tables["m"] + tables["p"] + tables["sums"]
     rows = tables["plan_qp.rows"] + limits * (2 * tables["nodes"] + 1)
-    return max(tables["span"], rows + 1, limits * tables["depth"])
+    return max(tables["span"], (1 + tables["switches"]) * max(rows + 1, limits * tables["depth"]))
 
 
 def has_minimum(algorithm: Algorithm, hessian: Array, low: Array, high: Array) -> bool:

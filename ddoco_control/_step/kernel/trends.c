@@ -80,7 +80,7 @@ static void count_swing(Swings *run, real time) {
 static int is_unstable(const Swings *run, real least_swing) {
   if (run->peak > GROWTH * larger(run->first_peak, least_swing)) return 1;
   const int to_and_fro = smaller(run->samples_high, run->samples_low) > ON_EACH_LIMIT * run->samples;
-  if (to_and_fro && run->answered > FULL_ANSWER * run->expected) return 1;
+  if (to_and_fro && (run->answered > FULL_ANSWER * run->expected || run->peak > HUGE_SWING)) return 1;
   const int limited = run->samples_high + run->samples_low > 0;
   const int in_phase = run->along * run->along > IN_PHASE * run->answered * run->expected;
   const int too_strong = in_phase && run->along > LEAST_GAIN * run->expected;

@@ -1,5 +1,7 @@
 """The β-step: steer the plan to the new target, in closed form or through CasADi's QP."""
 
+import copy
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
@@ -14,6 +16,7 @@ from ..._numerics.limited import LimitedProblem, Qp, feasible
 from ..._numerics.qp import Nearest, Solution, SolverFailure, Solvers, whiten
 from ..bounds import Bounds
 from ..equations import Equations, Sample
+from ..levels import Levels
 from ..state import State
 from ..target.descent import Target
 from ..target.linearising import planned_changes, planned_slope
@@ -23,6 +26,7 @@ from .convex import ConvexPlan
 from .own_constraints import OwnConstraints
 from .priced import PricedPlan
 from .problem import PlanProblem
+from .switching import Switching
 
 Prices = tuple[Bill, Array]  # a bill along the plan, and the target's own prices
 _REMEMBERED_GAINS = 8
@@ -65,7 +69,9 @@ class Planner:
         solvers: Solvers | None = None,
         own: OwnConstraints | None = None,
         by_qp: bool = False,
+        levels: Sequence[Levels] = (),
     ) -> None:
+        self._levels = list(levels)
         prediction = equations.prediction
         self.objective = objective
         self.problem = problem
@@ -80,6 +86,12 @@ class Planner:
         self.solvers = Solvers(shapes if solver == "casadi" else []) if solvers is None else solvers
         self._gains: dict[bytes, PlanGains] = {}
         self._fresh_enough: tuple[bytes, Array | None] = b"", None
+
+    def on(self, equations: Equations) -> "Planner":
+        """Return it for the same matrices with other curves. The two share their gains."""
+        other = copy.copy(self)
+        other._equations = equations  # noqa: SLF001
+        return other
 
     def beta_step(self, alpha: State, target: Target, sample: Sample, bounds: Bounds) -> State:
         """Return α + β: the state with this target, and the plan that leads there.
@@ -121,6 +133,10 @@ class Planner:
         may_skip = not (prices or convex or self._own)
 
         def within(room: Array) -> Solution | None:
+            if self._levels:
+                curves = self._equations.prediction.curves
+                switching = Switching(problem, state, curves, partial(solve, gains.qps))
+                room = switching.room_for(self._levels, room)
             return None if may_skip and feasible(*room) else solve(gains.qps, room)
 
         found = self._within_limits(problem, state, alpha.plan, bounds, within)

@@ -15,10 +15,10 @@ from ..thresholds import (
     FAR_OFF,
     LOST_ERROR,
     PENDING_TIME,
-    SMOOTHING_TIME,
     STILL,
 )
 from .faults import Excursion, Fault, MeanSquares, judge_actuator, likeliest_suspect
+from .observers import Observers, Watch
 from .trends import Standstill, Swings
 
 
@@ -29,15 +29,17 @@ class FaultDetector(NamedTuple):
     suspects each input and, since a supply can fail, all of them together. Sizes are scaled.
     """
 
-    model: Model
-    innovate: Array  # gives ν, and then each input's share r of the prediction
-    advance: Array  # gives the observers' next states
+    observers: Observers
     time: float  # the plant's dominant time constant, in samples
     falls_back: bool
     significant: float  # the least mean square of ν that counts
     least_change: float  # of a setpoint
     least_swing: Array  # of each output, as is the next
     least_missed_move: Array
+
+    @property
+    def model(self) -> Model:
+        return self.observers.model
 
     def updated(
         self, state: State, signals: Array, targets: Array, sides: Array, diverges: bool
@@ -52,7 +54,7 @@ class FaultDetector(NamedTuple):
         target, unlimited = (targets - model.centre[model.q :]) / model.scale[model.q :]
         if not state.has_baseline[0]:
             state = state._replace(filtered_target=target, filtered_unlimited=unlimited)
-        state, moving = self._observed(state, scaled - _on_outputs(state.repeated, len(scaled)))
+        state, moving = self._observed(state, signals)
         state, shares = self._averaged(state)
         distance = float(np.sum((scaled[model.q :] - unlimited) ** 2))
         state = self._with_setpoint_change(state, target, unlimited, moving)
@@ -70,34 +72,21 @@ class FaultDetector(NamedTuple):
         kind, signal = max(faults, key=lambda fault: fault[0])
         return state._replace(fault=np.array([kind, signal, 0.0])) if kind else state
 
-    def _observed(self, state: State, scaled: Array) -> tuple[State, Array]:
+    def _observed(self, state: State, signals: Array) -> tuple[State, Array]:
         """Run the observers on one sample. Also return whether each suspect has moved."""
-        m = self.model.m
-        seen = ~np.isnan(scaled)
-        baseline = np.where(seen & (state.has_baseline == 0), scaled, state.baseline)
-        observed = np.where(seen, scaled - baseline, state.observed)
-        moving = np.abs(observed - state.observed)[:m] > STILL
-        read = np.tile(seen[self.model.q :], m + 1)
-        known = np.concatenate([observed, state.observers])
-        innovations = self.innovate[:, : len(known)].dot(known) * read
-        state = state._replace(
-            baseline=baseline,
-            has_baseline=np.maximum(state.has_baseline, seen),
-            observed=observed,
-            innovations=innovations,
-            observers=self.advance.dot(np.append(known, innovations)),
-        )
-        return state, np.append(moving, moving.any())[: len(state.pending)]
+        watch = Watch(*(getattr(state, name) for name in Watch._fields))
+        watch = self.observers.after(watch, signals, state.repeated)
+        moving = np.abs(watch.observed - state.observed)[: self.model.m] > STILL
+        suspects = np.append(moving, moving.any())[: len(state.pending)]
+        return state._replace(**watch._asdict()), suspects
 
     def _averaged(self, state: State) -> tuple[State, Array]:
         """Filter the errors of the healthy and the faulty plants. Also return each suspect's r."""
-        smoothing = min(1 / (SMOOTHING_TIME * self.time), 1)
-        smoothed = state.smoothed + smoothing * (state.innovations - state.smoothed)
-        error, *of_inputs = smoothed.reshape(-1, self.model.p)
+        error, *of_inputs = state.smoothed.reshape(-1, self.model.p)
         shares = np.array([*of_inputs, sum(of_inputs)])[: len(state.pending)]
         squares = np.sum(np.vstack([error, error + shares, error + 2 * shares]) ** 2, axis=1)
         means = state.mean_squares + (squares - state.mean_squares) / (AVERAGING_TIME * self.time)
-        return state._replace(smoothed=smoothed, mean_squares=means), shares
+        return state._replace(mean_squares=means), shares
 
     def _with_setpoint_change(
         self, state: State, target: Array, unlimited: Array, moving: Array
@@ -197,10 +186,6 @@ class FaultDetector(NamedTuple):
 
     def _each(self, kind: type[Any], part: Array) -> list[Any]:
         return [kind(*row) for row in part.reshape(self.model.p, -1).tolist()]
-
-
-def _on_outputs(values: Array, signals: int) -> Array:
-    return np.append(np.zeros(signals - len(values)), values)
 
 
 def _joined(trends: list[Any]) -> Array:

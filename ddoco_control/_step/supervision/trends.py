@@ -14,6 +14,7 @@ from ..thresholds import (
     FROZEN_TIME,
     FULL_ANSWER,
     GROWTH,
+    HUGE_SWING,
     IN_PHASE,
     INHERITED_DEVIATIONS,
     LEAST_GAIN,
@@ -137,9 +138,10 @@ class Swings:
     def _is_unstable(self, least_swing: float) -> bool:
         if self.peak > GROWTH * max(self.first_peak, least_swing):
             return True
-        # A load that the loop works against leaves less than the inputs' own answer.
+        # A load that the loop works against leaves less than the inputs' own answer. So does a
+        # payload, but then the swings are huge.
         to_and_fro = min(self.samples_high, self.samples_low) > ON_EACH_LIMIT * self.samples
-        if to_and_fro and self.answered > FULL_ANSWER * self.expected:
+        if to_and_fro and (self.answered > FULL_ANSWER * self.expected or self.peak > HUGE_SWING):
             return True
         limited = self.samples_high + self.samples_low > 0
         in_phase = self.along**2 > IN_PHASE * self.answered * self.expected
