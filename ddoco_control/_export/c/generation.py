@@ -34,9 +34,10 @@ from .text import Constants, inert, without_clashes, wrapper
 _HERE = "_export/c"
 _LARGEST_STACK = 30_000  # reals; more work space than this is static
 # The kernel's code and its stack frames, as arm-none-eabi-gcc -Os builds them for a Cortex-M4F.
-_CODE_BYTES = {"double": 27_750, "single": 17_800}
-_FEATURE_BYTES = {"LEVELS": 2_500, "ADAPTATION": 1_400, "TOLERANCE": 600}  # in single precision
-_FRAME_BYTES = {"double": 4_700, "single": 2_100}
+_CODE_BYTES = {"double": 25_700, "single": 15_400}
+_FRAME_BYTES = {"double": 4_100, "single": 1_500}
+_FEATURE_BYTES = {"CURVES": 4_500, "LEVELS": 3_700, "ADAPTATION": 2_800, "TOLERANCE": 950}
+_FRAME_WORDS_PER_BYTE = 0.045  # of a feature's code
 _BYTES_PER_OPERATION = 8
 _NEEDS_DOUBLE = """#if (defined(__SIZEOF_DOUBLE__) && __SIZEOF_DOUBLE__ < 8) || \\
     (defined(__DBL_MANT_DIG__) && __DBL_MANT_DIG__ < 53)
@@ -140,9 +141,10 @@ def sources_of(snapshot: Snapshot, cost: Cost, name: str, precision: str, previe
     work += preview * (sizes["PREVIEW_WORK_SIZE"] + 5 * sizes["SIGNALS"] * sizes["DEPTH"])
     work += (bill is not None) * 3 * (sizes["SIGNALS"] + sizes["SUMS"]) * sizes["DEPTH"]
     state = sum(count * (4 if kind == "int" else width) for kind, count in members.values())
-    ram = len(designs) * state + width * work + _FRAME_BYTES[precision]
-    flash = constants.bytes + _CODE_BYTES[precision]
-    flash += sum(size * width // 4 for name, size in _FEATURE_BYTES.items() if features[name])
+    extra_code = sum(size for name, size in _FEATURE_BYTES.items() if features[name])
+    work_with_frames = work + round(_FRAME_WORDS_PER_BYTE * extra_code)
+    ram = len(designs) * state + width * work_with_frames + _FRAME_BYTES[precision]
+    flash = constants.bytes + _CODE_BYTES[precision] + extra_code
     flash += _BYTES_PER_OPERATION * sum(map(_operations, functions.values()))
 
     wanted = {"cycle": cycle is not None, "tariff": bill is not None, "preview": preview}
@@ -188,6 +190,7 @@ def _features(designs: list[LocalCode], cost: Cost, preview: bool) -> dict[str, 
     return {
         "SUMS": bool(designs[0].tables["sums"]),
         "STORES": any(design.tables["reprieve"] for design in designs),
+        "CURVES": any(design.tables["curved"] for design in designs),
         "CYCLE": designs[0].tables["at_repeated"] > designs[0].tables["at_cycle"],
         "PREVIEWS": preview,
         "TARIFFS": isinstance(cost, Bill),

@@ -1,8 +1,10 @@
 /* The curves between the user's signals and the linearised ones, as `Curve` has them. */
 
+static int is_curved(const Tables *t) { return WITH_CURVES && t->curved; }
+
 /* The knots, the values and the slopes of the curve of z's signal i, or null if it has none. */
 static const real *curve_of(const Tables *t, int i) {
-  return t->curved && t->curve_of[i] ? t->curves + (t->curve_of[i] - 1) * 3 * KNOTS : 0;
+  return is_curved(t) && t->curve_of[i] ? t->curves + (t->curve_of[i] - 1) * 3 * KNOTS : 0;
 }
 
 /* A signal in both its units, with the curve's first and second derivative there. */
@@ -41,17 +43,17 @@ static Place place_of_straight(const real *curve, real straight) {
 }
 
 static real linearised(const Tables *t, int i, real value) {
-  return t->curved ? place_of_value(curve_of(t, i), value).straight : value;
+  return is_curved(t) ? place_of_value(curve_of(t, i), value).straight : value;
 }
 
 static real in_user_units(const Tables *t, int i, real straight) {
-  return t->curved ? place_of_straight(curve_of(t, i), straight).value : straight;
+  return is_curved(t) ? place_of_straight(curve_of(t, i), straight).value : straight;
 }
 
 /* The largest linearised move that an input's rate limit allows from where it is. */
 static real straight_rate(const Tables *t, const real *s, int i) {
   const real u = s[t->at_input + i], rate = s[t->at_rates + i];
-  if (!t->curved || isinf(rate)) return rate;
+  if (!is_curved(t) || isinf(rate)) return rate;
   const real now = linearised(t, i, u);
   return larger(linearised(t, i, u + rate) - now, now - linearised(t, i, u - rate));
 }

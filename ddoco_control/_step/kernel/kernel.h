@@ -7,6 +7,7 @@
 #ifndef WITH_SUMS
 #define WITH_SUMS 1
 #define WITH_STORES 1
+#define WITH_CURVES 1
 #define WITH_PREVIEWS 1
 #define WITH_TARIFFS 1
 #define WITH_LEVELS 1

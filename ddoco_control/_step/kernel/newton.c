@@ -70,7 +70,7 @@ static int falls_enough(const Tables *t, const Cost *cost, Gains gains, const re
     if (!cost->expand(cost->context, signals, z, 0, PRODUCTS)) return 0;
     rise = PRODUCTS[0] - here - 430 * ROUNDING * magnitude(here);
   }
-  if (t->curved && direct_slope < 0 && rise <= (1 - ROOM) * direct_slope) return 1;
+  if (is_curved(t) && direct_slope < 0 && rise <= (1 - ROOM) * direct_slope) return 1;
   clear(m, spare);
   if (t->target_qp.rows) add_product(m, m, gains.matrices + m * signals, ARRAY(MOVE), spare);
   return rise <= slope + ROOM * (t->target_qp.rows ? dot(m, spare, spare) / share : -slope);
@@ -96,7 +96,7 @@ static int backtrack(const Tables *t, const Cost *cost, Gains gains, const real 
 STAGE int aim(const Tables *t, const Cost *cost, Gains gains, const Outlook *outlook, real *work) {
   const int signals = t->m + t->p;
   real *z = ARRAY(TRIAL), *hessian = EXPANSION + 1 + signals;
-  const real *gradient = (t->curved ? STRAIGHT : EXPANSION) + 1;
+  const real *gradient = (is_curved(t) ? STRAIGHT : EXPANSION) + 1;
   look_ahead(t, z, work);
   for (int i = 0; i < signals; i++) {
     PLACES[i] = place_of_straight(curve_of(t, i), z[i]);
@@ -105,14 +105,14 @@ STAGE int aim(const Tables *t, const Cost *cost, Gains gains, const Outlook *out
   if (!cost->expand(cost->context, signals, z, 1, EXPANSION)) return AIM_REFUSED;
   if (!cost->quadratic && !t->projects && !isfinite(EXPANSION[0])) return AIM_REFUSED;
   for (int i = 0; i < signals * signals; i++) hessian[i] = isfinite(hessian[i]) ? hessian[i] : 0;
-  if (t->curved) straighten_expansion(t, PLACES, z, work);
+  if (is_curved(t)) straighten_expansion(t, PLACES, z, work);
   if (!t->projects) {
     if (!make_metric(t, gradient + signals, cost->exacting, WHITENING, OWN_GAINS, PRODUCTS)) return AIM_REFUSED;
     gains.matrices = OWN_GAINS;
     gains.is_new = 1;
   }
   if (!descend(t, gains, gradient, work)) return AIM_REFUSED;
-  const int searches = !t->projects && (t->curved || !cost->quadratic);
+  const int searches = !t->projects && (is_curved(t) || !cost->quadratic);
   if (!(searches ? backtrack(t, cost, gains, gradient, outlook, work) : limit_move(t, gains, outlook, work)))
     return AIM_FAILED;
   if (t->multipliers) find_multipliers(t, gains, dot(signals * signals, hessian, hessian) == 0, work);

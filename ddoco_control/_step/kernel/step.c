@@ -30,7 +30,7 @@ static void preview_linear_term(const Tables *t, const Outlook *outlook, const Q
       if (i < m) steepest = larger(steepest, magnitude(changes[k]) * t->scale[i]);
     }
     gradient[i] /= place.slope;
-    for (int j = 0; j < m && t->curved; j++) { /* see `planned_slope` */
+    for (int j = 0; j < m && is_curved(t); j++) { /* see `planned_slope` */
       planned += magnitude(last * t->basis[j * signals + i]);
       exact += magnitude(gradient[i] * t->basis[j * signals + i]);
     }
@@ -57,7 +57,7 @@ static int quadratic_step(const Tables *t, Gains target, Gains planner, const Qu
     for (int i = 0; i < t->m + t->p; i++) ARRAY(LOW)[i] = outlook ? outlook->linear[i * t->depth] : cost->linear[i];
     note_deviations(t, &present, work);
   }
-  const int aimed = t->curved ? aim(t, &general, target, outlook, work)
+  const int aimed = is_curved(t) ? aim(t, &general, target, outlook, work)
                               : aim_with_fixed_gains(t, cost, target, outlook, work);
   if (aimed == AIM_REFUSED) return STEP_REFUSED;
   if (outlook) preview_linear_term(t, outlook, cost, planner, work);
