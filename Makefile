@@ -30,6 +30,7 @@ docs: .venv/dev
 
 # The manual's pictures, and the outputs that are stored in the labs.
 figures: .venv/test
+	$(BIN)/python docs/figures/diagrams.py
 	$(BIN)/python docs/figures/make.py
 
 # From a wheel, from a git URL, and with no compiler.

@@ -31,10 +31,12 @@ from ._design.plan.weights import Weights
 from ._pid.controller import PidController
 from ._pid.tuning import tune_pid
 from ._rig.rig import Rig, Trip
+from .algorithm_1 import Algorithm1
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Algorithm1",
     "Behavior",
     "CasadiCost",
     "ClosedLoopResponse",

@@ -94,6 +94,7 @@ STUDIES = [
     service.slow_cycles,
     service.endurance_in_service,
     core.printed_formulas,
+    core.algorithm_1,
     core.convergence,
     core.ready_plants,
     core.noisy_gain,

@@ -12,6 +12,8 @@ from scipy.signal import lfilter
 
 import ddoco_control as dd
 from ddoco_control._data.systems import equations
+from tests.control.test_algorithm_1 import WEIGHTS as KINDS_OF_Q
+from tests.control.test_algorithm_1 import difference
 from tests.support.helpers import (
     LOGS,
     any_plant,
@@ -66,6 +68,13 @@ def printed_formulas(count=10, weights=tuple(WEIGHTS)):
                     )
                     worst[solver] = max(worst[solver], np.abs(np.concatenate(gaps)).max())
     return worst
+
+
+def algorithm_1(seeds=range(5000, 5200)):
+    return {
+        solver: max(difference(seed, KINDS_OF_Q[seed % 4], solver, seed % 3) for seed in seeds)
+        for solver in ("pinv", "casadi")
+    }
 
 
 def convergence(count=100):

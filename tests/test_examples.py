@@ -62,13 +62,20 @@ def test_a_pages_code_runs_without_a_warning(page, capfd):
     assert not capfd.readouterr().err
 
 
-def test_the_readmes_loop_reaches_its_setpoint(capfd):
-    (code,) = blocks(PAGES[0], "python")
+def test_the_readmes_examples_pass_their_check_and_reach_their_limits(capfd, monkeypatch):
+    monkeypatch.setattr(plt, "show", lambda: None)
     with strictly():
-        exec(code, {"__name__": "__main__"})
+        exec("\n".join(blocks(PAGES[0], "python")), {"__name__": "__main__"})
     printed, errors = capfd.readouterr()
-    assert not errors
-    assert list(map(float, printed.splitlines()[-1].split())) == pytest.approx([45, 35], abs=0.7)
+    assert not errors and "Check against the model: passed" in printed
+    assert list(map(float, printed.splitlines()[-1].split())) == pytest.approx([45, 40], abs=0.15)
+
+
+def test_no_page_or_lab_uses_a_private_name():
+    labs = [nbformat.read(path, as_version=4) for path in ROOT.glob("examples/*.ipynb")]
+    code = [cell.source for lab in labs for cell in lab.cells]
+    code += [block for page in PAGES for block in blocks(page, "python")]
+    assert len(labs) == 10 and not [one for one in code if re.search(r"\w\._[a-z]", one)]
 
 
 def test_every_picture_and_page_that_is_linked_is_there():

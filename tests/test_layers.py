@@ -35,7 +35,11 @@ IMPORTS = {name: set(imports_of(name, path)) & MODULES.keys() for name, path in 
 
 def test_every_module_is_in_a_folder_that_the_page_names():
     assert {name.split(".")[1] for name in MODULES} == set(LAYERS)
-    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py"}
+    assert {path.name for path in PACKAGE.glob("*.py")} == {
+        "__init__.py",
+        "__main__.py",
+        "algorithm_1.py",
+    }
 
 
 def test_no_folder_imports_one_above_it():

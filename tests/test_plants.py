@@ -52,3 +52,16 @@ def test_a_wide_swing_keeps_its_energy_and_its_momentum(name, up):
 def test_the_levitator_floats_where_its_current_matches_its_gap():
     state = np.array([0.005, 0.0, -0.2])  # three quarters of the gap, and of the current
     assert dd.plants.levitator().dynamics(0, state, [-2.0]) == pytest.approx(state)
+
+
+@pytest.mark.parametrize(
+    "name, changed, state, settled",
+    [
+        ("ball_and_beam", {"servo_lag": 0.002}, 2, 0.01),
+        ("levitator", {"inductance": 1e-4}, 2, 1e-3),
+    ],
+)
+def test_a_parameter_may_make_a_rig_stiff(name, changed, state, settled):
+    plant = getattr(dd.plants, name)()
+    run = control.input_output_response(plant, plant.dt * np.arange(6), 0.01, params=changed)
+    assert run.states[state, -1] == pytest.approx(settled, rel=1e-4)

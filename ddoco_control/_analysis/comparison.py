@@ -205,9 +205,11 @@ def compare(plant: Any, controllers: Mapping[str, Any], cost: Cost | None = None
     plant : Behavior, control.StateSpace or control.TransferFunction
         Any inputs beyond the controllers' are left at rest.
     controllers : dict
-        By name: any controller of this package, or a linear python-control system to ``u``. Its
-        inputs are the errors ``r - y``; or the setpoints and then the readings, one of each for
-        each output. A loop that is not stable is a row like any other.
+        By name: any object with ``input`` and ``step(y, cost)``, or a python-control system to
+        ``u``. Its inputs are the errors ``r - y``; or the setpoints and then the readings; or named
+        as those of `DataDrivenOCOController.to_statespace` are. The linear form of your own class
+        or of a nonlinear system is found from a copy's answers to small pulses, about its present
+        input. A loop that is not stable is a row like any other.
     cost : cost, optional
         That under which our controllers run; by default a setpoint at the operating point.
 

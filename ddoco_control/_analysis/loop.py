@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 import control
 import numpy as np
 
-from .._base.checks import Array
+from .._base.checks import Array, warn
 from .._behavior.behavior import Behavior
 from .._costs.general import Cost, matched
 from .._data.systems import check_signals, sampled
@@ -26,6 +26,19 @@ class Designed(Protocol):
 
     @property
     def snapshot(self) -> Snapshot: ...
+
+
+def has_own_step(controller: Any) -> bool:
+    """Say whether a user's code has taken the place of a `step` of this package."""
+    return not getattr(controller.step, "__module__", "").startswith("ddoco_control.")
+
+
+def warn_of_own_step(controller: Any, result: str) -> None:
+    if has_own_step(controller):
+        warn(
+            f"{result} leaves out whatever {type(controller).__name__} changes in `step`. "
+            "`closed_loop_response` and `compare` run that method itself."
+        )
 
 
 def linear_plant(plant: Any, dt: float | bool) -> control.StateSpace:

@@ -14,7 +14,9 @@ from .._data.record import labels_of
 from .._design.tuning.frequencies import inverse, norms
 from .._model.dynamics import AT_ONE, Dynamics, response
 from .._runner.snapshot import Snapshot
-from .loop import Designed, closed_poles, feedback_of, true_dynamics
+from .loop import Designed, closed_poles, feedback_of, true_dynamics, warn_of_own_step
+
+UNLIMITED = "unlimited"
 
 
 @dataclass(frozen=True, repr=False)
@@ -138,6 +140,7 @@ def check_margins(controller: Designed, cost: Cost, plant: Any = None) -> Margin
             "The arguments are (controller, cost, plant): the first must be a "
             "DataDrivenOCOController. For any other, use `compare`."
         )
+    warn_of_own_step(controller, "`check_margins`")
     snapshot = controller.snapshot
     record = snapshot.identified.records[0]
     found = {}
@@ -223,8 +226,8 @@ def margins_of(
     at_inputs = peak(False)[1] if several else at_outputs
     rows = [
         ("peak sensitivity", f"{at_outputs:.3g} at the outputs, {at_inputs:.3g} at the inputs"),
-        ("gain margin", named(labels, gains, "{:.3g}")),
-        ("phase margin", named(labels, phases, "{:.3g}°")),
+        ("gain margin", named(labels, gains, "{:.3g}", infinite=UNLIMITED)),
+        ("phase margin", named(labels, phases, "{:.3g}°", infinite=UNLIMITED)),
     ]
     if several:  # a peak then depends on the signals' units, and the tuning must not
         scaled = (

@@ -1,5 +1,6 @@
 """Theorem 2: the bound on the regret, with the constants of the paper's appendix."""
 
+import copy
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -91,7 +92,7 @@ def regret_bound(response: ClosedLoopResponse, controller: Any, plant: Any) -> R
     ----------
     response : ClosedLoopResponse
         A run of Algorithm 1 from rest, with any measurement noise and no process noise.
-    controller : DataDrivenOCOController
+    controller : Algorithm1 or DataDrivenOCOController
         The one that was run.
     plant : control.StateSpace or control.TransferFunction
         The true plant.
@@ -105,6 +106,10 @@ def regret_bound(response: ClosedLoopResponse, controller: Any, plant: Any) -> R
     ValueError
         With the reason, if the theorem does not cover the run.
     """
+    if isinstance(response, ClosedLoopResponse):
+        response = copy.copy(response)
+        response.origin = response.origin._replace(controller=_designed(response.origin.controller))
+    controller = _designed(controller)
     _check_covered(response, controller, plant)
     design = controller.snapshot.design
     ran = response.origin.controller
@@ -150,6 +155,17 @@ def regret_bound(response: ClosedLoopResponse, controller: Any, plant: Any) -> R
     )  # fmt: skip
 
 
+def _designed(controller: Any) -> Any:
+    """An `Algorithm1` is judged by the controller that equals it."""
+    if not hasattr(controller, "to_controller"):
+        return controller
+    if controller.beta.any():
+        _refuse("the algorithm did not start at rest", "Call `reset()` before the run")
+    twin = controller.to_controller()
+    twin.reset(controller.input)
+    return twin
+
+
 def _refuse(reason: str, remedy: str) -> None:
     raise ValueError(f"Theorem 2 does not cover this run: {reason}. {remedy}.")
 
@@ -159,7 +175,7 @@ def _check_covered(response: Any, controller: Any, plant: Any) -> None:
         raise ValueError("The first argument must be the result of `closed_loop_response`.")
     ran = response.origin.controller
     if not isinstance(controller, Designed) or not isinstance(ran, Designed):
-        _refuse("it is about Algorithm 1", "Run a DataDrivenOCOController")
+        _refuse("it is about Algorithm 1", "Run `Algorithm1`")
     design = controller.snapshot.design
     settings = design.settings
     record = design.record

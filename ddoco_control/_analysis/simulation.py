@@ -1,28 +1,47 @@
 """Closed-loop runs on python-control plants."""
 
-import copy
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import Array, are_unnamed, in_order, per_signal, real_array, warn, whole_number
-from .._base.progress import progress
+from .._base.checks import (
+    Array,
+    are_unnamed,
+    in_order,
+    per_signal,
+    real_array,
+    sample,
+    warn,
+    whole_number,
+)
+from .._base.progress import progress, working
 from .._behavior.behavior import Behavior
 from .._costs.bill import billed
 from .._costs.general import Cost, check_is_cost, matched, value_at
 from .._costs.preview import Preview
 from .._data.record import Record
 from .._data.systems import check_same_period, check_signals, equations, sampled, state_at_rest
-from .._design.limits import LimitTable, limits_of, table_of, under_loads
+from .._design.limits import Limits, LimitTable, limits_of, table_of, under_loads
 from .._numerics.qp import SolverFailure
+from .foreign import (
+    SystemController,
+    Terminals,
+    copy_of,
+    input_count,
+    is_controller,
+    period_of,
+    takes,
+)
 from .loop import Designed
 from .response import ClosedLoopResponse, Origin
 from .true_optimum import TrueOptimum
 
 
+@working("Simulating")
 def closed_loop_response(
     plant: Any,
     controller: Any,
@@ -42,8 +61,10 @@ def closed_loop_response(
     plant : control.InputOutputSystem or Behavior
         Its inputs are the record's inputs, then any disturbances. A continuous one is sampled at
         the record's `dt`.
-    controller : any controller of this package
-        The run starts from its present state, and leaves it as it is.
+    controller : any controller, or control.InputOutputSystem
+        Yours needs ``input`` and ``step(y, cost)``, which returns the next input. The run starts
+        from a `copy.deepcopy` of its present state. A system has the signals and the timing that
+        `compare` gives it, and its setpoints are the cost's ``output_target``.
     cost : cost or sequence of costs
         One cost, or one for each step.
     steps : int, optional
@@ -79,9 +100,12 @@ def closed_loop_response(
     >>> run.outputs[:, -1].round(3).tolist()
     [1.0, 1.0]
     """
-    if not (hasattr(controller, "step") and hasattr(controller, "limits")):
+    if isinstance(controller, control.InputOutputSystem):
+        controller = SystemController(controller, *_terminals(plant, controller))
+    if not is_controller(controller):
         raise ValueError(
-            "The arguments are (plant, controller, cost): the second is not a controller."
+            "The arguments are (plant, controller, cost): the second is not a controller. Give an "
+            "object with `input` and `step`, or a python-control system."
         )
     setting = _setting(plant, controller)
     record = setting.like
@@ -96,7 +120,7 @@ def closed_loop_response(
     costs = _costs(
         cost, steps, [measurement_noise, process_noise, disturbances], [p, m, plant.ninputs - m]
     )
-    table = table_of(limits_of(controller.limits, record), record)
+    table = table_of(limits_of(_limits(controller), record), record)
     costs = [matched(one, record) for one in costs]
     distinct = {id(one): billed(one, record, table.sums) for one in costs}
     bills = [distinct[id(one)] for one in costs]
@@ -115,21 +139,22 @@ def closed_loop_response(
     seen = (
         0 if preview is False else whole_number(steps if preview is True else preview, "preview", 0)
     )
-    if seen and not hasattr(controller, "horizon"):
-        raise ValueError(
-            "This controller makes no plan, so it has no use for a `preview`. Leave it out."
-        )
-    seen = seen and min(seen, _farthest(controller) + 1)
+    if seen and not takes(controller, "preview"):
+        raise ValueError("The `step` of this controller has no use for a `preview`. Leave it out.")
+    if seen and isinstance(controller, Designed):
+        seen = min(seen, _farthest(controller) + 1)
+    if not hasattr(controller, "behavior"):
+        measures = len(loads) > 0 and takes(controller, "disturbance")
 
     update, output, order = equations(plant, dt)
     x = _first_state(initial_state, plant, np.append(controller.input, loads[:, 0]), order)
-    running = copy.deepcopy(controller)
+    running = copy_of(controller)
     states = np.empty((order, steps))
     inputs = np.empty((m, steps))
     outputs = np.empty((p, steps))
     estimates = np.full((p, steps), np.nan)
     values = np.empty(steps)
-    u = running.input
+    u = sample(running.input, record.input_labels, "controller.input")
     for t in progress(range(steps), "Simulating"):
         acting = np.append(u + pushes[:, t], loads[:, t])
         states[:, t] = x
@@ -142,13 +167,14 @@ def closed_loop_response(
             )
         outputs[:, t] = y
         x = update(t, x, acting)
-        known: dict[str, Any] = {"disturbance": loads[:, t] if measures else None}
+        known: dict[str, Any] = {"disturbance": loads[:, t]} if measures else {}
         if seen and t + 1 < steps:
             coming = slice(t + 1, t + 1 + seen)
             known["preview"] = Preview(
                 costs=costs[coming], disturbances=loads[:, coming] if measures else None
             )
-        u = running.step(y + errors[:, t], costs[t], **known)
+        wanted = running.step(y + errors[:, t], costs[t], **known)
+        u = sample(wanted, record.input_labels, "controller.step(...)")
         estimates[:, t] = getattr(running, "noise_estimate", np.nan)
         values[t] = _value(bills[t], table, np.append(inputs[:, t], y), loads[:, t])
 
@@ -165,7 +191,7 @@ def closed_loop_response(
     response.solver_failures = getattr(running, "solver_failures", 0) - getattr(
         controller, "solver_failures", 0
     )
-    response.origin = Origin(copy.deepcopy(controller), costs, dt, bool(preview))
+    response.origin = Origin(copy_of(controller), costs, dt, bool(preview))
     _add_optimum(
         response, TrueOptimum(plant, setting.point, setting.scale, m, table), bills, states, loads
     )
@@ -190,9 +216,25 @@ def _first_state(given: Any, plant: Any, inputs: Array, order: int) -> Array:
 
 def _farthest(controller: Any) -> int:
     """Return the horizon to which a preview can take a controller."""
-    designs = controller.snapshot.designs if isinstance(controller, Designed) else []
-    longest = (one.settings.longest_horizon or 0 for one in designs)
-    return max(controller.horizon, min(longest, default=0))
+    longest = (one.settings.longest_horizon or 0 for one in controller.snapshot.designs)
+    return max(controller.horizon, min(longest))
+
+
+def _limits(controller: Any) -> Limits | None:
+    limits = getattr(controller, "limits", None)
+    return limits if isinstance(limits, Limits) else None
+
+
+def _terminals(plant: Any, controller: Any) -> tuple[Terminals, float | bool]:
+    """Return the plant's signals and the loop's period, for a controller that has no record."""
+    if isinstance(plant, Behavior):
+        like = plant.records[0]
+        return Terminals(like.input_labels, like.output_labels, like.disturbance_labels), like.dt
+    periods = (period_of(one) for one in (controller, plant))
+    dt = next((one for one in periods if one is not None and one is not True), True)
+    plant = sampled(plant, dt)
+    m = input_count(controller)
+    return Terminals(plant.input_labels[:m], plant.output_labels, plant.input_labels[m:]), dt
 
 
 class Signals(NamedTuple):
@@ -214,13 +256,19 @@ def _setting(plant: Any, controller: Any) -> Signals:
         return Signals(
             like, model.centre[model.z], model.scale[model.z], model.centre[model.m : model.q]
         )
-    plant = sampled(plant, controller.dt)
-    m = len(controller.input)
-    named = not are_unnamed(controller.input_labels) or (plant.ninputs < m or plant.noutputs != m)
-    own = controller if named else plant
-    labels = {"input_labels": own.input_labels[:m], "output_labels": own.output_labels}
-    like = Record(np.zeros((m, 1)), np.zeros((m, 1)), controller.dt, **labels)
-    return Signals(like, np.append(controller.input, np.zeros(m)), np.ones(2 * m), np.zeros(0))
+    (inputs, outputs, _), dt = _terminals(plant, controller)
+    own = [getattr(controller, f"{kind}_labels", None) for kind in ("input", "output")]
+    m = input_count(controller)
+    if own[0] and own[1] and not (are_unnamed(own[0]) and len(own[1]) == len(outputs)):
+        inputs, outputs = own
+    if len(inputs) != m:
+        raise ValueError(
+            f"The controller sets {m} inputs, but the plant has {inputs}. Give both the same."
+        )
+    p = len(outputs)
+    labels = {"input_labels": inputs, "output_labels": outputs}
+    like = Record(np.zeros((m, 1)), np.zeros((p, 1)), dt, **labels)
+    return Signals(like, np.append(controller.input, np.zeros(p)), np.ones(m + p), np.zeros(0))
 
 
 def _add_optimum(

@@ -12,9 +12,11 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
+from .._analysis.loop import has_own_step, warn_of_own_step
 from .._analysis.report.content import report_of
 from .._base.checks import Array, in_our_words, measurement, sample, warn
 from .._base.files import path_of, write_atomically
+from .._base.progress import working
 from .._base.text import Row, as_html, as_text, named
 from .._behavior.behavior import Behavior, Source, behavior_of, first_record
 from .._behavior.description import describe
@@ -32,9 +34,9 @@ from .._design.constraints import on_curves
 from .._design.design import Design
 from .._design.kinks import warn_of_kinks
 from .._design.limits import Limits, limits_of, manual_of, table_of
-from .._design.options import ARGUMENTS, Settings, checked
+from .._design.options import ARGUMENTS, USERS_RULES, Settings, checked
 from .._design.plan.weights import Weights
-from .._design.report import settings_rows
+from .._design.report import method_in_words, settings_rows
 from .._design.spare import warn_of_free_mix, weights_fix_the_mix
 from .._export import block_diagram
 from .._export.c import generation
@@ -56,6 +58,9 @@ from .._step.supervision.supervisor import STATUSES
 from .relearning import relearned, same_jitter
 
 _Controller = TypeVar("_Controller", bound="DataDrivenOCOController")
+_LONGEST_TABLE = 5  # lines, so that the print fits on a screen
+_LONGEST_TEXT = 300
+_OUR_ATTRIBUTES = {"_runner", "_quick_step", "_quick_step_ahead", "_behavior", "_judged"}
 
 
 class DataDrivenOCOController:
@@ -78,7 +83,7 @@ class DataDrivenOCOController:
     weights : Weights or array_like, optional
         The paper's Q. By default each input is weighed by its standard deviation in the record.
     solver : {"compiled", "numpy", "pinv", "casadi"}, optional
-        The C kernel; the step in NumPy, to read and to edit; the β-step in closed form, which
+        The C kernel; the same step in NumPy; the β-step in closed form, which
         excludes limits; or NumPy with CasADi's QP for every β. By default the kernel, if built.
     controlled : list of str, optional
         The labels of the outputs that will have setpoints: by default all, and none for zones
@@ -131,6 +136,7 @@ class DataDrivenOCOController:
 
     See Also
     --------
+    Algorithm1 : The paper alone, to read and to change.
     Behavior : What is learned from the record, and what you can state about the plant.
     check_margins, closed_loop_response : Check a design before it runs.
 
@@ -182,7 +188,7 @@ class DataDrivenOCOController:
     def _rehearsed(
         self, record: Source, given: dict[str, Any]
     ) -> tuple[Behavior, list[Design], Schedule]:
-        with in_our_words("No controller could be designed"):
+        with working("Designing"), in_our_words("No controller could be designed"):
             behavior, designs, schedule = self._designed(record, given)
             for design in designs:
                 rehearse(design)
@@ -356,6 +362,7 @@ class DataDrivenOCOController:
         designs = [design.in_service(manual=manual) for design in self._runner.designs]
         self._adopt(self._runner.with_limits(designs))
 
+    @working("Learning again")
     def relearn(self, record: Source | None = None) -> None:
         """Design again with the same options and statements, and go on with no bump.
 
@@ -549,6 +556,12 @@ class DataDrivenOCOController:
             From the outputs, the disturbances and ``r[i]`` to the inputs. Its zero state is the
             controller as it is now.
         """
+        if has_own_step(self):
+            raise ValueError(
+                f"A block cannot run the `step` of {type(self).__name__}, since python-control "
+                "needs a pure function. Use `closed_loop_response`, or put the change in a block "
+                "of its own."
+            )
         return block_diagram.block(self.snapshot, self._matched(cost), name)
 
     def to_statespace(self, cost: Cost, *, name: str | None = None) -> control.StateSpace:
@@ -573,6 +586,7 @@ class DataDrivenOCOController:
         """
         design, state = self._runner.leading
         design.check_step_is_ours("linearised")
+        warn_of_own_step(self, "The linear form")
         form = linear_form(design.algorithm(), state, self._matched(cost), False)
         readings = len(self._record.outputs) + len(self._record.disturbances)
         names = block_diagram.signal_names(self._record, form.B.shape[1] - readings)
@@ -586,6 +600,7 @@ class DataDrivenOCOController:
         path : str or path
             If the write fails, a file already there is left as it was.
         """
+        warn_of_own_step(self, "The file")
         write_atomically({path_of(path): archive.to_bytes(self.snapshot)})
 
     def generate_c(
@@ -618,6 +633,7 @@ class DataDrivenOCOController:
             The pair also has ``.flash`` and ``.ram``: about the bytes that it needs on a
             microcontroller. The header states them too.
         """
+        warn_of_own_step(self, "The C code")
         cost = self._matched(cost)
         return generation.generate(
             self.snapshot, cost, path_of(folder, "folder"), name, precision, bool(preview)
@@ -645,8 +661,10 @@ class DataDrivenOCOController:
         ValueError
             If no C compiler is found: that named by ``CC``, or else cc, gcc or clang.
         """
+        warn_of_own_step(self, "The FMU")
         return write_fmu(self.snapshot, self._matched(cost), path_of(path))
 
+    @working("Writing the report")
     def save_report(self, path: str | os.PathLike[str], cost: Cost | None = None) -> None:
         """Write one HTML page for a reviewer, which needs no other file and no network.
 
@@ -666,13 +684,29 @@ class DataDrivenOCOController:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle holds the versioned file, so that it too opens in later releases.
-        return _restored, (archive.to_bytes(self.snapshot),)
+        return _restored, (archive.to_bytes(self.snapshot), type(self)), self._added() or None
 
     def __copy__(self) -> "DataDrivenOCOController":
-        return resumed(type(self), self.snapshot)
+        twin = resumed(type(self), self.snapshot)
+        vars(twin).update(self._added())
+        return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DataDrivenOCOController":
-        return self.__copy__()  # the parts that are shared never change
+        """Our own parts never change, and are shared. The user's may have a state."""
+        memo[id(self)] = twin = self.__copy__()
+        vars(twin).update(copy.deepcopy(self._added(), memo))
+        snapshot = self.snapshot
+        settings = snapshot.designs[0].settings
+        rules = {name: rule for name in USERS_RULES if (rule := getattr(settings, name))}
+        if rules:
+            rules = copy.deepcopy(rules, memo)
+            designs = [design.in_service(**rules) for design in snapshot.designs]
+            twin._adopt(Runner(snapshot._replace(designs=designs)))  # noqa: SLF001
+        return twin
+
+    def _added(self) -> dict[str, Any]:
+        """Return the attributes that a user or a subclass has set."""
+        return {name: value for name, value in vars(self).items() if name not in _OUR_ATTRIBUTES}
 
     def _settings_rows(self) -> list[Row]:
         return settings_rows(self._design)
@@ -681,9 +715,15 @@ class DataDrivenOCOController:
         return behavior.notes
 
     def _rows(self) -> list[Row]:
-        rows = describe(self._behavior.identification) + self._settings_rows()
-        if self._design.settings.bounds or self._design.settings.solver == "casadi":
+        rows = [("warning", note) for note in self._notes(self._behavior)]
+        if self.status != "ok":
+            rows.append(("status", status_in_words(*self._runner.leading)))
+        if self.solver_failures:
             rows.append(("solver failures", str(self.solver_failures)))
+        for name, text in describe(self._behavior.identification):
+            is_brief = text.count("\n") < _LONGEST_TABLE and len(text) < _LONGEST_TEXT
+            rows.append((name, text if is_brief else "see `print(controller.behavior)`"))
+        rows += self._settings_rows()
         design, state = self._runner.leading
         if design.feedback.cycle:
             waits = "not yet: `reset` with `past` or `elapsed` says where in the cycle it starts"
@@ -692,15 +732,16 @@ class DataDrivenOCOController:
             )
         if len(state.gain_ratio):
             rows.append(("gain ratio", named(self._record.input_labels, state.gain_ratio)))
-        status = "ok" if self.status == "ok" else status_in_words(design, state)
-        rows.append(("status", status))
-        return rows + [("warning", note) for note in self._notes(self._behavior)]
+        return rows
+
+    def _title(self) -> str:
+        return f"{type(self).__name__}: {method_in_words(self._design)}"
 
     def __repr__(self) -> str:
-        return as_text(type(self).__name__, self._rows())
+        return as_text(self._title(), self._rows())
 
     def _repr_html_(self) -> str:
-        return as_html(type(self).__name__, self._rows())
+        return as_html(self._title(), self._rows())
 
 
 def resumed(kind: type[_Controller], snapshot: Snapshot) -> _Controller:
@@ -711,9 +752,9 @@ def resumed(kind: type[_Controller], snapshot: Snapshot) -> _Controller:
     return controller
 
 
-def _restored(data: bytes) -> DataDrivenOCOController:
+def _restored(data: bytes, kind: Any = DataDrivenOCOController) -> DataDrivenOCOController:
     """Pickles name this function."""
-    return resumed(DataDrivenOCOController, archive.from_bytes(data, "The pickle"))
+    return resumed(kind, archive.from_bytes(data, "The pickle"))
 
 
 def _checked_sample(record: Record, y: Any, cost: Cost, disturbance: Any, applied: Any) -> Sample:

@@ -138,9 +138,6 @@ class ScheduledController(DataDrivenOCOController):
                 nearest = int(np.abs(self.points - settled).argmin())
         return self.controllers[nearest].to_statespace(cost, name=name)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (archive.to_bytes(self.snapshot),)
-
     def _settings_rows(self) -> list[Row]:
         return schedule_rows(self.by, self.points, self._runner.designs) + super()._settings_rows()
 
@@ -149,7 +146,7 @@ class ScheduledController(DataDrivenOCOController):
 
 
 def _restored(data: bytes) -> ScheduledController:
-    """Pickles name this function."""
+    """Released pickles name this function."""
     return resumed(ScheduledController, archive.from_bytes(data, "The pickle"))
 
 

@@ -4,12 +4,14 @@ import sys
 import threading
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
 
 _QUIET_SECONDS = 2.0
 _REFRESH_SECONDS = 0.25
+_tasks: list[str] = []  # that the main thread is at, from the outermost on
 
 
 class StatusLine:
@@ -18,9 +20,9 @@ class StatusLine:
     def __init__(self) -> None:
         stream = sys.stderr
         in_notebook = type(stream).__module__.startswith("ipykernel")
-        watched = in_notebook or (stream is not None and stream.isatty())
+        self.is_watched = in_notebook or (stream is not None and stream.isatty())
         self._stream = stream
-        self._due = time.monotonic() + _QUIET_SECONDS if watched else float("inf")
+        self._due = time.monotonic() + _QUIET_SECONDS if self.is_watched else float("inf")
         self._width = 0
 
     @property
@@ -37,14 +39,42 @@ class StatusLine:
             print("\r" + " " * self._width + "\r", end="", file=self._stream, flush=True)
 
 
-def progress(items: Sequence[Item], task: str) -> Iterator[Item]:
-    """Yield the items, and count them on a status line. Work in another thread shows none."""
+def _tick(line: StatusLine, finished: threading.Event) -> None:
+    start = time.monotonic()
+    while not finished.wait(_REFRESH_SECONDS):
+        if line.is_due:
+            line.show(f"{''.join(_tasks[-1:])} ({time.monotonic() - start:.0f} s)")
+    line.clear()
+
+
+@contextmanager
+def working(task: str) -> Iterator[None]:
+    """Show the task and the time so far, from a thread: one long call then shows them too."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    outer = len(_tasks)
+    finished = threading.Event()
     line = StatusLine()
-    shown = threading.current_thread() is threading.main_thread()
+    ticker = threading.Thread(target=_tick, args=(line, finished), daemon=True)
+    _tasks.append(task)
     try:
-        for done, item in enumerate(items):
-            if shown and line.is_due:
-                line.show(f"{task}: {done:,} of {len(items):,}")
-            yield item
+        if line.is_watched and not outer:
+            ticker.start()
+        yield
     finally:
-        line.clear()
+        finished.set()
+        if ticker.is_alive():
+            ticker.join()
+        del _tasks[outer:]
+
+
+def progress(items: Sequence[Item], task: str) -> Iterator[Item]:
+    """Yield the items, and count them on the status line of the work that they are part of."""
+    outer = len(_tasks) if threading.current_thread() is threading.main_thread() else 0
+    for done, item in enumerate(items):
+        if outer:
+            _tasks[outer:] = [f"{task}: {done:,} of {len(items):,}"]
+        yield item
+    if outer:
+        del _tasks[outer:]

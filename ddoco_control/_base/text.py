@@ -39,10 +39,13 @@ def shown(label: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in label)
 
 
-def named(labels: Sequence[str], values: Array, form: str = "{:.4g}") -> str:
-    texts = [
-        f"{shown(label)}: {form.format(v + 0.0)}" for label, v in zip(labels, values, strict=True)
-    ]
+def in_figures(value: float, form: str, infinite: str) -> str:
+    return infinite if value == np.inf else form.format(value + 0.0)
+
+
+def named(labels: Sequence[str], values: Array, form: str = "{:.4g}", infinite: str = "inf") -> str:
+    pairs = zip(labels, values, strict=True)
+    texts = [f"{shown(label)}: {in_figures(value, form, infinite)}" for label, value in pairs]
     return ", ".join(texts[: 2 * _LARGEST_TABLE]) + (
         ", ..." if len(texts) > 2 * _LARGEST_TABLE else ""
     )

@@ -40,11 +40,10 @@ def describe(identified: Identification) -> list[Row]:
     if not statistics.exact:
         rows.append(("held-out fit", named(outputs, statistics.held_out_fit, "{:.1f} %")))
     columns = labels[: model.q]
-    rows.append(("dead time", "none"))
     if statistics.delay.any():
         table = gain_table(outputs, columns, statistics.delay * record.dt, np.zeros(1))
         unit = "samples" if record.dt is True else record.time_unit or "the unit of dt"
-        rows[-1] = ("dead time", f"in {unit}\n{table}")
+        rows.append(("dead time", f"in {unit}\n{table}"))
     gain, error = gains(model, statistics)
     if model.integrates:
         for count, (name, meaning) in enumerate(_INTEGRATING, 1):

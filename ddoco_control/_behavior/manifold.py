@@ -55,6 +55,11 @@ class SteadyStateManifold:
         return np.linalg.qr(self._basis, mode="complete")[0][:, self._m :].T
 
     @property
+    def basis(self) -> Array:
+        """Orthonormal columns along the steady states, (inputs + outputs, inputs)."""
+        return np.linalg.qr(self._basis)[0]
+
+    @property
     def gain(self) -> Array:
         """The steady-state gain, (outputs, inputs)."""
         if self._integrating:
@@ -90,7 +95,7 @@ class SteadyStateManifold:
         """Return the steady state nearest to inputs `u` and outputs `y`, in your units."""
         record = self._record
         z = np.append(sample(u, record.input_labels, "u"), sample(y, record.output_labels, "y"))
-        along = np.linalg.qr(self._basis)[0]
+        along = self.basis
         change = self._curves.linearised(z) - self._origin
         return self._split(self._curves.in_user_units(self._origin + along @ (along.T @ change)))
 

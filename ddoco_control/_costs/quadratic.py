@@ -118,6 +118,10 @@ class QuadraticCost:
         hessian, linear = self.form(len(u), len(y))
         return hessian @ np.concatenate([u, y]) + linear
 
+    def hessian(self, u: ArrayLike, y: ArrayLike) -> Array:
+        """Return the second derivatives, in the order of `gradient`."""
+        return self._like(u, y).form(len(flat(u)), len(flat(y)))[0].copy()
+
     def form(self, m: int, p: int) -> tuple[Array, Array]:
         """Return H and q such that the gradient at z = (u, y) is H z + q. For the package's use.
 

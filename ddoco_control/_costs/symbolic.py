@@ -74,6 +74,10 @@ class CasadiCost:
         """Return the derivatives with respect to `u`, then those with respect to `y`."""
         return self._expand(u, y)[1]
 
+    def hessian(self, u: ArrayLike, y: ArrayLike) -> Array:
+        """Return the second derivatives, in the order of `gradient`."""
+        return self._expand(u, y)[2]
+
     def _expand(self, u: ArrayLike, y: ArrayLike) -> tuple[float, Array, Array]:
         u = flat(u)
         y = flat(y)

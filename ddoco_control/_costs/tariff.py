@@ -113,6 +113,11 @@ class Tariff:
         """Return the derivatives with respect to `u` and `y`. On a threshold, that is `buy`."""
         return self._of_sample(u, y)[1] + (self._smooth.gradient(u, y) if self._smooth else 0.0)
 
+    def hessian(self, u: ArrayLike, y: ArrayLike) -> Array:
+        """Return the second derivatives away from the thresholds: those of any added cost."""
+        size = len(self._of_sample(u, y)[1])
+        return self._smooth.hessian(u, y) if self._smooth else np.zeros((size, size))
+
     def _of_sample(self, u: Any, y: Any) -> tuple[float, Array]:
         signals: dict[str, float] = {}
         for kind, given in ("u", u), ("y", y):

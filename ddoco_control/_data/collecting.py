@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import Array, check_size, number, per_signal, whole_number
-from .._base.progress import progress
+from .._base.progress import progress, working
 from .record import Record
 from .systems import equations
 
@@ -58,6 +58,7 @@ def excitation(
     return levels[:, level_of_sample]
 
 
+@working("Recording")
 def collect(
     plant: Any,
     samples: int,

@@ -1,5 +1,6 @@
 """Hankel matrices, compressed so that their size does not grow with the record."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,6 +10,8 @@ from scipy.linalg import lapack
 from .._base.checks import MAX_HANKEL_ROWS, Array
 
 _BLOCK_NUMBERS = 1_000_000
+_MOST_NUMBERS = 100_000_000  # in a matrix that a user asks for
+_DEPENDENT = 1e-10  # a singular value, beside the largest
 
 
 def samples_needed(inputs: int, excitation_order: int) -> int:
@@ -73,3 +76,37 @@ def has_full_rank(triangle: Array) -> bool:
     """Say whether compressed rows are independent: for inputs, Definition 1's excitation."""
     pivots = np.abs(np.diag(triangle))
     return bool(pivots.min() > 1e-7 * pivots.max())
+
+
+def hankel_matrix(signals: Array, depth: int) -> Array:
+    """Return the matrix whose column k stacks the samples k to k + depth - 1."""
+    columns = signals.shape[1] - depth + 1
+    if columns < 1 or len(signals) * depth * columns > _MOST_NUMBERS:
+        raise ValueError(
+            f"`depth` is {depth}, but may be at most the record's {signals.shape[1]} samples, and "
+            f"the matrix may have {_MOST_NUMBERS:,} entries. Use a smaller one, or cut the record."
+        )
+    return np.vstack([signals[:, k : k + columns] for k in range(depth)])
+
+
+def is_exciting(inputs: Array, order: int) -> bool:
+    """Say whether the inputs' Hankel matrix of this depth has full row rank: Definition 1."""
+    rows = len(inputs) * order
+    sizes = np.abs(np.nan_to_num(inputs)).max(axis=1, keepdims=True)
+    scaled = inputs / np.where(sizes > 0, sizes, 1.0)
+    for most in (3 * rows, None):  # a few columns mostly settle it
+        triangle, count = compress(map(flat, windows([scaled], order, most)), rows)
+        found = np.linalg.svd(triangle, compute_uv=False)
+        if count >= rows and found[-1] > _DEPENDENT * found[0]:
+            return True
+    return False
+
+
+def excitation_order(inputs: Array) -> int:
+    m, samples = inputs.shape
+    highest = min((samples + 1) // (m + 1), MAX_HANKEL_ROWS // m)
+    known = 0
+    while known < highest and is_exciting(inputs, trial := min(2 * known + 1, highest)):
+        known = trial
+    open_orders = range(known + 1, min(2 * known + 1, highest))
+    return known + bisect_left(open_orders, True, key=lambda one: not is_exciting(inputs, one))

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._base.checks import Array, check_size, frozen, number, quoted, real_array, warn
+from .._base.checks import Array, check_size, frozen, number, quoted, real_array, warn, whole_number
 from .._base.files import path_of, write_atomically
 from .._base.plotting import axis_label, finish, literal, panels, time_label
+from .hankel import excitation_order, hankel_matrix
 from .signals.frames import signals_of
 from .signals.layout import with_units_row_lifted
 from .tables.table import Columns, Request, Table
@@ -159,6 +160,37 @@ class Record:
         table = with_units_row_lifted(Table.of_frame(frame))
         request = Request.of(inputs, outputs, disturbances, time, dt, resample)
         return record_of(table, request, cls)
+
+    def hankel(self, depth: int) -> tuple[Array, Array]:
+        """Return the Hankel matrices of the inputs and of the outputs, as the paper defines them.
+
+        Parameters
+        ----------
+        depth : int
+            The samples in each column.
+
+        Returns
+        -------
+        U, Y : ndarray
+            Column k stacks the samples k to ``k + depth - 1``, each with all its signals.
+
+        Examples
+        --------
+        >>> dd.Record([1, 2, 3, 4], [5, 6, 7, 8]).hankel(2)[0]
+        array([[1., 2., 3.],
+               [2., 3., 4.]])
+        """
+        depth = whole_number(depth, "depth")
+        return hankel_matrix(self.inputs, depth), hankel_matrix(self.outputs, depth)
+
+    @property
+    def excitation_order(self) -> int:
+        """The highest order of which the inputs are persistently exciting: Definition 1.
+
+        It is the greatest depth at which their Hankel matrix has full row rank, and is counted up
+        to 5,000 rows. Columns with a missing value are left out.
+        """
+        return excitation_order(self.inputs)
 
     def resample(self, dt: float) -> "Record":
         """Return the record at a longer period.

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from .._base.checks import Array
 from .time.column import in_time_unit
 
-# Logged clocks jitter, so a record's period is only this close to the nominal one.
+# Logged clocks wobble, so a record's period is only this close to the nominal one.
 PERIOD_TOLERANCE = 0.01
 
 _AT_REST = 1e-6  # of the state's change at zero

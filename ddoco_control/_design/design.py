@@ -41,7 +41,7 @@ from .feedback.stabilizing import no_modes, unstable_modes
 from .levels import levels_of
 from .limits import Limits, LimitTable, holds_inputs, table_of
 from .margins import Tightening
-from .options import Settings
+from .options import USERS_RULES, Settings
 from .plan.bandwidth import Bandwidth
 from .plan.floors import floor_for
 from .plan.objectives import PlanCost, PlanTerms, SmallestCorrection
@@ -187,7 +187,7 @@ class Design:
         return "peak_sensitivity" in self.settings.chosen and bound > PEAK_SENSITIVITY
 
     def check_step_is_ours(self, purpose: str) -> None:
-        for name in "gradient_step", "plan_constraints":
+        for name in USERS_RULES:
             if getattr(self.settings, name) is not None:
                 raise ValueError(
                     f"A `{name}` of your own runs only in Python, so it cannot be {purpose}. "
@@ -290,7 +290,10 @@ class Design:
         time = self.dominant_time
         own = None
         if settings.plan_constraints:
-            own = OwnConstraints(settings.plan_constraints, prediction, settings.horizon + 1)
+            units = prediction.origin, prediction.scale, prediction.curves
+            own = OwnConstraints(
+                settings.plan_constraints, prediction.m, settings.horizon + 1, *units
+            )
         many_rows = self._priced or table.sums.convex
         is_ours = kernel_is_built() and settings.solver not in ("casadi", "numpy") and not own
         solvers = WarmSolvers([]) if many_rows and is_ours else None

@@ -219,6 +219,7 @@ class Settings:
 
 
 TABLE = {entry.name: entry.metadata for entry in fields(Settings)}
+USERS_RULES = "gradient_step", "plan_constraints"
 ARGUMENTS = list(takewhile(lambda name: name != "chosen", TABLE))
 
 

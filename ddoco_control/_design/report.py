@@ -11,71 +11,95 @@ from .._base.text import Row, named, shown
 from .._data.record import duration
 from .._step.kernel.stepper import kernel_is_built
 from .design import Design
-from .options import TABLE
+from .options import TABLE, USERS_RULES
 from .tuning.gains import ABOVE_LEAST_PEAK, Tuning, jitter_aimed_at
+
+_NO_FEEDBACK = (
+    "none at all: no reading changes an input, as in the paper, so a load or a wrong gain leaves "
+    "an offset. `peak_sensitivity=1.6` closes the loop"
+)
+
+
+def method_in_words(design: Design) -> str:
+    """Say whether the design is the paper's, and if not, what it is."""
+    settings = design.settings
+    plan = "a constrained plan" if design.bounds else "a plan"
+    if not design.identified.statistics.exact:
+        return f"a fitted model with an estimator and {plan}"
+    extensions = {
+        "feedback": design.feedback.reads,
+        "measured disturbances": design.record.disturbance_labels,
+        "limits": design.bounds,
+        "`replan`": settings.replan,
+        "a fallback": settings.fallback is not None,
+        "Newton's step": not (settings.step_size or settings.gradient_step),
+        **{f"your `{name}`": getattr(settings, name) for name in USERS_RULES},
+    }
+    if used := [name for name, is_used in extensions.items() if is_used]:
+        return f"Algorithm 1, extended by {', '.join(used)}"
+    return "Algorithm 1, as in the paper"
 
 
 def settings_rows(design: Design) -> list[Row]:
-    """Describe every setting in force."""
+    """Describe the settings that are in use."""
     settings = design.settings
-    record = design.record
-    weights = str(settings.weights)
-    if settings.replan:
-        weights = "not used, since `replan` weighs by the cost"
-    elif settings.weights is None:
-        weights = "each input by its standard deviation in the record"
-    elif isinstance(settings.weights, np.ndarray):
-        weights = "the given {} by {} matrix".format(*settings.weights.shape)
-    step = f"{settings.step_size:g}" if settings.step_size else "scaled by the cost's Hessian"
-    peak = f"peak input {design.terminal.peak:.2g} times a move of the target"
-    if design.bandwidth:
-        peak = (
-            f"then a terminal cost; a setpoint takes {duration(design.bandwidth.settling, record)}"
-        )
-    solver = "pinv (in the C kernel)" if settings.solver == "pinv" else "compiled (the C kernel)"
-    if design.solver != "compiled":
-        solver = f"{design.solver} (NumPy{'' if kernel_is_built() else '; no kernel was built'})"
-    feedback = f"{settings.feedback:.3g}"
-    if not design.feedback.reads:
-        feedback = (
-            "none at all: no reading changes an input, as in the paper, so a load or a wrong "
-            "gain leaves an offset. `peak_sensitivity=1.6` closes the loop"
-        )
-    watched = "the plant's answer is watched"
-    if design.detector is None:
-        watched = "the plant's answer is watched only with feedback or a `fallback`"
-    timeouts = [duration(samples, record) for samples in np.unique(design.timeouts)]
-    labels = design.table.labels
-    controlled = "all outputs"
-    if settings.controlled is not None:
-        controlled = ", ".join(map(shown, settings.controlled)) or "none: zones alone"
-    return [
-        ("order", str(settings.order)),
-        ("horizon", f"{settings.horizon} samples; {peak}"),
-        ("controlled", controlled),
-        ("step size", "a `gradient_step` of your own" if settings.gradient_step else step),
-        ("weights", weights),
-        ("replan", "yes" if settings.replan else "no"),
-        ("solver", solver),
-        *([("feedback", feedback)] if design.gains.tuning is None else _feedback_rows(design)),
-        ("limits", settings.bounds.describe(labels) if settings.bounds else "none"),
+    controlled = settings.controlled
+    order = settings.order
+    rows = [
+        ("order", "" if order == design.identified.model.order else str(order)),
+        ("horizon", _horizon_in_words(design)),
+        ("controlled", "" if controlled is None else _controlled_in_words(controlled)),
+        ("step size", f"{settings.step_size:g}" if settings.step_size else ""),
+        ("weights", _weights_in_words(design)),
+        ("solver", _solver_in_words(design)),
+        *_feedback_rows(design),
+        ("limits", settings.bounds.describe(design.table.labels) if settings.bounds else ""),
         *_service_rows(design),
-        (
-            "supervision",
-            f"a sensor is lost after {' or '.join(timeouts)}; {watched}",
-        ),
-        *_table_rows(design),
+        ("supervision", _supervision_in_words(design)),
     ]
-
-
-def _table_rows(design: Design) -> list[Row]:
-    rows = []
     for name, entry in TABLE.items():
-        if in_words := entry["shown"]:
-            value = getattr(design.settings, name)
-            text = "none" if value is None else in_words(value, design.record)
-            rows.append((name.replace("_", " "), text))
-    return rows
+        if entry["shown"] and (value := getattr(settings, name)) is not None:
+            rows.append((name.replace("_", " "), entry["shown"](value, design.record)))
+    return [(name, text) for name, text in rows if text]
+
+
+def _controlled_in_words(labels: list[str]) -> str:
+    return ", ".join(map(shown, labels)) or "none: zones alone"
+
+
+def _horizon_in_words(design: Design) -> str:
+    samples = f"{design.settings.horizon} samples"
+    if design.bandwidth:
+        settling = duration(design.bandwidth.settling, design.record)
+        return f"{samples}; then a terminal cost; a setpoint takes {settling}"
+    return f"{samples}; peak input {design.terminal.peak:.2g} times a move of the target"
+
+
+def _weights_in_words(design: Design) -> str:
+    weights = design.settings.weights
+    if design.settings.replan:
+        return ""
+    if weights is None:
+        return "each input by its standard deviation in the record"
+    if isinstance(weights, np.ndarray):
+        return "the given {} by {} matrix".format(*weights.shape)
+    return str(weights)
+
+
+def _solver_in_words(design: Design) -> str:
+    if design.solver != "compiled":
+        return f"{design.solver} (NumPy{'' if kernel_is_built() else '; no kernel was built'})"
+    return (
+        "pinv (in the C kernel)" if design.settings.solver == "pinv" else "compiled (the C kernel)"
+    )
+
+
+def _supervision_in_words(design: Design) -> str:
+    if design.detector is None and design.settings.sensor_timeout is None:
+        return ""
+    timeouts = " or ".join(duration(one, design.record) for one in np.unique(design.timeouts))
+    watched = "; the plant's answer is watched" * (design.detector is not None)
+    return f"a sensor is lost after {timeouts}{watched}"
 
 
 def _constraint_rows(design: Design) -> list[Row]:
@@ -151,7 +175,11 @@ def _travel_rows(design: Design, tuning: Tuning) -> list[Row]:
 def _feedback_rows(design: Design) -> list[Row]:
     settings = design.settings
     tuning = design.gains.tuning
-    assert tuning and settings.peak_sensitivity and settings.jitter
+    if not design.feedback.reads:
+        return [("feedback", _NO_FEEDBACK)]
+    if tuning is None:
+        return [("feedback", f"{settings.feedback:.3g}" if settings.feedback else "")]
+    assert settings.peak_sensitivity and settings.jitter
     if settings.controlled == [] and not design.feedback.holds_plant:
         return [("feedback", "estimates each output's offset, and acts only through the cost")]
     used = {

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._base.checks import Array, in_our_words
+from .._base.progress import working
 from .._data.experiments import ShortRecordError, pieces_of
 from .._data.hankel import check_rows
 from .._data.record import Record
@@ -63,7 +64,7 @@ def identify(
     readings = UsableSpans(records, stated.operating_point)
     if readings.samples < _fewest_samples(q):
         raise _too_short(readings.samples, q)
-    with in_our_words("No plant could be fitted"):
+    with working("Fitting the plant"), in_our_words("No plant could be fitted"):
         loops = find_feedback(readings.scaled().pieces, readings.scaled().steps, first)
         model, statistics = _read_or_fit(readings, records, stated, loops, notes)
         statistics = statistics._replace(stated=stated.plain())

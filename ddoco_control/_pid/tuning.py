@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._base.checks import Array, number, warn
+from .._base.progress import working
 from .._behavior.behavior import Behavior, first_record
 from .._data.record import Record
 from .._design.limits import Limits, bounds_of
@@ -29,6 +30,7 @@ _DETUNING = np.geomspace(1, 1e-3, 25)
 _MOST_SEARCHED = 4  # loops; more are tuned alone, and then detuned together
 
 
+@working("Tuning the PID")
 def tune_pid(
     record: Record | Sequence[Record] | Behavior,
     *,

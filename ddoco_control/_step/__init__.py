@@ -1,1 +1,1 @@
-"""All that is done at each sample. Start at `algorithm_1`."""
+"""All that is done at each sample. Start at `algorithm`."""

@@ -10,7 +10,6 @@ from .._costs.bill import Bill
 from .._costs.outlook import Outlook, Reader
 from .._costs.preview import Preview
 from .._numerics.qp import SolverFailure
-from . import algorithm_1
 from .actuation import Actuation, check_usable
 from .adaptation import Adaptation, curves_in
 from .bounds import Bounds, bounds_ahead, next_bounds
@@ -66,9 +65,7 @@ class Algorithm(NamedTuple):
         if sample.outlook is not None:
             sample = sample._replace(cost=sample.outlook.last_cost)
         try:
-            after, z_hat = algorithm_1.step(
-                self.estimator, self.descent, self.planner, state, sample, bounds
-            )
+            after, z_hat = self._papers_step(state, sample, bounds)
         except SolverFailure:  # no target was found, so the shifted plan is followed
             after = self.estimator.advanced(state, sample)._replace(failures=state.failures + 1)
             z_hat = self.estimator.predict_steady_state(after)
@@ -81,6 +78,17 @@ class Algorithm(NamedTuple):
         if self.planner.problem is None:
             return after
         return self.actuation.with_active_inputs(after, state.input, limits)
+
+    def _papers_step(self, state: State, sample: Sample, bounds: Bounds) -> tuple[State, Array]:
+        """Return α + β and ẑ. Of α and β only the state and the planned inputs are kept."""
+        estimator = self.estimator
+        state = estimator.with_readings(state, sample.measured)
+        e_hat = estimator.estimate_noise(state, sample.y)  # (5)
+        alpha = estimator.alpha_step(state, e_hat, sample.y)  # (6)
+        alpha = estimator.with_forecast(alpha, sample)  # ours, for a preview
+        z_hat = estimator.predict_steady_state(alpha)  # (7)
+        z_s = self.descent.gradient_step(alpha, z_hat, sample.cost, bounds)  # (8)
+        return self.planner.beta_step(alpha, z_s, sample, bounds), z_hat  # (9) to (11)
 
     def _coast(self, state: State, sample: Sample) -> State:
         state, sample = self._as_it_acted(state, sample._replace(outlook=None))

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from math import ceil, cos, sin, tanh
+from typing import Any
 
 import control
 import numpy as np
+from scipy.integrate import solve_ivp
 
 from .._base.checks import Array, number
 
@@ -180,9 +182,22 @@ def _sampled(
     dt = number(dt, "dt")
     steps = ceil(dt / longest_step)
     return control.nlsys(
-        partial(_held, rates, dt / steps, steps), partial(_measured, outputs), inputs=input,
+        partial(_advanced, rates, dt, steps, parameters), partial(_measured, outputs), inputs=input,
         outputs=states[:outputs], states=states, dt=dt, params=dict(parameters), name=name,
     )  # fmt: skip
+
+
+def _advanced(
+    rates: Rates, dt: float, steps: int, usual: Parameters, time: float, x: Array, u: Array, p: Any
+) -> Array:
+    """A fixed step suits the usual parameters. Others may make the plant stiff."""
+    if all(p[name] == value for name, value in usual.items()):
+        return _held(rates, dt / steps, steps, time, x, u, p)
+    held = float(np.ravel(u)[0])
+    solved = solve_ivp(lambda _, x: rates(x, held, p), (0, dt), x, "LSODA", rtol=1e-9, atol=1e-12)
+    if not solved.success:
+        raise ValueError(f"The plant cannot be integrated with the `params` {p}. Check them.")
+    return solved.y[:, -1]
 
 
 def _held(

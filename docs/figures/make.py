@@ -15,7 +15,8 @@ import nbformat
 from nbclient import NotebookClient
 
 HERE = Path(__file__).resolve().parent
-EXAMPLES = HERE.parents[1] / "examples"
+ROOT = HERE.parents[1]
+EXAMPLES = ROOT / "examples"
 
 
 def is_wanted(path):
@@ -45,7 +46,7 @@ if __name__ == "__main__":
     plt.switch_backend("Agg")
     os.environ.pop("MPLBACKEND", None)  # the labs draw inline
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for page in filter(is_wanted, sorted(HERE.parent.glob("*.md"))):
+        for page in filter(is_wanted, [ROOT / "README.md", *sorted(HERE.parent.glob("*.md"))]):
             draw(page)
         for lab in filter(is_wanted, sorted(EXAMPLES.glob("*.ipynb"))):
             run(lab)

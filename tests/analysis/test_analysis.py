@@ -1,5 +1,6 @@
 import io
 import pickle
+import time
 
 import casadi
 import control
@@ -148,8 +149,20 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal):
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
     monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0.0)
-    dd.closed_loop_response(PLANT, dd.DataDrivenOCOController(RECORD), COSTS)
-    assert ("Simulating: 0 of 60" in stream.getvalue()) == terminal
+    monkeypatch.setattr(_progress, "_REFRESH_SECONDS", 0.01)
+
+    class Slow:
+        input = np.zeros(PLANT.ninputs)
+
+        def step(self, y, cost):
+            deadline = time.monotonic() + (10 if terminal else 0.1)
+            while "Simulating: 0 of 1 (" not in stream.getvalue() and time.monotonic() < deadline:
+                time.sleep(0.01)
+            return self.input
+
+    dd.closed_loop_response(PLANT, Slow(), COSTS[:1])
+    assert ("Simulating: 0 of 1 (" in stream.getvalue()) == terminal  # from within one long call
+    assert stream.getvalue().rstrip(" \r").count("\n") == 0 and not _progress._tasks
 
 
 @pytest.mark.parametrize(

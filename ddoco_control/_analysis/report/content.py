@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..._base.checks import Array, DesignWarning, quoted
 from ..._base.plotting import finish
-from ..._base.text import Row, named
+from ..._base.text import Row, in_figures, named
 from ..._behavior.behavior import Behavior
 from ..._behavior.bode import draw_bode
 from ..._behavior.description import describe
@@ -20,7 +20,7 @@ from ..._design.limits import Limits
 from ..._pid.controller import PidController, pid_rows
 from ..._pid.tuning import tune_pid
 from ..comparison import Comparison, compare
-from ..margins import Margins, check_margins, least_margins
+from ..margins import UNLIMITED, Margins, check_margins, least_margins
 from . import page
 from .what_if import tracking, what_if_for
 
@@ -38,6 +38,9 @@ _MEASURES = {
     "overshoot": ("Overshoot", "{:.0f} %"),
     "jitter": ("Jitter", "{:.2g}"),
 }
+_INFINITE = dict.fromkeys(("gain_margin", "phase_margin"), UNLIMITED) | dict.fromkeys(
+    ("load_error", "setpoint_error"), "never dies away"
+)
 
 
 class Review(NamedTuple):
@@ -139,7 +142,10 @@ def _fit_in_words(behavior: Behavior) -> str:
 
 def _margins_in_words(margins: Margins) -> str:
     gain, phase = least_margins(margins)
-    return f"The least gain margin is {gain:.3g}, and the least phase margin {phase:.0f}°."
+    if gain == phase == np.inf:
+        return "No change of gain or of phase can make this loop unstable."
+    sizes = in_figures(gain, "{:.3g}", UNLIMITED), in_figures(phase, "{:.0f}°", UNLIMITED)
+    return "The least gain margin is {}, and the least phase margin {}.".format(*sizes)
 
 
 def _pid_in_words(review: Review) -> str:
@@ -148,13 +154,18 @@ def _pid_in_words(review: Review) -> str:
     errors = review.comparison.table[["load_error", "setpoint_error"]]
     ratios = (errors.loc[PID] / errors.loc[OURS]).dropna()
     events = {"load_error": "after a load", "setpoint_error": "after a small setpoint step"}
-    sizes = " and ".join(f"{ratio:.2f} {events[key]}" for key, ratio in ratios.items())
-    sizes = f"The PID's error over this controller's is {sizes}."
+    sizes = " ".join(_ratio_in_words(ratio, events[key]) for key, ratio in ratios.items())
     if (ratios <= _AS_GOOD).all():
         return f"A PID within the same bounds is as good here, and would do. {sizes}"
     if (ratios <= _AS_GOOD).any():
         return f"A PID within the same bounds is as good {events[ratios.idxmin()]}. {sizes}"
     return f"This controller does better than a PID within the same bounds. {sizes}"
+
+
+def _ratio_in_words(ratio: float, event: str) -> str:
+    if 0 < ratio < np.inf:
+        return f"The PID's error {event} is {ratio:.3g} times this controller's."
+    return f"{'The PID' if ratio else 'This controller'} leaves a lasting offset {event}."
 
 
 def _figure(panels: int, shared: bool = False) -> tuple[Figure, Array]:
@@ -189,7 +200,10 @@ def _plant(behavior: Behavior, unit: str | None) -> list[str]:
 
 def _margins(review: Review) -> list[str]:
     table = review.comparison.table
-    rows = {name: [form.format(x) for x in table[key]] for key, (name, form) in _MEASURES.items()}
+    rows = {
+        name: [in_figures(x, form, _INFINITE.get(key, "not stable")) for x in table[key]]
+        for key, (name, form) in _MEASURES.items()
+    }
     note = (
         "On the fitted plant, away from the limits. An error is the integral of its size over "
         "time. Jitter is how far sensor noise moves an input, as a share of its spread in the log."

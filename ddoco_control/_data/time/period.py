@@ -95,7 +95,7 @@ def period_of(times: Array) -> float:
 
 
 def nominal(steps: Array) -> float:
-    """Return the mean step, or the round figure that a jittering clock was aiming at."""
+    """Return the mean step, or the round figure that an unsteady clock was aiming at."""
     return _rounded(float(steps.mean()), float(np.ptp(steps)), 0.003)
 
 

@@ -1,4 +1,4 @@
-/* One step of Algorithm 1, in the order of algorithm_1.py: estimate (5 to 7), aim (8), plan (9 to 11). */
+/* One step of Algorithm 1, in the order of algorithm.py: estimate (5 to 7), aim (8), plan (9 to 11). */
 
 /* A gradient in the user's units, as the planner takes it: so that its own Hessian, `weight`,
  * leads to the linearised setpoint. */

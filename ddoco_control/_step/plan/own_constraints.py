@@ -12,36 +12,43 @@ import numpy as np
 
 from ..._base.checks import Array
 from ..._base.constants import NO_INFLUENCE
-from ..._model.prediction import PredictionModel
+from ..._model.curves import Curves
 from ..._numerics.limited import Qp
 from ..._numerics.qp import ACCEPTED, Solution, SolverFailure
-from .problem import PlanProblem
 
 PlanConstraints = Callable[[Any, Any], Iterable[Any]]
 _MOST_ROUNDS = 100
 
 
 class OwnConstraints:
-    def __init__(self, given: PlanConstraints, prediction: PredictionModel, depth: int) -> None:
-        self._curves = prediction.curves
-        self._origin = prediction.origin[:, None]
-        self._scale = prediction.scale[:, None]
-        z = casadi.SX.sym("z", len(prediction.scale), depth)
-        excess, self._is_equality = _excesses(given(z[: prediction.m, :], z[prediction.m :, :]))
+    def __init__(
+        self,
+        given: PlanConstraints,
+        m: int,
+        depth: int,
+        origin: Array,
+        scale: Array,
+        curves: Curves,
+    ) -> None:
+        self._curves = curves
+        self._origin = origin[:, None]
+        self._scale = scale[:, None]
+        z = casadi.SX.sym("z", len(scale), depth)
+        excess, self._is_equality = _excesses(given(z[:m, :], z[m:, :]))
         self._expansion = casadi.Function("own", [z], [excess, casadi.jacobian(excess, z)])
 
     def change(
         self,
-        problem: PlanProblem,
-        linear: Array,
+        unchanged: Array,
+        per_change: Array,
         solve: Callable[[list[Qp], Array], Solution],
         qps: list[Qp],
         room: Array,
     ) -> Solution:
-        """Return the change of the plan in `linear`. `solve` takes the QP's forms and its room."""
-        signals = problem.signals[:, : len(self._scale)]
-        unchanged = signals.dot(linear)
-        per_change = signals[..., problem.plan]
+        """Return the change of a plan whose scaled signals are `unchanged`, (time, signal).
+
+        `solve` takes the QP's forms and its room.
+        """
         limits = room.shape[1]
         for _ in range(_MOST_ROUNDS):
             found = solve(qps, room)

@@ -127,7 +127,9 @@ class Planner:
         problem = self.problem
         solve: Any = partial(gains.change, state.linear, gains.gradient.dot(g), prices)
         if self._own:
-            solve = partial(self._own.change, problem, state.linear, solve)
+            signals = problem.signals[:, : len(self._equations.prediction.scale)]
+            along = signals.dot(state.linear), signals[..., problem.plan]
+            solve = partial(self._own.change, *along, solve)
         if convex := problem.convex and ConvexPlan.of(problem, problem.convex, state, bounds):
             solve = partial(convex.change, solve)
         may_skip = not (prices or convex or self._own)

@@ -1,0 +1,1 @@
+"""What `algorithm_1.py` needs, and the paper does not print."""
