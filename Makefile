@@ -5,7 +5,7 @@ KERNEL := setup.py $(addprefix ddoco_control/,_base/constants.py _step/state.py 
 # The matrices are small, so BLAS threads only slow things.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test fits lint docs figures installs oldest studies bench
+.PHONY: demo test fits lint docs figures installs oldest newest studies bench
 
 demo: .venv/run
 	$(BIN)/ddoco demo
@@ -44,6 +44,13 @@ oldest:
 	.venv-oldest/bin/python -m pip install -q --only-binary :all: -r .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pip install -q -e ".[test]" -r .venv-oldest/pins.txt
 	.venv-oldest/bin/python -m pytest -n auto --maxprocesses 4
+
+# The same on the newest Python, with the newest of each library. conda-forge has that Python.
+NEWEST ?= python3.14
+newest:
+	$(NEWEST) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install -q -e ".[test]"
+	.venv-newest/bin/python -m pytest -n auto --maxprocesses 4
 
 studies: .venv/test
 	$(BIN)/python -m studies

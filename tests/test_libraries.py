@@ -1,7 +1,11 @@
 """What python-control means by its objects is what we take them to mean."""
 
 import pickle
+import subprocess
+import sys
+import warnings
 
+import casadi
 import control
 import numpy as np
 import pytest
@@ -62,3 +66,50 @@ def test_too_many_unknowns_are_refused_before_any_screening(monkeypatch):
     record = dd.Record(*np.random.default_rng(0).normal(size=(2, 45, 2000)))
     with pytest.raises(ValueError, match="2,161 unknowns, over the limit of 1,500"):
         dd.Behavior(record)
+
+
+def test_an_alarm_that_comes_again_is_shown_again():
+    controller = dd.DataDrivenOCOController(_lag(), sensor_timeout=2)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("default")
+        for y in [np.nan, np.nan, 0.0] * 3:
+            controller.step(y, dd.QuadraticCost())
+    assert sum("'sensor lost'" in str(one.message) for one in said) == 3
+    assert {one.filename for one in said} == {__file__}
+
+
+def _lag():
+    return dd.collect(control.ss(0.8, 0.2, 1, 0, 0.5), 100, seed=0)
+
+
+def test_a_cost_that_casadi_cannot_write_in_c_is_refused(tmp_path):
+    class Square(casadi.Callback):
+        def eval(self, given):
+            return [given[0] ** 2]
+
+    square, u, y = Square(), casadi.MX.sym("u"), casadi.MX.sym("y")
+    square.construct("square", {"enable_fd": True})
+    cost = dd.CasadiCost(casadi.Function("cost", [u, y], [y**2 + square(u)]))
+    with pytest.raises(ValueError, match="no Callback"):
+        dd.DataDrivenOCOController(_lag()).generate_c(tmp_path, cost)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("units", [{"Hz": True}, {"dB": True}, {"deg": False}])
+def test_bode_plots_are_in_python_controls_units(monkeypatch, units):
+    controller = dd.DataDrivenOCOController(_lag(), feedback=0.2)
+    theirs = control.bode_plot(controller.behavior.to_statespace(), np.geomspace(0.1, 3), **units)
+    ours = controller.behavior.plot_bode(ax=theirs.axes)
+    for own, other in zip(ours.lines[:, 0], theirs.lines[:, 0], strict=True):
+        x, y = other[0].get_data()
+        assert np.interp(x, *own[0].get_data()) == pytest.approx(y, rel=1e-2, abs=1e-2)
+    for key, value in units.items():
+        monkeypatch.setitem(control.config.defaults, f"freqplot.{key}", value)
+    lines = dd.check_margins(controller, dd.QuadraticCost()).plot().lines[:, 0]
+    assert np.ptp([one[0].get_xdata().max() for one in lines]) < 0.02
+
+
+def test_the_commands_help_loads_no_library():
+    command = [sys.executable, "-X", "importtime", "-m", "ddoco_control", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "design" in done.stdout and "numpy" not in done.stderr

@@ -7,7 +7,7 @@ import control
 import numpy as np
 
 from .._base.checks import Array
-from .._base.plotting import finish, literal, panels
+from .._base.plotting import bode_units, finish, literal, panels
 from .._base.text import Row, as_html, as_text, named, shown
 from .._costs.general import Cost
 from .._data.record import labels_of
@@ -62,17 +62,20 @@ class Margins:
         """
         axes = panels(ax, 3, "magnitude, phase and sensitivity", kind="margins")
         lines: list[list[Any]] = [[], [], []]
+        units = bode_units(*axes)
+        style = {"Hz": units.hertz, "dB": units.decibels, "deg": units.degrees, "title": False}
         for loop in self.loops:
             name = literal(", ".join(filter(None, [label, loop.name])))
             if np.abs(loop.frdata).min() > 0:
-                drawn = control.bode_plot(loop, ax=axes[:2, None], title=False, legend_loc=False)
+                drawn = control.bode_plot(loop, ax=axes[:2, None], legend_loc=False, **style)
                 for panel, found in zip(lines, drawn.lines[:, 0], strict=False):
                     found[0].set_label(name)
                     panel += found
         name = literal(f"{label or 'sensitivity'}: peak {self.peak_sensitivity:.2f}")
-        lines[2] = axes[2].semilogx(self.loops[0].omega, self._sensitivity, label=name)
+        frequencies = self.loops[0].omega * units.per_radian
+        lines[2] = axes[2].semilogx(frequencies, self._sensitivity, label=name)
         axes[1].set_xlabel("")
-        axes[2].set(xlabel="Frequency (radians per unit of dt)", ylabel="Sensitivity")
+        axes[2].set(xlabel=units.frequency_label(1.0, None), ylabel="Sensitivity")
         return finish(axes, lines, (slice(2), slice(2, 3)))
 
     @property

@@ -108,8 +108,8 @@ def _recorded(behavior: Behavior, cost: Cost | None, limits: Limits | None) -> B
     record = records[0]
     labels = (record.input_labels, record.output_labels)
     outputs = model.centre[model.q :], model.scale[model.q :]
-    recorded = model.scale[:m], record.time_unit, outputs
-    return Bench(dynamics, record.dt, False, *labels, noise, *recorded)
+    bench = Bench(dynamics, record.dt, False, *labels, noise, model.scale[:m], record.time_unit)
+    return bench._replace(recorded_outputs=outputs)
 
 
 def _fine_period(systems: list[Any]) -> float:

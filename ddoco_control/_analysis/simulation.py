@@ -260,13 +260,13 @@ def _setting(plant: Any, controller: Any) -> Signals:
     own = [getattr(controller, f"{kind}_labels", None) for kind in ("input", "output")]
     m = input_count(controller)
     if own[0] and own[1] and not (are_unnamed(own[0]) and len(own[1]) == len(outputs)):
-        inputs, outputs = own
+        inputs, outputs = own[0], own[1]
     if len(inputs) != m:
         raise ValueError(
             f"The controller sets {m} inputs, but the plant has {inputs}. Give both the same."
         )
     p = len(outputs)
-    labels = {"input_labels": inputs, "output_labels": outputs}
+    labels: dict[str, Any] = {"input_labels": inputs, "output_labels": outputs}
     like = Record(np.zeros((m, 1)), np.zeros((p, 1)), dt, **labels)
     return Signals(like, np.append(controller.input, np.zeros(p)), np.ones(m + p), np.zeros(0))
 

@@ -43,7 +43,7 @@ from .._export.c import generation
 from .._export.fmu.archive import write_fmu
 from .._export.storage import archive
 from .._identify.stated import NOTHING, Stated
-from .._runner.alarms import alarms, status_in_words
+from .._runner.alarms import ONCE, alarms, status_in_words
 from .._runner.phase import start_for
 from .._runner.rehearsal import rehearse
 from .._runner.runner import Runner
@@ -237,6 +237,10 @@ class DataDrivenOCOController:
     def _matched(self, cost: Cost) -> Cost:
         return billed(cost, self._record, self._runner.designs[0].table.sums)
 
+    def _for_export(self, cost: Cost) -> tuple[Snapshot, Cost]:
+        cost = self._matched(cost)
+        return self._runner.extended_for_preview(None, cost).snapshot, cost
+
     def step(
         self,
         y: ArrayLike,
@@ -291,7 +295,7 @@ class DataDrivenOCOController:
             outcome = runner.step(given, preview)
             self._adopt(runner)
         for message in alarms(*self._runner.leading, outcome) if outcome else ():
-            warn(message)
+            warn(message, again=message not in ONCE)
         return self._runner.states[0].input.copy()
 
     def _judge_first_cost(self, cost: Cost, preview: Preview | None) -> None:
@@ -393,7 +397,7 @@ class DataDrivenOCOController:
             return
         if not isinstance(record, Behavior):
             for note in self._notes(fitted):
-                warn(note)
+                warn(note, again=True)
         behavior, designs, schedule = self._rehearsed(fitted, given | same_jitter(former, fitted))
         designs = [design.in_service(chosen=former.settings.chosen) for design in designs]
         designs = [design.in_service(manual=former.settings.manual) for design in designs]
@@ -562,7 +566,7 @@ class DataDrivenOCOController:
                 "needs a pure function. Use `closed_loop_response`, or put the change in a block "
                 "of its own."
             )
-        return block_diagram.block(self.snapshot, self._matched(cost), name)
+        return block_diagram.block(*self._for_export(cost), name)
 
     def to_statespace(self, cost: Cost, *, name: str | None = None) -> control.StateSpace:
         """Return the running controller, away from its limits, as a linear system.
@@ -634,9 +638,8 @@ class DataDrivenOCOController:
             microcontroller. The header states them too.
         """
         warn_of_own_step(self, "The C code")
-        cost = self._matched(cost)
         return generation.generate(
-            self.snapshot, cost, path_of(folder, "folder"), name, precision, bool(preview)
+            *self._for_export(cost), path_of(folder, "folder"), name, precision, bool(preview)
         )
 
     def generate_fmu(self, path: str | os.PathLike[str], cost: Cost) -> Path:
@@ -662,7 +665,7 @@ class DataDrivenOCOController:
             If no C compiler is found: that named by ``CC``, or else cc, gcc or clang.
         """
         warn_of_own_step(self, "The FMU")
-        return write_fmu(self.snapshot, self._matched(cost), path_of(path))
+        return write_fmu(*self._for_export(cost), path_of(path))
 
     @working("Writing the report")
     def save_report(self, path: str | os.PathLike[str], cost: Cost | None = None) -> None:

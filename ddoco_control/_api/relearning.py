@@ -64,7 +64,8 @@ def relearned(
     warn(
         f"The running design is kept: the new fit does not clearly predict the last "
         f"{duration(len(history) - start, first)} better. If the plant has changed, move the "
-        "setpoint a few times and `relearn` again. To adopt a fit as it is, pass a `Behavior`."
+        "setpoint a few times and `relearn` again. To adopt a fit as it is, pass a `Behavior`.",
+        again=True,
     )
     return None
 

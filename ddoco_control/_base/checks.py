@@ -33,14 +33,21 @@ class MissingFileError(ValueError, FileNotFoundError):
     """A path that leads nowhere: bad input like any other, and what Python users catch."""
 
 
-def warn(message: str) -> None:
-    """Issue a `DesignWarning` that points at the user's line."""
+def warn(message: str, *, again: bool = False) -> None:
+    """Issue a `DesignWarning` that points at the user's line.
+
+    Python shows a text only once for each line, unless it is an event that may come `again`.
+    """
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("ddoco_control"):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, DesignWarning, stacklevel=level)
+    if again and frame:
+        place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")
+        warnings.warn_explicit(message, DesignWarning, *place, registry=None)
+    else:
+        warnings.warn(message, DesignWarning, stacklevel=level)
 
 
 @contextmanager

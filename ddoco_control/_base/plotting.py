@@ -1,8 +1,9 @@
 """Plots, in python-control's manner: they return a `ControlPlot` and draw on `ax` if given."""
 
+import re
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import control
 import numpy as np
@@ -73,3 +74,36 @@ def time_label(dt: float | bool, unit: str | None = None) -> str:
 def axis_label(label: str) -> str:
     """Return a signal's name, on two lines if one would run into the next panel."""
     return literal(label) if len(label) <= 18 else "\n".join(map(literal, textwrap.wrap(label, 18)))
+
+
+class BodeUnits(NamedTuple):
+    hertz: bool
+    decibels: bool
+    degrees: bool
+
+    @property
+    def per_radian(self) -> float:
+        return 1 / (2 * np.pi) if self.hertz else 1.0
+
+    @property
+    def per_degree(self) -> float:
+        return 1.0 if self.degrees else np.pi / 180
+
+    def frequency_label(self, dt: float | bool, unit: str | None) -> str:
+        if self.hertz and unit == "s":
+            return "Frequency (Hz)"
+        turn = "cycles" if self.hertz else "rad"
+        if dt is True or unit:
+            return f"Frequency ({turn}/{literal(unit or 'sample')})"
+        return f"Frequency ({turn} per unit of dt)"
+
+
+def bode_units(gain: Any, phase: Any, lowest: Any) -> BodeUnits:
+    """Return those that these axes are labelled in, or else python-control's defaults."""
+    labels = lowest.get_xlabel(), gain.get_ylabel(), phase.get_ylabel()
+    signs = r"Hz|cycles", r"dB", r"deg|°"
+    defaults = (control.config.defaults[f"freqplot.{key}"] for key in ("Hz", "dB", "deg"))
+    found = zip(labels, signs, defaults, strict=True)
+    return BodeUnits(
+        *(bool(re.search(sign, label) if label else usual) for label, sign, usual in found)
+    )

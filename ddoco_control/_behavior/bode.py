@@ -6,7 +6,7 @@ import control
 import numpy as np
 
 from .._base.checks import Array
-from .._base.plotting import axis_label, literal
+from .._base.plotting import axis_label, bode_units, literal
 from .._data.record import labels_of
 from .._identify.summary import response_spread
 from .._identify.verdict import BARS
@@ -55,32 +55,31 @@ def draw_bode(axes: Array, identified: Identification, time_unit: str | None) ->
     phases = np.degrees(np.unwrap(np.angle(response * np.exp(1j * lags)), axis=0) - lags)
     phases -= 360.0 * (phases[0] > 135)  # a negative gain begins at -180°, as two integrators do
     turns = np.where(errors < 1, np.degrees(np.arcsin(errors.clip(max=1))), 180.0)
-    omega = frequencies / records[0].dt
+    units = bode_units(axes[0, 0], axes[1, 0], axes[-1, 0])
+    omega = frequencies / records[0].dt * units.per_radian
+    phases, turns = (one * units.per_degree for one in (phases, turns))
     lines = np.empty(axes.shape, dtype=object)
     for i, j in np.ndindex(model.p, model.q):
         gain, error, phase, turn = (one[:, i, j] for one in (gains, errors, phases, turns))
         lowest = gain * np.maximum(1 - error, _LOWEST_SHOWN)
-        bands = (gain, lowest, gain * (1 + error)), (phase, phase - turn, phase + turn)
+        sizes = np.array([gain, lowest, gain * (1 + error)])
+        if units.decibels:
+            sizes = 20 * np.log10(np.where(sizes > 0, sizes, np.nan))
+        bands = sizes, (phase, phase - turn, phase + turn)
         for row, (middle, low, high) in enumerate(bands, 2 * i):
             label = literal(f"from {labels[j]}")
             lines[row, j] = axes[row, j].semilogx(omega, middle, color=f"C{j}", label=label)
             axes[row, j].fill_between(omega, low, high, color=f"C{j}", alpha=0.2, lw=0)
             axes[row, j].grid(True, alpha=0.3)
-        if gain.any():
+        if gain.any() and not units.decibels:
             axes[2 * i, j].set_yscale("log")
     for i, label in enumerate(labels[model.q :]):
-        axes[2 * i, 0].set_ylabel(axis_label(f"{label} per unit"))
-        axes[2 * i + 1, 0].set_ylabel("Phase (°)")
-        floor = phases[0, i].min() - 360.0 * _TURNS_SHOWN
+        axes[2 * i, 0].set_ylabel(axis_label(f"{label} per unit" + " (dB)" * units.decibels))
+        axes[2 * i + 1, 0].set_ylabel("Phase (°)" if units.per_degree == 1 else "Phase (rad)")
+        floor = phases[0, i].min() - 360.0 * _TURNS_SHOWN * units.per_degree
         for axis in axes[2 * i + 1]:
             if axis.dataLim.ymin < floor:
-                axis.set_ylim(floor, axis.dataLim.ymax + 30.0)
+                axis.set_ylim(floor, axis.dataLim.ymax + 30.0 * units.per_degree)
     for axis in axes[-1]:
-        axis.set_xlabel(_frequency_label(records[0].dt, time_unit))
+        axis.set_xlabel(units.frequency_label(records[0].dt, time_unit))
     return lines
-
-
-def _frequency_label(dt: float | bool, unit: str | None) -> str:
-    if dt is True:
-        return "Frequency (rad/sample)"
-    return f"Frequency (rad/{literal(unit)})" if unit else "Frequency (rad per unit of dt)"

@@ -26,6 +26,7 @@ from .plan.horizon import (
     dwelling_horizon,
     longest_horizon,
     open_horizon,
+    priced_horizon,
 )
 from .plan.terminal import HUGE_PEAK
 from .tuning.gains import KEPT_PEAK, Tuning, tune
@@ -103,7 +104,10 @@ def _open_plan(
         horizon = longest_horizon(identified.model)
         return (free._replace(settling=horizon), limited._replace(settling=horizon)), horizon
     settling = (limited if holds_inputs(settings.bounds) else free).settling
-    return (free, limited), open_horizon(identified.model, responses, settling, settings.bounds)
+    horizon = open_horizon(identified.model, responses, settling, settings.bounds)
+    if settings.controlled == []:
+        horizon = max(horizon, priced_horizon(identified.model))
+    return (free, limited), horizon
 
 
 def horizon_under_limits(design: Design) -> int:

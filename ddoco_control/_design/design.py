@@ -44,6 +44,7 @@ from .margins import Tightening
 from .options import USERS_RULES, Settings
 from .plan.bandwidth import Bandwidth
 from .plan.floors import floor_for
+from .plan.horizon import priced_horizon
 from .plan.objectives import PlanCost, PlanTerms, SmallestCorrection
 from .plan.rows import PRICED_SLACK, REPLANNED_TERMINAL_WEIGHT, SLACK, TERMINAL_WEIGHT, plan_problem
 from .plan.terminal import Terminal, rank_tolerance
@@ -399,6 +400,12 @@ class Design:
             self.table._replace(bounds=bounds), (modes, growth), weight, hard,
             PRICED_SLACK if self._priced else SLACK, reprieve, self._peak_margins(),
         )._replace(least_slack=self._least_slack)  # fmt: skip
+
+    @cached_property
+    def priced_horizon(self) -> int:
+        """To which an open horizon grows under a price. That of an older file stays."""
+        is_open = self.settings.eases and self.settings.longest_horizon
+        return priced_horizon(self.identified.model) if is_open else 0
 
     @cached_property
     def planned_signals(self) -> Array:

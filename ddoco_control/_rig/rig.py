@@ -221,7 +221,7 @@ class Rig:
         )
         record = self._loop(source, log, clock)
         if shortfall := test.shortfall(record):
-            warn(shortfall)
+            warn(shortfall, again=True)
         return record
 
     def run(
@@ -290,7 +290,8 @@ class Rig:
             warn(
                 f"{clock.overruns} of {log.count} samples overran the period of {self._like.dt:g} "
                 f"s, by up to {clock.latest:.3g} s, so the record's times are only nominal. Use a "
-                "longer `dt`, or a quicker `read` and `write`."
+                "longer `dt`, or a quicker `read` and `write`.",
+                again=True,
             )
         assert record
         return record

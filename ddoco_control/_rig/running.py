@@ -76,7 +76,8 @@ class Run:
         if blind := list(itertools.compress(self._like.output_labels, self._lost == MOST_LOST)):
             warn(
                 f"Output {quoted(blind)} gave no reading for {MOST_LOST} samples. The run goes on "
-                "blind, and its limits are not watched. Check the sensor and the link."
+                "blind, and its limits are not watched. Check the sensor and the link.",
+                again=True,
             )
 
     def describe(self) -> str:

@@ -13,6 +13,11 @@ from .._step.supervision.supervisor import MISMATCH, OFF_TARGET, SENSOR_LOST
 from .._step.supervision.trends import Swings
 
 _REMEDY = "`relearn` it, or design with `adapt=True`"
+_SOLVER_FAILED = (
+    "The QP solver failed, so the controller follows its last feasible plan. "
+    "`controller.solver_failures` counts these steps."
+)
+ONCE = {_SOLVER_FAILED}  # it may come at every step, where each other alarm marks a change
 _IN_PHASE = 0.3  # a squared correlation
 _FAINTEST = 0.03  # of the recorded answer
 
@@ -20,10 +25,7 @@ _FAINTEST = 0.03  # of the recorded answer
 def alarms(design: Design, s: State, bits: int) -> list[str]:
     messages = []
     if bits & SOLVER_FAILED:
-        messages.append(
-            "The QP solver failed, so the controller follows its last feasible plan. "
-            "`controller.solver_failures` counts these steps."
-        )
+        messages.append(_SOLVER_FAILED)
     if bits & CANNOT_HOLD:
         messages.append(
             f"The limits of {quoted(design.record.input_labels)} cannot hold the plant: from its "

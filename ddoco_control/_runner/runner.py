@@ -140,11 +140,13 @@ class Runner:
         return self
 
     def extended_for_preview(self, preview: Preview | None, cost: Cost) -> "Runner":
-        """Return this runner, or one whose open horizons have grown to the preview's end."""
-        if preview is None:
-            return self
+        """Return this runner, or one whose open horizons see a preview's end, and a price's use."""
         horizons = _horizons(self.designs)
+        is_priced = isinstance(cost, Bill) or getattr(preview, "input_price", None) is not None
         for k, design in enumerate(self.designs):
+            horizons[k] = max(horizons[k], design.priced_horizon if is_priced else 0)
+            if preview is None:
+                continue
             horizon = min(samples_of(preview) - 1, design.settings.longest_horizon or 0)
             if horizon > horizons[k] and self._read(k, preview, cost, None)[1]:
                 horizons[k] = horizon

@@ -1,10 +1,14 @@
 """A PLC over Modbus TCP. Each signal is a 32-bit float in two holding registers."""
 
+import time
+
 from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
 FLOAT = ModbusTcpClient.DATATYPE.FLOAT32
 LOST = (ModbusException, OSError)
+BUSY = 6  # the exception code with which a server asks to be asked again
+PAUSES = 0.02, 0.1, 0.3  # seconds
 
 
 class link:
@@ -41,6 +45,14 @@ class link:
             raise OSError(f"The PLC refused a write to the registers {refused}.")
 
     def ask(self, request, *arguments, **options):
+        answer = self.ask_once(request, *arguments, **options)
+        for pause in PAUSES:
+            if answer.isError() and answer.exception_code == BUSY:
+                time.sleep(pause)
+                answer = self.ask_once(request, *arguments, **options)
+        return answer
+
+    def ask_once(self, request, *arguments, **options):
         """PLCs close idle connections and reset others, and the client keeps the dead socket."""
         try:
             return request(*arguments, **options)

@@ -1,5 +1,6 @@
 """A board on a serial line. It takes "U 40.0 25.0", and answers "Y?" with "21.5 22.0"."""
 
+import time
 from contextlib import contextmanager
 
 import serial
@@ -10,11 +11,14 @@ FIRST_TRIES = 5
 class link:
     """`with link(port) as (read, write):` gives a `Rig` its functions.
 
-    Keep the timeout well below the rig's period.
+    Keep the timeout well below the rig's period. Opening its port restarts an Arduino, which then
+    hears nothing for `boot` seconds.
     """
 
-    def __init__(self, port, timeout=0.5):
+    def __init__(self, port, timeout=0.5, boot=2.0):
         self.line = serial.Serial(port, 115_200, timeout=timeout, write_timeout=timeout)
+        self.boot = boot
+        time.sleep(boot)
         self.count = None  # of the values in a whole answer
 
     def read(self):
@@ -46,6 +50,7 @@ class link:
         """A port that has failed, as when its plug was pulled, must be opened again."""
         if not self.line.is_open:
             self.line.open()
+            time.sleep(self.boot)
         try:
             yield
         except OSError:

@@ -148,7 +148,7 @@ def test_a_motor_holds_its_speed_under_a_torque_that_its_current_shows(motor, co
         speeds.append(x[0])
     unopposed = np.linalg.solve(np.eye(2) - job.A, [0.5 * job.period, 0])[0]
     assert np.abs(speeds[-20:]).max() < 0.01 * unopposed and x[1] > 0.1
-    assert f"controlled {controlled or 'all outputs'}" in " ".join(str(controller).split())
+    assert (f"controlled {controlled}" in " ".join(str(controller).split())) == bool(controlled)
 
 
 def test_with_no_controlled_output_a_load_moves_no_input(motor):

@@ -73,7 +73,7 @@ def test_the_report_shows_the_choices_and_keeps_names_as_text():
     for part in (
         "order",
         f"{controller.horizon} samples; peak input",
-        "step size",
+        "Newton's step",
         "weights",
         "fit",
         f"{gain_of(PLANT)[0, 0]:.4g}",

@@ -227,3 +227,13 @@ def test_a_profit_that_is_not_convex_settles_at_a_local_optimum():
         bounds=[(-40, 60), (-12, 10)], constraints=LinearConstraint(gain[1], ub=9),
     ).x  # fmt: skip
     assert inputs[:, -2:].T == pytest.approx(np.array([nearby] * 2), abs=0.1)
+
+
+@pytest.mark.parametrize("controlled", [[], None])
+def test_a_price_takes_a_plant_of_several_lags_to_its_limit(controlled):
+    plant = control.tf(1, [30, 1]) ** 2 * control.tf(1, [10, 1])
+    behavior = dd.Behavior(dd.collect(plant.sample(1.0), 1200, hold=30, noise=0.002, seed=0))
+    limits = dd.Limits((0, 10), outputs=(2, None))
+    controller = dd.DataDrivenOCOController(behavior, limits=limits, controlled=controlled)
+    run = dd.closed_loop_response(plant, controller, dd.Tariff({"u[0]": 1.0}), 900)
+    assert run.u[0, -300:].mean() == pytest.approx(2, rel=0.01)

@@ -68,7 +68,7 @@ def test_the_cases(case):
         gain = dd.Behavior(record).manifold.gain
     assert len(record) == case["samples"] and record.dt == pytest.approx(case["dt"], rel=1e-9)
     assert record.inputs[0, [0, -1]].tolist() == case["input_ends"]
-    assert record.outputs[0, [0, -1]].tolist() == case["output_ends"]
+    assert record.outputs[0, [0, -1]].round(12).tolist() == case["output_ends"]  # once resampled
     assert gain[0, 0] == pytest.approx(case["gain"], rel=0.02)
 
 
@@ -533,7 +533,7 @@ def read_damaged(folder, name, edits, resample=None):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            record = dd.read_record(folder / name, **arguments, resample=resample)
+            record = dd.read_record(folder / name, **{"resample": resample} | arguments)
     except ValueError as error:
         trace = error.__traceback__
         while trace.tb_next:

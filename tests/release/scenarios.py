@@ -41,9 +41,7 @@ def interface():
     for name, owner in list(names.items()):
         if inspect.isclass(owner):
             ours = [c for c in owner.__mro__ if c.__module__.startswith("ddoco_control")]
-            for member in (
-                k for c in ours for k in [*vars(c), *vars(c).get("__annotations__", ())]
-            ):
+            for member in (k for c in ours for k in [*vars(c), *inspect.get_annotations(c)]):
                 if not member.startswith("_"):
                     names[f"{name}.{member}"] = getattr(owner, member, None)
     return {name: arguments(thing) for name, thing in names.items()}

@@ -7,6 +7,7 @@ import socket
 import struct
 import threading
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -70,7 +71,7 @@ def by_serial(plant, _monkeypatch):
             plant.u = np.array(values, float)
         return "" if word == "U" else "{} {}\r\n".format(*plant.y)
 
-    with terminal(plant, answer) as name, serial_line.link(name, timeout=5) as functions:
+    with terminal(plant, answer) as name, serial_line.link(name, timeout=5, boot=0) as functions:
         yield functions
 
 
@@ -162,7 +163,7 @@ def test_a_loop_runs_over_a_link_and_its_loss_is_loud(served, monkeypatch, tmp_p
 def test_a_serial_line_that_is_odd_is_a_lost_reading():
     replies = iter(["22", "21 22", "21 22", "", "22", "21 ovf", "21 2 2", "23 24"])
     with terminal(Heaters(), lambda _: next(replies) + "\r\n") as name:
-        with serial_line.link(name, timeout=5) as (read, _):
+        with serial_line.link(name, timeout=5, boot=0) as (read, _):
             assert [read() for _ in range(6)] == [[21, 22], *[None] * 4, [23, 24]]
 
 
@@ -201,3 +202,21 @@ def test_opc_ua_connects_again_after_its_client_has_died(monkeypatch):
         write(np.array([30.0, 40.0]))
         plant.advance()
         assert plant.u.tolist() == [30, 40] and read() == plant.y.tolist()
+
+
+def test_a_serial_line_waits_for_the_board_whenever_it_is_opened(monkeypatch):
+    events = []
+    monkeypatch.setattr(serial_line, "time", SimpleNamespace(sleep=events.append))
+    with terminal(Heaters(), lambda *_: "") as name, serial_line.link(name) as link:
+        link.line.close()
+        monkeypatch.setattr(link.line, "write", events.append)
+        link.write([100.0])
+    assert events == [2.0, 2.0, b"U 100.000\n"]
+
+
+@pytest.mark.parametrize("code, asked", [(modbus_tcp.BUSY, 2), (2, 1)])
+def test_modbus_asks_a_busy_server_again_and_one_that_refuses_not(code, asked):
+    answers = [SimpleNamespace(isError=lambda: True, exception_code=code)]
+    answers.append(SimpleNamespace(isError=lambda: False))
+    link = modbus_tcp.link(HOST, free_port(), readings=[], inputs=[])
+    assert link.ask(iter(answers).__next__) is answers[asked - 1]

@@ -51,5 +51,5 @@ def library(module: str, extra: str, what: str) -> Any:
         package = module.split(".")[0]
         raise MissingExtraError(
             f"Reading {what} needs {package}, the extra `{extra}`. Run `pip install {package}`, "
-            f'or `pip install ".[{extra}]"` in a clone.'
+            f'or `pip install -e ".[{extra}]"` in a clone.'
         ) from None

@@ -10,7 +10,9 @@ from .binary.matlab import read_matlab
 from .binary.numpy_archive import read_numpy
 from .binary.parquet import read_parquet
 from .binary.workbook import read_workbook
+from .compressed import unpacked
 from .guards import check_bytes
+from .text.json_rows import is_json, read_json
 from .text.reader import read_text
 
 _READERS = {
@@ -33,12 +35,13 @@ def read_record(
     dt: float | None = None,
     resample: float | None = None,
 ) -> Record:
-    """Read a record from a log: text, ``.lvm``, ``.xlsx``, ``.mat``, ``.npz`` or ``.parquet``.
+    """Read a record from a log: text, JSON, ``.lvm``, ``.xlsx``, ``.mat``, ``.npz``, ``.parquet``.
 
     Parameters
     ----------
     path : str or path
-        The file, of at most 500 MB and 2 million rows.
+        The file, of at most 500 MB and 2 million rows. It may be packed as ``.gz``, ``.bz2``,
+        ``.xz`` or ``.zip``.
     inputs, outputs, disturbances : list of str or int
         Columns by name, in any letter case and with or without their unit, or by position from 0.
         In a historian's long form (tag, time, value), the tags.
@@ -79,7 +82,9 @@ def read_record(
     request = Request.of(inputs, outputs, disturbances, time, dt, resample)
     try:
         check_bytes(file.stat().st_size, file.name)
-        table = _READERS.get(file.suffix.lower(), read_text)(file, request)
+        with unpacked(file) as plain:
+            reader = read_json if is_json(plain) else _READERS.get(plain.suffix.lower(), read_text)
+            table = reader(plain, request)
     except FileNotFoundError:
         raise MissingFileError(f"There is no file {str(file)!r}. Check the path.") from None
     except OSError as error:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._base.checks import MAX_SAMPLES, Array, check_size, quoted, warn
 from ..tables.table import Request
-from ..time.column import SECONDS_PER, Clock
+from ..time.column import SECONDS_PER, Clock, in_unit_of_period
 from ..time.period import RESAMPLE, coarse_sampling, sampling
 from ..time.resampling import resampled
 from .on_change import grid_of, held, logged_on_change
@@ -49,6 +49,8 @@ def on_grid(readings: Readings, request: Request) -> tuple[Array, float | None]:
     """Return the signals at an even period, with NaN where the log has a gap, and the period."""
     clock = readings.clock
     dt = request.dt
+    if clock and dt and request.resample and not _keeps_a_period(clock):
+        readings = readings._replace(clock=(clock := in_unit_of_period(clock, dt)))
     changes = logged_on_change(readings)
     holding = changes & readings.unwritten.any(axis=1)
     if (shown := holding & ~readings.is_output).any() and not readings.by_tag:

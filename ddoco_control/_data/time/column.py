@@ -38,6 +38,12 @@ _EPOCH_COUNTS = {(1.19e17, 1.58e17): 1e-7, (6.24e17, 6.63e17): 1e-7}
 _WINCC = (2.9e10, 7.4e10)  # its 'Time_ms' counts millionths of a spreadsheet's days
 _UNIX = (3e8, 4e9)  # seconds since 1970
 _UNIT_SUFFIX = re.compile(r"(?i)(time|stamp|elapsed|(?-i:\bt(?=[UMN])))([mnuµ]s(?:ec)?|sec|min)\b")
+# As the count was kept, or divided by a thousand or a million before it was logged.
+_ROLLOVERS = [2**bits / part for bits in (8, 16, 24, 29, 30, 31, 32) for part in (1, 1e3, 1e6)]
+_ROLLOVERS += [86_400.0, 86_400_000.0]
+_STEADY = 0.95  # of its steps are alike, in a clock that has no heading to show it
+_NEAR_PERIOD = 2.0  # the factors by which an uneven log's step may differ from its stated period
+_FAR_PERIOD = 30.0
 _ODD_PERIOD = 90.0  # seconds, from which a period is one of the next as a rule
 _LONG_PERIODS = 60 * np.r_[1.5, 2, 2.5, 3:7, 10, 12, 15, 20, 30, 60 * np.r_[1:5, 6, 8, 12, 24]]
 
@@ -68,6 +74,7 @@ def time_columns(table: Table, request: Request, taken: set[int]) -> list[int]:
         return []
     free = [i for i in range(len(table.names)) if i not in taken]
     kinds = {i: kind_of(table.columns[i]) for i in free}
+    free = [i for i in free if not (kinds[i] and _is_sparse(table.columns[i]))]
     stamp, clock, date = ([i for i in free if kinds[i] == k] for k in ("stamp", "clock", "date"))
     stamp.sort(key=lambda i: table.columns[i].iloc[:200].nunique() < 2)  # such as a query's range
     if request.time is not None:
@@ -77,6 +84,9 @@ def time_columns(table: Table, request: Request, taken: set[int]) -> list[int]:
     named = sorted(ranks, key=lambda i: (table.columns[i].iloc[:200].nunique() < 2, -ranks[i]))
     unnamed = [i for i in numeric if table.names[i] in ("", "index") and i not in ranks]
     unnamed = [i for i in unnamed if i in (0, len(table.names) - 1) and _rises(table, i)]
+    if unnamed and not (stamp or named or clock or date) and _numbers_rows(table, unnamed[0]):
+        steady = [i for i in numeric if _rises(table, i, _STEADY) and not _numbers_rows(table, i)]
+        unnamed = [*steady, *(i for i in unnamed if i not in steady)]
     return [*stamp, *named, *clock, *date, *unnamed]
 
 
@@ -89,14 +99,22 @@ def find_clock(table: Table, request: Request, taken: set[int]) -> Clock | None:
     if request.time is False:
         return None
     if candidates := _whole(table, time_columns(table, request, taken)):
-        return clock_in(table, candidates[0], request, candidates)
+        clock = clock_in(table, candidates[0], request, candidates)
+        counts = [i for i in candidates[1:] if not table.names[i] and _numbers_rows(table, i)]
+        is_guess = not (clock.unit_known or _named_as_time(table, candidates[0]))
+        if counts and is_guess and request.time is None and not _is_unix(clock):
+            warn(
+                f"Column {counts[0]} seems to count the rows, so column {clock.name!r} is taken "
+                "for the time. Pass `time=` to settle it."
+            )
+        return clock
     counter = None
     others = []
     if table.index is not None:
         counter = Clock(table.index, "index", False, 1.0, True)
     for position in _whole(table, rising_columns(table, taken)):
         name = table.label(position)
-        values = table.numbers(position)
+        values = _rolled_on(table.numbers(position))
         step = abs(np.nanmedian(np.diff(values)))
         period = request.dt or table.dt or 0.0
         if set(_words(name)) <= _COUNTERS and step == 1:
@@ -141,12 +159,64 @@ def _warn_of_odd_period(clock: Clock) -> None:
     steps = np.abs(np.diff(clock.seconds[np.isfinite(clock.seconds)]))
     step = np.median(steps) if len(steps) else 0.0
     usual = np.isclose(step, _LONG_PERIODS, rtol=0.02).any()
-    if step >= _ODD_PERIOD and not usual and not _UNIX[0] < np.nanmin(clock.seconds) < _UNIX[1]:
+    if step >= _ODD_PERIOD and not usual and not _is_unix(clock):
         warn(
             f"The time column {clock.name!r} names no unit, so it is a guess that its step of "
             f"{step:g} is in seconds; it may be ms or us. Name the unit in the heading, or give "
             "`dt` in seconds."
         )
+
+
+def _is_sparse(column: Any) -> bool:
+    """Notes may be dates, but few rows have one. A short channel's times fill its first rows."""
+    written = cells.present(column.iloc[:50]).index
+    return 4 * len(written) < min(len(column), 50) and written[-1] >= len(written)
+
+
+def _is_unix(clock: Clock) -> bool:
+    return bool(_UNIX[0] < np.nanmin(clock.seconds) < _UNIX[1])
+
+
+def _numbers_rows(table: Table, position: int) -> bool:
+    column = table.columns[position].iloc[:10_000]
+    if kind_of(column) or not _rises(table, position):
+        return False
+    values = cells.numbers(column, "", table.rows, table.usual_marks, quiet=True)[0]
+    return bool(np.nanmedian(np.diff(values)) == 1 and not np.nansum(values % 1))
+
+
+def _rolled_on(values: Array) -> Array:
+    """Count on where a counter of so many bits, or of one day, has rolled over."""
+    known = np.isfinite(values)
+    steps = np.diff(values[known])
+    usual = np.median(steps) if len(steps) else 0.0
+    way = np.sign(usual)
+    back = way * steps < 0
+    for span in _ROLLOVERS if back.any() else ():
+        across = way * steps[back] + span
+        if np.ptp(values[known]) < span and (0 < across).all() and across.max() < 3 * abs(usual):
+            values = values.copy()
+            values[known] += way * span * np.cumsum(np.append(False, back))
+            break
+    return values
+
+
+def in_unit_of_period(clock: Clock, dt: float) -> Clock:
+    """Take the unit of a bare count from the period that the user states."""
+    steps = np.diff(np.unique(clock.seconds))
+    if clock.unit_known or clock.counter or not len(steps):
+        return clock
+    units = np.unique(list(SECONDS_PER.values()))
+    misses = np.abs(np.log(np.median(steps) * units / dt))
+    if misses.min() < np.log(_NEAR_PERIOD):
+        unit = float(units[misses.argmin()])
+        return clock._replace(seconds=clock.seconds * unit, unit=unit)
+    if misses[units == 1] > np.log(_FAR_PERIOD):
+        raise ValueError(
+            f"The time column {clock.name!r} names no unit, and in none is its step of "
+            f"{np.median(steps):g} near dt = {dt:g}. Name the unit in the heading."
+        )
+    return clock
 
 
 def _whole(table: Table, positions: list[int]) -> list[int]:
@@ -206,6 +276,7 @@ def _counted(table: Table, position: int, name: str, dt_given: bool) -> Clock:
         raise ValueError(f"Time (column {name!r}) is empty or infinite at row {at}. Correct it.")
     if (spelled := seconds_in_digits(table.columns[position], values)) is not None:
         return Clock(spelled, name, True)
+    values = _rolled_on(values)
     least = np.nanmin(values)
     most = np.nanmax(values)
     for (low, high), unit in _EPOCH_COUNTS.items():

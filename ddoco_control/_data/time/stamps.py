@@ -42,6 +42,9 @@ _PATTERNS = [re.compile(rf"(?i){_WEEKDAY}{date}(?:(?:T|,?\s+){_TIME})?") for dat
 _PACKED_TIME = r"(?P<hour>00):?(?P<minute>00)(?::?(?P<second>00)(?:[.,_]?(?P<fraction>0{1,9}))?)?"
 _PATTERNS.append(re.compile(rf"(?i){_PACKED_DATE}[ _T-]{_PACKED_TIME}Z?"))
 _PATTERNS.append(re.compile(rf"(?i)(?:(?P<days>0{{1,9}}) days?,? )?{_TIME}"))
+_WORDS_OF_A_TIME = re.compile(
+    rf"{_NAMED_MONTH}|\b[A-Z]{{3,4}}\b|\(.*|(?i:\b(?:mon|tue|wed|thu|fri|sat|sun|day|uhr)[a-z]*)"
+)
 _DAY = 86_400
 _WIDEST = 64
 _BLOCK = 100_000
@@ -58,6 +61,8 @@ def kind_of(column: Any) -> str | None:
     if text.empty:
         return None
     first = text.iloc[0][:_WIDEST]
+    if re.search(r"[^\W\d]{3}", _WORDS_OF_A_TIME.sub("", first)):
+        return None  # a note that mentions one
     dated = re.match(rf"{DATE}|\d{{8}}[ _T-]\d\d:?\d\d|\d\d?/\d\d? +{CLOCK}", first)
     if dated or re.search(_NAMED_MONTH + r".*\d{4}", first):
         dates_only = text.str.fullmatch(rf"(?!\d{{8}}[ _-])[^:T]*|{DATE} 00:00:00").all()
@@ -153,7 +158,9 @@ def _fields(match: re.Match[str], digits: Array) -> Array:
 def _days(year: Array, month: Array, day: Array) -> Array:
     """Return the days since 1970, or NaN where there is no such date."""
     months = (12 * (year - 1970) + month - 1).astype(np.int64).astype("datetime64[M]")
-    start, end = ((months + k).astype("datetime64[D]").astype(float) for k in (0, 1))
+    start, end = (
+        (months + np.timedelta64(k, "M")).astype("datetime64[D]").astype(float) for k in (0, 1)
+    )
     valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= end - start)
     return np.where(valid, start + day - 1, np.nan)
 

@@ -25,6 +25,7 @@ _PLAN_TIMES = 2.5  # after as many, a plan has left its limits and the terminal 
 _BRAKING_TIMES = 4.0  # a plan that sees less of its braking overshoots
 _DWELL_TIMES = 3
 _SHORTEST_OPEN = 10
+_WEAK_PATH = 0.05  # of the strongest to the same output
 _HALF_RANGE = 2.0  # standard deviations, of a signal in the record
 
 
@@ -44,6 +45,21 @@ def dwelling_horizon(model: Model, levels: list[Levels]) -> int:
         return 0
     longest = max(own.dwell.max() for own in levels)
     return int(model.plant.lags.max() + min(_DWELL_TIMES * longest, _LARGEST_PLAN // model.m))
+
+
+def priced_horizon(model: Model) -> int:
+    """Return the horizon that a price needs: twice the time at which a pulse has most effect.
+
+    A plan pays only for what it sees. In a shorter one the first input is the most effective, so
+    the loop would keep on spending it, and settle well inside an output's limit.
+    """
+    longest = longest_horizon(model)
+    if model.integrates or model.dynamics.grows:
+        return 0
+    steps = model.plant.only(model.m).step_responses(longest)
+    pulses = np.abs(np.diff(steps, prepend=0.0))
+    matters = pulses.max(axis=2) >= _WEAK_PATH * pulses.max(axis=(1, 2))[:, None]
+    return min(2 * int(pulses.argmax(axis=2)[matters].max()), longest)
 
 
 def longest_horizon(model: Model) -> int:

@@ -210,6 +210,11 @@ def _casadi_code(functions: dict[str, casadi.Function], real: str) -> list[str]:
     wrappers = [wrapper(key, function) for key, function in functions.items()]
     # Several controllers may be linked into one program.
     code = _GLOBAL_FUNCTION.sub("static ", generator.dump())
+    if missing := re.search(r"(?m)^\s*#error (.*)", code):  # CasADi raises nothing
+        raise ValueError(
+            f"CasADi cannot write the cost in C ({missing[1].strip()}). Give it in plain "
+            "expressions, with no Callback."
+        )
     return [_source(_HERE, "factor.c"), code, *wrappers]
 
 

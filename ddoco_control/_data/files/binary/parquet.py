@@ -22,7 +22,7 @@ def read_parquet(path: Path, request: Request) -> Table:
         check_size(file.metadata.num_rows, 1)
         with as_damage(path):
             first = next(file.iter_batches(_FIRST_ROWS, use_threads=False))
-            frame = _with_range_index(first.to_pandas(), file.schema_arrow.pandas_metadata)
+            frame = _with_range_index(first.to_pandas(), file)
         table = Table.of_frame(frame)
         if len(frame) == file.metadata.num_rows:
             return table
@@ -40,10 +40,11 @@ def read_parquet(path: Path, request: Request) -> Table:
     return table
 
 
-def _with_range_index(frame: pd.DataFrame, metadata: dict[str, Any] | None) -> pd.DataFrame:
-    """An evenly spaced index is kept only as metadata, which a part of the file loses."""
-    for index in (metadata or {}).get("index_columns", ()):
+def _with_range_index(frame: pd.DataFrame, file: Any) -> pd.DataFrame:
+    """An evenly spaced index is kept only as metadata. One of another length is not this file's."""
+    for index in (file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):
         if isinstance(index, dict) and index["kind"] == "range":
             whole = pd.RangeIndex(index["start"], index["stop"], index["step"], name=index["name"])
-            frame.index = whole[: len(frame)]
+            fits = len(whole) == file.metadata.num_rows
+            frame.index = whole[: len(frame)] if fits else pd.RangeIndex(len(frame))
     return frame

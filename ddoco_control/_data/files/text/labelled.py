@@ -16,6 +16,7 @@ from ...tables.table import Table, plain
 from .comments import COMMENT
 from .delimiters import ALIGNED, STAMP, find_delimiter, split
 from .lines import Line
+from .python_logging import LEVEL
 
 LOOKED_AT = 20_000  # lines: a program may print all its settings first
 _FEWEST_LINES = 10
@@ -43,6 +44,7 @@ _VALUE = r"(?:[^\s,;|)\]}\"=]|,(?=\d))+(?![^\s,;|)\]}])(?: [%°µA-Za-z/]{1,4}(?
 _TOKEN = re.compile(
     rf"(?P<name>{_NAME})(?:=| = |: ?(?=[+-]?\.?\d))(?P<value>{_VALUE})"
     rf"|(?P<group>{_NAME}):(?=\s+{_NAME} ?=)|\[(?P<bracketed>{_NAME})\]"
+    rf"|(?P<logger>{_NAME})(?= - {LEVEL} - )"
 )
 _STAMP = re.compile(rf"(?<![\w.])(?:\w+=\"?)?({STAMP})")
 _NUMBER = re.compile(r"(?<![\w.])\d+(?:\.\d+)?")
@@ -70,7 +72,10 @@ def as_plain_table(
     if logged := _usual_reports(start, wanted):
         names = _usual(name for one in logged for name in one.values)
         grouped = any(_PARTING in name for name in names)
-        if grouped or not is_capture or logged[0].row > head[-1][0]:
+        # A capture's label may have blanks, and so would take in any words before the first name.
+        labels = {plain(name) for line in labelled for name in _captured(*line).values}
+        prefixed = any(plain(name) in {*map(plain, names)} - labels for name in wanted)
+        if grouped or prefixed or not is_capture or logged[0].row > head[-1][0]:
             kinds = {one.kind for one in logged}
             clock = "Time" * _mostly_stamped(logged)
             every = (_logged(*line) for line in lines if not COMMENT.match(line[1]))
@@ -142,7 +147,7 @@ def _logged(number: int, line: str) -> Report:
     before = text
     for token in _TOKEN.finditer(text):
         if token["name"] is None:
-            group = (token["group"] or token["bracketed"]) + _PARTING
+            group = (token["group"] or token["bracketed"] or token["logger"]) + _PARTING
             continue
         if not values:
             before = text[: token.start()] + token["name"]

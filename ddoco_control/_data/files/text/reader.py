@@ -18,10 +18,19 @@ from ...tables.cells import STRAY
 from ...tables.table import Request, Table
 from ...time.column import SECONDS_PER
 from .comments import COMMENT, with_commented_headings
-from .delimiters import ALIGNED, filled_cells, find_delimiter, headings, split
+from .delimiters import (
+    ALIGNED,
+    ends_in_notes,
+    filled_cells,
+    find_delimiter,
+    headings,
+    is_note,
+    split,
+)
 from .labelled import LOOKED_AT, as_plain_table, name_by_groups
 from .labview import as_table_lines, is_labview
 from .lines import Line, ends_a_line, lines_of
+from .python_logging import with_decimal_stamps, without_prefixes
 from .scope import channels_of, stated_period
 
 _BLOCK_CELLS = 500_000
@@ -35,6 +44,7 @@ class Shape(NamedTuple):
     delimiter: str
     width: int
     filled: int  # the cells up to the last that ever holds something
+    ends_in_notes: bool = False  # which may be absent, or hold the delimiter with no quotes
 
 
 def read_text(path: Path, request: Request) -> Table:
@@ -58,7 +68,12 @@ def read_text(path: Path, request: Request) -> Table:
     filled = max(filled_cells(row) for row in rows[first:] if len(row) == width)
     names = [""] * width
     units = [""] * width
-    if channels:
+    titles = [] if layout.heading is None else rows[layout.heading]
+    if notes := not channels and ends_in_notes(titles, rows[first:], request.names):
+        names = titles
+        width = len(names)
+        filled = min(filled, width - 1)
+    elif channels:
         names = channels.names + [""] * (width - len(channels.names))
         width = len(names)
         filled = 2  # a slower channel ends sooner
@@ -79,7 +94,7 @@ def read_text(path: Path, request: Request) -> Table:
         table.aliases = channels.aliases
         table.clocks = channels.clocks
     table.dt = stated_period([line for n, line in head if n < body[first][0]], delimiter)
-    shape = Shape(delimiter, width, filled)
+    shape = Shape(delimiter, width, filled, notes)
     repeats = {line for _, line in body[:first]}
     values = (line for line in chain(body[first:], rest) if line[1] not in repeats)
     _fill(table, _blocks(values, shape, ends_a_line(path)), shape, request)
@@ -91,6 +106,12 @@ def _as_table(lines: Iterator[Line], request: Request) -> Iterator[Line]:
     lines = chain(start, lines)
     if is_labview(start[:HEAD_ROWS]):
         return as_table_lines(lines)
+    lines = with_decimal_stamps(start[:HEAD_ROWS], lines)
+    start = list(islice(lines, LOOKED_AT))
+    lines = chain(start, lines)
+    if messages := without_prefixes(start[:HEAD_ROWS], lines):
+        start = list(islice(messages, LOOKED_AT))
+        lines = chain(start, messages)
     return as_plain_table(start, lines, request.names)
 
 
@@ -131,7 +152,7 @@ def _fill(table: Table, blocks: Iterator[list[Line]], shape: Shape, request: Req
 
 
 def _parse(block: list[Line], shape: Shape, needed: list[int], marks: set[str]) -> pd.DataFrame:
-    delimiter, width, filled = shape
+    delimiter, width, filled, _ = shape
     lines = [line for _, line in block]
     aligned = delimiter == ALIGNED
     for index, line in enumerate(lines):
@@ -159,8 +180,10 @@ def _parse(block: list[Line], shape: Shape, needed: list[int], marks: set[str]) 
 def _evened(line: Line, shape: Shape) -> str:
     """Return a row with just the table's number of cells, each in quotes."""
     number, text = line
-    delimiter, width, filled = shape
+    delimiter, width, filled, _ = shape
     cells = split(text, delimiter)
+    if shape.ends_in_notes and is_note(cells[width - 1 :], delimiter):
+        cells = [*cells[: width - 1], " ".join(cells[width - 1 :])]
     if len(cells) != width:
         cells = split(re.sub(r"\s+#.*", "", text), delimiter)
     # Nothing shows which cell of a short row is the absent one.
