@@ -58,7 +58,7 @@ studies: .venv/test
 # The peers get an environment of their own. do-dpc's pins exclude this Python, but it runs on it.
 bench:
 	$(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/python -m pip install -q -e . daqp cvxpy
+	.venv-bench/bin/python -m pip install -q -e . daqp highspy cvxpy
 	.venv-bench/bin/python -m pip install -q --no-deps --ignore-requires-python do-dpc==1.0.0
 	.venv-bench/bin/python -m benchmarks.run
 

@@ -119,6 +119,10 @@ class DaqpMPC:
         self.qp.setup(self.H, np.zeros(N * m), self.rows, self.high, self.low, self.sense)
         self.qp.settings = {"rho_soft": softness}
 
+    def moves_bounds(self):
+        """From now on each step takes `low` and `high` as they stand. For input limits alone."""
+        self._moving, self._high, self._low = True, self.high, self.low
+
     def follow(self, y, setpoints):
         return self.step(y, setpoints[-1], self._ahead.dot(setpoints.ravel()))
 

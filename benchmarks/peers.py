@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
-from .tasks import HORIZON, INPUT_WEIGHT, WEIGHTS
+from .tasks import BOUNDS, HORIZON, INPUT_WEIGHT, WEIGHTS
 
 
 def daqp_mpc(task):
@@ -18,6 +18,20 @@ def daqp_mpc(task):
 def on_daqp(task):
     peer = daqp_mpc(task)
     return lambda u, y, setpoint: peer.step(y, setpoint)
+
+
+def relimited_on_daqp(task):
+    """Its fastest way to new bounds: they go in with the one update that each step makes."""
+    peer, bounds = daqp_mpc(task), itertools.cycle(BOUNDS)
+    peer.moves_bounds()
+
+    def step(u, y, setpoint):
+        most = next(bounds)
+        peer.high.fill(most)
+        peer.low.fill(-most)
+        return peer.step(y, setpoint)
+
+    return step
 
 
 def reweighted_on_daqp(task):

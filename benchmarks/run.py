@@ -22,8 +22,8 @@ import numpy as np
 
 import ddoco_control as dd
 
-from . import features, following, in_c, mechanics, peers, reading
-from .tasks import Task, in_turns, reweighting, stepping, with_casadi
+from . import features, following, in_c, mechanics, peers, reading, warm_bills
+from .tasks import Task, in_turns, relimiting, reweighting, stepping, with_casadi
 
 HERE, SEEDS = Path(__file__).resolve().parent, range(3)
 CASES = [(size, limits) for size in (2, 5, 10) for limits in ("inputs", "all")]
@@ -114,11 +114,14 @@ def in_use(_folder):
         "A noisy record, input limits": ("inputs", 0.05, stepping),
         "A new weight at each step, no limits": ("none", 0.0, reweighting),
         "A new weight at each step, input limits, a noisy record": ("inputs", 0.05, reweighting),
+        "New input limits at each step": ("inputs", 0.0, relimiting),
+        "The same from a noisy record": ("inputs", 0.05, relimiting),
         "A CasadiCost with new parameters, no limits": ("none", 0.0, with_casadi),
     }
     rows, made = [], cache(lambda size, limits, noise: tasks(size, limits, noise=noise))
     for name, (limits, noise, way) in kinds.items():
-        contenders = [lambda task, way=way: way(copy.copy(task.design)), peers.on_daqp]
+        contenders = [lambda task, way=way: way(copy.copy(task.design))]
+        contenders += [peers.relimited_on_daqp if way is relimiting else peers.on_daqp]
         contenders += [peers.reweighted_on_daqp] * (way is reweighting)
         times = [in_turns(made(size, limits, noise), *contenders) for size in (2, 5)]
         us, *theirs = np.array(times)[..., 0].T
@@ -138,6 +141,18 @@ def previewed(_folder):
             rows.append([f"{size}×{size}, {ahead} ahead", *times, f"{us[1] / peer[1]:.2f}"])
         heading = [f"A sine: {name}", "Our step", "DAQP MPC", "Speed over its", "Error over its"]
         table(heading, with_mean(rows, 3))
+
+
+def bills(_folder):
+    rows = []
+    for seed in range(7):
+        kind, found = warm_bills.both(seed)
+        peer = warm_bills.fastest_peer(found)
+        (us, share), (theirs, their_share) = found["ours"], found[peer]
+        shares = f"{share:.2f}; {their_share:.2f}"
+        rows.append([kind, seconds(us), f"{seconds(theirs)} ({peer})", theirs / us, shares])
+    heading = ["Bills", "Our step", "The faster peer", "Speed over its", "Our share; its"]
+    table(heading, with_mean(rows, 3))
 
 
 def lab_rigs(folder):
@@ -214,7 +229,7 @@ def logs(folder):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable()
-    steps = in_use, limited, compiled, free, previewed, heating, lab_rigs
+    steps = in_use, limited, compiled, free, previewed, heating, bills, lab_rigs
     for section in (logs, *steps, extensions, designs):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):

@@ -12,6 +12,7 @@ import ddoco_control as dd
 
 HORIZON, INPUT_WEIGHT, STEPS, EVERY = 10, 0.1, 1000, 40
 WEIGHTS = (INPUT_WEIGHT * (1 + np.sin(np.arange(STEPS) / 10) / 2)).tolist()
+BOUNDS = (0.5 + np.sin(np.arange(STEPS) / 10) / 10).tolist()
 LIMITS = {
     "none": {},
     "inputs": {"inputs": (-0.5, 0.5)},
@@ -84,6 +85,18 @@ def reweighting(controller):
     return lambda u, y, r: controller.step(
         y, dd.QuadraticCost(output_target=r, input_weight=next(weights))
     )
+
+
+def relimiting(controller):
+    """New input limits at every step."""
+    step, bounds = stepping(controller), itertools.cycle(BOUNDS)
+
+    def limited(u, y, setpoint):
+        most = next(bounds)
+        controller.set_limits(dd.Limits(inputs=(-most, most)))
+        return step(u, y, setpoint)
+
+    return limited
 
 
 def with_casadi(controller):

@@ -288,6 +288,10 @@ class DataDrivenOCOController:
             outcome = self._quick_step(y, cost, disturbance, applied)
         if type(outcome) is ndarray:
             return outcome
+        if outcome == NOT_TAKEN and preview is None:  # a tariff's plan is a preview's
+            outcome = self._quick_step_ahead(y, cost, disturbance, applied, None)
+            if type(outcome) is ndarray:
+                return outcome
         if outcome == NOT_TAKEN or outcome & REFUSED:
             given = _checked_sample(self._record, y, self._matched(cost), disturbance, applied)
             self._judge_first_cost(given.cost, preview)
@@ -338,6 +342,8 @@ class DataDrivenOCOController:
         limits : Limits or None
             They take the place of all former ones.
         """
+        if self._runner.takes_quickly(limits):
+            return
         limits = limits_of(limits, self._record)
         designs = [design.in_service(limits=limits) for design in self._runner.designs]
         settings = designs[0].settings

@@ -65,7 +65,7 @@ def draw_bode(axes: Array, identified: Identification, time_unit: str | None) ->
         sizes = np.array([gain, lowest, gain * (1 + error)])
         if units.decibels:
             sizes = 20 * np.log10(np.where(sizes > 0, sizes, np.nan))
-        bands = sizes, (phase, phase - turn, phase + turn)
+        bands = sizes, phase + np.outer([0, -1, 1], turn)
         for row, (middle, low, high) in enumerate(bands, 2 * i):
             label = literal(f"from {labels[j]}")
             lines[row, j] = axes[row, j].semilogx(omega, middle, color=f"C{j}", label=label)

@@ -52,9 +52,16 @@ class Preview:
     True
     """
 
-    # What is left out, also in a pickle from before these came.
+    # What is left out. A loop may make a preview at every step, so that takes no time.
+    output_target: Any = None
+    input_target: Any = None
+    input_price: Any = None
+    disturbances: Any = None
+    parameters: Any = None
+    costs: Any = None
     buy: Any = None
     sell: Any = None
+    output_limits: tuple[Any, Any] = (None, None)
     input_limits: tuple[Any, Any] = (None, None)
 
     def __init__(
@@ -71,24 +78,25 @@ class Preview:
         sell: Mapping[str, ArrayLike] | None = None,
         input_limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     ) -> None:
-        # A loop may make one at every step, so what is left out takes no call.
-        self.output_target = (
-            None if output_target is None else _series(output_target, "output_target")
-        )
-        self.input_target = None if input_target is None else _series(input_target, "input_target")
-        self.input_price = None if input_price is None else _series(input_price, "input_price")
-        self.disturbances = None if disturbances is None else _series(disturbances, "disturbances")
-        self.parameters = None if parameters is None else _series(parameters, "parameters")
-        self.costs = None if costs is None else tuple(costs)
-        self.output_limits = (
-            (None, None) if output_limits is None else _limits(output_limits, "output_limits")
-        )
+        if output_target is not None:
+            self.output_target = _series(output_target, "output_target")
+        if input_target is not None:
+            self.input_target = _series(input_target, "input_target")
+        if input_price is not None:
+            self.input_price = _series(input_price, "input_price")
+        if disturbances is not None:
+            self.disturbances = _series(disturbances, "disturbances")
+        if parameters is not None:
+            self.parameters = _series(parameters, "parameters")
+        if output_limits is not None:
+            self.output_limits = _limits(output_limits, "output_limits")
         if input_limits is not None:
             self.input_limits = _limits(input_limits, "input_limits")
         if buy is not None or sell is not None:
             self.buy = _prices(buy, "buy")
             self.sell = _prices(sell, "sell")
         if costs is not None:
+            self.costs = tuple(costs)
             terms = (output_target, input_target, input_price, parameters, buy, sell)
             if not self.costs or any(term is not None for term in terms):
                 raise ValueError(
@@ -105,6 +113,8 @@ class Preview:
 
 
 def _prices(given: Any, name: str) -> Any:
+    if type(given) is dict:  # the usual form, and far quicker
+        return {label: _series(row, name) for label, row in given.items()} or None
     if given is not None and labelled(given) is None:
         raise ValueError(f"The preview's `{name}` must be a dict of series, by label.")
     return _series(given, name) or None
@@ -112,7 +122,7 @@ def _prices(given: Any, name: str) -> Any:
 
 def _limits(given: Any, name: str) -> tuple[Any, Any]:
     try:
-        if pairs := labelled(given):
+        if type(given) is not tuple and (pairs := labelled(given)):
             sides = zip(*pairs.values(), strict=True)
             given = [dict(zip(pairs, side, strict=True)) for side in sides]
         low, high = given
@@ -122,10 +132,14 @@ def _limits(given: Any, name: str) -> tuple[Any, Any]:
 
 
 def _series(values: Any, name: str, allowed: float | None = None) -> Any:
-    if (copied := finite_series(values)) is not None:
+    if (copied := finite_series(values, allowed)) is not None:
         return copied
     if values is None:
         return None
+    if type(values) is np.ndarray and values.dtype.kind in "iu":
+        return _series(values.astype(float), name, allowed)
+    if type(values) in (float, int) and abs(values) < RUNAWAY:
+        return frozen(np.array(values, float))
     if (entries := labelled(values)) is not None:
         return type(entries)({key: _series(row, name, allowed) for key, row in entries.items()})
     series = real_array(values, name)

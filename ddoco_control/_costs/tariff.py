@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import RUNAWAY, Array, labelled, quoted
 from .._base.text import named
+from .._numerics.extension import finite_entries
 from .terms import flat
 
 TERMS = ("buy", "sell", "threshold", "peak", "peak_paid")
@@ -56,17 +57,25 @@ class Tariff:
         peak: Mapping[str, float] | None = None,
         peak_paid: Mapping[str, float] | None = None,
     ) -> None:
-        given = dict(zip(TERMS, (buy, sell, threshold, peak, peak_paid), strict=True))
-        self._terms = terms = {name: _by_label(one, name) for name, one in given.items()}
+        bought = _by_label(buy, "buy")
+        sold = _by_label(sell, "sell")
+        if not sold.keys() <= bought.keys():
+            bought = dict.fromkeys(sold, 0.0) | bought
         self._smooth: Any = None
-        terms["buy"] = dict.fromkeys(terms["sell"], 0.0) | terms["buy"]
-        terms["sell"] = terms["buy"] | terms["sell"]
-        if dearer := [one for one, price in terms["sell"].items() if price > terms["buy"][one]]:
+        # The kernel reads these too.
+        self._terms = terms = {
+            "buy": bought,
+            "sell": bought | sold,
+            "threshold": _by_label(threshold, "threshold"),
+            "peak": _by_label(peak, "peak"),
+            "peak_paid": _by_label(peak_paid, "peak_paid"),
+        }
+        if dearer := [one for one, price in sold.items() if price > bought[one]]:
             raise ValueError(
                 f"The tariff's `sell` is above its `buy` for {quoted(dearer)}, so the cost is not "
                 "convex. Give a `sell` of at most `buy`."
             )
-        if min(terms["peak"].values(), default=0.0) < 0:
+        if terms["peak"] and min(terms["peak"].values()) < 0:
             raise ValueError("The tariff's `peak` is negative. Give a price of at least 0.")
 
     buy = property(lambda self: dict(self._terms["buy"]), doc="The prices above the threshold.")
@@ -144,7 +153,11 @@ def tariff_rows(tariff: Tariff) -> list[tuple[str, str]]:
 
 
 def _by_label(given: Any, name: str) -> dict[str, float]:
-    entries = {} if given is None else labelled(given)
+    if given is None:
+        return {}
+    if (copied := finite_entries(given)) is not None:  # a loop may make a tariff at every step
+        return copied
+    entries = labelled(given)
     if entries is None:
         raise ValueError(f"The tariff's `{name}` must be a dict by label, as in {{'grid': 0.2}}.")
     for label, value in entries.items():

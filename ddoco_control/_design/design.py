@@ -202,6 +202,19 @@ class Design:
         manual = self.settings.manual
         return bounds.unless_infinite if manual is None else bounds.holding(manual)
 
+    @property
+    def takes_any_bounds(self) -> bool:
+        """Whether it has bounds alone, and no horizon or table hangs on their values."""
+        limits = self.settings.limits
+        if limits is None or self.settings.manual is not None:
+            return False
+        if limits.constraints or limits.levels or limits.ranks is not None:
+            return False
+        bounds = self.table.bounds
+        may_brake = np.isfinite(bounds.rates).any() or bounds.finite[self.prediction.m :].any()
+        horizon_follows = "horizon" in self.settings.chosen and self.identified.model.integrates
+        return not (may_brake and (horizon_follows or self._surges))
+
     def with_bounds(self, state: State) -> State:
         bounds = self.bounds or self.table.bounds
         if len(state.low) != len(bounds.low):

@@ -32,7 +32,7 @@ from .levels import (
 Ranges = tuple[ArrayLike, ArrayLike] | Mapping[str, tuple[float | None, float | None]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Limits:
     """Limits in your own units. A number stands for all signals, and a bound may be infinite.
 
@@ -87,6 +87,23 @@ class Limits:
     constraints: Constraints | None = None
     levels: StatedLevels | None = None
     dwell: StatedDwell | None = None
+
+    def __init__(
+        self,
+        inputs: Ranges | None = None,
+        rates: ArrayLike | Mapping[str, float] | None = None,
+        outputs: Ranges | None = None,
+        confidence: float | None = None,
+        ranks: ArrayLike | Mapping[str, float] | None = None,
+        constraints: Constraints | None = None,
+        levels: StatedLevels | None = None,
+        dwell: StatedDwell | None = None,
+    ) -> None:
+        # A loop may make one at every step, and a frozen class's own way takes as long as the step.
+        own = self.__dict__
+        own["inputs"], own["rates"], own["outputs"] = inputs, rates, outputs
+        own["confidence"], own["ranks"], own["constraints"] = confidence, ranks, constraints
+        own["levels"], own["dwell"] = levels, dwell
 
 
 def as_limits(

@@ -21,6 +21,7 @@ def _in_c(name: str) -> Callable[..., Any]:
 
 finite_copy = _in_c("finite_copy")
 finite_series = _in_c("finite_series")
+finite_entries = _in_c("finite_entries")
 filtered = _in_c("filtered")
 solved_definite = _in_c("solved_definite")
 doubled = _in_c("doubled")

@@ -181,8 +181,12 @@ static PyObject *finite_copy(PyObject *module, PyObject *value) {
   return array;
 }
 
-/* finite_series(value): a read-only copy of finite floats in one or two dimensions; or None. */
-static PyObject *finite_series(PyObject *module, PyObject *value) {
+/* finite_series(value, allowed): a read-only copy of floats in one or two dimensions, each finite or else
+ * `allowed`; or None. */
+static PyObject *finite_series(PyObject *module, PyObject *const *given, Py_ssize_t count) {
+  if (count != 2) Py_RETURN_NONE;
+  PyObject *value = given[0];
+  const real allowed = PyFloat_Check(given[1]) ? PyFloat_AS_DOUBLE(given[1]) : 0;
   PyArrayObject *array = (PyArrayObject *)value;
   (void)module;
   if (!PyArray_CheckExact(value) || PyArray_TYPE(array) != NPY_DOUBLE || !PyArray_ISBEHAVED_RO(array) ||
@@ -196,8 +200,10 @@ static PyObject *finite_series(PyObject *module, PyObject *value) {
   int finite = 1;
   for (npy_intp i = 0; i < signals; i++) {
     const char *from = PyArray_BYTES(array) + i * PyArray_STRIDE(array, 0);
-    for (npy_intp k = 0; k < samples; k++, from += PyArray_STRIDE(array, last))
-      finite &= magnitude(*to++ = *(const real *)from) < RUNAWAY;
+    for (npy_intp k = 0; k < samples; k++, to++, from += PyArray_STRIDE(array, last)) {
+      *to = *(const real *)from;
+      finite &= magnitude(*to) < RUNAWAY || *to == allowed;
+    }
   }
   PyArray_CLEARFLAGS((PyArrayObject *)copied, NPY_ARRAY_WRITEABLE);
   if (finite) return copied;
@@ -205,8 +211,26 @@ static PyObject *finite_series(PyObject *module, PyObject *value) {
   Py_RETURN_NONE;
 }
 
-static PyMethodDef functions[] = {{"finite_copy", finite_copy, METH_O, NULL},
-                                  {"finite_series", finite_series, METH_O, NULL},
+/* finite_entries(value): a copy of a dict of finite floats; None for anything else. */
+static PyObject *finite_entries(PyObject *module, PyObject *value) {
+  PyObject *key, *entry, *copied = PyDict_CheckExact(value) ? PyDict_New() : Py_NewRef(Py_None);
+  Py_ssize_t at = 0;
+  (void)module;
+  while (copied && copied != Py_None && PyDict_Next(value, &at, &key, &entry)) {
+    if (!PyFloat_Check(entry) || !(magnitude(PyFloat_AS_DOUBLE(entry)) < RUNAWAY)) {
+      Py_SETREF(copied, Py_NewRef(Py_None));
+      break;
+    }
+    PyObject *plain = PyFloat_FromDouble(PyFloat_AS_DOUBLE(entry));
+    if (!plain || PyDict_SetItem(copied, key, plain)) Py_CLEAR(copied);
+    Py_XDECREF(plain);
+  }
+  return copied;
+}
+
+static PyMethodDef functions[] = {{"finite_entries", finite_entries, METH_O, NULL},
+                                  {"finite_copy", finite_copy, METH_O, NULL},
+                                  {"finite_series", METHOD(finite_series), METH_FASTCALL, NULL},
                                   {"filtered", METHOD(filtered), METH_FASTCALL, NULL},
                                   {"solved_definite", METHOD(solved_definite), METH_FASTCALL, NULL},
                                   {"doubled", METHOD(doubled), METH_FASTCALL, NULL},

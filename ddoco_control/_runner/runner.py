@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array, warn
-from .._costs.bill import Bill, smooth_part
+from .._costs.bill import Bill, priced_labels, smooth_part
 from .._costs.general import Cost
 from .._costs.outlook import Outlook, Reader
 from .._costs.preview import Preview, matched_preview, samples_of
 from .._data.record import Record, unstacked
 from .._design.choices import horizon_under_limits
 from .._design.design import Design
+from .._design.limits import Limits, as_limits
+from .._step.bounds import Bounds
 from .._step.equations import Sample
 from .._step.kernel.priced_stepper import PricedStepper
 from .._step.kernel.stepper import KernelStepper, quick_schedule
@@ -35,7 +37,8 @@ class Runner:
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self.identified, self.schedule, self.designs, states, rows = snapshot
+        self.identified, self.schedule, self._designs, states, rows = snapshot
+        self._limits_moved = False  # whether the state has newer ones than the designs
         self._history = History(rows)
         self._vectors = [state.vector for state in states]
         parts = zip(self.designs, self._vectors, states, strict=True)
@@ -46,6 +49,35 @@ class Runner:
         self._may_cut = list(map(_sees_enough, self.designs))  # a preview, with no warning
         self.quick_step = quick_schedule(self._plain, self.schedule)
         self.quick_step_ahead: Callable[..., Any] = not_taken
+        self._note_limits()
+
+    @property
+    def designs(self) -> list[Design]:
+        if self._limits_moved:
+            (design,), (state,) = self._designs, self.states
+            bounds = Bounds(state.low, state.high, state.rates)
+            self._designs = [design.in_service(limits=as_limits(bounds, self._confidence))]
+            self._limits_moved = False
+        return self._designs
+
+    def _note_limits(self) -> None:
+        is_plain = len(self._designs) == 1 and self._designs[0].takes_any_bounds
+        self._quick_limits = self._plain[0].quick_limits if is_plain else None
+        self._confidence = self._designs[0].settings.confidence
+
+    def takes_quickly(self, limits: Any) -> bool:
+        """Copy new values of the same limits into the state, if that is all that they need."""
+        if (
+            self._quick_limits is not None
+            and type(limits) is Limits
+            and limits.constraints is limits.ranks is limits.levels is limits.dwell is None
+            and type(limits.confidence) is type(self._confidence)
+            and limits.confidence == self._confidence
+            and self._quick_limits(limits.inputs, limits.rates, limits.outputs)
+        ):
+            self._limits_moved = True
+            return True
+        return False
 
     @property
     def snapshot(self) -> Snapshot:
@@ -136,7 +168,10 @@ class Runner:
             return Runner(self.snapshot._replace(designs=designs, states=states))
         for vector, state in zip(self._vectors, states, strict=True):
             vector[:] = state.vector
-        self.designs = designs
+        self._designs = designs
+        self._note_limits()
+        for _, stepper in self._ahead.values():
+            stepper.forget()  # a tariff may have lost its minimum
         return self
 
     def extended_for_preview(self, preview: Preview | None, cost: Cost) -> "Runner":
@@ -214,7 +249,12 @@ class Runner:
     def _stepper(self, k: int, design: Design, priced: bool = False) -> Stepper:
         if design.solver == "compiled":
             kind = PricedStepper if priced else KernelStepper
-            return kind(design.algorithm(), self._vectors[k], self._history)
+            stepper = kind(design.algorithm(), self._vectors[k], self._history)
+            labels = (
+                priced_labels(design.record, design.table.sums) + design.record.disturbance_labels
+            )
+            stepper.know({one: i for i, one in enumerate(labels) if labels.count(one) == 1 and one})
+            return stepper
         return Stepper(design.algorithm(), self._vectors[k])
 
     def _steppers(self, k: int) -> list[Stepper]:

@@ -50,6 +50,7 @@ class Stepper:
     # These take a user's arguments unchecked. They return the next input, or else bits.
     quick_step: Callable[..., Any] = staticmethod(not_taken)
     quick_step_ahead: Callable[..., Any] = staticmethod(not_taken)
+    quick_limits: Callable[..., bool] | None = None  # says whether it has put them into the state
 
     def __init__(self, algorithm: Algorithm, vector: Array) -> None:
         self.algorithm = algorithm

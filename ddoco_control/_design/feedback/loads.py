@@ -3,12 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import block_diag, qr, solve_discrete_lyapunov
 
 from ..._base.checks import Array
 from ..._model.delays import lines_at_rest
+from ..._model.dynamics import AT_ONE, spectral_radius
 from ..._model.model import Model
 from ..._numerics.riccati import lq_gain
+
+_FEW_STATES = 40
+_UNMOVED = 1e-6  # of the largest variance
 
 
 class LoadModel(NamedTuple):
@@ -42,6 +46,23 @@ class LoadModel(NamedTuple):
         noise = by_load @ loads @ by_load.T
         noise[: len(driven), : len(driven)] += driven
         return lq_gain(self.A.T, self.C.T, noise, np.diag(sensors)).T
+
+    def reduced(self) -> tuple["LoadModel", Array]:
+        """Return it on the states that its noises can move, and the map from those to all.
+
+        Each path of a wide plant has its own lag, but an input moves few mixes of those. So the
+        Kalman gain is nearly the same, and takes a small part of the time.
+        """
+        n = len(self.B)
+        core = self.A[:n, :n]
+        if n <= _FEW_STATES or spectral_radius(core) >= 1 - AT_ONE:
+            return self, np.eye(len(self.A))
+        pushes = np.hstack([self.B, self.A[:n, n:], self.head_start])
+        sizes, mixes = np.linalg.eigh(solve_discrete_lyapunov(core, pushes @ pushes.T))
+        moved = mixes[:, sizes > _UNMOVED * sizes[-1]]
+        lift = block_diag(moved, np.eye(len(self.C)))
+        smaller = self._replace(A=lift.T @ self.A @ lift, C=self.C @ lift, B=moved.T @ self.B)
+        return smaller._replace(head_start=moved.T @ self.head_start), lift
 
 
 def held_outputs(model: Model, controlled: Array | None) -> Array:

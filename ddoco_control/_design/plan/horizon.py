@@ -25,6 +25,8 @@ _PLAN_TIMES = 2.5  # after as many, a plan has left its limits and the terminal 
 _BRAKING_TIMES = 4.0  # a plan that sees less of its braking overshoots
 _DWELL_TIMES = 3
 _SHORTEST_OPEN = 10
+_SHORTEST_STATIC = 1  # a plant with no dynamics has nothing to plan for
+_QUICK_PLAN = 50  # free inputs
 _WEAK_PATH = 0.05  # of the strongest to the same output
 _HALF_RANGE = 2.0  # standard deviations, of a signal in the record
 
@@ -36,7 +38,22 @@ def open_horizon(
     braking = responses.braking_time(_reach(model, bounds).min())
     limited = max(_stroke_time(model, bounds), _gentle_stop(model, bounds))
     wanted = round(max(_PLAN_TIMES * plan_time, _BRAKING_TIMES * braking, limited))
-    return min(int(model.plant.lags.max()) + max(wanted, _SHORTEST_OPEN), longest_horizon(model))
+    if _is_wide_and_forgiving(model, bounds):
+        wanted = min(wanted, _QUICK_PLAN // model.m)
+    shortest = _SHORTEST_OPEN if model.order else _SHORTEST_STATIC
+    return min(int(model.plant.lags.max()) + max(wanted, shortest), longest_horizon(model))
+
+
+def _is_wide_and_forgiving(model: Model, bounds: Bounds | None) -> bool:
+    """A stable plant with limits on its inputs alone loses little by a short plan.
+
+    With several inputs, a long one would cost the step most of its time.
+    """
+    is_stable = not (model.integrates or model.dynamics.grows)
+    has_others = bounds is not None and (
+        bounds.finite[model.m :].any() or bounds.rates.min() < np.inf
+    )
+    return model.m > 2 and is_stable and not has_others
 
 
 def dwelling_horizon(model: Model, levels: list[Levels]) -> int:

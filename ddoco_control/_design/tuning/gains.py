@@ -29,6 +29,7 @@ _PLAIN_SHAPES = [(-1.0, 0.0, -7.0, 0.0), (-3.0, 0.0, -2.0, 0.0)]
 _SHAPES = [(-1.0, 0.0, -7.0, 0.0), (-3.0, -5.0, -2.0, 1.0), (-4.0, -2.0, -5.0, 3.0)]
 _MOST_STATES = 80  # with more, a new regulator at each trial would take too long
 _FEW_PAIRS = 4  # of an input and an output; with more, a trial is slow
+_MANY_PAIRS = 50  # with more, the last percent of the error would double the wait
 _NEGLIGIBLE = 0.05  # in the error's logarithm; at a higher cost the plants that bind are added
 _ROUNDS = 2  # in which plants join it
 _FINE = 2e-4  # tolerances, in the error's logarithm
@@ -190,7 +191,9 @@ def _best_knobs(loop: Loop, goal: Goal, starts: list[list[Knobs]]) -> Knobs:
         points = [min(group, key=search.merit) for group in groups] + former
         best = sorted(points, key=search.merit)[:tried]
         knobs = min((search.improved(one, shared, tolerance) for one in best), key=search.merit)
-        return search.improved(knobs, own, _FINE) if own else knobs
+        return (
+            search.improved(knobs, own, _COARSE if pairs > _MANY_PAIRS else _FINE) if own else knobs
+        )
 
     knobs = searched(search, [])
     on_all = KnobSearch(loop, goal, every)

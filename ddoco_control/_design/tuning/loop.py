@@ -70,6 +70,7 @@ class Loop:
         self.held = held_outputs(model, controlled)
         self.offset_free = self.held if plain else offset_free_outputs(model, self.held)
         self.loads = load_model(model, self.offset_free)
+        self._reduced, self._lift = self.loads.reduced()
         self._plain = plain
         self._with_rates = with_rates(Dynamics(A, B[:, :m], C, D[:, :m]))
         # A record of unstable growth makes every scaled gain tiny, so the search counts from that.
@@ -146,11 +147,13 @@ class Loop:
         root *= self._weak_load_boost**boost_exponent
         sensors = (self.noise / self.noise.min()).clip(max=_NOISIEST_SENSOR) ** 2
         state_noise = (deviations * np.exp(-ratio)) ** 2
-        L = loads.kalman_gain(root @ root.T, state_noise, sensors * np.exp(of_sensors))
+        reduced = self._reduced
+        gain = reduced.kalman_gain(root @ root.T, state_noise, sensors * np.exp(of_sensors))
+        L = self._lift @ gain
         fed_back = product(self._outputs_by_correction, L)
         if self._gaps.max() == 1:
             innovations = inverse(np.eye(self.model.p) + fed_back)
-            return L, innovations, np.abs(1 - np.linalg.eigvals(loads.A - L @ loads.C)).min()
+            return L, innovations, np.abs(1 - np.linalg.eigvals(reduced.A - gain @ reduced.C)).min()
         # A reading corrects the estimate by its weight, once in so many samples.
         shares = self.reading_weights(L) / self._gaps
         in_step = self._gaps[:, None] == self._gaps

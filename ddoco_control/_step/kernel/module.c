@@ -30,6 +30,7 @@ enum { FIXED_GAINS, NEW_WEIGHTS, CASADI }; /* the ways in which the accepted cos
 enum { SETTLED = 200 }; /* steps with the same weights, which then repay tables of their own */
 
 static PyObject *terms_name; /* of the tuple in which a QuadraticCost keeps those */
+static PyObject *smooth_name; /* of the cost that a Tariff is added to */
 static PyObject *compiled_name, *parameters_name; /* of a CasadiCost's parts */
 
 typedef struct {
@@ -58,6 +59,8 @@ typedef struct {
   } casadi;
   PyObject *evaluate, *compiled; /* that CasadiCost's function on those arrays, and its owner */
   PyObject *cost;   /* the one that `step` takes; its Hessian and linear term are loaded */
+  PyObject *labels, *tariff_type, *unpriced; /* see `know` */
+  int may_cut, longest; /* of the preview that is being read; the latter is its longest series so far */
   PyObject *arrays; /* keeps alive all that the fields point into */
 } Kernel;
 
@@ -222,6 +225,7 @@ static PyObject *checked_step_method(Kernel *self, PyObject *const *given, Py_ss
   return PyErr_Occurred() ? NULL : PyLong_FromLong(bits);
 }
 
+#include "new_limits.c"
 #include "previews.c"
 
 /* estimate(y, cost, disturbance, applied): the first part of a step under any cost. */
@@ -244,6 +248,9 @@ static void release_kernel(Kernel *self) {
   Py_XDECREF(self->cost);
   Py_XDECREF(self->evaluate);
   Py_XDECREF(self->compiled);
+  Py_XDECREF(self->labels);
+  Py_XDECREF(self->tariff_type);
+  Py_XDECREF(self->unpriced);
   Py_XDECREF(self->arrays);
   Py_TYPE(self)->tp_free(self);
 }
@@ -256,6 +263,8 @@ static PyMethodDef methods[] = {
     {"step", METHOD(step_method), METH_FASTCALL, NULL},
     {"checked_step", METHOD(checked_step_method), METH_FASTCALL, NULL},
     {"step_ahead", METHOD(step_ahead_method), METH_FASTCALL, NULL},
+    {"know", METHOD(know_method), METH_FASTCALL, NULL},
+    {"set_limits", METHOD(set_limits_method), METH_FASTCALL, NULL},
     {"estimate", METHOD(estimate_method), METH_FASTCALL, NULL},
     {"plan", METHOD(plan_method), METH_O, NULL},
     {NULL, NULL, 0, NULL}};
@@ -280,6 +289,7 @@ static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_kerne
 PyMODINIT_FUNC PyInit__kernel(void) {
   import_array();
   if (!(terms_name = PyUnicode_InternFromString("_terms"))) return NULL;
+  if (!(smooth_name = PyUnicode_InternFromString("_smooth"))) return NULL;
   if (!(compiled_name = PyUnicode_InternFromString("_compiled"))) return NULL;
   if (!(parameters_name = PyUnicode_InternFromString("_parameters"))) return NULL;
   for (int i = 0; i < SERIES; i++)

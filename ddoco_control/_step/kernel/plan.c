@@ -134,7 +134,8 @@ STAGE int replan(const Tables *t, Gains gains, const Outlook *outlook, int confl
     const real *matrices = gains.matrices + size * t->residuals + (bill ? 0 : form * form_size(t->plan_qp));
     if (k >= forms) widen(t, k > forms ? TO_ANY : TO_KEPT, work);
     const ActiveSet set = bill ? active_set(bill->tariff->plan.shape, bill->plan, form) : active_set(t->plan_qp, gains, form);
-    if (WITH_PREVIEWS && t->previewed && !bill && !t->switches) move_on(t, matrices + t->plan_qp.rows, set, ARRAY(SPARE));
+    if (WITH_PREVIEWS && t->previewed && !bill && !t->switches) move_on(t, 0, 0, t->plan_qp.rows, matrices + t->plan_qp.rows, set, ARRAY(SPARE));
+    if (bill && !k && !strict && !t->switches && changes_ahead(t, outlook)) move_bill_on(t, bill, ARRAY(SPARE));
     if (!solve_plan(t, gains, bill, form, work)) continue;
     note_active(t, set, s);
     return 1;

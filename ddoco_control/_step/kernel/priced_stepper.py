@@ -43,12 +43,10 @@ class PricedStepper(KernelStepper):
             latest = self._load_cost(cost)
         state = self._state
         if latest is None or not has_minimum(self.algorithm, latest, state.low, state.high):
+            self.forget()
             return Stepper.step(self, sample, hessian)
         self._load_bill(outlook.bill, latest, self.algorithm.planner.hessian_for(hessian, latest))
-        try:
-            return super().step(sample._replace(cost=cost), hessian)
-        finally:
-            self.forget()  # or the quick step would take these prices for a cost that has none
+        return super().step(sample._replace(cost=cost), hessian)
 
     def _load_bill(self, bill: Bill, latest: Array, planned_for: Array) -> None:
         self._marked |= np.array([(bill.buy > bill.sell).any(axis=1), bill.peak != 0])

@@ -246,20 +246,34 @@ STAGE void refactor(ActiveSet set, int n, int rows, const real *gram, real *spar
   }
 }
 
-/* Along a preview the active rows come one sample nearer at each step, but stay where the nodes
- * are further apart. Those of the last node before that do both. Start from that guess. */
-static void move_on(const Tables *t, const real *gram, ActiveSet set, real *spare) {
-  const int inputs = t->limited_inputs * t->nodes, rates = inputs + t->rated_inputs * (t->nodes - 1);
-  const int ends[] = {0, inputs, rates, t->plan_qp.rows};
-  const int widths[] = {t->limited_inputs, t->rated_inputs, t->soft_signals};
-  const int former = *set.count;
-  int n = 0, staying = 0, near = 1;
+/* Some rows of a QP, with so many at each of so many nodes. */
+typedef struct {
+  int width, nodes;
+} Group;
+
+/* The first node after which the next is more than a sample away, and one. */
+static int near_nodes(const Tables *t) {
+  int near = 1;
   while (near < t->nodes && t->node_samples[near] == near) near++;
+  return near;
+}
+
+/* Along a preview the active rows come one sample nearer at each step, but stay where the nodes
+ * are further apart. Those of the last node before that do both. Start from that guess. The rows
+ * begin with the plan's own, and a tariff adds two more groups. */
+static void move_on(const Tables *t, int peaks, int kinks, int rows, const real *gram, ActiveSet set, real *spare) {
+  const Group groups[] = {{t->limited_inputs, t->nodes}, {t->rated_inputs, t->nodes - 1}, {t->soft_signals, t->nodes},
+                          {peaks, t->nodes}, {kinks, t->nodes}, {peaks, 0}};
+  const int former = *set.count, far_nodes = t->nodes - near_nodes(t);
+  int n = 0, staying = 0;
   for (int j = 0; j < former; j++) {
-    const int was = row_of(set, j), group = (was >= inputs) + (was >= rates), far = ends[group + 1] - widths[group] * (t->nodes - near);
-    const int row = was < far ? was - widths[group] : was;
-    if (was < far && was + widths[group] >= far) spare[staying++] = (real)set.row[j];
-    if (row < ends[group]) continue;
+    const int was = row_of(set, j);
+    const Group *group = groups;
+    int first = 0;
+    for (; group < groups + 5 && was >= first + group->width * group->nodes; group++) first += group->width * group->nodes;
+    const int far = first + group->width * (group->nodes - far_nodes), row = was < far ? was - group->width : was;
+    if (was < far && was + group->width >= far) spare[staying++] = (real)set.row[j];
+    if (row < first) continue;
     set.row[n] = set.row[j] > 0 ? row + 1 : -row - 1;
     set.force[n++] = set.force[j];
   }
@@ -267,7 +281,7 @@ static void move_on(const Tables *t, const real *gram, ActiveSet set, real *spar
     set.row[n] = (int)spare[j];
     set.force[n++] = 0;
   }
-  refactor(set, n, t->plan_qp.rows, gram, spare);
+  refactor(set, n, rows, gram, spare);
 }
 
 static int feasible(int rows, const real *low, const real *high) {

@@ -9,10 +9,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..._base.checks import Array
+from ..._costs.bill import NO_COST
 from ..._costs.general import Cost, fixed_hessian
 from ..._costs.outlook import Outlook
 from ..._costs.quadratic import QuadraticCost
 from ..._costs.symbolic import CasadiCost, CompiledCost
+from ..._costs.tariff import Tariff
 from ..._numerics.buffers import Buffered
 from ..._numerics.qp import SolverFailure
 from ..actuation import DIVERGED
@@ -79,11 +81,16 @@ class KernelStepper(Stepper):
         self.kernel.load({"work": work, "linear": self._linear})
         self.quick_step = self.kernel.step
         self.quick_step_ahead = self.kernel.step_ahead
+        self.quick_limits = self.kernel.set_limits
         self._planned_for: Array | None = None
         self._packed: WeakKeyDictionary[PlanGains, packing.Fields] = WeakKeyDictionary()
         self._weights = self._loaded_weights = b""
         self._flat = False
         self._bound: CompiledCost | None = None
+
+    def know(self, labels: dict[str, int]) -> None:
+        """Number each of z, each sum and each disturbance, so that the kernel can read dicts."""
+        self.kernel.know(labels, Tariff, NO_COST)
 
     def _span(self, tables: packing.Fields) -> int:
         return tables["span"]

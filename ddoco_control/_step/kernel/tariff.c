@@ -104,4 +104,22 @@ static int cheapest_plan(const Tables *t, const Bill *bill, int form, real *work
   return 1;
 }
 
+/* Whether the prices or the loads are previewed. If not, each plan is like the last, and not like its rest. */
+static int changes_ahead(const Tables *t, const Outlook *outlook) {
+  const real *buy = outlook->bill->buy;
+  for (int i = 0; i < t->m + t->p + t->sums; i++, buy += t->depth)
+    for (int k = 1; k < t->depth; k++)
+      if (buy[k] != buy[0]) return 1;
+  return t->q && !isnan(outlook->disturbances[0]);
+}
+
+/* Shift the first form's active rows and the kinks' sides by a sample, as their first guess. */
+static void move_bill_on(const Tables *t, const Bill *bill, real *spare) {
+  const Tariff *tariff = bill->tariff;
+  const Shape shape = tariff->plan.shape;
+  int *above = bill->plan.active + shape.forms * (shape.capacity + 1);
+  for (int j = 0; j < tariff->kinks * (near_nodes(t) - 1); j++) above[j] = above[j + tariff->kinks];
+  move_on(t, tariff->peaks, tariff->kinks, shape.rows, bill->plan.matrices + shape.rows, active_set(shape, bill->plan, 0), spare);
+}
+
 static const Bill *bill_of(const Outlook *outlook) { return WITH_TARIFFS && outlook ? outlook->bill : 0; }
