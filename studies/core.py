@@ -354,7 +354,7 @@ def heater_board(logs=LOGS):
     errors = cold - setpoint[:, None]
     return {
         "no options: offset": np.abs(readings[:, -100:].mean(axis=1) - setpoint).max(),
-        "no options: heater deviation": powers[:, -100:].std(axis=1).max(),
+        "no options: heater deviation": powers[:, -400:].std(axis=1).max(),
         "overshoot": errors[:, :400].max(),
         "error after 6 minutes": np.abs(errors[:, 120:400]).max(),
         "offset on return": np.abs(errors[:, -100:].mean(axis=1)).max(),

@@ -21,6 +21,7 @@ AT_LIMIT = 2e-3  # a target this near a limit is held by it
 FLAT = 1e-4  # where the cost has no curvature, this share of the least stands in
 FLATTEST = 1e-9  # and at least this share of the greatest
 NO_CURVATURE = 1e-6  # and this, if it has none anywhere
+UNMOVED = 1e-12  # of a direction's largest scaled move: a signal that moves less is not moved
 WELL_POSED = 1e-3  # the least pivot of its curvature over the greatest, for a plain factorisation
 NEAR_SETPOINT = 1e-2  # over a shorter way a curve is its tangent
 LONGEST_MOVE = 1e4  # of Newton's step

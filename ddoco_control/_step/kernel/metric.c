@@ -73,7 +73,8 @@ static int make_metric(const Tables *t, const real *hessian, int exacting, real 
     for (int i = 0; i <= j; i++)
       reduced[j * m + i] = reduced[i * m + j] = dot(signals, t->basis + i * signals, product + j * signals);
   }
-  if (!whiten_definite(m, reduced, W, inverse)) {
+  const int is_flat = !whiten_definite(m, reduced, W, inverse);
+  if (is_flat) {
     if (exacting) return 0;
     whiten_flat(m, reduced, W, inverse);
   }
@@ -81,7 +82,11 @@ static int make_metric(const Tables *t, const real *hessian, int exacting, real 
   clear(m * signals, matrices);
   for (int j = 0; j < m; j++) {
     add_product(signals, m, t->basis, W + j * m, product + j * signals);
-    for (int i = 0; i < signals; i++) add(m, -product[j * signals + i], W + j * m, matrices + i * m);
+    const real *moves = product + j * signals;
+    real most = 0;
+    for (int i = 0; i < signals && is_flat; i++) most = larger(most, magnitude(moves[i]) / t->scale[i]);
+    for (int i = 0; i < signals; i++)
+      if (magnitude(moves[i]) >= UNMOVED * most * t->scale[i]) add(m, -moves[i], W + j * m, matrices + i * m);
   }
   return 1;
 }

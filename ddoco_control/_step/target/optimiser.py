@@ -26,6 +26,7 @@ from ..thresholds import (
     NO_CURVATURE,
     ROOM,
     SHORTEST_TESTED,
+    UNMOVED,
     WELL_POSED,
     WIDEST,
 )
@@ -246,9 +247,11 @@ class TargetOptimiser:
             max(FLAT * roots[-1] ** 2, FLATTEST * roots[0] ** 2) if len(roots) else NO_CURVATURE
         )
         whitening = np.hstack([curved @ rotation.T / roots, flat / np.sqrt(stand_in)])
-        return Metric(
-            -whitening @ (self.basis @ whitening).T, whitening, flat if flat.size else None
-        )
+        # Rounding must not let the weighted signals' errors push along a flat direction.
+        moves = self.basis @ whitening
+        sizes = np.abs(moves) / self.scale[: len(moves), None]
+        moves[sizes < UNMOVED * sizes.max(axis=0)] = 0.0
+        return Metric(-whitening @ moves.T, whitening, flat if flat.size else None)
 
     def _backtrack(
         self,

@@ -1,0 +1,1 @@
+"""A regular package, since some libraries install a `benchmarks` of their own."""
