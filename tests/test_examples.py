@@ -41,6 +41,8 @@ def strictly():
     """A new interpreter takes seconds to import the libraries, so most code runs in this one."""
     with warnings.catch_warnings(), matplotlib.rc_context():
         warnings.simplefilter("error")
+        # Matplotlib before 3.10 calls pyparsing by names that it has since deprecated.
+        warnings.filterwarnings("ignore", r"'\w+' (argument is )?deprecated.* use ")
         # python-control 0.10.2 sets an array's shape, which NumPy 2.5 deprecates.
         warnings.filterwarnings("ignore", "Setting the shape", DeprecationWarning, "control")
         yield

@@ -179,7 +179,7 @@ def split(dynamics: Dynamics, first: Callable[[complex], bool]) -> tuple[Dynamic
     kept = len(A)
     if not all(map(first, np.linalg.eigvals(A))):
         A, basis, kept = schur(A, sort=lambda real, imaginary: first(real + 1j * imaginary))
-        if kept:
+        if 0 < kept < len(A):  # a pole on the border may change sides
             apart = solve_sylvester(A[:kept, :kept], -A[kept:, kept:], -A[:kept, kept:])
             basis[:, kept:] += basis[:, :kept] @ apart
         B = np.linalg.solve(basis, B)

@@ -116,8 +116,10 @@ def test_its_sources_define_only_prefixed_names_and_need_no_restrict(in_minutes)
 
 
 def test_it_logs_in_the_categories_that_it_declares_and_frees_no_state(in_minutes):
-    path, folder = in_minutes
-    declared = {one.name for one in fmpy.read_model_description(path).logCategories}
+    _, folder = in_minutes
+    declared = set(
+        re.findall(r'<Category name="(\w+)"', (folder / "modelDescription.xml").read_text())
+    )
     assert declared == set(re.findall(r'"(logStatus\w+)"', (folder / "sources/unit.c").read_text()))
     library = ctypes.CDLL(str(next(folder.glob("binaries/*/lag.*"))))
     assert library.fmi2FreeFMUstate(None, None) == 0
