@@ -36,11 +36,12 @@ def stamp(k, period=2.0):
         ("log.json", json.dumps(ROWS)),
         ("log.json", json.dumps({"rig": "A", "samples": ROWS}, indent=2)),
         ("log.json", "\n".join(map(json.dumps, ROWS))),
+        ("log.jsonl", "# oven\r" + "".join(json.dumps(row) + ",\r" for row in ROWS)),
         ("app.log", "\n".join(json.dumps(row | {"tags": [1], "level": "INFO"}) for row in ROWS)),
         ("log.jsonl", "".join(f'{json.dumps(row)}\n{{"time": 1, "event": 1}}\n' for row in ROWS)),
         ("log.ndjson", "\n".join(json.dumps({"t": r["time"], "plant": r}) for r in ROWS)),
     ],
-    ids=["list", "under a key", "lines", "in a .log", "among events", "nested"],
+    ids=["list", "under a key", "lines", "with commas", "in a .log", "among events", "nested"],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_json(tmp_path, name, text, encoding):

@@ -1,6 +1,7 @@
 """JSON Lines, and a JSON list of rows."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from ...._base.checks import check_size, warn
 from ...tables.table import Request, Table
 from ..guards import as_damage
+from .comments import COMMENT
 
 
 def is_json(path: Path) -> bool:
@@ -23,8 +25,9 @@ def read_json(path: Path, request: Request) -> Table:
     check_size(data.count(b"}\n{") + data.count(b"}\r\n{"), 1)
     with as_damage(path):
         text = data.decode(json.detect_encoding(data), "replace")
-    lines = [(row, line) for row, line in enumerate(text.split("\n"), 1) if line.strip()]
-    if len(lines) > 1 and lines[0][1].rstrip().endswith("}") and "[" not in lines[0][1][:1]:
+    numbered = enumerate((line.strip(", \t") for line in re.split(r"\r\n?|\n", text)), 1)
+    lines = [(row, line) for row, line in numbered if line and not COMMENT.match(line)]
+    if len(lines) > 1 and lines[0][1].startswith("{") and lines[0][1].endswith("}"):
         rows = _line_by_line(lines)
     else:
         with as_damage(path):

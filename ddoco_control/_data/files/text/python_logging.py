@@ -36,8 +36,9 @@ def _has_milliseconds(head: list[str]) -> bool:
     first = min(found)
     if head[first][found[first].end() :][:1] != ",":
         return True
-    if first and (missing := head[first].count(",") - head[first - 1].count(",")) in (0, 1):
-        return bool(missing)
+    above, own = (head[k].rstrip(", ").count(",") for k in (first - 1, first))
+    if first and own - above in (0, 1):
+        return own > above
     fields = np.array([match.groups()[1:] for match in found.values()], float)
     whole = fields[:, :3] @ [3600, 60, 1]
     steps = np.diff([whole, whole + fields[:, 3] / 1000])
