@@ -159,6 +159,23 @@ def test_a_column_of_notes_spoils_nothing(tmp_path, note, delimiter):
     assert_reads(tmp_path / "log.txt", map(delimiter.join, rows))
 
 
+@pytest.mark.parametrize("note", ["#3 pump on", "% open", "u=3 y=2", "Kp=2"])
+@pytest.mark.parametrize("noted", [K[:1], K[3::50], K[-1:], K], ids=["first", "few", "last", "all"])
+@pytest.mark.parametrize("column", [0, 1])
+def test_a_note_is_no_comment_and_no_reading(tmp_path, note, noted, column):
+    frame = FRAME.copy()
+    frame.insert(column, "Notes", np.where(np.isin(K, noted), note, ""))
+    lines = frame.to_csv(index=False).splitlines()
+    lines.insert(40, "# a true comment, of, four, cells")
+    assert_reads(tmp_path / "log.csv", lines)
+
+
+def test_a_mode_named_like_a_summary_keeps_its_rows(tmp_path):
+    frame = FRAME.copy()
+    frame.insert(0, "fan", np.where(K < 110, "slow", "max"))
+    assert_reads(tmp_path / "log.csv", frame.to_csv(index=False).splitlines())
+
+
 def test_a_parquet_index_of_another_length_is_no_clock(tmp_path):
     arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
     table = arrow.Table.from_pandas(

@@ -84,10 +84,11 @@ def _holds_values(cells: Sequence[Any], rows: int) -> bool:
 def footer_rows(rows: Sequence[Sequence[Any]]) -> int:
     """Return how many of the last rows are a summary or a note, and say so if they hold numbers."""
     count = 0
-    for row in reversed(rows):
-        filled = [str(cell).strip() for cell in row if not is_missing(cell)]
+    written = [[str(cell).strip() for cell in row if not is_missing(cell)] for row in rows]
+    for filled in reversed(written):
         if filled and any(map(is_value, filled)):
-            if not _SUMMARY.match(filled[0]):
+            repeats = sum(other[:1] == filled[:1] for other in written) > 1  # a mode, or a note
+            if repeats or not _SUMMARY.match(filled[0]):
                 break
             warn(f"The row {filled[0][:40]!r} at the end is taken for a summary, and left out.")
         count += 1

@@ -7,15 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...tables.cells import is_number
-from ...tables.table import plain, spellings
 from ...tables.words import KNOWN, UNIT
 from ...time.stamps import CLOCK, DATE
 
 ALIGNED = " "
 STAMP = rf"(?:{DATE}[ T])?{CLOCK}(?: ?[AaPp][Mm]\b)?(?: ?(?:[+-]\d\d:\d\d|Z\b|UTC\b))?"
 _UNIT_OF_A_VALUE = re.compile(rf"(?<=\d) {UNIT}(?=[,;|\t]|$)")  # its blank is no delimiter
-_WORD = re.compile(r"[^\W\d]{2}")
-_NOTES = re.compile(r"(?i)\b(?:note|comment|remark|message|annotation|bemerkung|kommentar)s?\b")
 _ALIGNED_CELL = re.compile(rf'"[^"]*"|{STAMP}(?!\S)|\S+')
 
 
@@ -30,22 +27,6 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def filled_cells(row: Sequence[str]) -> int:
     return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
-
-
-def is_note(cells: Sequence[str], delimiter: str) -> bool:
-    """After a decimal comma that parts a value, the last number would begin the note."""
-    begins_with_value = bool(cells) and is_number(cells[0]) and delimiter != ALIGNED
-    return not begins_with_value and any(_WORD.search(cell) for cell in cells)
-
-
-def ends_in_notes(names: list[str], rows: list[list[str]], wanted: Sequence[str]) -> bool:
-    """Say whether the last heading is of free text that nobody has asked for."""
-    if len(names) < 3 or not names[-1].strip() or spellings(names[-1]) & set(map(plain, wanted)):
-        return False
-    tails = [row[len(names) - 1 :] for row in rows if filled_cells(row) >= len(names)]
-    return bool(_NOTES.search(names[-1])) or (
-        bool(tails) and all(is_note(one, "") for one in tails)
-    )
 
 
 def find_delimiter(lines: list[str]) -> str:

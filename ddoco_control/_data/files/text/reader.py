@@ -18,18 +18,11 @@ from ...tables.cells import STRAY
 from ...tables.table import Request, Table
 from ...time.column import SECONDS_PER
 from .comments import COMMENT, with_commented_headings
-from .delimiters import (
-    ALIGNED,
-    ends_in_notes,
-    filled_cells,
-    find_delimiter,
-    headings,
-    is_note,
-    split,
-)
+from .delimiters import ALIGNED, filled_cells, find_delimiter, headings, split
 from .labelled import LOOKED_AT, as_plain_table, name_by_groups
 from .labview import as_table_lines, is_labview
 from .lines import Line, ends_a_line, lines_of
+from .notes import ends_in_notes, is_note, table_with_notes
 from .python_logging import with_decimal_stamps, without_prefixes
 from .scope import channels_of, stated_period
 
@@ -112,7 +105,8 @@ def _as_table(lines: Iterator[Line], request: Request) -> Iterator[Line]:
     if messages := without_prefixes(start[:HEAD_ROWS], lines):
         start = list(islice(messages, LOOKED_AT))
         lines = chain(start, messages)
-    return as_plain_table(start, lines, request.names)
+    table = table_with_notes(start[:HEAD_ROWS], lines, request.names)
+    return table or as_plain_table(start, lines, request.names)
 
 
 def _blocks(lines: Iterator[Line], shape: Shape, complete: bool) -> Iterator[list[Line]]:
