@@ -104,10 +104,14 @@ def by_modbus(plant, _monkeypatch):
         await server.serve_forever(background=True)
         return server
 
+    def serve():
+        server = asyncio.run_coroutine_threadsafe(start(), loop).result(10)
+        plant.drop = lambda: asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(10)
+
     port, loop = free_port(), asyncio.new_event_loop()
     threading.Thread(target=loop.run_forever, daemon=True).start()
-    server = asyncio.run_coroutine_threadsafe(start(), loop).result(10)
-    plant.drop = lambda: asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(10)
+    serve()
+    plant.serve = serve
     with modbus_tcp.link(HOST, port, readings=[0, 2], inputs=[4, 6], timeout=2) as functions:
         yield functions
     loop.call_soon_threadsafe(loop.stop)
@@ -185,11 +189,12 @@ def test_a_tclab_comes_back_into_step_and_can_be_linked_again(monkeypatch):
             assert read() == [21, 22]
 
 
-def test_modbus_connects_again_after_its_socket_has_died(monkeypatch):
+def test_modbus_connects_again_after_the_plc_has_restarted(monkeypatch):
     plant = Heaters()
     with by_modbus(plant, monkeypatch) as link:
         link.write(np.array([30.0, 40.0]))
-        link.plc.socket.shutdown(socket.SHUT_RDWR)
+        plant.drop()
+        plant.serve()
         link.write(np.zeros(2))
         assert not plant.u.any() and link.read() == [20, 20]
 
