@@ -1,10 +1,12 @@
 """What else than a linear plant explains a record: a cycle, curves, friction, varying dynamics.
 
-Each is a change of the signals, on which the search is made again. It must win decisively.
+Each is a move of the one search: it changes the signals, which are then fitted again. Every rival
+is scored on the readings as logged, and pays the margin by which it must win.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +19,12 @@ from .cycles.removal import Removed, unstated_waves, waves_of, without_waves
 from .cycles.search import FEWEST_CYCLES, Waves
 from .distortion.friction import friction_doubts, without_friction
 from .distortion.undoing import Undone, as_logged, linearised, undone, with_distortion
+from .fits.criterion import DECISIVE, RULED_OUT
 from .fits.pieces import Piece
 from .screening.readings import Scaled, UsableSpans
 from .screening.rounding import dequantised
 from .selection.candidates import residuals
+from .selection.climb import Move, climb
 from .selection.excitation import check_excitation
 from .selection.search import Search
 from .selection.uncertainty import fitted_model
@@ -38,17 +42,19 @@ class Explained(NamedTuple):
     undone: Undone
     notes: list[str]
     outliers: list[Outlier]
+    score: float  # of the readings as logged, with the margins
     removed: Removed | None = None
     varying: Varying | None = None
 
     def fitted(self, m: int, foreseen: bool) -> tuple[Model, FitStatistics]:
-        scaled, stated, (search, distortion), _, outliers, removed, varying = self
+        scaled, stated, removed, varying = self.scaled, self.stated, self.removed, self.varying
+        search, distortion = self.undone.search, self.undone.distortion
         straight = linearised(scaled, distortion, len(search.whole[0].inputs))
         if varying and stated.order is None:
             search.candidates = [varying.linear]
         bent = bool(distortion.curves)
         model, statistics = fitted_model(search, straight, m, stated, bent, varying is not None)
-        statistics = statistics._replace(outliers=outliers)
+        statistics = statistics._replace(outliers=self.outliers)
         if removed:
             statistics = statistics._replace(cycle=removed.cycle(model.plant, foreseen))
         if varying:
@@ -65,31 +71,67 @@ def best_explanation(
         waves = waves_of(readings.scaled(), records, given.cycle)
         return _linear(readings, records, given, answers, waves)
     before = deepcopy(readings)  # a fit with no cycle may take good readings for bad ones
-    plain = _with_nonlinearities(_linear(readings, records, given, answers), records[0])
+    linear = _linear(readings, records, given, answers)
+    m = len(records[0].inputs)
+    moves: list[Move[Explained]] = [
+        partial(_distorted, m),
+        partial(_varying, linear, m),
+        partial(_with_friction, linear, records[0]),
+        partial(_cyclic, partial(_linear, before, records, given, answers), records),
+    ]
+    return climb(linear, moves, rounds=1)  # each move ends in a whole search of its own
+
+
+def _may_bend(stated: Stated) -> bool:
+    """A gain of a stated size would not hold along a curve."""
+    sized = stated.gains is not None and (np.isfinite(stated.gains) & (stated.gains != 0)).any()
+    return stated.may_bend and not sized
+
+
+def _distorted(m: int, plain: Explained) -> Iterator[Explained]:
+    if found := undone(plain.undone.search, m, _may_bend(plain.stated)):
+        yield plain._replace(undone=found, score=found.score)
+
+
+def _varying(linear: Explained, m: int, plain: Explained) -> Iterator[Explained]:
+    by = plain.stated.by
+    if _may_bend(plain.stated) and (found := find_variation(plain.undone.search, m, by)):
+        yield plain._replace(varying=found, score=plain.score - found.gained)
+        if plain.undone.distortion.curves:  # they may only have mimicked a part of the variation
+            yield from _varying(linear, m, linear)
+
+
+def _with_friction(linear: Explained, record: Record, _: Explained) -> Iterator[Explained]:
+    search = linear.undone.search
+    if freed := without_friction(search, len(record.inputs)):
+        doubts = friction_doubts(search, freed.level, record.input_labels[0])
+        found = as_logged(freed.search)
+        score = found.score + DECISIVE
+        yield linear._replace(undone=found, notes=doubts + linear.notes, score=score)
+
+
+def _cyclic(
+    fit_without: Callable[[Waves], Explained], records: Sequence[Record], plain: Explained
+) -> Iterator[Explained]:
+    search = plain.undone.search
     # A curve under a test that nearly repeats would pass for a cycle.
-    straight = linearised(plain.scaled, plain.undone.distortion, len(answers))
-    if (found := unstated_waves(straight, records) or _lasting_waves(plain.undone.search)) is None:
-        return plain
+    straight = linearised(plain.scaled, plain.undone.distortion, len(search.whole[0].inputs))
+    lasting = _lasting_waves(search)
+    if (waves := unstated_waves(straight, records) or lasting) is None:
+        return
     try:
-        cyclic = _linear(before, records, given, answers, found)
+        cyclic = fit_without(waves)
     except ValueError:  # without those waves, too little excitation is left
-        return plain
-    return cyclic if _wins(cyclic, plain) else plain
-
-
-def _wins(cyclic: Explained, plain: Explained) -> bool:
+        return
     assert cyclic.removed
-    if _lasting_waves(plain.undone.search) and _order(cyclic) <= _order(plain) - 2:
-        return True
-    if plain.varying:  # that has no score
-        left = cyclic.undone.search.free_run_variances()[0]
-        return bool(np.exp(np.log(left).mean()) < plain.varying.left)
     # The two may have left out other readings, or searched other parts of a long record.
-    scores = np.array([_score(one.undone.search) for one in (plain, cyclic)])
+    scores = np.array([plain.score, cyclic.score])
     counts = np.array([one.undone.search.tasks[0].criterion.readings for one in (plain, cyclic)])
-    gained = np.subtract(*(scores / counts)) * counts.min()
-    margin = sum(task.criterion.overruling for task in plain.undone.search.tasks)
-    return bool(gained - cyclic.removed.price > margin)
+    gained = float(np.subtract(*(scores / counts)) * counts.min())
+    if lasting and _order(cyclic) <= _order(plain) - 2:  # the plain fit has the load for a mode
+        gained = RULED_OUT
+    margin = sum(task.criterion.overruling for task in search.tasks)
+    yield cyclic._replace(score=plain.score - gained + cyclic.removed.price + margin)
 
 
 def _lasting_waves(search: Search) -> Waves | None:
@@ -127,31 +169,8 @@ def _linear(
         if not refits_left or not readings.leave_out_spikes(logged, errors):
             break
     notes = doubts + _contradictions(search, stated)
-    return Explained(scaled, stated, as_logged(search), notes, readings.outliers, removed)
-
-
-def _with_nonlinearities(plain: Explained, record: Record) -> Explained:
-    linear = plain.undone.search
-    stated = plain.stated
-    m = len(record.inputs)
-    # A gain of a stated size would not hold along a curve.
-    sized = stated.gains is not None and (np.isfinite(stated.gains) & (stated.gains != 0)).any()
-    may_bend = stated.may_bend and not sized
-    found = undone(linear, m, may_bend)
-    freed = without_friction(linear, m)
-    if freed and (found.distortion.curves or _score(freed.search) < _score(found.search)):
-        doubts = friction_doubts(linear, freed.level, record.input_labels[0])
-        return plain._replace(undone=as_logged(freed.search), notes=doubts + plain.notes)
-    varying = find_variation(found.search, m, stated.by) if may_bend else None
-    if varying and found.distortion.curves:  # they may only have mimicked a part of the variation
-        alone = find_variation(linear, m, stated.by)
-        if alone and alone.left < varying.left:
-            return plain._replace(varying=alone)
-    return plain._replace(undone=found, varying=varying)
-
-
-def _score(search: Search) -> float:
-    return search.candidates[0].score
+    found = as_logged(search)
+    return Explained(scaled, stated, found, notes, readings.outliers, found.score, removed)
 
 
 def _pieces(scaled: Scaled, q: int) -> list[Piece]:

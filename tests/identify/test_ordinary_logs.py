@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ddoco_control as dd
+from benchmarks import field
 from studies import awkward_logs, learning, loops, trial
 from tests.support.helpers import doubts_ignored
 
@@ -32,6 +33,15 @@ def test_a_sample_of_the_field_trials_linear_jobs():
 
 def test_lost_motion_is_found_under_slow_ramps():
     assert loops.ramps_with_lost_motion([30, 122, 298])["worst"] < 1.25
+
+
+@pytest.mark.parametrize("seed", [69, 87, 173])
+def test_a_curve_under_drift_or_stiction_is_put_on_the_side_that_has_it(seed):
+    job = field.draw(seed)
+    with doubts_ignored():
+        behavior = dd.Behavior(dd.Record(*field.log(job), 1.0))
+    assert any(behavior.input_curves) == (job.bend in field.VALVES)
+    assert any(behavior.output_curves) == (job.bend in field.SENSORS)
 
 
 def test_a_log_that_cannot_tell_dead_time_from_lag_gives_a_loop_that_holds_either():

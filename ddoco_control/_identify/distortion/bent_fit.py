@@ -158,8 +158,6 @@ class BentFit:
         score = self.roughness + _occam_price(self.normal.of_last(self.logarithms.size)[0])
         for fit, variance, errors in zip(self.fits, self.variances, self.errors, strict=True):
             score += fit.score_with(variance * fit.count, errors)
-            # Slow moves over a bend look like drift, so the prior against drift counts twice.
-            score += fit.task.criterion.drift_price(errors)
         return score
 
 

@@ -1,6 +1,7 @@
-"""The search for curves and lost motion. Each must earn its place, so a linear plant has none."""
+"""The moves to curves and lost motion. Each must earn its place, so a linear plant has none."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,15 @@ from ..fits.criterion import DECISIVE
 from ..fits.noise import WHITE, first_order
 from ..fits.pieces import Piece
 from ..fits.transfer import ProcessFit
+from ..selection.climb import Move, best, climb
 from .bent_fit import BentFit, Start
 from .slips import likeliest_slips
 
-_CURVE = 8.0  # less than is decisive, since it also pays for its prior, and must mend a free run
 _WITHIN_REACH = 50.0  # a curve that scores this much worse may yet win with lost motion
 _LEAST_BEND = 1.4  # the steepest quarter's slope over the flattest's: a loop hardly feels less
 _FEWEST_LEVELS = 3  # a signal with fewer values shows no curve
 _WIDTHS = np.geomspace(0.004, 0.15, 24)  # of lost motion, as shares of the input's range
 _FINER_WIDTHS = np.geomspace(0.85, 1 / 0.85, 31)  # stick and slip depend finely on the width
-_MOST_ROUNDS = 4
 _PAST_KEPT = 50  # samples of the inputs before a piece, beyond its dead time
 
 
@@ -59,9 +59,7 @@ class Trial(NamedTuple):
 
     @property
     def score(self) -> float:
-        return (
-            self.fit.score + DECISIVE * len(self.lost_motion) + _CURVE * len(self.fit.curves.bent)
-        )
+        return self.fit.score + DECISIVE * (len(self.lost_motion) + len(self.fit.curves.bent))
 
     def refitted(self, starts: Sequence[Start], curves: Curves, steps: int) -> "Trial":
         return self._replace(fit=refine(BentFit(starts, curves), steps))
@@ -93,20 +91,16 @@ def trial_of(fits: Sequence[ProcessFit], logged: Sequence[Piece], given: Distort
     return Trial(BentFit(BentFit(starts, given.curves).starts, given.curves), given[0], commands)
 
 
-def _best(trials: Sequence[Trial]) -> Trial:
-    return min(trials, key=lambda trial: trial.score)
-
-
 def improved(trials: Sequence[Trial], m: int, may_bend: bool) -> Trial:
     """Return the best distortion from any of these starts."""
     straight = [_with_best_lost_motion(trial, m) for trial in trials]
     straight += [_lost_motion_in_free_run(trials[-1], m), _with_slips(trials[-1], m)]
-    found = _best(straight)
+    found = best(straight)
     if may_bend:
         found = _with_best_curves(found, trials, m)
     # Lost motion on too simple a model may yet win, once the dynamics are searched again.
     near = [one for one in straight if one.lost_motion and one.score < found.score + DECISIVE]
-    return found if found.distortion or not near else _best(near)
+    return found if found.distortion or not near else best(near)
 
 
 def _with_best_curves(plain: Trial, trials: Sequence[Trial], m: int) -> Trial:
@@ -116,9 +110,9 @@ def _with_best_curves(plain: Trial, trials: Sequence[Trial], m: int) -> Trial:
         return plain
     # A curve on each side can mimic lost motion, so the fewest curves also get their chance at it.
     fewest = min(bent, key=lambda one: (len(one.fit.curves.bent), one.score))
-    finalists = [_best(bent)] + [fewest] * (fewest is not _best(bent))
+    finalists = [best(bent)] + [fewest] * (fewest is not best(bent))
     finalists = [one for one in finalists if one.score < plain.score + _WITHIN_REACH]
-    return _best(
+    return best(
         [plain, *(_without_idle_curves(_with_best_lost_motion(one, m)) for one in finalists)]
     )
 
@@ -135,15 +129,10 @@ def _lost_motion_in_free_run(trial: Trial, m: int) -> Trial:
     On ramps it also passes for a lag, so the search is repeated as the dynamics come right.
     """
     curves = trial.fit.curves
-    found = trial.refitted(_white(trial.fit), curves, 8)
-    for _ in range(_MOST_ROUNDS):
-        former = found.score
-        found = _with_best_lost_motion(found, m)
-        if found.score > former - DECISIVE:
-            break
+    found = climb(trial.refitted(_white(trial.fit), curves, 8), _lost_motion_moves(m))
     if not found.lost_motion:
         return trial
-    return _best([found, found.refitted(_coloured(found.fit), curves, 8)])
+    return best([found, found.refitted(_coloured(found.fit), curves, 8)])
 
 
 def _with_slips(trial: Trial, m: int) -> Trial:
@@ -161,17 +150,24 @@ def _with_slips(trial: Trial, m: int) -> Trial:
             starts[output] = starts[output]._replace(structure=structure.with_path(j, path))
         found = trial.refitted(starts, trial.fit.curves, 0)
         found = found.with_lost_motion((*trial.lost_motion, LostMotion(j, "stiction", slips.width)))
-        trial = _best([trial, _lost_motion_in_free_run(found, m)])
+        trial = best([trial, _lost_motion_in_free_run(found, m)])
     return trial
 
 
 def _with_best_lost_motion(trial: Trial, m: int) -> Trial:
-    for j in range(m):
-        others = tuple(own for own in trial.lost_motion if own.input != j)
-        options = [(*others, own) for own in _promising_lost_motion(trial, j)]
-        options += [others] * (others != trial.lost_motion)
-        trial = _best([trial, *map(trial.with_lost_motion, options)])
-    return trial
+    return climb(trial, _lost_motion_moves(m), rounds=1)
+
+
+def _lost_motion_moves(m: int) -> list[Move[Trial]]:
+    return [partial(_other_lost_motion, j) for j in range(m)]
+
+
+def _other_lost_motion(j: int, trial: Trial) -> list[Trial]:
+    """Give this input each lost motion that promises a gain, and take away any that it has."""
+    others = tuple(own for own in trial.lost_motion if own.input != j)
+    options = [(*others, own) for own in _promising_lost_motion(trial, j)]
+    options += [others] * (others != trial.lost_motion)
+    return [trial.with_lost_motion(option) for option in options]
 
 
 def _most_moved(trial: Trial, j: int) -> int:
@@ -247,7 +243,7 @@ def _with_curves(trial: Trial, m: int) -> list[Trial]:
         rough = refine(BentFit(white, curves), 8)
         found = trial.refitted(_coloured(rough), rough.curves, 8)
         if found.score > trial.score - DECISIVE:  # the noise may have needed the model that it had
-            found = _best([found, trial.refitted(trial.fit.starts, rough.curves, 8)])
+            found = best([found, trial.refitted(trial.fit.starts, rough.curves, 8)])
         trials.append(_without_idle_curves(found))
     return [one for one in trials if one.fit.curves]
 

@@ -13,6 +13,7 @@ from ..fits.noise import mean_square
 from ..fits.pieces import Piece
 from ..screening.readings import Scaled
 from ..selection.candidates import residuals
+from ..selection.climb import best
 from ..selection.search import ONLY_NOISE, Search
 from .search import Distortion, Trial, improved, polished, trial_of
 
@@ -23,34 +24,41 @@ _PROMISING = 0.9  # the same, before the dynamics have been searched again
 class Undone(NamedTuple):
     search: Search
     distortion: Distortion
+    score: float  # of the readings as logged, with the margin that each distortion must win by
 
 
 def as_logged(search: Search) -> Undone:
     signals = len(search.whole[0].inputs) + len(search.tasks)
-    return Undone(search, Distortion((), Curves([None] * signals)))
+    return Undone(search, Distortion((), Curves([None] * signals)), search.candidates[0].score)
 
 
-def undone(search: Search, m: int, may_bend: bool) -> Undone:
-    """Return the search with its best distortion undone, or as it is."""
+def undone(search: Search, m: int, may_bend: bool) -> Undone | None:
+    """Return the search with its likeliest distortion undone, if a loop would feel that one."""
     plain = as_logged(search)
     if search.candidates[0].plant.core.grows or _leaves_only_noise(search):
-        return plain
+        return None
     straight = _trials(search, plain)
     trial = improved(straight, m, may_bend)
     if not (trial.lost_motion or (trial.fit.curves and _mends_free_run(trial, straight[0]))):
-        return plain
+        return None
     found = _searched(search, trial)
-    again = min(_trials(search, found), key=lambda one: one.score)
+    again = best(_trials(search, found))
     better = polished(again, m)
+    if not better.distortion:
+        return None
     if better.score < again.score - DECISIVE:
-        found = _searched(search, better) if better.distortion else plain
+        found = _searched(search, better)
+    found = found._replace(score=better.score - _lead_of_best_family(found.search))
     if not found.distortion.curves:
-        gained = search.candidates[0].score - found.search.candidates[0].score
-        return found if gained > DECISIVE else plain
-    if found.search.is_short:
-        return plain
+        return found
     shares = _free_run_errors(search, found) / (_free_run_errors(search, plain) + 1e-100)
-    return found if shares.min() < _MOST_LEFT and shares.prod() < 1 else plain
+    is_felt = shares.min() < _MOST_LEFT and shares.prod() < 1
+    return found if is_felt and not found.search.is_short else None
+
+
+def _lead_of_best_family(search: Search) -> float:
+    """A trial has process models only, and shared modes may do better between the same curves."""
+    return sum(output.fit.score for output in search.outputs) - search.candidates[0].score
 
 
 def _mends_free_run(bent: Trial, straight: Trial) -> bool:
@@ -75,8 +83,8 @@ def _leaves_only_noise(search: Search) -> bool:
 def _trials(logged: Search, given: Undone) -> list[Trial]:
     """Start from the best process models, and from the simplest: a distortion passes for modes."""
     outputs = given.search.outputs
-    best = [one.simplest if one.fit.structure.unstable else one.fit for one in outputs]
-    starts = [best, [output.plainest for output in outputs]]
+    stable = [one.simplest if one.fit.structure.unstable else one.fit for one in outputs]
+    starts = [stable, [output.plainest for output in outputs]]
     distinct = starts[:1] if starts[0] == starts[1] else starts
     return [trial_of(fits, logged.pieces, given.distortion) for fits in distinct]
 
@@ -85,7 +93,7 @@ def _searched(logged: Search, trial: Trial) -> Undone:
     distortion = Distortion(trial.lost_motion, _of_unit_spread(trial, logged))
     search = logged.on(distortion.undone)
     search.run(logged)
-    return Undone(search, distortion)
+    return Undone(search, distortion, trial.score)
 
 
 def _of_unit_spread(trial: Trial, logged: Search) -> Curves:

@@ -1,6 +1,7 @@
-"""The one search: from a first fit, take each change of its form that scores."""
+"""The one search: from a first fit, take each move that scores."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 from ..._numerics.normal import Improvable, refine
@@ -12,11 +13,13 @@ _FIRST_STEPS = 3
 _FURTHER_STEPS = 15
 
 
-class Scored(Improvable, Protocol):
+class Scored(Protocol):
     @property
     def score(self) -> float:
         """The criterion."""
 
+
+class Formed(Scored, Improvable, Protocol):
     def of(self, form: Any) -> Self:
         """Return a fit of another form to the same record."""
 
@@ -24,11 +27,25 @@ class Scored(Improvable, Protocol):
         """Return the fit on the readings that suit its dead times, after those have moved."""
 
 
-Fit = TypeVar("Fit", bound=Scored)
+Rival = TypeVar("Rival", bound=Scored)
+Fit = TypeVar("Fit", bound=Formed)
+Move = Callable[[Rival], Iterable[Rival]]  # gives the rivals of the fit that is best so far
 
 
-def best(fits: Iterable[Fit]) -> Fit:
-    return min(fits, key=lambda fit: fit.score)
+def best(rivals: Iterable[Rival]) -> Rival:
+    return min(rivals, key=lambda rival: rival.score)
+
+
+def climb(fit: Rival, moves: Sequence[Move[Rival]], rounds: int = _MOST_ROUNDS) -> Rival:
+    """Go round the moves until none of them pays."""
+    idle = 0
+    for move in [*moves] * rounds:
+        rival = best([fit, *move(fit)])
+        pays = rival.score < fit.score - _LEAST_GAIN
+        fit, idle = (rival, 0) if pays else (fit, idle + 1)
+        if idle == len(moves):
+            break
+    return fit
 
 
 def roughly(fit: Fit) -> Fit:
@@ -42,20 +59,16 @@ def finished(fit: Fit, tried: list[Fit]) -> Fit:
 
 def improved(fit: Fit, forms: Iterable[Any], tried: list[Fit]) -> Fit:
     """Return the best of these forms if it scores, or else the fit itself."""
-    trials = [roughly(fit.of(form)) for form in forms]
-    if not trials or not best(trials).score < fit.score + HOPELESS:
-        return fit
-    trial = finished(best(trials), tried)
-    return trial if trial.score < fit.score - _LEAST_GAIN else fit
+    return climb(fit, [partial(_reformed, lambda _: forms, tried)], rounds=1)
 
 
 def climbed(fit: Fit, changes: Sequence[Callable[[Fit], Iterable[Any]]], tried: list[Fit]) -> Fit:
-    """Go round the changes until none of them pays. `tried` gains every fit that was finished."""
-    idle = 0
-    for change in [*changes] * _MOST_ROUNDS:
-        better = improved(fit, change(fit), tried)
-        idle = idle + 1 if better is fit else 0
-        fit = better
-        if idle == len(changes):
-            break
-    return fit
+    """Climb by changes of the fit's form. `tried` gains every fit that was finished."""
+    return climb(fit, [partial(_reformed, change, tried) for change in changes])
+
+
+def _reformed(change: Callable[[Fit], Iterable[Any]], tried: list[Fit], fit: Fit) -> list[Fit]:
+    trials = [roughly(fit.of(form)) for form in change(fit)]
+    if not trials or not best(trials).score < fit.score + HOPELESS:
+        return []
+    return [finished(best(trials), tried)]

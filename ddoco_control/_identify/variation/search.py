@@ -11,12 +11,13 @@ from ..._model.delays import Delayed, one_above_another
 from ..._model.model import MOST_POINTS, LocalPlant, Variation
 from ..._model.times import time_constant
 from ..._numerics.normal import refine
-from ..fits.criterion import DECISIVE, SETTLING, Criterion
+from ..fits.criterion import DECISIVE, SETTLING
 from ..fits.noise import WHITE, first_order
 from ..fits.pieces import Piece
 from ..fits.structure import Structure
 from ..fits.transfer import ProcessFit
 from ..selection.candidates import Candidate, PerOutput
+from ..selection.climb import best
 from ..selection.process_search import ProcessSearch
 from ..selection.search import Search
 from .varying_fit import DEGREE, Setting, VaryingFit, VaryingModel
@@ -47,7 +48,7 @@ class Explanation(NamedTuple):
     scheduling: Scheduling
     fits: list[VaryingFit]  # of each output
     linear: dict[int, ProcessFit]  # for each output that varies, the fit from which it started
-    gained: float  # in the criterion
+    score: float
 
 
 class Varying(NamedTuple):
@@ -55,7 +56,7 @@ class Varying(NamedTuple):
 
     variation: Variation
     linear: Candidate  # of the same structure: a freer fit mimics the variation with false modes
-    left: float  # the geometric mean over the outputs of a free run's mean square error
+    gained: float  # in the score, over the search's best fit, and less the margin
 
     def about(self, centre: Array) -> Variation:
         plants = [one._replace(point=one.point - centre) for one in self.variation.plants]
@@ -85,18 +86,19 @@ def find_variation(search: Search, m: int, by: int | None) -> Varying | None:
         _explanation(search, _scheduling(search.pieces, signal), outputs, left, by is not None)
         for signal, outputs in progress(list(suspects.items()), "Looking for varying dynamics")
     ]
-    best = max(filter(None, found), key=lambda one: one.gained, default=None)
-    if best is None or not (variation := _variation(best, search.pieces, m, by is not None)):
+    if not any(found):
+        return None
+    chosen = best(filter(None, found))
+    if not (variation := _variation(chosen, search.pieces, m, by is not None)):
         return None
     quickest = min(time_constant(one.plant) for one in variation.plants)
     if by is None and sum(one.length for one in search.whole) < SETTLING * quickest < np.inf:
         return None  # a record that never sees the plant settle cannot tell that it varies
-    fits = [best.linear.get(i, output.fit) for i, output in enumerate(search.outputs)]
-    # A drift also spoils a free run, and another family may have explained it better.
-    if by is None and PerOutput(fits).score - best.gained > search.candidates[0].score - DECISIVE:
-        return None
-    squares = [_mean_square(fit) for fit in best.fits]
-    return Varying(variation, PerOutput(fits), float(np.prod(squares) ** (1 / len(squares))))
+    fits = [chosen.linear.get(i, output.fit) for i, output in enumerate(search.outputs)]
+    gained = search.candidates[0].score - chosen.score - DECISIVE
+    if by is not None:  # the user's word settles it
+        gained = max(gained, DECISIVE)
+    return Varying(variation, PerOutput(fits), gained)
 
 
 def _scheduling(pieces: Sequence[Piece], signal: int) -> Scheduling:
@@ -130,7 +132,11 @@ def _form(
         values.append(own[first:])
     own_path = scheduling.signal if scheduling.signal < q else None
     own_range = np.array(scheduling[1:3]) if scheduling.signal == q + output else None
-    return VaryingModel(Setting(pieces, values, structure, own_path, own_range, scheduling.degree))
+    task = search.tasks[output]
+    known = task.criterion, task.integrators.start
+    return VaryingModel(
+        Setting(pieces, *known, values, structure, own_path, own_range, scheduling.degree)
+    )
 
 
 def _structures(output: ProcessSearch) -> list[Structure]:
@@ -139,8 +145,8 @@ def _structures(output: ProcessSearch) -> list[Structure]:
     if len(plain.denominators) == 1 and plain.order < 2:
         quick = np.array([1.0, -np.exp(-1 / max(plain.delays.min() / 3, 0.5))])
         plain = plain._replace(denominators=(np.convolve(plain.denominators[0], quick),))
-    best = output.fit.structure
-    return [plain] if output.fit is output.plainest or best.unstable else [plain, best]
+    chosen = output.fit.structure
+    return [plain] if output.fit is output.plainest or chosen.unstable else [plain, chosen]
 
 
 def _explanation(
@@ -149,21 +155,21 @@ def _explanation(
     """`left` is the mean square error of each output's linear fit."""
     varying = {}
     linear = {}
-    gained = 0.0
+    scores = [output.fit.score for output in search.outputs]
     for i in suspects:
         forms = [_form(search, scheduling, i, one) for one in _structures(search.outputs[i])]
         fixed = [VaryingFit.started(form, 0.0, WHITE) for form in forms]
         if not asked and not any(_is_promising(fit, left[i]) for fit in fixed):
             continue
-        trial = min((_varied(fit) for fit in fixed), key=_score)
+        trial = best(map(_varied, fixed))
         output = search.outputs[i]
         if _mean_square(trial) > _MOST_LEFT * left[i]:
             continue
-        unvaried = min(_score(_coloured(refine(fit.but(WHITE, False), 4))) for fit in fixed)
-        if unvaried - _score(trial) > DECISIVE:
+        unvaried = best(_coloured(refine(fit.but(WHITE, False), 4)) for fit in fixed)
+        if unvaried.score - trial.score > DECISIVE:
             varying[i] = trial
             linear[i] = output.plainest if trial.form is forms[0] else output.fit
-            gained += trial.count * np.log(linear[i].variance / trial.loss)
+            scores[i] = trial.score
     if not varying:
         return None
     fits = []
@@ -173,7 +179,7 @@ def _explanation(
             start = VaryingFit.started(form, 0.0, output.fit.structure.noise)
             varying[i] = refine(start.but(start.noise, False), 3)
         fits.append(varying[i])
-    return Explanation(scheduling, fits, linear, gained)
+    return Explanation(scheduling, fits, linear, sum(scores))
 
 
 def _mean_square(fit: VaryingFit) -> float:
@@ -199,12 +205,6 @@ def _coloured(fit: VaryingFit) -> VaryingFit:
     gaps = [piece.gaps[0] for piece in fit.form.setting.pieces]
     coloured = fit.but(first_order(fit.errors, gaps), fit.varies)
     return refine(min(coloured, fit, key=lambda one: one.loss), 6)
-
-
-def _score(fit: VaryingFit) -> float:
-    form = fit.form
-    unknowns = (form.size if fit.varies else form.varying.start) + 2 * fit.noise.order
-    return Criterion(fit.count, 0.0).score(fit.loss, fit.count, unknowns)
 
 
 def _variation(

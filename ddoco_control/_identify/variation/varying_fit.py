@@ -16,7 +16,8 @@ from scipy.linalg import lapack
 from ..._base.checks import Array
 from ..._model.delays import Delayed
 from ..._numerics.normal import Normal, solve_definite
-from ..fits.criterion import LEAST_VARIANCE
+from ..fits import scoring
+from ..fits.criterion import LEAST_VARIANCE, Criterion
 from ..fits.noise import Noise
 from ..fits.pieces import Piece
 from ..fits.polynomials import FLOOR, from_differences, from_roots, roots
@@ -53,6 +54,8 @@ class Setting(NamedTuple):
     """What stays the same while the unknowns move."""
 
     pieces: Sequence[Piece]  # of the one output
+    criterion: Criterion
+    stated_integrators: int
     values: Sequence[Array]  # ρ at each piece's readings
     structure: Structure  # of the linear fit from which this starts
     own_path: int | None  # the path from ρ, if that is a disturbance
@@ -182,6 +185,13 @@ class VaryingModel:
 
     def plant(self, vector: Array, value: float, point: Array, per_unit: float) -> Delayed:
         """Return the linear plant at ρ and these steady inputs. `per_unit` is dρ by its signal."""
+        structure, numerators = self.local(vector, value, point, per_unit)
+        return realised(structure, numerators, 0.0).only(len(structure.paths))
+
+    def local(
+        self, vector: Array, value: float, point: Array, per_unit: float
+    ) -> tuple[Structure, list[Array]]:
+        """Return that plant as a process model, with its numerators."""
         x = self.split(vector)
         structure = self.setting.structure
         basis = _basis(np.array([value]))
@@ -205,8 +215,7 @@ class VaryingModel:
             F = denominators[structure.denominator_of(j)]
             numerators.append(factor * F.sum() * from_differences(taps))
             paths.append(Path(round(float(self._delay(x, j, basis)[0]), 2), len(taps)))
-        local = structure._replace(denominators=tuple(denominators), paths=tuple(paths))
-        return realised(local, numerators, 0.0).only(len(paths))
+        return structure._replace(denominators=tuple(denominators), paths=tuple(paths)), numerators
 
 
 def _basis(values: Array, farthest: float = _FARTHEST) -> Array:
@@ -273,6 +282,28 @@ class VaryingFit:
 
     def but(self, noise: Noise, varies: bool) -> "VaryingFit":
         return VaryingFit(self.form, self.vector, noise, varies)
+
+    @cached_property
+    def score(self) -> float:
+        """The priors on poles and dead times are those of the plant in the middle of the range."""
+        form = self.form
+        setting = form.setting
+        stated = setting.stated_integrators
+        unknowns = (form.size if self.varies else form.varying.start) + 2 * self.noise.order
+        square = self.variance * self.count
+        errors = scoring.Errors(
+            setting.criterion, square, self.count, unknowns, self.errors, self.noise, stated > 0
+        )
+        middle, numerators = form.local(self.vector, 0.0, np.zeros(len(setting.structure.paths)), 1)
+        evidence = scoring.Evidence(
+            [errors],
+            middle.poles,
+            np.floor(middle.delays),
+            lambda: realised(middle, numerators, 0.0).only(len(middle.paths)).undelayed(),
+            integrators=(middle.integrators - stated, 0),
+            complexity=self._roughness,
+        )
+        return scoring.score(evidence)
 
     def _whitened(self, rows: Sequence[Array]) -> Array:
         pairs = zip(rows, self._gaps, strict=True)
