@@ -124,12 +124,12 @@ class Criterion(NamedTuple):
         """Say which poles grow, or have fewer than so many time constants in the record."""
         return (np.abs(poles) > 1) | (np.abs(1 - poles) * self.samples < spans)
 
-    def overturning_price(self, plant: Dynamics, may_settle: Array) -> Array:
+    def overturning_price(self, plant: Dynamics, lags: Array, may_settle: Array) -> Array:
         """Return the prior's price on each output that faint, unsettled modes would rule.
 
         Such a mode can follow a drift or a nonlinearity, and gain a little at every reading. It
         would give the plant another sign, or an endless rise. An output that `may_settle` is not
-        stated to have one.
+        stated to have one. `lags` are the poles that are no integrators.
         """
         try:
             gain, added, shares = self._parts(plant, self.is_unsettled)
@@ -143,11 +143,20 @@ class Criterion(NamedTuple):
         factor = np.linalg.norm(added + gain, axis=1) / np.sqrt(size)
         overturned = (shares < 1) & ((along < _KEPT_GAIN[0]) | (factor > _KEPT_GAIN[1]))
         overturned |= any(own.any() and shown.max() < _FAINT for _, own, shown in endless)
+        overturned |= self._bends_to_any_trend(lags, len(plant.C))
         overturned = (overturned & may_settle) | turns_back(plant, self.samples / _SLOW)
         return overturned * (_RARE - self.readings * math.log(_OVERTURNING_SHARE))
 
     def _is_endless(self, pole: Array | complex) -> Array:
         return self.is_unsettled(pole, 1.0)
+
+    def _bends_to_any_trend(self, lags: Array, outputs: int) -> bool:
+        """Say whether an output has three modes too slow to be shown, of which two never die down.
+
+        They cancel, so that none looks faint. Two alone may be a mechanism's integrators.
+        """
+        slow = lags[np.abs(1 - lags) * self.samples < 2 * np.pi * _SHOWN_CYCLES]
+        return len(slow) > 2 * outputs and self._is_endless(np.abs(slow)).sum() > outputs
 
     def _creeps(self, pole: Array | complex) -> Array:
         """Such a mode may hide beside one that plainly grows."""

@@ -57,5 +57,5 @@ def score(fit: Evidence) -> float:
     total += _STATIC * (may_settle.all() and not integrators + len(fit.poles))
     unsettled = integrators or shared.is_unsettled(fit.poles).any()
     if unsettled and np.isfinite(total):
-        total += float(shared.overturning_price(fit.dynamics(), may_settle).sum())
+        total += float(shared.overturning_price(fit.dynamics(), fit.poles, may_settle).sum())
     return total
