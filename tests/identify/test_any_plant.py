@@ -157,6 +157,24 @@ def test_only_repeats_at_a_steady_interval_are_taken_for_blanks():
         assert not repeats(readings, u).any()
 
 
+def test_an_upright_pendulum_whose_angle_has_no_static_gain_is_found_unstable():
+    """A cable pulls the arm back, so a steady voltage turns it and leaves the pendulum upright."""
+    A = [[0, 1, 0, 0], [-5.5, -1.5, 55, 0], [0, 0, 0, 1], [-5.5, -1.5, 170, -0.3]]
+    plant = control.ss(A, [[0], [18], [0], [18]], np.eye(4)[::2], 0).sample(0.002)
+    gain = control.dlqr(plant, np.diag([5, 0.5, 30, 0.1]), 1)[0][0]
+    count = 2 * np.pi / 2048
+    dither = 0.5 * dd.excitation(1, 2400, hold=10, seed=0)[0]
+    x, rows = np.zeros(4), []
+    for target, extra in zip(np.repeat([0.4, -0.4, 0, 0.4], 600), dither, strict=True):
+        volts = extra - gain @ (x - [target, 0, 0, 0])
+        rows.append([volts, *(count * np.round(x[::2] / count))])
+        x = plant.A @ x + plant.B[:, 0] * (volts - 0.08 * np.tanh(x[1] / 0.05))
+    volts, *angles = np.transpose(rows)
+    fitted = learned(dd.Record(volts, angles, plant.dt)).to_statespace()
+    rates = [np.log(np.abs(one.poles()).max()) for one in (fitted, plant)]
+    assert rates[0] == pytest.approx(rates[1], rel=0.1)
+
+
 @pytest.mark.parametrize("seed, experiment", [(52, "binary"), (16, "smooth moves")])
 def test_dry_friction_is_not_taken_for_damping_and_is_doubted_under_smooth_moves(seed, experiment):
     job = lab.draw(seed)

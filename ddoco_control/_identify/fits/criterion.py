@@ -132,7 +132,7 @@ class Criterion(NamedTuple):
         stated to have one. `lags` are the poles that are no integrators.
         """
         try:
-            gain, added, shares = self._parts(plant, self.is_unsettled)
+            gain, added, shares = self._parts(plant, self._is_slow)
             poles = np.linalg.eigvals(plant.A)
             kinds = [kind for kind in (self._is_endless, self._creeps) if kind(poles).any()]
             endless = [self._parts(plant, kind) for kind in kinds]
@@ -147,6 +147,10 @@ class Criterion(NamedTuple):
         overturned = (overturned & may_settle) | turns_back(plant, self.samples / _SLOW)
         return overturned * (_RARE - self.readings * math.log(_OVERTURNING_SHARE))
 
+    def _is_slow(self, pole: Array | complex) -> Array:
+        """A mode that grows quickly follows no drift. A pendulum's rightly cancels its gain."""
+        return np.abs(1 - pole) * self.samples < _SLOW
+
     def _is_endless(self, pole: Array | complex) -> Array:
         return self.is_unsettled(pole, 1.0)
 
@@ -160,7 +164,7 @@ class Criterion(NamedTuple):
 
     def _creeps(self, pole: Array | complex) -> Array:
         """Such a mode may hide beside one that plainly grows."""
-        return (np.abs(pole) > 1 + AT_ONE) & (np.abs(1 - pole) * self.samples < _SLOW)
+        return (np.abs(pole) > 1 + AT_ONE) & self._is_slow(pole)
 
     def _parts(
         self, plant: Dynamics, is_suspect: Callable[[complex], Array]
