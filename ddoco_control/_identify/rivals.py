@@ -48,7 +48,7 @@ class Explained(NamedTuple):
 
     def fitted(self, m: int, foreseen: bool) -> tuple[Model, FitStatistics]:
         scaled, stated, removed, varying = self.scaled, self.stated, self.removed, self.varying
-        search, distortion = self.undone.search, self.undone.distortion
+        search, distortion = self.undone
         straight = linearised(scaled, distortion, len(search.whole[0].inputs))
         if varying and stated.order is None:
             search.candidates = [varying.linear]
@@ -89,8 +89,9 @@ def _may_bend(stated: Stated) -> bool:
 
 
 def _distorted(m: int, plain: Explained) -> Iterator[Explained]:
-    if found := undone(plain.undone.search, m, _may_bend(plain.stated)):
-        yield plain._replace(undone=found, score=found.score)
+    if rival := undone(plain.undone.search, m, _may_bend(plain.stated)):
+        found, score = rival
+        yield plain._replace(undone=found, score=score)
 
 
 def _varying(linear: Explained, m: int, plain: Explained) -> Iterator[Explained]:
@@ -106,7 +107,7 @@ def _with_friction(linear: Explained, record: Record, _: Explained) -> Iterator[
     if freed := without_friction(search, len(record.inputs)):
         doubts = friction_doubts(search, freed.level, record.input_labels[0])
         found = as_logged(freed.search)
-        score = found.score + DECISIVE
+        score = freed.search.candidates[0].score + DECISIVE
         yield linear._replace(undone=found, notes=doubts + linear.notes, score=score)
 
 
@@ -169,8 +170,8 @@ def _linear(
         if not refits_left or not readings.leave_out_spikes(logged, errors):
             break
     notes = doubts + _contradictions(search, stated)
-    found = as_logged(search)
-    return Explained(scaled, stated, found, notes, readings.outliers, found.score, removed)
+    score = search.candidates[0].score
+    return Explained(scaled, stated, as_logged(search), notes, readings.outliers, score, removed)
 
 
 def _pieces(scaled: Scaled, q: int) -> list[Piece]:

@@ -235,7 +235,7 @@ def test_a_design_that_cannot_take_a_step_is_refused(monkeypatch):
 
 
 def test_a_loop_from_one_firing_follows_another():
-    figures = loads.ramps_under_a_pi([1, 14, 19])  # slow modes can mimic the last two
+    figures = loads.ramps_under_a_pi([1, 4, 14, 19])  # slow modes can mimic the last two
     assert figures["refused"] == 0 and figures["worst"] < 1
 
 

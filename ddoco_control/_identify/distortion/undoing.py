@@ -24,16 +24,18 @@ _PROMISING = 0.9  # the same, before the dynamics have been searched again
 class Undone(NamedTuple):
     search: Search
     distortion: Distortion
-    score: float  # of the readings as logged, with the margin that each distortion must win by
 
 
 def as_logged(search: Search) -> Undone:
     signals = len(search.whole[0].inputs) + len(search.tasks)
-    return Undone(search, Distortion((), Curves([None] * signals)), search.candidates[0].score)
+    return Undone(search, Distortion((), Curves([None] * signals)))
 
 
-def undone(search: Search, m: int, may_bend: bool) -> Undone | None:
-    """Return the search with its likeliest distortion undone, if a loop would feel that one."""
+def undone(search: Search, m: int, may_bend: bool) -> tuple[Undone, float] | None:
+    """Return the search with its likeliest distortion undone, if a loop would feel that one.
+
+    The score beside it is of the readings as logged, with the margin for each distortion.
+    """
     plain = as_logged(search)
     if search.candidates[0].plant.core.grows or _leaves_only_noise(search):
         return None
@@ -48,12 +50,12 @@ def undone(search: Search, m: int, may_bend: bool) -> Undone | None:
         return None
     if better.score < again.score - DECISIVE:
         found = _searched(search, better)
-    found = found._replace(score=better.score - _lead_of_best_family(found.search))
+    score = better.score - _lead_of_best_family(found.search)
     if not found.distortion.curves:
-        return found
+        return found, score
     shares = _free_run_errors(search, found) / (_free_run_errors(search, plain) + 1e-100)
     is_felt = shares.min() < _MOST_LEFT and shares.prod() < 1
-    return found if is_felt and not found.search.is_short else None
+    return (found, score) if is_felt and not found.search.is_short else None
 
 
 def _lead_of_best_family(search: Search) -> float:
@@ -93,7 +95,7 @@ def _searched(logged: Search, trial: Trial) -> Undone:
     distortion = Distortion(trial.lost_motion, _of_unit_spread(trial, logged))
     search = logged.on(distortion.undone)
     search.run(logged)
-    return Undone(search, distortion, trial.score)
+    return Undone(search, distortion)
 
 
 def _of_unit_spread(trial: Trial, logged: Search) -> Curves:

@@ -122,7 +122,7 @@ class Criterion(NamedTuple):
 
     def is_unsettled(self, poles: Array | complex, spans: float = _SLOW) -> Array:
         """Say which poles grow, or have fewer than so many time constants in the record."""
-        return (np.abs(poles) > 1) | (np.abs(1 - poles) * self.samples < spans)
+        return (np.abs(poles) > 1) | self._is_slow(poles, spans)
 
     def overturning_price(self, plant: Dynamics, lags: Array, may_settle: Array) -> Array:
         """Return the prior's price on each output that faint, unsettled modes would rule.
@@ -132,6 +132,7 @@ class Criterion(NamedTuple):
         stated to have one. `lags` are the poles that are no integrators.
         """
         try:
+            # A mode that grows quickly follows no drift. A pendulum's rightly cancels its gain.
             gain, added, shares = self._parts(plant, self._is_slow)
             poles = np.linalg.eigvals(plant.A)
             kinds = [kind for kind in (self._is_endless, self._creeps) if kind(poles).any()]
@@ -147,9 +148,8 @@ class Criterion(NamedTuple):
         overturned = (overturned & may_settle) | turns_back(plant, self.samples / _SLOW)
         return overturned * (_RARE - self.readings * math.log(_OVERTURNING_SHARE))
 
-    def _is_slow(self, pole: Array | complex) -> Array:
-        """A mode that grows quickly follows no drift. A pendulum's rightly cancels its gain."""
-        return np.abs(1 - pole) * self.samples < _SLOW
+    def _is_slow(self, pole: Array | complex, spans: float = _SLOW) -> Array:
+        return np.abs(1 - pole) * self.samples < spans
 
     def _is_endless(self, pole: Array | complex) -> Array:
         return self.is_unsettled(pole, 1.0)
@@ -159,7 +159,7 @@ class Criterion(NamedTuple):
 
         They cancel, so that none looks faint. Two alone may be a mechanism's integrators.
         """
-        slow = lags[np.abs(1 - lags) * self.samples < 2 * np.pi * _SHOWN_CYCLES]
+        slow = lags[self._is_slow(lags, 2 * np.pi * _SHOWN_CYCLES)]
         return len(slow) > 2 * outputs and self._is_endless(np.abs(slow)).sum() > outputs
 
     def _creeps(self, pole: Array | complex) -> Array:

@@ -294,12 +294,13 @@ class VaryingFit:
         errors = scoring.Errors(
             setting.criterion, square, self.count, unknowns, self.errors, self.noise, stated > 0
         )
-        middle, numerators = form.local(self.vector, 0.0, np.zeros(len(setting.structure.paths)), 1)
+        point = np.zeros(len(setting.structure.paths))
+        middle, _ = form.local(self.vector, 0.0, point, 1)
         evidence = scoring.Evidence(
             [errors],
             middle.poles,
             np.floor(middle.delays),
-            lambda: realised(middle, numerators, 0.0).only(len(middle.paths)).undelayed(),
+            lambda: form.plant(self.vector, 0.0, point, 1).undelayed(),
             integrators=(middle.integrators - stated, 0),
             complexity=self._roughness,
         )
